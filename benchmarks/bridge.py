@@ -11,12 +11,12 @@ from statistics import median
 from pymodbus.client import AsyncModbusTcpClient
 
 from tests.actuator_bridge.simulated import running, until
-from tests.gateway.recording.loop import Loop, two_area_site
-from wadc.actuator_bridge.device import Device
+from tests.gateway.state.recorded import Loop, two_area_site
 from wadc.actuator_bridge.link import Link
-from wadc.gateway.instant import Instant
-from wadc.gateway.pipeline import Feedback
-from wadc.gateway.recording.folder import StateFolder
+from wadc.actuator_bridge.modbus.device import Device
+from wadc.gateway.loop.pipeline import Feedback
+from wadc.gateway.messages.instant import Instant
+from wadc.gateway.state.folder import StateFolder
 
 ACTIVE, IDLE = 4, 50
 ROUNDS, FRAME_S, IDLE_S = 200, 1 / 60, 5.0

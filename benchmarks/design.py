@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from wadc.controller.design import Actuation
-from wadc.controller.planner import PlannerSettings, design_from_ambient
+from wadc.controller.swing.planner import PlannerSettings, design_from_ambient
 from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant

@@ -21,9 +21,9 @@ from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.grids import Grid, load_grid
 from wadc.emulator.linear import LinearModel
 from wadc.emulator.plants import Conditions, LinearPlant
-from wadc.errors import BadInput
 from wadc.estimator.modes import Mode
-from wadc.gateway.offline import Offline, site_for
+from wadc.gateway.simulation import Offline, site_for
+from wadc.support.errors import BadInput
 
 FAMILIES = ("two-area", "ring", "ring", "ieee68")
 RATE_HZ, WINDOW_S = 25, 300

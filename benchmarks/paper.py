@@ -10,9 +10,9 @@ from statistics import median
 
 from benchmarks.selection import PAPERS_GRID
 from wadc.emulator.grids import load_grid
-from wadc.gateway.study.case import Case, Study, run_study
-from wadc.gateway.study.experiments import EXPERIMENTS
-from wadc.gateway.study.summary import generators
+from wadc.study.case import Case, Study, run_study
+from wadc.study.experiments import EXPERIMENTS
+from wadc.study.summary import generators
 
 METHODS = ("paper", "robust")
 

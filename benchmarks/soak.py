@@ -14,17 +14,17 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from tests.gateway.faults import spoiler
+from tests.gateway.loop.faults import spoiler
 from wadc.controller.design import Actuation
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
-from wadc.gateway.analyst import Analyst
-from wadc.gateway.chronicle import Chronicle
-from wadc.gateway.offline import Offline, site_for
-from wadc.gateway.pipeline import Command
-from wadc.gateway.recording.arrays import load_arrays, save_arrays
-from wadc.gateway.recording.folder import StateFolder
-from wadc.gateway.recording.recorder import Recorder
+from wadc.gateway.analysis.analyst import Analyst
+from wadc.gateway.loop.pipeline import Command
+from wadc.gateway.service.event_log import EventLog
+from wadc.gateway.simulation import Offline, site_for
+from wadc.gateway.state.arrays import load_arrays, save_arrays
+from wadc.gateway.state.folder import StateFolder
+from wadc.gateway.state.recorder import Recorder
 
 GRIDS = ("two-area", "two-area-tie-out", "two-area-pss")
 DATA_FAULTS = ("stale", "flagged", "missing", "frozen", "spiking", "absurd", "voltage", "frequency", "drifting")
@@ -43,7 +43,7 @@ class Soak:
         self.loop = loop = Offline(site, self.plants[0], grid.nominal_hz, DELAY_S)
         self.supervisor, self.folder = loop.pipeline.supervisor, StateFolder(folder, DISK_MB)
         recorder = Recorder(self.folder, site)
-        self.chronicle = Chronicle(self.folder, recorder, self.supervisor)
+        self.chronicle = EventLog(self.folder, recorder, self.supervisor)
         loop.history(site.estimator.window_s)
         self.plants[1].run(site.estimator.window_s)
         loop.calls = recorder.tap(loop.pipeline)

@@ -1,3 +1,3 @@
-from wadc.gateway.cli import main
+from wadc.cli import main
 
 main()

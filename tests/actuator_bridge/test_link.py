@@ -7,10 +7,10 @@ import pytest
 
 from tests.actuator_bridge.awkward import Awkward
 from tests.actuator_bridge.simulated import EPOCH_S, running, serving, simulated, until
-from wadc.actuator_bridge.device import Device
 from wadc.actuator_bridge.link import BLIND, FOREIGN, Link
-from wadc.actuator_bridge.permissive import Permissive
-from wadc.actuator_bridge.registers import Contact, RegisterMap
+from wadc.actuator_bridge.modbus.device import Device
+from wadc.actuator_bridge.modbus.permissive import PolledPermissive
+from wadc.actuator_bridge.modbus.registers import Contact, RegisterMap
 
 FRAME_S = 0.02
 
@@ -274,7 +274,7 @@ async def test_a_device_returns_to_zero_without_a_new_heartbeat():
 @pytest.mark.parametrize("contact", [Contact("coil", 9), Contact("input", 9, bit=3, inverted=True)])
 @simulated
 async def test_the_permissive_fails_open(contact):
-    async with serving(Device()) as device, running(permissive := Permissive(device.url, 1, contact)):
+    async with serving(Device()) as device, running(permissive := PolledPermissive(device.url, 1, contact)):
         await until(lambda: "cannot be read" in permissive.detail)
         for closed in (True, False, True):
             device.points[contact.table, 9] = {"coil": int(closed), "input": 0xF7 if closed else 0x08}[contact.table]

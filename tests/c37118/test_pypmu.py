@@ -13,7 +13,7 @@ import pytest
 from tests.c37118.samples import T0, running, simple, until
 from tests.needs import absent
 from wadc.c37118 import Layout, Server
-from wadc.emulator.fleet import Fleet, Setup
+from wadc.emulator.fleet import Fleet, FleetSetup
 from wadc.emulator.grids import load_grid
 
 FLEET = Path(__file__).parents[2] / "examples" / "pypmu_fleet.py"
@@ -55,7 +55,7 @@ def test_pypmu_reads_our_server(pdc_class):
 
 
 def test_pypmu_reads_our_emulator(pdc_class):
-    fleet = Fleet(load_grid("two-area"), Setup(history_s=0))
+    fleet = Fleet(load_grid("two-area"), FleetSetup(history_s=0))
 
     def read(port):
         pdc = pdc_class(1, "127.0.0.1", port)

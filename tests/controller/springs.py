@@ -8,7 +8,7 @@ from scipy import linalg
 from wadc.controller.design import Actuation
 from wadc.controller.law import Law
 from wadc.controller.loop import LinearGrid, closed_loop_poles
-from wadc.controller.planner import Planner, PlannerSettings
+from wadc.controller.swing.planner import Planner, PlannerSettings
 from wadc.estimator.machines import Machine
 from wadc.estimator.modes import Limits
 from wadc.estimator.swing_window import SwingWindow

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from tests.controller.springs import LIMITS, NOMINAL_HZ, RATE_HZ, Springs, slack
-from wadc.controller.gains import noise_mw
 from wadc.controller.law import Law
 from wadc.controller.loop import SampledGrid, delay_margin_s
-from wadc.controller.planner import PlannerSettings, design_from_ambient
+from wadc.controller.swing.gains import noise_mw
+from wadc.controller.swing.planner import PlannerSettings, design_from_ambient
 
 SPRINGS = Springs(areas=3)
 

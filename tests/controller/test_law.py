@@ -7,7 +7,7 @@ import pytest
 
 from wadc.controller.design import Actuation, Design
 from wadc.controller.law import FADE_S, Law
-from wadc.errors import BadInput
+from wadc.support.errors import BadInput
 
 NAMES, RATE_HZ = ("A", "B", "C"), 50
 ON_A = Design(

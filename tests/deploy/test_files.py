@@ -7,7 +7,7 @@ import pytest
 
 from tests.deploy.shipped import DEPLOY, ROOT, accepted, alert_rules, read_yaml, unit_setting
 from wadc.controller.supervisor import Cause
-from wadc.gateway.site import load_site
+from wadc.site import load_site
 
 
 def test_promtool_accepts_the_configuration_and_every_alert_fires_in_its_case():

@@ -8,8 +8,8 @@ import pytest
 from typer.main import get_command
 
 from tests.deploy.shipped import DEPLOY, ROOT
-from wadc.gateway.cli import build_app
-from wadc.gateway.site import Site, load_site, parse_site
+from wadc.cli import build_app
+from wadc.site import Site, load_site, parse_site
 
 
 @pytest.mark.parametrize("name", ["commissioning", "deploy", "runbook"])

@@ -13,11 +13,11 @@ from tests.actuator_bridge.simulated import simulated, until
 from wadc.c37118 import Client
 from wadc.emulator import site_file
 from wadc.emulator.events import schedule
-from wadc.emulator.fleet import Fleet, Setup
+from wadc.emulator.fleet import Fleet, FleetSetup
 from wadc.emulator.grids import load_grid
 from wadc.emulator.streams import NO_DATA, LinkFaults
-from wadc.errors import BadInput, JobFailed
-from wadc.gateway.site import load_site, parse_site
+from wadc.site import load_site, parse_site
+from wadc.support.errors import BadInput, JobFailed
 
 RATE_HZ = 50
 
@@ -48,7 +48,7 @@ class Listener:
 @asynccontextmanager
 async def running(events=(), **setup):
     grid = load_grid("two-area")
-    fleet = Fleet(grid, Setup(events=schedule(events, grid), **setup))
+    fleet = Fleet(grid, FleetSetup(events=schedule(events, grid), **setup))
     await fleet.start()
     task = asyncio.create_task(fleet.run())
     try:
@@ -118,7 +118,7 @@ def test_a_modbus_write_is_delivered_within_the_limit_until_the_heartbeat_stops(
 def test_a_port_in_use_is_named():
     async def scenario():
         with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(JobFailed, match="port"):
-            await Fleet(load_grid("two-area"), Setup(history_s=0)).start(pmu_port=taken.getsockname()[1])
+            await Fleet(load_grid("two-area"), FleetSetup(history_s=0)).start(pmu_port=taken.getsockname()[1])
 
     simulated(scenario)()
 
@@ -126,7 +126,7 @@ def test_a_port_in_use_is_named():
 def test_an_unstable_grid_has_a_short_history_or_is_reported():
     assert Fleet(load_grid("two-area-unstable")).history_s == 75
     with pytest.raises(JobFailed, match="out of step"):
-        Fleet(load_grid("two-area-unstable"), Setup(history_s=400))
+        Fleet(load_grid("two-area-unstable"), FleetSetup(history_s=400))
 
 
 def test_the_site_file_matches_the_fleet(tmp_path):

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from tests.needs import shared
+from wadc.cli.grid_options import GRID_HELP
 from wadc.emulator import tables
 from wadc.emulator.builtin import BUILT_IN
 from wadc.emulator.dynamics import Topology
 from wadc.emulator.grids import Grid, load_grid
-from wadc.errors import BadInput
-from wadc.gateway.cli.grid_options import GRID_HELP
+from wadc.support.errors import BadInput
 
 # Hertz and percent of the modes below 1 Hz, from a separate linearisation of the same TOPS models.
 TRUE_MODES = {

@@ -5,7 +5,7 @@ from wadc.emulator.dynamics import Topology
 from wadc.emulator.events import final_topology, schedule
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant, NonlinearPlant
-from wadc.errors import BadInput
+from wadc.support.errors import BadInput
 
 QUIET = {"load_noise_pct": 0, "pmu_noise": 0, "off_nominal_hz": 0}
 

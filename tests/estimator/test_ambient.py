@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from tests.estimator.synthetic import AMBIENT_RAD_S, INTER_AREA, LOCAL, NAMES, RATE_HZ, UNITS, ambient, nearest, pole
-from wadc.errors import BadInput
 from wadc.estimator import Limits, Machine, Mode, estimate_modes
 from wadc.estimator.accumulator import LagAccumulator
 from wadc.estimator.refinement import refine
 from wadc.estimator.statespace import canonical_variates
+from wadc.support.errors import BadInput
 
 
 def estimate(speeds, rate_hz=RATE_HZ):

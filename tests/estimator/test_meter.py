@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from tests.estimator.synthetic import INTER_AREA, LOCAL, NAMES, RATE_HZ, UNITS, ambient, forced, nearest
-from wadc.errors import BadInput, JobFailed
 from wadc.estimator import Machine, Mode, ModeMeter, Terminal, analyse, estimate_modes
 from wadc.estimator.covariance import state_matrix
 from wadc.estimator.tracking import Tracker
+from wadc.support.errors import BadInput, JobFailed
 
 EPOCH_S = 1.7e9
 

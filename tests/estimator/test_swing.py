@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from tests.controller.springs import RATE_HZ, Springs
-from wadc.errors import BadInput
 from wadc.estimator.swing import fit_swings
 from wadc.estimator.swing_model import VAGUE
 from wadc.estimator.swing_signs import Misfit, is_growing, steady_lines_hz
 from wadc.estimator.swing_window import SwingWindow
+from wadc.support.errors import BadInput
 
 
 def nearest(model, pole):

@@ -8,10 +8,10 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from wadc.actuator_bridge.connection import Connection, Refusal, Reply, read_request, stay_connected
-from wadc.actuator_bridge.registers import HEARTBEAT_WRAP, RegisterMap
-from wadc.actuator_bridge.updates import Updates
-from wadc.actuator_bridge.url import parse_url
+from wadc.actuator_bridge.modbus.connection import Connection, Refusal, Reply, read_request, stay_connected
+from wadc.actuator_bridge.modbus.registers import HEARTBEAT_WRAP, RegisterMap
+from wadc.actuator_bridge.modbus.updates import Updates
+from wadc.actuator_bridge.modbus.url import parse_url
 
 RECENT_BEATS = 32  # a device may show the heartbeat a few writes late
 FOREIGN = "another writer is moving its heartbeat (if that is the device itself, set heartbeat_reads_back = false)"

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from wadc.jit import jit
+from wadc.support.jit import jit
 
 WORD, INTEGER, FLOAT, FLOAT_FREQUENCY, INTEGER_POLAR, INTEGER_RECTANGULAR, FLOAT_POLAR, FLOAT_RECTANGULAR = range(8)
 FIELD_BYTES = (2, 2, 4, 4, 4, 4, 8, 8)

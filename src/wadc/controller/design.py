@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wadc.errors import BadInput
+from wadc.support.errors import BadInput
 
 FORMAT = 1
 MATRICES = ("a", "b", "c", "d")

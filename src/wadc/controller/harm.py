@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wadc.checkpoint import Checkpointed
 from wadc.controller.supervisor import Cause, Finding
+from wadc.support.checkpoint import Checkpointed
 
 MIN_SPAN_S = 2.0  # the swing's energy is averaged over spans of this, or half a period if that is longer
 FAST_SPANS, FAST_RISE, FAST_LAST_RISE = 5, 1.2, 1.35

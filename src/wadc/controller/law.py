@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from wadc.controller.design import Design
-from wadc.errors import BadInput
-from wadc.jit import jit
+from wadc.support.errors import BadInput
+from wadc.support.jit import jit
 
 FORMAT = 1
 FADE_S = 2.0

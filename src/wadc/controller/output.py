@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wadc.checkpoint import Checkpointed
 from wadc.controller.design import Actuation
-from wadc.jit import jit
+from wadc.support.checkpoint import Checkpointed
+from wadc.support.jit import jit
 
 REMEMBERED_WRITES = 512  # over four seconds at any rate, against a dead time and delay of at most three
 MIN, MAX, RAMP, LAG, DEAD = range(5)

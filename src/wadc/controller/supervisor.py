@@ -7,7 +7,7 @@ from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
-from wadc.checkpoint import Checkpointed
+from wadc.support.checkpoint import Checkpointed
 
 
 class State(StrEnum):

@@ -11,7 +11,7 @@ import numpy as np
 from tops.dynamic import PowerSystemModel
 
 from wadc.emulator.tables import Model
-from wadc.errors import BadInput
+from wadc.support.errors import BadInput
 
 FAULT_ADMITTANCE_PU = -1e5j
 AT_REST = 1e-7  # the largest state derivative that counts as none

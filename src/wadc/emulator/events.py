@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from wadc.emulator.dynamics import Topology
 from wadc.emulator.grids import Grid
 from wadc.emulator.tables import buses_cut_off, rows, suggestion
-from wadc.errors import BadInput
+from wadc.support.errors import BadInput
 
 FORMS = {
     "line-out": "LINE",
@@ -24,7 +24,7 @@ LATEST_S = 366 * 86400
 
 
 @dataclass(frozen=True)
-class Event:
+class Contingency:
     """One step of a schedule. A fault is two: "fault", then "clear"."""
 
     time_s: float
@@ -46,7 +46,7 @@ class Event:
         }[self.kind]
 
 
-def schedule(texts: Iterable[str], grid: Grid) -> list[Event]:
+def schedule(texts: Iterable[str], grid: Grid) -> list[Contingency]:
     """The events in order of time, each checked against the network as it then stands."""
     steps = []
     for text in texts:
@@ -65,11 +65,11 @@ def schedule(texts: Iterable[str], grid: Grid) -> list[Event]:
     return events
 
 
-def final_topology(events: Iterable[Event]) -> Topology:
+def final_topology(events: Iterable[Contingency]) -> Topology:
     return [Topology(), *(event.topology for event in events if event.topology)][-1]
 
 
-def _parse(text: str, grid: Grid) -> list[Event]:
+def _parse(text: str, grid: Grid) -> list[Contingency]:
     when, _, what = text.partition(":")
     kind, *details = (part.strip() for part in what.split(":"))
     if not kind:
@@ -82,20 +82,20 @@ def _parse(text: str, grid: Grid) -> list[Event]:
     time_s = _number(when, "the time in seconds", 0, LATEST_S)
     first, second, third = [*details, "", "", ""][:3]
     if kind in ("line-out", "line-in"):
-        return [Event(time_s, kind, grid.line(first))]
+        return [Contingency(time_s, kind, grid.line(first))]
     if kind == "fault":
         bus = grid.bus(first)
         cleared_s = time_s + (_number(third, "its length", 0.01, 2) if third else FAULT_CYCLES / grid.nominal_hz)
-        tripped = [Event(cleared_s, "line-out", grid.line(second))] if second else []
-        return [Event(time_s, kind, bus), Event(cleared_s, "clear", bus), *tripped]
+        tripped = [Contingency(cleared_s, "line-out", grid.line(second))] if second else []
+        return [Contingency(time_s, kind, bus), Contingency(cleared_s, "clear", bus), *tripped]
     if kind == "load-trip":
         bus = grid.bus(first)
         if bus not in {load["bus"] for load in rows(grid.model.get("loads", []))}:
             raise BadInput(f"bus {bus} has no load")
-        return [Event(time_s, kind, bus, _number(second, "the percentage", 0.01, 100) if second else 100)]
+        return [Contingency(time_s, kind, bus, _number(second, "the percentage", 0.01, 100) if second else 100)]
     if kind == "kick":
-        return [Event(time_s, kind, size=_number(first, "its size in hertz", 1e-4, 0.5) if first else KICK_HZ)]
-    return [Event(time_s, kind, grid.names[grid.machine(first)])]
+        return [Contingency(time_s, kind, size=_number(first, "its size in hertz", 1e-4, 0.5) if first else KICK_HZ)]
+    return [Contingency(time_s, kind, grid.names[grid.machine(first)])]
 
 
 def _number(text: str, what: str, low: float, high: float) -> float:
@@ -108,7 +108,7 @@ def _number(text: str, what: str, low: float, high: float) -> float:
     return number
 
 
-def _network_after(event: Event, before: Topology, grid: Grid) -> Topology:
+def _network_after(event: Contingency, before: Topology, grid: Grid) -> Topology:
     target = {event.target}
     match event.kind:
         case "line-out":

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wadc.actuator_bridge.device import Device
-from wadc.emulator.events import Event
+from wadc.actuator_bridge.modbus.device import Device
+from wadc.emulator.events import Contingency
 from wadc.emulator.grids import Grid
 from wadc.emulator.linear import LinearModel
 from wadc.emulator.plants import Conditions, LinearPlant, NonlinearPlant, Plant
 from wadc.emulator.streams import LinkFaults, Pmus
-from wadc.errors import BadInput, JobFailed
+from wadc.support.errors import BadInput, JobFailed
 
 LIMIT_MW_PER_MWS = 0.005  # of stored energy: 3 % of the rating of a machine with H = 6 s
 HISTORY_S = 300.0
@@ -25,7 +25,7 @@ MAX_HISTORY_VALUES = 100_000_000
 
 
 @dataclass(frozen=True)
-class Setup:
+class FleetSetup:
     conditions: Conditions = field(default_factory=Conditions)
     faults: LinkFaults = field(default_factory=LinkFaults)
     history_s: float | None = None  # by default HISTORY_S, or less on an unstable grid
@@ -33,7 +33,7 @@ class Setup:
     no_pmu: tuple[str, ...] = ()
     no_actuator: tuple[str, ...] = ()
     limit_mw: float | None = None
-    events: Sequence[Event] = ()  # timed from `Fleet.start`
+    events: Sequence[Contingency] = ()  # timed from `Fleet.start`
     nonlinear: bool = False  # implied by an event in the network
     seed: int = 0
 
@@ -61,8 +61,8 @@ def equipped(grid: Grid, no_pmu: Sequence[str], no_actuator: Sequence[str]) -> t
 class Fleet:
     """Making one simulates its history, which takes a second or so; `start` then puts that just before the present."""
 
-    def __init__(self, grid: Grid, setup: Setup | None = None) -> None:
-        self.grid, self.setup = grid, setup or Setup()
+    def __init__(self, grid: Grid, setup: FleetSetup | None = None) -> None:
+        self.grid, self.setup = grid, setup or FleetSetup()
         setup = self.setup
         self.measured, acting = equipped(grid, setup.no_pmu, setup.no_actuator)
         self.devices = {i: Device() for i in acting}
@@ -158,7 +158,7 @@ class Fleet:
         if not self.plant.in_step:
             raise JobFailed(f"the machines of {self.grid.name} fell out of step after {self.elapsed_s:.1f} s")
 
-    async def _happen(self, event: Event) -> None:
+    async def _happen(self, event: Contingency) -> None:
         """The plant switches its network by itself, between frames."""
         if event.kind == "kick":
             self.plant.kick(hertz=event.size)

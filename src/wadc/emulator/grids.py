@@ -11,8 +11,8 @@ from wadc.emulator.builtin import BUILT_IN
 from wadc.emulator.dynamics import Dynamics, Topology
 from wadc.emulator.linear import LinearModel, linearise
 from wadc.emulator.tables import checked_model, read_model, rows, suggestion
-from wadc.errors import BadInput
 from wadc.estimator.machines import Machine
+from wadc.support.errors import BadInput
 
 INTACT = Topology()
 

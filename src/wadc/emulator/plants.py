@@ -10,7 +10,7 @@ import numpy as np
 from wadc.emulator.dynamics import Topology
 from wadc.emulator.grids import INTACT, Grid
 from wadc.emulator.linear import LinearModel, TrueMode
-from wadc.jit import jit
+from wadc.support.jit import jit
 
 KICK_S = 0.2
 WARM_UP_S = 30.0

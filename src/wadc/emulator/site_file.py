@@ -6,7 +6,7 @@ from typing import Any
 
 from wadc.emulator.fleet import Fleet
 from wadc.emulator.streams import CURRENT, VOLTAGE
-from wadc.errors import BadInput
+from wadc.support.errors import BadInput
 
 MARK = "# Written by `wadc emulate --write-site`, which replaces it each time. Remove this line to keep your edits."
 DEFAULT_WINDOW_S = 300

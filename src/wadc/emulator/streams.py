@@ -31,7 +31,7 @@ class LinkFaults:
     loss_pct: float = 0.0
 
 
-class History:
+class FrameBacklog:
     """The newest frames of all stations, numbered from the first that there ever was."""
 
     def __init__(self, frames: int, stations: int, rate_hz: float) -> None:
@@ -59,7 +59,7 @@ class History:
 class Stream:
     """One server: a single PMU, or a PDC that carries several."""
 
-    def __init__(self, name: str, config: Config, machines: Sequence[int], history: History, header: str) -> None:
+    def __init__(self, name: str, config: Config, machines: Sequence[int], history: FrameBacklog, header: str) -> None:
         self.name, self.idcode, self.server = name, config.idcode, Server(config, header=header)
         self.released = -1  # the newest frame that has come through the link
         self.live: set[Subscriber] = set()
@@ -133,7 +133,7 @@ class Pmus:
         self._faults, self._random = faults, np.random.default_rng([seed, 1])
         self._replayed_frames = round(history_s * rate_hz)
         in_flight_frames = round((faults.delay_s + faults.jitter_s + 10) * rate_hz)
-        self.history = History(self._replayed_frames + in_flight_frames, len(names), rate_hz)
+        self.history = FrameBacklog(self._replayed_frames + in_flight_frames, len(names), rate_hz)
         self._replays: list[_Replay] = []
 
         def stream(name: str, idcode: int, carried: Sequence[int]) -> Stream:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from wadc.errors import BadInput
+from wadc.support.errors import BadInput
 
 Model = dict[str, Any]
 Table = list[list[Any]]

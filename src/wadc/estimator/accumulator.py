@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wadc.jit import jit
+from wadc.support.jit import jit
 
 
 class LagAccumulator:

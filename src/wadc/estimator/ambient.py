@@ -9,7 +9,7 @@ import numpy as np
 from wadc.estimator.channels import Channels
 from wadc.estimator.filters import Decimator
 from wadc.estimator.fleet import MAX_ACCUMULATED, identify_afresh
-from wadc.estimator.forced import Forced, Survey, without_forced
+from wadc.estimator.forced import Forced, ForcedLines, without_forced
 from wadc.estimator.history import Ring
 from wadc.estimator.modes import Z_90, Mode
 from wadc.estimator.results import Estimate
@@ -51,7 +51,7 @@ class AmbientEstimator:
         self._ring.forget(before_s)
         self._levels = None
 
-    def estimate(self, fast: Ring, survey: Survey) -> Estimate:
+    def estimate(self, fast: Ring, survey: ForcedLines) -> Estimate:
         """The natural modes; those that turn out to be forced are left with `survey`."""
         ring, is_speed, forced = self._ring, self._channels.is_speed, [line for line in survey.forced if line.steady]
         signals = ring.read()

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wadc.errors import BadInput
 from wadc.estimator.machines import Machine
 from wadc.estimator.meter import ModeMeter, as_numbers, check_rate
 from wadc.estimator.results import DEFAULT_LEVELS, AlarmLevels, Analysis, Estimate
 from wadc.estimator.terminals import Terminal, derive
+from wadc.support.errors import BadInput
 
 
 def estimate_modes(

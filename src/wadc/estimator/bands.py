@@ -8,7 +8,7 @@ import numpy as np
 from wadc.estimator.channels import Channels
 from wadc.estimator.filters import BandPass
 from wadc.estimator.results import Alarm, AlarmLevels
-from wadc.jit import jit
+from wadc.support.jit import jit
 
 LEARNING_S = 30.0  # before a channel's ambient level is known
 AMBIENT_MEMORY_S = 300.0

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from wadc.errors import BadInput
 from wadc.estimator.machines import Machine
+from wadc.support.errors import BadInput
 
 MAX_IN_SHAPE = 128  # the largest channels; a fleet of thousands would make every status page megabytes long
 SPEED_PREFERENCE = 10.0

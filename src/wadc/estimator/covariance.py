@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from wadc.errors import BadInput, JobFailed
 from wadc.estimator.accumulator import LagAccumulator
 from wadc.estimator.channels import Channels
 from wadc.estimator.filters import BandPass
@@ -20,6 +19,7 @@ from wadc.estimator.machines import Machine
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import Estimate
 from wadc.estimator.usable import choose_channels
+from wadc.support.errors import BadInput, JobFailed
 
 BAND_HZ = (0.2, 2.0)  # below it loads wander, and above it differenced angles are mostly noise
 SHORTEST_S = 45.0

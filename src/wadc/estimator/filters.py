@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wadc.jit import jit
+from wadc.support.jit import jit
 
 SPIKE_RATIO = 8.0  # a spike's distance from the local median, in typical steps between samples
 LONGEST_SPIKE_S = 0.1  # and the longest gap that is bridged

@@ -9,7 +9,7 @@ import numpy as np
 from wadc.estimator.components import band_spectrum, batches, centred, choose_basis, project, spread_of
 from wadc.estimator.fourier import fast_length, padded_rfft
 from wadc.estimator.modes import Mode
-from wadc.estimator.steadiness import Verdict, judge
+from wadc.estimator.steadiness import Steadiness, judge
 from wadc.estimator.tracking import shape_likeness
 
 BAND_HZ = (0.1, 5.0)
@@ -43,7 +43,7 @@ class Forced:
         return abs(mode.frequency_hz / (multiple * self.frequency_hz) - 1) < width and mode.damping_pct < damping_pct
 
 
-class Survey:
+class ForcedLines:
     """The forced oscillations in one window.
 
     `limit_cycles_hz` are steady now, but were seen to grow as an unstable natural mode does. Those of the last
@@ -135,7 +135,7 @@ class Survey:
                 else:
                     swells_hz.append(verdict.frequency_hz)
 
-    def _admit(self, verdict: Verdict, swell: bool) -> bool:
+    def _admit(self, verdict: Steadiness, swell: bool) -> bool:
         """False for a limit cycle."""
         hertz = verdict.frequency_hz
         if verdict.grew or any(abs(hertz / known - 1) < 0.03 for known in self._earlier_cycles_hz):
@@ -148,7 +148,7 @@ class Survey:
             self._found.append(Forced(hertz, start_s, end_s, verdict.steady, swell, verdict.standing, large, rms))
         return True
 
-    def _swing(self, verdict: Verdict) -> np.ndarray:
+    def _swing(self, verdict: Steadiness) -> np.ndarray:
         """In stretches of a few cycles, each turned to the phase of the first, as the frequency may wander."""
         during, cycles = self._signals[verdict.first : verdict.end], verdict.frequency_hz / self._rate_hz
         length = len(during) if verdict.steady else min(len(during), round(8 / cycles))

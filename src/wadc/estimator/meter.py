@@ -8,19 +8,19 @@ from dataclasses import asdict, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wadc.errors import BadInput
 from wadc.estimator.alarms import ModeAlarms
 from wadc.estimator.ambient import AmbientEstimator
 from wadc.estimator.channels import Channels
 from wadc.estimator.covariance import CovarianceEstimator
 from wadc.estimator.energy import EnergyMeter
 from wadc.estimator.events import EventWatch
-from wadc.estimator.forced import Forced, Survey
+from wadc.estimator.forced import Forced, ForcedLines
 from wadc.estimator.history import History
 from wadc.estimator.machines import Machine
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import DEFAULT_LEVELS, Alarm, AlarmLevels, Analysis, EnergyFlow, Estimate, Ringdown
 from wadc.estimator.tracking import Tracker
+from wadc.support.errors import BadInput
 
 METHODS = ("subspace", "covariance")
 RATES_HZ = (2.0, 10_000.0)
@@ -103,7 +103,7 @@ class ModeMeter:
         if not ring.end:
             return Estimate(reason="not yet: no data")
         now_s = self._history.end_s
-        found = Survey(ring.read(), ring.start_s, ring.rate_hz, self._channels.is_speed, self._limit_cycles_hz)
+        found = ForcedLines(ring.read(), ring.start_s, ring.rate_hz, self._channels.is_speed, self._limit_cycles_hz)
         if isinstance(self._estimator, AmbientEstimator):
             estimate = self._estimator.estimate(ring, found)
         else:

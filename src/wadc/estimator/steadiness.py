@@ -27,7 +27,7 @@ GROWTH_CYCLES = 6  # from an eighth of the plateau to half of it
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Steadiness:
     frequency_hz: float
     first: int  # the samples in which it holds its height
     end: int
@@ -36,13 +36,13 @@ class Verdict:
     grew: bool = False  # exponentially, into a plateau that still stands: an unstable mode's limit cycle
 
 
-def judge(signal: np.ndarray, rate_hz: float, hertz: float, undamped: bool = False) -> Verdict | None:
+def judge(signal: np.ndarray, rate_hz: float, hertz: float, undamped: bool = False) -> Steadiness | None:
     """None for a natural mode. `undamped` says that a model has already found it to be a pure sinusoid."""
     present = np.isfinite(signal)
     signal = np.where(present, signal - np.mean(signal[present]), 0.0)
     cycles = _sharpen(signal, hertz / rate_hz, 1 / len(signal))
     if _is_line(signal, present, cycles):
-        return Verdict(cycles * rate_hz, 0, len(signal), steady=True, standing=True)
+        return Steadiness(cycles * rate_hz, 0, len(signal), steady=True, standing=True)
 
     envelope = _envelope(signal, present, cycles)
     first, end = _longest_run(envelope >= PLATEAU_HEIGHT * envelope.max())
@@ -71,7 +71,7 @@ def judge(signal: np.ndarray, rate_hz: float, hertz: float, undamped: bool = Fal
         or (fell and held >= SWELL_CYCLES and _is_line(signal[inner], present[inner], cycles))
     ):
         return None
-    return Verdict(cycles * rate_hz, first, end, False, standing, standing and _grew(envelope[:first] / top, cycles))
+    return Steadiness(cycles * rate_hz, first, end, False, standing, standing and _grew(envelope[:first] / top, cycles))
 
 
 def _is_line(signal: np.ndarray, present: np.ndarray, cycles: float) -> bool:

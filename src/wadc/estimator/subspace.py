@@ -15,7 +15,7 @@ from wadc.estimator.components import Emphasis, band_spectrum, choose_basis, fol
 from wadc.estimator.refinement import refine
 from wadc.estimator.statespace import Poles, canonical_variates, oscillations
 from wadc.estimator.usable import choose_channels, complete_rows, disturbances, with_ridge
-from wadc.jit import jit
+from wadc.support.jit import jit
 
 SHORTEST_S = 45.0  # of good data
 PAST_SAMPLES = (8, 28)  # the least and the most

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wadc.errors import BadInput
+from wadc.support.errors import BadInput
 
 FORMAT = 1
 LOWEST_RATE_HZ = 8.0

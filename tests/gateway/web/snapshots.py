@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from wadc.estimator.modes import Mode
-from wadc.gateway.status import ActuatorStatus, GeneratorStatus, SourceStatus, Status, Trace
+from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, SourceStatus, Status, Trace
 
 NOW_S = 1_800_000_000.0
 HOSTILE = '<b>"x\\'

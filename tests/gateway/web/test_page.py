@@ -5,7 +5,7 @@ from playwright.sync_api import expect
 
 from tests.gateway.web.browser import chromium, visit
 from tests.gateway.web.snapshots import HOSTILE, LIMITS, NOW_S, closed_loop, mode
-from wadc.gateway.status import ActuatorStatus, SourceStatus, Status
+from wadc.gateway.messages.status import ActuatorStatus, SourceStatus, Status
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ import pytest
 
 from tests.gateway.web.serving import fetch
 from tests.gateway.web.snapshots import HOSTILE, NOW_S, closed_loop
-from wadc.gateway.child import Child
-from wadc.gateway.status import GeneratorStatus, SourceStatus, Trace
+from wadc.gateway.host.child import Child
+from wadc.gateway.messages.status import GeneratorStatus, SourceStatus, Trace
 from wadc.gateway.web import history, page
 
 

@@ -3,8 +3,8 @@
 from importlib.metadata import version
 from typing import Any
 
-from wadc.gateway.plain import plain
-from wadc.gateway.status import Status
+from wadc.gateway.messages.status import Status
+from wadc.support.json import plain
 
 RELEASE = version("wadc")
 

@@ -4,8 +4,8 @@ from collections import deque
 from itertools import count, takewhile
 from typing import Any
 
-from wadc.gateway.plain import plain
-from wadc.gateway.status import Status
+from wadc.gateway.messages.status import Status
+from wadc.support.json import plain
 
 TRACE_S = 300.0
 TREND_S = 3600.0
@@ -15,7 +15,7 @@ TREND_KEYS = ("id", "damping_pct", "damping_interval_pct", "closed_loop_damping_
 Entry = dict[str, Any]
 
 
-class History:
+class ChartHistory:
     def __init__(self) -> None:
         self._numbers = count(1)
         self._traces: deque[Entry] = deque(maxlen=MAX_ENTRIES)

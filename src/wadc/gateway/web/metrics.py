@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from wadc.controller.supervisor import State
-from wadc.gateway.status import Histogram, Status
+from wadc.gateway.messages.status import Histogram, Status
 from wadc.gateway.web.document import RELEASE, estimate_age_s
 from wadc.gateway.web.verdicts import ALARM_TITLES
 

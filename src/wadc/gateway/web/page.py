@@ -4,7 +4,7 @@ from dataclasses import replace
 from heapq import nlargest
 from typing import Any
 
-from wadc.gateway.status import SourceStatus, Status
+from wadc.gateway.messages.status import SourceStatus, Status
 from wadc.gateway.web.document import status_json
 from wadc.gateway.web.verdicts import MAX_ESTIMATE_AGE_S, grid_verdict, loop_verdict, mode_verdict, target_pct
 

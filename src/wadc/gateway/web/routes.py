@@ -13,10 +13,10 @@ from typing import Any
 
 from aiohttp import web
 
-from wadc.gateway.status import Status
+from wadc.gateway.messages.status import Status
 from wadc.gateway.web import metrics
 from wadc.gateway.web.document import status_json
-from wadc.gateway.web.history import History
+from wadc.gateway.web.history import ChartHistory
 from wadc.gateway.web.page import as_it_stands, page_json
 
 STALE_S = 3.0
@@ -41,7 +41,7 @@ class Routes:
         self._received_s = clock()
         self._has_status = False
         self._arrival = asyncio.Event()
-        self._history = History()
+        self._history = ChartHistory()
         self._history_id = secrets.token_hex(4)  # tells a browser that the numbering has begun again
         # Read once, so that a running gateway keeps its own page while an upgrade replaces the files.
         self._assets = {file.name: file.read_bytes() for file in (files(__package__) / "static").iterdir()}

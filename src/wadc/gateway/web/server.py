@@ -8,19 +8,19 @@ from contextlib import suppress
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from wadc.gateway import logs
-from wadc.gateway.child import Channel
+from wadc.gateway.host import logs
+from wadc.gateway.host.child import ParentLink
 from wadc.gateway.web.routes import Routes
 
 
-def serve(channel: Channel, host: str, port: int, log_format: str = "text", log_level: str = "info") -> None:
+def serve(channel: ParentLink, host: str, port: int, log_format: str = "text", log_level: str = "info") -> None:
     """Sends ("listening", port) or ("error", text), then serves until the gateway closes the channel."""
     logs.configure(log_format, log_level)
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     asyncio.run(_serve(channel, host, port))
 
 
-async def _serve(channel: Channel, host: str, port: int) -> None:
+async def _serve(channel: ParentLink, host: str, port: int) -> None:
     routes = Routes()
     runner = web.AppRunner(routes.application(), access_log=None, shutdown_timeout=0.2, keepalive_timeout=75)
     await runner.setup()

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 from wadc.controller.supervisor import State
 from wadc.estimator.modes import SETTLING_TIME_CONSTANTS
-from wadc.gateway.status import Status
+from wadc.gateway.messages.status import Status
 from wadc.gateway.web.document import estimate_age_s
 
 MAX_ESTIMATE_AGE_S = 60.0
@@ -27,69 +27,69 @@ LOOP: dict[str, tuple[Level, str, str]] = {
 }
 
 
-class Verdict(NamedTuple):
+class Badge(NamedTuple):
     level: Level
     title: str
     text: str = ""
 
 
-def loop_verdict(status: Status) -> Verdict:
+def loop_verdict(status: Status) -> Badge:
     level, title, shadow_title = LOOP[status.state]
     if status.mode == "shadow":
         level, title = "idle" if level == "good" else level, shadow_title
     if not status.in_loop:
-        return Verdict(level, title, status.reason)
+        return Badge(level, title, status.reason)
     where = ", ".join(status.in_loop) if len(status.in_loop) <= 4 else f"{len(status.in_loop)} generators"
-    return Verdict(level, f"{title} on {where}", f"Needed for: {status.reason}")
+    return Badge(level, f"{title} on {where}", f"Needed for: {status.reason}")
 
 
-def grid_verdict(status: Status) -> Verdict:
+def grid_verdict(status: Status) -> Badge:
     age_s = estimate_age_s(status)
     # A damping alarm is only as fresh as the estimate, and can outlast the closing of the loop.
     doubted = (age_s or 0) > MAX_ESTIMATE_AGE_S or _cured(status)
     if alarms := [alarm for alarm in status.alarms if not (doubted and alarm["name"].startswith("damping"))]:
         worst = min(alarms, key=lambda alarm: (alarm["level"] != "alarm", alarm["name"].startswith("damping")))
-        return Verdict(worst["level"], ALARM_TITLES.get(worst["name"].partition(":")[0], "Alarm"), worst["text"])
+        return Badge(worst["level"], ALARM_TITLES.get(worst["name"].partition(":")[0], "Alarm"), worst["text"])
 
     if age_s is None:
-        return Verdict("unknown", "No estimate yet", status.estimate_reason)
+        return Badge("unknown", "No estimate yet", status.estimate_reason)
     if age_s > MAX_ESTIMATE_AGE_S:
-        return Verdict("unknown", "Estimate out of date", f"The data in it ended {age_s:.0f} s ago.")
+        return Badge("unknown", "Estimate out of date", f"The data in it ended {age_s:.0f} s ago.")
 
     natural = [mode for mode in status.modes if mode["kind"] == "natural"]
     sure = sorted((mode for mode in natural if mode["valid"]), key=lambda mode: mode["damping_pct"])
     critical = [mode for mode in sure if mode["critical"]]
     if critical and not status.active:
         others = f"; {len(critical)} modes miss the target" if len(critical) > 1 else ""
-        return Verdict("warning", "Damping below target", f"{_describe(critical[0])}{others}.")
+        return Badge("warning", "Damping below target", f"{_describe(critical[0])}{others}.")
     if weak := [mode for mode in sure if mode_verdict(mode, status.limits).title == "weak"]:
-        return Verdict("warning", "Weak mode", f"{_describe(weak[0])}.")
+        return Badge("warning", "Weak mode", f"{_describe(weak[0])}.")
     if critical:
         return _controlled_verdict(critical, status)
     if any(mode["critical"] for mode in natural):
-        return Verdict("unknown", "Damping uncertain", "A mode may be below the target; its interval is too wide.")
+        return Badge("unknown", "Damping uncertain", "A mode may be below the target; its interval is too wide.")
     if sure:
-        return Verdict("good", "Well damped", f"{_describe(sure[0])}, the least of any.")
+        return Badge("good", "Well damped", f"{_describe(sure[0])}, the least of any.")
     if not status.ready:
-        return Verdict("unknown", "No estimate", status.estimate_reason)
-    return Verdict("good", "No weak mode", "No oscillation stands out of the data.")
+        return Badge("unknown", "No estimate", status.estimate_reason)
+    return Badge("good", "No weak mode", "No oscillation stands out of the data.")
 
 
-def mode_verdict(mode: dict[str, Any], limits: dict[str, Any]) -> Verdict:
+def mode_verdict(mode: dict[str, Any], limits: dict[str, Any]) -> Badge:
     if mode["kind"] == "forced":
-        return Verdict(
+        return Badge(
             "warning", "forced", f"Likeliest source: {mode['source']}" if mode["source"] else "No source found"
         )
     if not mode["valid"]:
-        return Verdict("unknown", "unsure")
+        return Badge("unknown", "unsure")
     if mode["critical"] and _shortfall_pct(mode, limits) <= 0:
-        return Verdict("good", "damped")
+        return Badge("good", "damped")
     word = "critical" if mode["critical"] else "weak"
     if _present_pct(mode) < limits["alarm_damping_pct"]:
-        return Verdict("alarm", word)
+        return Badge("alarm", word)
     if mode["critical"] or _present_pct(mode) < limits["warning_damping_pct"]:
-        return Verdict("warning", word)
-    return Verdict("idle", "watched") if target_pct(mode, limits) is None else Verdict("good", "sound")
+        return Badge("warning", word)
+    return Badge("idle", "watched") if target_pct(mode, limits) is None else Badge("good", "sound")
 
 
 def target_pct(mode: dict[str, Any], limits: dict[str, Any]) -> float | None:
@@ -114,15 +114,15 @@ def _shortfall_pct(mode: dict[str, Any], limits: dict[str, Any]) -> float:
     return (target_pct(mode, limits) or 0.0) - _present_pct(mode)
 
 
-def _controlled_verdict(critical: list[dict[str, Any]], status: Status) -> Verdict:
+def _controlled_verdict(critical: list[dict[str, Any]], status: Status) -> Badge:
     if unmeasured := [mode for mode in critical if mode["closed_loop_damping_pct"] is None]:
         text = f"{_describe(unmeasured[0])} without control; with it, not measured yet."
-        return Verdict("idle", "Weak, under control", text)
+        return Badge("idle", "Weak, under control", text)
     worst = max(critical, key=lambda mode: _shortfall_pct(mode, status.limits))
     if _shortfall_pct(worst, status.limits) > 0:
         text = f"{_describe(worst)}; it needs {target_pct(worst, status.limits):.0f} %."
-        return Verdict("warning", "Below target with control", text)
-    return Verdict("good", "Damped by control", f"{_describe(worst)}.")
+        return Badge("warning", "Below target with control", text)
+    return Badge("good", "Damped by control", f"{_describe(worst)}.")
 
 
 def _describe(mode: dict[str, Any]) -> str:

@@ -1,0 +1,37 @@
+"""`wadc check`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def check(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
+    live: Annotated[bool, typer.Option("--live", help="Also check the wiring against the streams.")] = False,
+    seconds: Annotated[float, typer.Option(min=1, max=600, help="How long --live listens.")] = 3.0,
+) -> None:
+    """Validate a site file. Without --live it connects to nothing."""
+    from wadc.site import load_site
+    from wadc.site.advice import advice
+
+    site = load_site(site_file)
+    if site.control.frozen_design:
+        from wadc.gateway.state.frozen import frozen_design
+
+        frozen_design(site)
+    for source in site.sources:
+        if source.config_file:
+            from wadc.gateway.intake.feed import stored_config
+
+            stored_config(source)
+    sizes = len(site.sources), len(site.generators), len(site.signals), len(site.actuators)
+    tables = zip(("source", "generator", "signal", "actuator"), sizes, strict=True)
+    counts = ", ".join(f"{size} {name}{'s' * (size != 1)}" for name, size in tables if size)
+    print(f"{site_file}: valid; {site.gateway.mode} mode with {counts}")
+    for line in advice(site):
+        print(f"warning: {line}")
+    if live:
+        from wadc.commission.sources.wiring import check_live
+
+        raise typer.Exit(0 if check_live(site, seconds) else 1)

@@ -1,0 +1,52 @@
+"""`wadc status`, `arm` and `disarm`: they talk to the running gateway over its Unix socket."""
+
+import json
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from wadc.support.errors import BadInput
+
+SiteFile = Annotated[
+    Path, typer.Argument(metavar="SITE.toml", help="The running gateway's site file, or its state folder.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the document that /api/status gives.")]
+
+
+def status(site_file: SiteFile, as_json: AsJson = False) -> None:
+    """Show what the running gateway is doing, and why."""
+    from wadc.gateway.operator.summary import summary
+
+    document = _ask(site_file, "status")
+    print(json.dumps(document) if as_json else "\n".join(summary(document)))
+
+
+def arm(site_file: SiteFile) -> None:
+    """Let the running gateway close the loop. This also clears a trip."""
+    _order(site_file, "arm")
+
+
+def disarm(site_file: SiteFile) -> None:
+    """Open the loop: every setpoint goes to zero until `wadc arm`."""
+    _order(site_file, "disarm")
+
+
+def _order(site_file: Path, command: str) -> None:
+    from wadc.gateway.operator.summary import headline
+
+    print(headline(_ask(site_file, command)))
+
+
+def _ask(site_file: Path, command: str) -> dict[str, Any]:
+    from wadc.gateway.operator.console import ask
+    from wadc.gateway.state.layout import StatePaths
+    from wadc.site import load_site
+
+    try:
+        folder = site_file if os.path.isdir(site_file) else load_site(site_file).gateway.state_dir
+    except BadInput as error:
+        # A site file that is half edited must not stand in the way of disarming.
+        raise BadInput(f"{error}\n`wadc {command}` also takes the state folder in place of the site file") from None
+    return ask(StatePaths(folder).socket, command)

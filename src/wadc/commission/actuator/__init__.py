@@ -1,0 +1,1 @@
+"""The open-loop test of one actuator at a generator: its sign, gain and lag."""

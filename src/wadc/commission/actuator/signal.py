@@ -1,0 +1,78 @@
+"""The probing signal of an actuator test: a few sines at once, bounded in size and slope."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from wadc.actuator_bridge.modbus.registers import Coding
+from wadc.site import Actuator
+from wadc.support.errors import BadInput
+
+PERIOD_S = 5.0
+# Odd harmonics only: a device that treats the two directions differently answers at the even ones.
+TONES_HZ = np.arange(1, 20, 2) / PERIOD_S
+FRAMES_PER_CYCLE = 5
+FADE_S = 2.0
+DEFAULT_SHARE = 0.25  # of the smaller limit
+WORD = 65536
+
+
+@dataclass(frozen=True)
+class Probe:
+    """u(t) = Σ cos(2π·f_k·t − π·k²/n): Schroeder's phases give the most power for a given peak."""
+
+    peak_mw: float
+    seconds: float  # at full size; the fades come on top
+    tones_hz: np.ndarray
+
+    @classmethod
+    def for_actuator(cls, actuator: Actuator, peak_mw: float | None, seconds: float, rate_hz: float = math.inf) -> Self:
+        """No faster than the actuator's ramp rate, which may make it smaller than asked."""
+        limit_mw = min(actuator.max_mw, -actuator.min_mw)
+        if peak_mw is not None and not 0 < peak_mw <= limit_mw:
+            raise BadInput(f"--amplitude-mw must be above 0 and at most {limit_mw:g}, the limit of this actuator")
+        tones_hz = TONES_HZ[rate_hz >= TONES_HZ * FRAMES_PER_CYCLE]
+        unit = cls(1.0, seconds, tones_hz)
+        slope = np.abs(np.diff(unit._period)).max() * (len(unit._period) - 1) / PERIOD_S / np.abs(unit._period).max()
+        return cls(
+            min(peak_mw or DEFAULT_SHARE * limit_mw, actuator.ramp_mw_s / (slope + 1 / FADE_S)), seconds, tones_hz
+        )
+
+    @property
+    def total_s(self) -> float:
+        return self.seconds + 2 * FADE_S
+
+    def mw(self, elapsed_s: float) -> float:
+        fade = max(0.0, min(1.0, elapsed_s / FADE_S, (self.total_s - elapsed_s) / FADE_S))
+        return self.peak_mw * fade * max(-1.0, min(1.0, float(self._sum(elapsed_s)) / self._crest))
+
+    def _sum(self, time_s: float | np.ndarray) -> np.ndarray:
+        count = len(self.tones_hz)
+        angles = math.tau * np.multiply.outer(time_s, self.tones_hz) - math.pi * np.arange(count) ** 2 / count
+        return np.cos(angles).sum(axis=-1)
+
+    @cached_property
+    def _period(self) -> np.ndarray:
+        return self._sum(np.linspace(0, PERIOD_S, 2001))
+
+    @cached_property
+    def _crest(self) -> float:
+        return float(np.abs(self._period).max())
+
+
+def survives_swapping(coding: Coding, peak_mw: float) -> bool:
+    """Whether the probe can be written so that a device with the other word order sees next to nothing."""
+    return coding.format != "int32" or peak_mw >= 20 * WORD * abs(coding.mw_per_count)
+
+
+def swap_proof(coding: Coding, peak_mw: float, mw: float) -> float:
+    """`mw`, drawn towards zero until its low word is empty. Swapped, any other value could be enormous."""
+    count = mw / coding.mw_per_count
+    if coding.format == "float32":
+        count = float((np.float32(count).view(np.uint32) & np.uint32(0xFFFF0000)).view(np.float32))
+    elif coding.format == "int32" and survives_swapping(coding, peak_mw):
+        count = math.trunc(count / WORD) * WORD
+    return count * coding.mw_per_count

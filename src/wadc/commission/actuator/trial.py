@@ -1,0 +1,175 @@
+"""Runs the probe on a live actuator, open loop, and stops at the first sign of trouble."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from wadc.actuator_bridge.link import Link
+from wadc.actuator_bridge.modbus.registers import RegisterMap
+from wadc.commission.actuator.acceptance import Acceptance, judge
+from wadc.commission.actuator.listener import PATIENCE_S, POLL_S, Listener
+from wadc.commission.actuator.response import SEGMENT_S, Spectra, Trial
+from wadc.commission.actuator.signal import FADE_S, PERIOD_S, Probe, survives_swapping, swap_proof
+from wadc.gateway.state.layout import StatePaths
+from wadc.gateway.state.probes import note_probe
+from wadc.site import Actuator, Site
+from wadc.site.machines import machines
+from wadc.support.errors import JobFailed
+
+MAX_SWING_HZ = 0.1
+MAX_OVERSHOOT = 2.0  # times the probe's peak
+READBACK_NOISE = 0.05  # of the limit
+SECOND_OPINION_S = 20.0
+
+
+class Misbehaved(Exception):
+    """The actuator did something that fails the test at once."""
+
+
+class Run:
+    """One run of the probe. A setpoint goes out for each good frame, as in control, and for no other."""
+
+    def __init__(
+        self, site: Site, actuator: Actuator, probe: Probe, listener: Listener, registers: RegisterMap
+    ) -> None:
+        self._site, self._actuator, self._probe, self._listener = site, actuator, probe, listener
+        self._registers = registers
+        self.link = Link(actuator.url, actuator.unit, registers, min_mw=-probe.peak_mw, max_mw=probe.peak_mw)
+        self._sent: list[tuple[float, float]] = []
+        self._read_back: dict[float, float] = {}
+        self._began_s = self._wall_s = 0.0
+
+    async def probe(self, say: Callable[[str], None]) -> Trial:
+        listener, link, deadline_s = self._listener, self.link, time.monotonic() + PATIENCE_S
+        while not link.available:
+            if time.monotonic() > deadline_s:
+                raise JobFailed(f"the test cannot start: {self._actuator.url}: {link.detail}")
+            await asyncio.sleep(POLL_S)
+        await listener.settle()
+        self._check_readback(link.delivered_mw, "at rest")
+        say(f"Probing with up to {self._probe.peak_mw:.3g} MW for {self._probe.total_s:g} s.")
+        self._began_s, self._wall_s, rest_hz = time.monotonic(), time.time(), listener.speed_hz
+        review_s = FADE_S + SEGMENT_S + PERIOD_S
+        self._note(self._wall_s + self._probe.total_s)
+        listener.on_frame = self._send
+        try:
+            while (elapsed_s := time.monotonic() - self._began_s) < self._probe.total_s:
+                if objection := listener.objection() or ("" if link.available else f"the actuator: {link.detail}"):
+                    raise JobFailed(f"the test was stopped, and says nothing: {objection}")
+                if abs(listener.speed_hz - rest_hz) > MAX_SWING_HZ:
+                    raise Misbehaved(f"stopped: the machine's speed moved by more than {MAX_SWING_HZ:g} Hz")
+                if math.isfinite(link.delivered_at_s):
+                    self._read_back[link.delivered_at_s] = link.delivered_mw
+                    self._check_readback(link.delivered_mw, f"for a probe of {self._probe.peak_mw:.3g} MW")
+                if elapsed_s > review_s + 1:
+                    self._check_gain(self._trial(review_s))
+                    review_s = math.inf
+                await asyncio.sleep(POLL_S)
+        finally:
+            listener.on_frame = lambda: None
+            if not await link.zero(1.0):
+                say("The actuator did not acknowledge the last zero; its own watchdog must end the probe.")
+            with suppress(JobFailed):
+                self._note(time.time())
+        return self._trial(FADE_S + self._probe.seconds)
+
+    def _note(self, end_s: float) -> None:
+        path = StatePaths(self._site.gateway.state_dir).probes
+        try:
+            note_probe(path, self._wall_s, end_s)
+        except OSError as error:
+            raise JobFailed(f"cannot write {path}: {error.strerror}") from None
+
+    def _send(self) -> None:
+        mw = self._probe.mw(time.monotonic() - self._began_s)
+        mw = swap_proof(self._registers.setpoint, self._probe.peak_mw, mw)
+        self._sent.append((time.time(), mw))
+        self.link.send(mw, True)
+
+    def _trial(self, until_s: float) -> Trial:
+        listener = self._listener
+        time_s, voltage_v, current_a = (np.array(column) for column in zip(*listener.frames, strict=True))
+        sent, read_back = np.array(self._sent), np.array([*self._read_back.items()]).reshape(-1, 2)
+        facts = self._probe.tones_hz, listener.rate_hz, listener.nominal_hz
+        return Trial(
+            *facts, self._wall_s + FADE_S, self._wall_s + until_s, sent, read_back, time_s, voltage_v, current_a
+        )
+
+    def _check_readback(self, mw: float, when: str) -> None:
+        bound_mw = MAX_OVERSHOOT * self._probe.peak_mw + READBACK_NOISE * self._actuator.max_mw
+        if abs(mw) > bound_mw:
+            coding = self._registers.readback
+            swapped_mw = coding.decode(coding.encode(mw)[::-1])
+            hint = "check the `registers` table; the readback must be the modulation, not the whole output"
+            if coding.width == 2 and abs(mw) > 2 * self._actuator.max_mw >= abs(swapped_mw):
+                hint = f"its words seem swapped: try {_other_order(self._registers)}"
+            raise Misbehaved(f"stopped: it reads back {mw:.4g} MW {when}; {hint}")
+
+    def _check_gain(self, trial: Trial) -> None:
+        """A wrong scale fools the readback too, so the PMU is asked as early as it can tell."""
+        column = self._listener.column
+        response = Spectra(trial).response(column, machines(self._site)[column], self._actuator.lag_s)
+        if response and response.balance.is_clear and abs(response.balance.gain) > MAX_OVERSHOOT:
+            raise Misbehaved(
+                f"stopped: it delivers {abs(response.balance.gain):.1f} times its setpoint; "
+                "check `registers.scale` and `registers.power_unit`"
+            )
+
+
+def _swapped(registers: RegisterMap) -> RegisterMap:
+    return replace(registers, word_order="little" if registers.word_order == "big" else "big")
+
+
+def _other_order(registers: RegisterMap) -> str:
+    return f'`registers.word_order = "{_swapped(registers).word_order}"`'
+
+
+@asynccontextmanager
+async def _running(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        yield
+    finally:
+        for task in tasks:
+            task.cancel()
+        for outcome in await asyncio.gather(*tasks, return_exceptions=True):
+            if isinstance(outcome, Exception):
+                raise outcome
+
+
+async def try_actuator(
+    site: Site, actuator: Actuator, peak_mw: float, seconds: float, say: Callable[[str], None]
+) -> Acceptance:
+    """Raises JobFailed where the test could not be made, which says nothing about the actuator."""
+    listener, registers = Listener(site, actuator.generator), actuator.register_map
+
+    async def once(registers: RegisterMap, seconds: float) -> Acceptance:
+        probe = Probe.for_actuator(actuator, peak_mw, seconds, listener.rate_hz)
+        run = Run(site, actuator, probe, listener, registers)
+        async with _running(run.link.run()):
+            try:
+                trial = await run.probe(say)
+            except Misbehaved as fault:
+                return Acceptance(faults=[str(fault)], measured={"peak_mw": probe.peak_mw})
+        verdict = judge(site, actuator, trial, run.link.round_trip_s / 2)
+        verdict.measured |= {"peak_mw": probe.peak_mw, "seconds": seconds}
+        return verdict
+
+    clients = [feed.client() for feed in listener.intake.feeds]
+    watchers = [listener.poll(), *([listener.permissive.run()] if listener.permissive else [])]
+    async with _running(*watchers, *(client.run() for client in clients)):
+        say("Waiting for fresh data and for the actuator.")
+        await listener.settle()
+        verdict = await once(registers, seconds)
+        coding = registers.setpoint
+        if verdict.silent and coding.width == 2 and survives_swapping(coding, verdict.measured["peak_mw"]):
+            say("No response. Trying the other word order.")
+            if "sign" in (await once(_swapped(registers), SECOND_OPINION_S)).measured:
+                verdict.faults = [f"its words are swapped: it responds with {_other_order(registers)}"]
+    return verdict

@@ -1,0 +1,146 @@
+"""Judges a design by its exact closed-loop poles, on every grid of an ensemble."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from wadc.controller.design import Design
+from wadc.controller.loop import LinearGrid, Path, SampledGrid, acting, s_plane_poles
+from wadc.controller.swing.ensemble import HARMLESS_PER_S, HARMLESS_SHARE, Ensemble, GridVariant, in_phase, needed_decay
+
+DELAY_ORDER = 3
+FAST = 2.5  # a pole that dies out this many times faster than the limits ask is no mode to speak of
+LOWEST_RAD_S, DRIFT_PER_S = 0.3, 0.08  # below this frequency a pole is no swing, and need only die out this fast
+RINGDOWN_STEP_S, LONGEST_RINGDOWN_S = 0.1, 30.0
+OUTLIER, HARM_OUTLIER = 0.25, 2.0  # the slack that one grid may lack, and the harm that it may show
+HIGHEST_RAD_S = 20.0  # above this a pole need only be as quick as one here
+
+
+@dataclass(frozen=True)
+class Verdict:
+    slack: float  # the least decay over the needed one, among the modes to damp and the law's own poles
+    harm: float  # the largest loss of decay over the harmless one
+    reach: float  # the targets' mean slack, each counted up to one
+
+    @classmethod
+    def of(cls, slacks: np.ndarray, harm: float) -> "Verdict":
+        return cls(float(slacks.min()), harm, float(np.minimum(slacks, 1).mean()))
+
+    @property
+    def safe(self) -> bool:
+        return self.harm <= 1
+
+    @property
+    def harmful(self) -> bool:
+        """Beyond what the estimate's own noise can make of a design that was safe."""
+        return self.harm > 3
+
+    @property
+    def meets_limits(self) -> bool:
+        return self.safe and self.slack >= 1
+
+
+class Judge:
+    def __init__(self, ensemble: Ensemble, path: Path) -> None:
+        self.ensemble, self.path = ensemble, path
+        self.work = 0.0  # the sum of the cubes of the orders of the loops solved so far
+        self._order = list(ensemble.grids)
+
+    def nominal(self, design: Design) -> Verdict:
+        return Verdict.of(*self._try(self.ensemble.grids[0], design))
+
+    def worst(self, design: Design, give_up_below: float = -math.inf) -> Verdict:
+        """Over all the grids. One of them may be an outlier, within bounds, for each target's slack and for harm.
+
+        It stops as soon as the design is unsafe, or has less slack than `give_up_below`.
+        """
+        seen, harms = [np.full(max(len(self.ensemble.targets), 1), np.inf)], [0.0]
+        for grid in list(self._order):
+            slacks, harm = self._try(grid, design)
+            seen, harms = [*seen, slacks], sorted([*harms, harm])
+            least, next_least = np.sort(seen, axis=0)[:2]
+            worst = Verdict.of(np.minimum(least + OUTLIER, next_least), max(harms[-1] / HARM_OUTLIER, harms[-2]))
+            if slacks.min() < give_up_below or harm > 1:
+                self._order.remove(grid)
+                self._order.insert(0, grid)  # the next design is likely to fail there too
+            if worst.slack < give_up_below or not worst.safe:
+                break
+        return worst
+
+    def moved_poles(self, design: Design) -> np.ndarray:
+        """Where the design puts each of the estimate's modes."""
+        closed = self._poles(self._step(self.ensemble.grids[0], design))
+        distance = np.abs(self.ensemble.model.modes.poles[:, None] - closed)
+        distance[self.ensemble.targets] *= 0.1 * distance[self.ensemble.targets]  # these are meant to move
+        return closed[linear_sum_assignment(distance)[1]]
+
+    def delay_margin_s(self, design: Design) -> float:
+        """Until one more pole is unstable. Those that are already may be phantoms, and are not the law's doing."""
+        grid = self.ensemble.grids[0]
+        already = np.sum(self._poles(self._step(grid, design)).real > 0)
+        return self._sampled(grid, design).delay_margin_s(design, self.path.delay_s, unstable=int(already))
+
+    def _sampled(self, grid: GridVariant, design: Design) -> SampledGrid:
+        linear = LinearGrid.of(self.ensemble.model.names, grid.modes)
+        return SampledGrid(linear, acting(design, self.path.actuations), design.rate_hz, DELAY_ORDER)
+
+    def _step(self, grid: GridVariant, design: Design) -> np.ndarray:
+        effect = grid.effect[[self.ensemble.model.names.index(name) for name in design.generators]]
+        return self._sampled(grid, design).closed(design, max(self.path.delay_s + grid.later_s, 0), effect)
+
+    def _poles(self, step: np.ndarray) -> np.ndarray:
+        self.work += len(step) ** 3
+        poles = s_plane_poles(step, self.path.rate_hz)
+        return poles[poles.imag >= 0]
+
+    def _try(self, grid: GridVariant, design: Design) -> tuple[np.ndarray, float]:
+        """Each target's slack on one grid, and the harm."""
+        targets, harmless, opened = self.ensemble.targets, self.ensemble.harmless, grid.modes.poles
+        step = self._step(grid, design)
+        closed = self._poles(step)
+        decays, needed = -closed.real, needed_decay(1j * np.minimum(closed.imag, HIGHEST_RAD_S), self.ensemble.limits)
+        others = np.flatnonzero(np.isfinite(harmless))
+        after = linear_sum_assignment(np.abs(opened[others, None] - closed))[1]
+        losses = (-opened[others].real - decays[after]) / harmless[others] * (decays[after] < FAST * needed[after])
+
+        # The rest are the damped modes and the law's own poles. In order of decay, none may be below a target's before.
+        closed, decays, needed = (np.delete(part, after) for part in (closed, decays, needed))
+        drifting = closed.imag < LOWEST_RAD_S
+        swinging = np.sort(decays[~drifting])
+        before = np.sort(np.minimum(-opened[targets].real, needed.min()) if len(targets) else needed.min(keepdims=True))
+        before = before[np.minimum(np.arange(len(swinging)), len(before) - 1)]
+        worsened = (before - swinging) / (HARMLESS_SHARE * np.abs(before) + HARMLESS_PER_S)
+        sluggish = (DRIFT_PER_S / 2 - decays[drifting]) / HARMLESS_PER_S
+        harm = np.concatenate([losses, worsened, sluggish]).max(initial=0)
+
+        slacks = decays / np.where(drifting, DRIFT_PER_S, needed)
+        if not len(targets):
+            return slacks.min(keepdims=True), float(harm)
+        by_target = self._ringdown_slacks(grid, step) if slacks.min() > 0 else np.zeros(len(targets))
+        np.minimum.at(by_target, np.abs(closed.imag[:, None] - opened[targets].imag).argmin(axis=1), slacks)
+        return by_target, float(harm)
+
+    def _ringdown_slacks(self, grid: GridVariant, step: np.ndarray) -> np.ndarray:
+        """How fast each target's own energy dies out after a kick in its shape, over the needed decay.
+
+        Good poles are not enough where few generators share the work: a swing can pass to other modes and come back.
+        """
+        targets, modes, inertia_mw = self.ensemble.targets, grid.modes, self.ensemble.model.inertia_mw
+        imaginary = len(modes.poles) + np.cumsum(modes.paired) - 1  # where LinearGrid keeps each mode's second state
+        kicks_mw = in_phase(modes.shapes[targets], inertia_mw) * inertia_mw
+        state, kicked = np.zeros((len(step), len(targets))), modes.drives @ kicks_mw.T
+        state[: len(modes.poles)], state[imaginary[modes.paired]] = kicked.real, kicked.imag[modes.paired]
+
+        frames = max(round(RINGDOWN_STEP_S * self.path.rate_hz), 1)
+        stride, stride_s, each = np.linalg.matrix_power(step, frames), frames / self.path.rate_hz, range(len(targets))
+        energy = []
+        for _ in range(round(np.clip(self.ensemble.limits.max_settling_s, 4, LONGEST_RINGDOWN_S) / stride_s)):
+            state = stride @ state
+            energy.append(state[targets, each] ** 2 + state[imaginary[targets], each] ** 2)
+        # Once the loop has taken hold, an exponential leaves exp(−2·decay·t) of its energy for after a time t.
+        left = np.cumsum(energy[: len(energy) // 10 - 1 : -1], axis=0)[::-1] + 1e-300
+        period = np.clip(np.rint(math.tau / modes.poles[targets].imag / stride_s).astype(int), 1, len(left) // 2)
+        decays = np.log(left[0] / left[period, each]) / (2 * period * stride_s)
+        return decays / needed_decay(modes.poles[targets], self.ensemble.limits)

@@ -1,0 +1,1 @@
+"""The worker process: blocks of samples in; modes, alarms and designs out."""

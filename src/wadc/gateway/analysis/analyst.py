@@ -1,0 +1,227 @@
+"""Blocks of samples in; modes, alarms and designs out. No I/O: the worker process and simulated time both use it."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from wadc.controller.design import Design
+from wadc.controller.swing.planner import Plan, Planner, PlannerSettings
+from wadc.estimator.modes import Mode
+from wadc.estimator.results import Alarm
+from wadc.gateway.analysis.availability import Availability, Delay
+from wadc.gateway.analysis.lane_meter import LaneMeter
+from wadc.gateway.messages.assessment import Assessment, Setup
+from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
+from wadc.site import Site
+from wadc.site.machines import actuations, limits, machines
+from wadc.support.checkpoint import Arrays, nest, unnest
+
+log = logging.getLogger(__name__)
+
+SAME_MODE = 0.05  # two lanes' modes this close in frequency are one
+LEFT_BEHIND_S = 30.0  # a lane whose data ended so long before the other's no longer tells of the present
+MAX_SHAPE = 64  # channels of a mode's shape that are passed on
+MIN_URGENT_S = 1.0
+
+
+class Analyst:
+    """`stored` is an earlier `snapshot`. What of it still fits the site is taken up as each lane is set up."""
+
+    def __init__(self, site: Site, frozen: Design | None = None, stored: Arrays | None = None) -> None:
+        self._site, self._frozen, self._stored, self._limits = site, frozen, stored or {}, limits(site)
+        self.watches: dict[str, LaneMeter] = {}
+        self.planner: Planner | None = None
+        self.plan: Plan | None = None
+        self._measured = Availability([generator.name for generator in site.generators])
+        self._available = Availability([actuator.generator for actuator in site.actuators])
+        self._delay = Delay(site.supervisor.max_age_s)
+        self._planned_s = -np.inf
+        self._must_plan = self._acting = False
+        self._alarms_told: list[tuple[str, str]] = []
+        self._forgotten_s: float | None = None
+
+    def set_up(self, setup: Setup) -> None:
+        earlier = self.watches.get(setup.lane)  # set up again, for a station that has come late
+        stored = earlier.snapshot() if earlier else unnest(setup.lane, self._stored)
+        self._start(setup)
+        self._stored = {name: array for name, array in self._stored.items() if not name.startswith(f"{setup.lane}.")}
+        try:
+            if self.watches[setup.lane].restore(stored) and setup.lane == CONTROL_LANE:
+                self._restore_planner(stored)
+        except (ValueError, KeyError, IndexError, TypeError) as error:
+            log.warning("%s: the stored window is of no use, so a new one begins: %s", setup.lane, error)
+            self._start(setup)
+
+    def push(self, block: Block) -> None:
+        if self.watches[block.lane].is_rewound_by(block):
+            log.warning("%s: the window lay in the future, so a new one begins", block.lane)
+            self._start(self.watches[block.lane].setup)
+        new = self.watches[block.lane].push(block)
+        if new is None or block.lane != CONTROL_LANE or self.planner is None:
+            return
+        columns, knew_delay = new.columns, self._delay.seconds is not None
+        self.planner.push(new.start_s, columns["speed_rad_s"], columns["delivered_mw"])
+        self._acting = bool((abs(columns["delivered_mw"]) > 1e-6).any())
+        if self._delay.push(columns["delay_s"]):  # on history's time, a moment without a link would count as minutes
+            self._must_plan |= self._available.push(columns["available"], new.rate_hz)
+        good = np.isfinite(columns["speed_rad_s"])
+        if good.any():  # when all are lost, none is to blame
+            self._must_plan |= self._measured.push(good, new.rate_hz)
+        self._must_plan |= not knew_delay
+
+    @property
+    def due(self) -> bool:
+        estimate_due = any(watch.due for watch in self.watches.values()) or self._urgent()
+        return estimate_due or _levels(self._alarms()) != self._alarms_told
+
+    def assess(self) -> Assessment:
+        planned, urgent = False, self._urgent()
+        for lane, watch in self.watches.items():
+            if watch.due or (urgent and lane == CONTROL_LANE):
+                watch.update()
+                planned |= lane == CONTROL_LANE and self._make_plan(watch)
+        self._alarms_told = _levels(alarms := self._alarms())
+        estimates = [watch.estimate for watch in self._current().values()]
+        ready = [estimate for estimate in estimates if estimate.ready]
+        modes = self.modes()
+        return Assessment(
+            time_s=max((estimate.time_s for estimate in ready or estimates), default=None) if ready or modes else None,
+            estimate_reason="" if ready or modes else estimates[0].reason,
+            modes=[_trimmed(mode).to_json(self._limits) for mode in modes],
+            alarms=[alarm.to_json() for alarm in alarms],
+            ringdowns=[
+                replace(ringdown, modes=tuple(map(_trimmed, ringdown.modes))).to_json(self._limits)
+                for watch in self.watches.values()
+                for ringdown in watch.meter.take_ringdowns()
+            ],
+            planned=planned,
+            design=self.plan.design if self.plan else None,
+            plan_reason=self.plan.reason if self.plan else "",
+        )
+
+    def modes(self) -> list[Mode]:
+        """The machines' modes, as without this gateway, and those that only the other signals show."""
+        seen = {lane: watch.estimate.modes for lane, watch in self._current().items()}
+        own = list(self.plan.modes if self.plan else seen[CONTROL_LANE]) if CONTROL_LANE in seen else []
+        others = seen.get(SIGNALS_LANE, ())
+        modes = own + [replace(mode, id=self._signals_id(mode.id)) for mode in others if not _twin(mode, own)]
+        return sorted(modes, key=lambda mode: mode.frequency_hz)
+
+    def snapshot(self) -> Arrays:
+        stored = dict(self._stored)
+        for lane, watch in self.watches.items():
+            stored |= nest(lane, watch.snapshot())
+        if self.planner:
+            stored |= nest(f"{CONTROL_LANE}.planner", self.planner.snapshot())
+            stored[f"{CONTROL_LANE}.terms"] = np.array(self._terms())
+        return stored
+
+    def _start(self, setup: Setup) -> None:
+        site, control = self._site, self._site.control
+        self.watches[setup.lane] = LaneMeter(site, setup)
+        if setup.lane == CONTROL_LANE and site.gateway.mode != "monitor":
+            bounds = {"max_gain": control.max_gain, "min_redesign_s": control.min_redesign_s}
+            settings = PlannerSettings(
+                method=control.design,
+                max_generators=control.max_generators,
+                sigma=control.sigma,
+                frozen=self._frozen,
+                **{key: value for key, value in bounds.items() if value is not None},
+            )
+            window_s = site.estimator.window_s
+            self.planner = Planner(
+                machines(site), actuations(site), setup.rate_hz, setup.nominal_hz, window_s, self._limits, settings
+            )
+            self.plan, self._planned_s = None, -np.inf
+
+    def _terms(self) -> str:
+        """All that a design rests on, besides the data. A design made on other terms must not come back."""
+        site = self._site
+        control = site.control.model_dump_json(exclude={"start_armed"})
+        return repr((machines(site), actuations(site), control, self._frozen.to_json() if self._frozen else ""))
+
+    def _restore_planner(self, stored: Arrays) -> None:
+        if self.planner and "terms" in stored:
+            self.planner.restore(unnest("planner", stored), keep_design=stored["terms"].item() == self._terms())
+
+    def _urgent(self) -> bool:
+        if self.planner is None or self._delay.seconds is None:
+            return False
+        waited_s = self.watches[CONTROL_LANE].end_s - self._planned_s
+        return waited_s >= MIN_URGENT_S and (self._must_plan or self.planner.urgent)
+
+    def _make_plan(self, watch: LaneMeter) -> bool:
+        if self.planner is None or (delay_s := self._delay.seconds) is None:
+            return False
+        self._must_plan, self._planned_s = False, watch.end_s
+        usable = self._measured.names, self._available.names
+        try:
+            self.plan = self.planner.plan(watch.end_s, watch.estimate.modes, delay_s, *usable)
+        except np.linalg.LinAlgError as error:  # unconfirmed, the design expires unless the next window does better
+            log.warning("%s: this window gives no plan: %s", CONTROL_LANE, error)
+            return False
+        if (changed_s := self.plan.grid_changed_s) is not None and changed_s != self._forgotten_s:
+            self._forgotten_s = changed_s
+            for each in self.watches.values():
+                each.meter.forget(changed_s)
+        return True
+
+    def _current(self) -> dict[str, LaneMeter]:
+        """The machines' lane comes first."""
+        newest_s = max((watch.end_s for watch in self.watches.values()), default=0.0)
+        watches = ((lane, self.watches.get(lane)) for lane in (CONTROL_LANE, SIGNALS_LANE))
+        return {lane: watch for lane, watch in watches if watch and watch.end_s >= newest_s - LEFT_BEHIND_S}
+
+    def _alarms(self) -> list[Alarm]:
+        """One for each band and mode, at the worse level where both lanes raise it."""
+        current, alarms = self._current(), dict[str, Alarm]()
+        own = list(current[CONTROL_LANE].known.values()) if CONTROL_LANE in current else []
+        for lane, watch in current.items():
+            for alarm in watch.meter.alarms:
+                name, subject = alarm.name, alarm.name.partition(":")[2]
+                mode = watch.known.get(subject)
+                if alarm.kind == "damping" and mode and CONTROL_LANE in current and self._is_damped(mode.frequency_hz):
+                    continue
+                if lane == SIGNALS_LANE and alarm.kind != "band":
+                    twin = _twin(mode, own) if mode else None
+                    name = f"{alarm.kind}:{twin.id if twin else self._signals_id(subject)}"
+                if name not in alarms or (alarms[name].level, alarm.level) == ("warning", "alarm"):
+                    alarms[name] = replace(alarm, name=name)
+        return list(alarms.values())
+
+    def _is_damped(self, hertz: float) -> bool:
+        """For minutes after the loop has closed, the meter's window still shows the grid as it was."""
+        return any(
+            abs(mode.frequency_hz / hertz - 1) < 2 * SAME_MODE
+            and (mode.closed_loop_damping_pct or 0) > self._site.alarms.warning_damping_pct
+            for mode in (self.plan.modes if self.plan and self._acting else ())
+        )
+
+    def _signals_id(self, mode_id: str) -> str:
+        """Each lane names its modes by itself."""
+        return f"{mode_id}-signals" if self._site.generators else mode_id
+
+
+def _twin(mode: Mode, others: Iterable[Mode]) -> Mode | None:
+    """The same oscillation, as another lane sees it."""
+
+    def distance(other: Mode) -> float:
+        return abs(mode.frequency_hz / other.frequency_hz - 1)
+
+    near = [other for other in others if other.kind == mode.kind and distance(other) < SAME_MODE]
+    return min(near, key=distance, default=None)
+
+
+def _levels(alarms: list[Alarm]) -> list[tuple[str, str]]:
+    return [(alarm.name, alarm.level) for alarm in alarms]
+
+
+def _trimmed(mode: Mode) -> Mode:
+    return replace(mode, shape=_largest(mode.shape), participation=_largest(mode.participation))
+
+
+def _largest(parts: Mapping[str, complex]) -> dict:
+    kept = set(sorted(parts, key=lambda name: -abs(parts[name]))[:MAX_SHAPE])
+    return {name: part for name, part in parts.items() if name in kept}

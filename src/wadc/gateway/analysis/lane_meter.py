@@ -1,0 +1,116 @@
+"""One lane's window in the analyst: its mode meter, and when that is next due."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from wadc.estimator import ModeMeter
+from wadc.estimator.modes import Mode
+from wadc.estimator.results import AlarmLevels, Estimate
+from wadc.gateway.analysis.carry_over import carry_over, stored_names
+from wadc.gateway.messages.assessment import Setup
+from wadc.gateway.messages.blocks import CONTROL_LANE, Block
+from wadc.gateway.messages.instant import COLUMNS
+from wadc.site import Site
+from wadc.site.machines import machines
+from wadc.support.checkpoint import Arrays, nest, unnest
+
+HISTORY_PERIOD_S = 60.0  # between estimates, while old frames come faster than real time
+REWIND_S = 2.0
+
+
+class LaneMeter:
+    def __init__(self, site: Site, setup: Setup) -> None:
+        self.setup, self._period_s = setup, site.estimator.period_s
+        of_machines = setup.lane == CONTROL_LANE
+        self._column = "speed_rad_s" if of_machines else "signals"
+        self.meter = ModeMeter(
+            setup.names,
+            setup.rate_hz,
+            site.estimator.window_s,
+            method=site.estimator.method if of_machines else "subspace",
+            machines=machines(site) if of_machines else None,
+            units=setup.units,
+            nominal_hz=setup.nominal_hz,
+            levels=AlarmLevels(site.alarms.warning_damping_pct, site.alarms.alarm_damping_pct),
+            terminals=setup.terminals,
+        )
+        self.estimate = Estimate(reason="not yet: no data")
+        self.known: dict[str, Mode] = {}  # by id, also a mode that only its alarm remembers
+        self.end_s = self._estimated_s = -math.inf
+        self._catching_up = False
+
+    def is_rewound_by(self, block: Block) -> bool:
+        """Whether the window holds times that are yet to come, from a clock that was wrong."""
+        return (
+            block.end_s < self.end_s - REWIND_S
+            and block.end_s + block.columns["delay_s"][-1, 0] < self.end_s - REWIND_S
+        )
+
+    def push(self, block: Block) -> Block | None:
+        """Returns the part that was new. A source may repeat history that a restored window already holds."""
+        if block.end_s < self.end_s + 0.5 / block.rate_hz:
+            return None
+        if block.start_s < self.end_s + 0.5 / block.rate_hz:
+            known = round((self.end_s - block.start_s) * block.rate_hz) + 1
+            columns = {name: column[known:] for name, column in block.columns.items()}
+            block = replace(block, start_s=block.start_s + known / block.rate_hz, columns=columns)
+        self.end_s, delays_s = block.end_s, block.columns["delay_s"][:, 0]
+        self._catching_up = delays_s[-1] > 2 and delays_s[0] - delays_s[-1] > 0.3 * (block.end_s - block.start_s)
+        signals = block.columns[self._column]
+        self.meter.push(block.start_s, signals)
+        if terminals := len(self.setup.terminals):
+            values = block.columns["values"].reshape(len(signals), terminals, COLUMNS)
+            phasors = np.ascontiguousarray(values[..., :4]).view(complex)
+            if self.setup.lane == CONTROL_LANE:
+                phasors = np.where(np.isfinite(signals)[..., None], phasors, np.nan)
+            self.meter.push_phasors(block.start_s, phasors[..., 0], phasors[..., 1])
+        return block
+
+    @property
+    def due(self) -> bool:
+        period_s = HISTORY_PERIOD_S if self._catching_up else self._period_s
+        return self.end_s > self._estimated_s and self.end_s - self._estimated_s >= period_s - 0.25
+
+    def update(self) -> None:
+        self._estimated_s = self.end_s
+        self.estimate = self.meter.estimate()
+        alarmed = {alarm.name.partition(":")[2] for alarm in self.meter.alarms}
+        self.known = {key: mode for key, mode in self.known.items() if key in alarmed}
+        self.known |= {mode.id: mode for mode in self.estimate.modes}
+
+    def snapshot(self) -> Arrays:
+        return {
+            "setup": np.array(self._identity()),
+            "end_s": np.array(self.end_s),
+            **nest("meter", self.meter.snapshot()),
+        }
+
+    def restore(self, stored: Arrays) -> bool:
+        """False when the stored window is of other channels, or at another rate or length."""
+        if "setup" not in stored or not (snapshot := self._fitted(stored["setup"].item(), unnest("meter", stored))):
+            return False
+        self.meter.restore(snapshot)
+        self.end_s = self._estimated_s = float(stored["end_s"])
+        self._estimated_s -= self._period_s
+        return True
+
+    def _fitted(self, identity: str, snapshot: Arrays) -> Arrays | None:
+        """Monitored stations come and go, in any order: each signal keeps its past while its name and unit hold."""
+        if identity == self._identity():
+            return snapshot
+        setup, names = self.setup, stored_names(snapshot)
+        opening = "\n".join([self._timing(), *names, ""])
+        if setup.lane == CONTROL_LANE or not identity.startswith(opening):
+            return None
+        units = identity.removeprefix(opening).split("\n")
+        places = {channel: k for k, channel in enumerate(zip(names, units, strict=False))}
+        columns = [places.get(channel) for channel in zip(setup.names, setup.units, strict=True)]
+        return carry_over(snapshot, setup.names, columns) if set(columns) != {None} else None
+
+    def _identity(self) -> str:
+        return "\n".join([self._timing(), *self.setup.names, *self.setup.units, *self.setup.terminals])
+
+    def _timing(self) -> str:
+        return f"{self.setup.rate_hz:g} {self.meter.window_s:g}"

@@ -1,0 +1,1 @@
+"""The operating system's side: child processes, logs, the clock and systemd."""

@@ -1,0 +1,1 @@
+"""From the sources' frames to aligned instants."""

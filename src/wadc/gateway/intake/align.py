@@ -1,0 +1,147 @@
+"""Gathers many sources' frames into instants, in the order of their timestamps. No I/O, and no clock of its own."""
+
+import heapq
+import math
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wadc.gateway.messages.instant import Instant
+from wadc.gateway.messages.quality import GOOD
+from wadc.support.jit import jit
+
+OLD_S = 1.0  # older frames are history, which no setpoint waits for
+HISTORY_WAIT_S = 1.0
+SILENT_S = 0.25  # a source that is quiet for so long, while others are not, is no longer waited for
+OVERTAKEN_PERIODS = 1.5  # how long a frame may trail the one after it
+REMEMBERED_INSTANTS = 256  # after their release, to tell a duplicate from a late frame
+MAX_OPEN_INSTANTS, MAX_OPEN_POINTS = 4096, 1_000_000
+
+
+@jit
+def _merge(rows: np.ndarray, values: np.ndarray, quality: np.ndarray, into: np.ndarray, so_far: np.ndarray) -> int:
+    """The first good value wins. Returns how many points became good."""
+    gained = 0
+    for k, row in enumerate(rows):
+        if so_far[row] != GOOD:
+            so_far[row] = quality[k]
+            if quality[k] == GOOD:
+                into[row] = values[k]
+                gained += 1
+    return gained
+
+
+@dataclass(slots=True)
+class _Slot:
+    instant: Instant | None  # None once it has been released
+    opened_s: float
+    wait_s: float
+    lacking: int
+    heard: set[int] = field(default_factory=set)
+    quorum_s: float = math.inf  # when half of the expected sources had come
+
+
+class Aligner:
+    """An instant leaves as soon as it is whole, or `wait_s` after half of its sources have come, behind all before it.
+
+    The wait does not start with the first frame, so one early clock hurries nobody, and one late clock holds nobody.
+    """
+
+    def __init__(self, points: int, rate_hz: float, wait_s: float, emit: Callable[[Instant], None]) -> None:
+        self._points, self._rate_hz, self._wait_s, self._emit = points, rate_hz, wait_s, emit
+        self._capacity = max(64, min(MAX_OPEN_INSTANTS, MAX_OPEN_POINTS // max(points, 1)))
+        self._open: dict[int, _Slot] = {}
+        self._order: list[int] = []
+        self._released: OrderedDict[int, _Slot] = OrderedDict()
+        self._expected: set[int] = set()
+        self._heard_s: dict[int, float] = {}
+        self._deadlines: list[tuple[float, int]] = []  # a heap: by that time, all up to that tick must leave
+        self._overdue_tick, self._polled_s = -1, -math.inf
+        self.tick = -1  # the last released
+
+    def expect(self, source: int, now_s: float) -> None:
+        self._expected.add(source)
+        self._heard_s[source] = now_s
+
+    def add(
+        self, source: int, tick: int, rows: np.ndarray, values: np.ndarray, quality: np.ndarray, now_s: float
+    ) -> str | None:
+        """Returns why the frame was dropped, if it was."""
+        if tick <= self.tick:
+            return self._too_late(source, tick, now_s)
+        slot = self._open.get(tick) or self._start(tick, now_s)
+        heard, instant, expected = slot.heard, slot.instant, self._expected
+        if source in heard:
+            return "duplicate"
+        assert instant is not None
+        heard.add(source)
+        expected.add(source)
+        self._heard_s[source] = instant.arrival_s = now_s
+        slot.lacking -= _merge(rows, values, quality, instant.values, instant.quality)
+        whole = not slot.lacking or (len(heard) >= len(expected) and expected <= heard)
+        if slot.quorum_s > now_s and (whole or 2 * len(heard) >= len(expected)):
+            slot.quorum_s = now_s
+            heapq.heappush(self._deadlines, (now_s + slot.wait_s, tick))
+        if whole and tick != self.tick + 1 and slot.wait_s == self._wait_s:  # the frame before may yet come
+            grace_s = OVERTAKEN_PERIODS / self._rate_hz if self.tick >= 0 else 0.0
+            heapq.heappush(self._deadlines, (now_s + grace_s, tick))
+        if whole or len(self._order) > self._capacity:
+            self._release(now_s)
+        return None
+
+    def poll(self, now_s: float) -> None:
+        if now_s < self._polled_s - SILENT_S:  # the host's clock was put back, and every deadline with it
+            self._deadlines = [(now_s, max(self._open, default=-1))]
+            self._heard_s = dict.fromkeys(self._heard_s, now_s)
+        self._polled_s = now_s
+        if self._order and now_s - (head := self._open[self._order[0]]).opened_s > head.wait_s:
+            self._give_up_on_the_silent(head, now_s)
+        self._release(now_s)
+
+    def rewind(self) -> None:
+        """Starts afresh, after a clock has been put right."""
+        for pending in (self._open, self._order, self._released, self._deadlines):
+            pending.clear()
+        self.tick = self._overdue_tick = -1
+
+    def _start(self, tick: int, now_s: float) -> _Slot:
+        wait_s = max(self._wait_s, HISTORY_WAIT_S) if now_s - tick / self._rate_hz > OLD_S else self._wait_s
+        slot = self._open[tick] = _Slot(Instant.missing(tick, self._points), now_s, wait_s, self._points)
+        heapq.heappush(self._order, tick)
+        return slot
+
+    def _give_up_on_the_silent(self, slot: _Slot, now_s: float) -> None:
+        limit_s = now_s - max(SILENT_S, slot.wait_s)
+        self._expected -= {source for source in self._expected - slot.heard if self._heard_s[source] < limit_s}
+
+    def _release(self, now_s: float) -> None:
+        while self._deadlines and self._deadlines[0][0] <= now_s:
+            self._overdue_tick = max(self._overdue_tick, heapq.heappop(self._deadlines)[1])
+        while self._order:
+            tick = self._order[0]
+            slot = self._open[tick]
+            if not (self.tick in (-1, tick - 1) and (not slot.lacking or self._expected <= slot.heard)):
+                deserted = now_s - slot.opened_s > slot.wait_s + HISTORY_WAIT_S  # half never came
+                if not (tick <= self._overdue_tick or deserted or len(self._order) > self._capacity):
+                    return
+                self._give_up_on_the_silent(slot, now_s)
+            self.tick = heapq.heappop(self._order)
+            self._released[tick] = self._open.pop(tick)
+            if len(self._released) > REMEMBERED_INSTANTS:
+                self._released.popitem(last=False)
+            instant, slot.instant = slot.instant, None
+            slot.quorum_s = min(slot.quorum_s, now_s)
+            assert instant is not None
+            self._emit(instant)
+
+    def _too_late(self, source: int, tick: int, now_s: float) -> str:
+        slot = self._released.get(tick)
+        if slot is None:
+            return "late"
+        if source in slot.heard:
+            return "duplicate"
+        if now_s - slot.quorum_s <= slot.wait_s:  # it would have been in time, had it been waited for
+            self.expect(source, now_s)
+        return "late" if slot.lacking else "redundant"

@@ -1,0 +1,262 @@
+"""The frame path: one synchronous call from an aligned instant to the setpoints.
+
+It does no I/O and reads no clock. All that it depends on comes through `step`, `idle` and `command`, so the same
+calls on the same snapshot give the same setpoints: live, in a replay, or in simulated time.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, Self
+
+import numpy as np
+
+from wadc.controller.design import Design
+from wadc.controller.harm import FollowWatch, SwingWatch
+from wadc.controller.law import Law
+from wadc.controller.output import Output
+from wadc.controller.supervisor import Cause, Finding, Supervisor
+from wadc.gateway.intake.rotors import Rotors
+from wadc.gateway.loop.interlocks import Interlocks
+from wadc.gateway.loop.vitals import Vitals
+from wadc.gateway.messages.blocks import CONTROL_LANE, Block, Gatherer
+from wadc.gateway.messages.instant import COLUMNS, Instant
+from wadc.site import Site
+from wadc.site.machines import actuations, machines
+from wadc.support.checkpoint import Arrays, Checkpointed, nest, unnest
+
+MAX_STEP_S = 0.25  # timers count no more for one call, whatever the host's clock does
+LEAP_SILENCE_S = 0.9
+EITHER_NOMINAL_HZ = 55  # the vital signs need the inertias only roughly
+Sink = Callable[[np.ndarray, np.ndarray, float], None]  # MW and enabled for each actuator, and their timestamp
+
+
+@dataclass(slots=True)
+class Feedback:
+    """What the actuators' links know. The arrays are in the order of the site's actuators."""
+
+    available: np.ndarray
+    delivered_mw: np.ndarray
+    delivered_at_s: np.ndarray
+    permitted: bool = True
+    transit_s: float = 0.0  # from sending a setpoint to its arrival
+
+    @classmethod
+    def healthy(cls, actuators: int) -> Self:
+        return cls(np.ones(actuators, dtype=bool), np.full(actuators, np.nan), np.full(actuators, np.nan))
+
+
+@dataclass(frozen=True)
+class Command:
+    """A "plan" brings a design, or none, with its reason as `text`. A "latch" restores a trip of an earlier run."""
+
+    kind: Literal["plan", "arm", "disarm", "latch", "clock_step", "stop"]
+    text: str = ""
+    design: Design | None = field(default=None, repr=False)
+    step_s: float = 0.0
+
+
+def make_supervisor(site: Site) -> Supervisor:
+    timing = site.supervisor
+    armed = site.control.start_armed
+    return Supervisor(site.gateway.mode, start_armed=armed, resume_s=timing.resume_s, ramp_s=timing.ramp_s)
+
+
+class Pipeline(Checkpointed):
+    """`output.mw` and `output.enabled` are the result. `sink` gets them only in control mode."""
+
+    STATE = ("tick", "heard_s", "peak_mw", "saturated_s", "_now_s", "_taken_s")
+
+    def __init__(
+        self,
+        site: Site,
+        rate_hz: float,
+        sink: Sink = lambda mw, enabled, stamp_s: None,
+        on_block: Callable[[Block], None] = lambda block: None,
+        supervisor: Supervisor | None = None,
+    ) -> None:
+        self.site, self.rate_hz, self._period_s = site, rate_hz, 1 / rate_hz
+        self._sink = sink if site.gateway.mode == "control" else None
+        fleet, count = machines(site), len(site.actuators)
+        self.names = [machine.name for machine in fleet]
+        self.actuator_names = [actuator.generator for actuator in site.actuators]
+        base_v = np.array([machine.rated_kv * 1e3 / math.sqrt(3) for machine in fleet])
+        self.rotors = Rotors(rate_hz, np.array([machine.reactance_ohm for machine in fleet]), base_v)
+        self.vitals = Vitals(rate_hz, np.array([machine.inertia_mw(EITHER_NOMINAL_HZ) for machine in fleet]))
+        self.interlocks = Interlocks(site.supervisor, self.names, self.rotors, self.vitals)
+        self.law = Law(self.names, rate_hz)
+        self.supervisor = supervisor or make_supervisor(site)
+        self.output = Output(self.names, actuations(site))
+        self._swing = SwingWatch(site.supervisor.max_saturation_s)
+        share = site.supervisor.readback_tolerance_pct / 100
+        self._follow = FollowWatch(self.actuator_names, np.array([share * a.max_mw for a in site.actuators]))
+        columns: dict[str, tuple[int, type]] = {"speed_rad_s": (len(fleet), float), "delivered_mw": (len(fleet), float)}
+        columns |= {
+            "values": (len(fleet) * COLUMNS, float),
+            "delay_s": (1, float),
+            "available": (len(site.actuators), bool),
+        }
+        self._gatherer = Gatherer(CONTROL_LANE, rate_hz, columns, on_block)
+        self.tick, self.heard_s, self._now_s = -1, -math.inf, math.nan
+        self.peak_mw, self.saturated_s, self._taken_s = np.zeros((3, count))
+        self._nothing_mw = np.zeros(len(fleet))
+        self._follow_law()
+
+    def step(self, instant: Instant, now_s: float, feedback: Feedback) -> None:
+        if instant.tick != self.tick + 1 or now_s - self.heard_s > self.site.supervisor.max_silence_s:
+            self._cross_gap(instant.tick, now_s, feedback)
+        self.tick, self.heard_s = instant.tick, now_s
+        time_s = instant.tick / self.rate_hz
+        law_mw = self._advance(instant)
+        elapsed_s = self._elapse(now_s)
+        doubt = (
+            self.interlocks.about_time(now_s - time_s, self._period_s, feedback.transit_s)
+            or self.interlocks.about_grid()
+            or self._about_actuators(feedback)
+        )
+        gain = self.supervisor.update(elapsed_s, doubt, bool(self._acting))
+        saturated = self._put_out(law_mw, gain, elapsed_s, now_s + feedback.transit_s, time_s)
+        # The setpoints are on their way: what follows delays nothing.
+        self._gather(instant, now_s, feedback)
+        if harm := self._look_for_harm(saturated, feedback):
+            self.supervisor.trip(harm)
+            self._open(now_s)
+
+    def idle(self, now_s: float, feedback: Feedback) -> None:
+        """Call it every few hundredths of a second, so that silence is noticed too."""
+        silent_s = now_s - self.heard_s
+        if not -MAX_STEP_S <= silent_s <= self.site.supervisor.max_silence_s:
+            text = f"no frames for {silent_s:.1f} s" if 0 < silent_s < math.inf else "waiting for frames"
+            doubt: Finding | None = Finding(Cause.STALE, text)
+            self._gatherer.flush()
+        else:
+            doubt = self._about_actuators(feedback)
+        if doubt:
+            self.supervisor.update(self._elapse(now_s), doubt, bool(self._acting))
+            self._open(now_s)
+
+    def command(self, command: Command, now_s: float) -> None:
+        match command.kind:
+            case "plan":
+                self.law.adopt(command.design, fade=self.supervisor.in_loop)
+                self.supervisor.plan_reason = command.text
+                self.interlocks.confirm_design()
+                self._follow_law()
+            case "arm":
+                self.supervisor.arm()
+            case "disarm":
+                self.supervisor.disarm()
+            case "latch":
+                self.supervisor.trip(Finding(Cause.LATCHED, command.text))
+            case "clock_step":
+                self.interlocks.note_clock_step(command.step_s)
+                self.supervisor.update(0.0, self.interlocks.about_time(0.0, 0.0, 0.0), bool(self._acting))
+            case "stop":
+                self.supervisor.stop()
+        if not self.supervisor.in_loop:
+            self._open(now_s)
+
+    @property
+    def in_loop(self) -> list[str]:
+        return [name for name, enabled in zip(self.actuator_names, self.output.enabled, strict=True) if enabled]
+
+    def snapshot(self) -> Arrays:
+        stored = super().snapshot()
+        for name, part in self._parts().items():
+            stored |= nest(name, part.snapshot())
+        return stored
+
+    def restore(self, stored: Arrays) -> None:
+        super().restore(stored)
+        for name, part in self._parts().items():
+            part.restore(unnest(name, stored))
+        self._follow_law()
+
+    def _parts(self) -> dict[str, Checkpointed | Law]:
+        return {
+            "rotors": self.rotors,
+            "vitals": self.vitals,
+            "doubts": self.interlocks,
+            "law": self.law,
+            "supervisor": self.supervisor,
+            "output": self.output,
+            "swing": self._swing,
+            "follow": self._follow,
+        }
+
+    def _follow_law(self) -> None:
+        """Call it whenever the law's design or its acting machines have changed."""
+        design, self._acting_mask = self.law.design, self.law.acting
+        self._acting = np.flatnonzero(self._acting_mask[self.output.machine]).tolist()
+        self._slowest_hz = min(design.modes_hz, default=1.0) if design else 1.0
+        self.interlocks.expect(design)
+
+    def _cross_gap(self, tick: int, now_s: float, feedback: Feedback) -> None:
+        # After a silence the ticks may still follow on, as across a leap second, while the angles do not.
+        heard_lately = now_s - self.heard_s <= self.site.supervisor.max_silence_s
+        if heard_lately and 0 < tick - self.tick - 1 <= self.rotors.bridged_frames:
+            for skipped in range(self.tick + 1, tick):
+                missing = Instant.missing(skipped, len(self.names))
+                self._advance(missing)
+                self._gather(missing, now_s, feedback)
+        elif tick != self.tick + 1 or now_s - self.heard_s > LEAP_SILENCE_S:
+            self.rotors.lose()
+            self.law.reset()
+
+    def _advance(self, instant: Instant) -> np.ndarray:
+        speed_rad_s = self.rotors.update(instant)
+        self.vitals.update(speed_rad_s, self.rotors.power_mw)
+        law_mw = self.law.step(speed_rad_s)
+        if self.law.acting is not self._acting_mask:
+            self._follow_law()
+        return law_mw
+
+    def _elapse(self, now_s: float) -> float:
+        elapsed_s, self._now_s = now_s - self._now_s, now_s
+        elapsed_s = min(elapsed_s, MAX_STEP_S) if elapsed_s > 0 else 0.0
+        self.interlocks.advance(elapsed_s)
+        return elapsed_s
+
+    def _about_actuators(self, feedback: Feedback) -> Finding | None:
+        if not feedback.permitted:
+            return Finding(Cause.PERMISSIVE, "the permissive is open")
+        for k in self._acting:
+            if not feedback.available[k]:
+                return Finding(Cause.ACTUATOR, f"the actuator at {self.actuator_names[k]} is not available")
+        return None
+
+    def _put_out(self, law_mw: np.ndarray, gain: float, elapsed_s: float, at_s: float, stamp_s: float) -> bool:
+        output = self.output
+        saturated = output.limit(law_mw, self._acting_mask, gain, elapsed_s)
+        if self._sink:
+            self._sink(output.mw, output.enabled, stamp_s)
+            # Never later than the supervisor allows, so that a host clock that leaps leaves no setpoint in the model.
+            timing = self.site.supervisor
+            output.note_written(min(at_s, self.tick / self.rate_hz + timing.max_age_s + timing.max_silence_s))
+        if gain:
+            np.maximum(self.peak_mw, np.abs(output.mw), out=self.peak_mw)
+        if saturated:
+            self.saturated_s += elapsed_s * output.saturated
+        return saturated
+
+    def _open(self, now_s: float) -> None:
+        if self.output.enabled.any():
+            self._put_out(self._nothing_mw, 0.0, 0.0, now_s, math.nan)
+
+    def _gather(self, instant: Instant, now_s: float, feedback: Feedback) -> None:
+        row, columns, time_s = self._gatherer.row(instant.tick), self._gatherer.columns, instant.tick / self.rate_hz
+        columns["speed_rad_s"][row] = self.rotors.speed_rad_s
+        columns["values"][row] = instant.values.ravel()
+        columns["delay_s"][row] = now_s - time_s + feedback.transit_s
+        columns["available"][row] = feedback.available
+        self.output.deliver(time_s, self._period_s, columns["delivered_mw"][row])
+
+    def _look_for_harm(self, saturated: bool, feedback: Feedback) -> Finding | None:
+        gain = self.supervisor.gain
+        harm = self._swing.update(self._period_s, self.vitals.energy, gain, saturated, self._slowest_hz)
+        for k in self._acting if gain and self._sink else ():
+            at_s, delivered_mw = feedback.delivered_at_s[k], feedback.delivered_mw[k]
+            if abs(at_s - self._taken_s[k]) > 0 and math.isfinite(delivered_mw):
+                self._taken_s[k] = at_s
+                harm = harm or self._follow.compare(k, at_s, self.output.expected_at(k, at_s), delivered_mw)
+        return harm

@@ -1,0 +1,1 @@
+"""What the parts of the gateway pass to each other."""

@@ -1,0 +1,86 @@
+"""The status document in words, for a terminal."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from wadc.gateway.state.disk import utc
+
+MAX_LISTED = 10
+LATEST_EVENTS = 5
+
+Document = dict[str, Any]
+
+
+def _safe(line: str) -> str:
+    """Names come from devices, and must not steer the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in line)
+
+
+def _figure(value: float | None, form: str) -> str:
+    return "unknown" if value is None else format(value, form)
+
+
+def headline(status: Document) -> str:
+    control = status["control"]
+    armed = ", armed" if control["armed"] and status["mode"] == "control" else ""
+    would = "would be " if status["mode"] == "shadow" and control["state"] in ("ramping", "active", "tripped") else ""
+    return _safe(f"{would}{control['state']} ({status['mode']} mode{armed}): {control['reason']}")
+
+
+def summary(status: Document) -> list[str]:
+    lines = [headline(status)]
+    for title, rows in (
+        ("Control", _control(status)),
+        ("Modes", _modes(status)),
+        ("Alarms", (f"{alarm['level']}: {alarm['text']}" for alarm in status["alarms"])),
+        ("Actuators", _actuators(status)),
+        ("Data", _data(status)),
+        ("Storage", filter(None, [status["storage_error"]])),
+        ("Latest", (f"{utc(e['time_s'])} {e['kind']}: {e['text']}" for e in status["events"][-LATEST_EVENTS:])),
+    ):
+        if body := [f"  {_safe(row)}" for row in rows]:
+            lines += [title, *body]
+    return lines
+
+
+def _control(status: Document) -> Iterator[str]:
+    control, shadow = status["control"], status["mode"] == "shadow"
+    if status["mode"] == "monitor":
+        return
+    yield f"{'would be in' if shadow else 'in'} the loop: {', '.join(control['generators']) or 'none'}"
+    if design := control["design"]:
+        verdict = "meets the limits" if design["meets_limits"] else "falls short of the limits"
+        yield f"design {design['version']}, for a delay of {1000 * design['delay_s']:.0f} ms, {verdict}"
+    yield f"{'would-be ' if shadow else ''}trips: {control['trips']}, pauses: {control['pauses']}"
+
+
+def _modes(status: Document) -> Iterator[str]:
+    if not status["modes"]:
+        yield status["estimate"]["reason"] or "none found"
+    for mode in status["modes"]:
+        if mode["kind"] == "forced":
+            yield f"{mode['frequency_hz']:.3f} Hz  forced" + (f", from {mode['source']}" if mode.get("source") else "")
+            continue
+        closed_pct = mode["closed_loop_damping_pct"]
+        closed = "" if closed_pct is None else f", {closed_pct:.1f} % with the loop closed"
+        critical = ", critical" if mode["critical"] else ""
+        yield f"{mode['frequency_hz']:.3f} Hz  damping {_figure(mode['damping_pct'], '.1f')} %{critical}{closed}"
+
+
+def _actuators(status: Document) -> Iterator[str]:
+    key, verb = ("wanted_mw", "would be ") if status["mode"] == "shadow" else ("setpoint_mw", "")
+    for actuator in status["actuators"] if status["mode"] != "monitor" else ():
+        health = "" if actuator["available"] else "unavailable: "
+        yield (
+            f"{actuator['generator']}  {verb}{_figure(actuator[key], '+.2f')} MW, peak {actuator['peak_mw']:.2f} MW, "
+            f"saturated for {actuator['saturated_s']:.1f} s; {health}{actuator['detail']}"
+        )
+
+
+def _data(status: Document) -> Iterator[str]:
+    down = [source for source in status["sources"] if not source["connected"]]
+    yield f"{len(status['sources']) - len(down)} of {len(status['sources'])} sources connected"
+    faults = [f"{each['name']}: {each['detail']}" for each in down + [g for g in status["generators"] if not g["good"]]]
+    yield from faults[:MAX_LISTED]
+    if len(faults) > MAX_LISTED:
+        yield f"and {len(faults) - MAX_LISTED} more"

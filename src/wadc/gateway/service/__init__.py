@@ -1,0 +1,1 @@
+"""`wadc run`: joins the parts to sockets, processes, the clock and signals."""

@@ -1,0 +1,71 @@
+"""Turns what changes in the gateway into the journal, the log, the latch and triggers for event records."""
+
+import logging
+from typing import Any
+
+from wadc.controller.supervisor import Cause, State, Supervisor
+from wadc.gateway.host import systemd
+from wadc.gateway.messages.assessment import Assessment
+from wadc.gateway.state.folder import StateFolder
+from wadc.gateway.state.latch import Trip
+from wadc.gateway.state.recorder import Recorder
+
+log = logging.getLogger(__name__)
+
+LEVELS = {State.TRIPPED: logging.ERROR, State.PAUSED: logging.WARNING}
+
+
+class EventLog:
+    def __init__(self, folder: StateFolder, recorder: Recorder, supervisor: Supervisor) -> None:
+        self._folder, self._recorder, self._supervisor = folder, recorder, supervisor
+        self._state: State | None = None
+        self._version: int | None = None
+        self._plan_reason = ""
+        self._alarms: dict[str, dict[str, Any]] = {}
+
+    def note(self, now_s: float, kind: str, text: str, level: int = logging.INFO, **fields: Any) -> None:
+        self._folder.journal.write(now_s, kind, text, **fields)
+        log.log(level, "%s: %s", kind, text)
+
+    def follow_state(self, now_s: float) -> bool:
+        """Cheap, unless the state has changed. Returns whether it has."""
+        supervisor = self._supervisor
+        if supervisor.state is self._state:
+            return False
+        self._state = state = supervisor.state
+        if state == State.TRIPPED and supervisor.mode == "control" and supervisor.harm != Cause.LATCHED:
+            self._folder.save_trip(Trip(now_s, supervisor.harm.value, supervisor.harm_text))
+        label = f"would be {state}" if supervisor.mode == "shadow" and supervisor.in_loop else state.value
+        text = f"{label}: {supervisor.reason}"
+        self._folder.journal.write(now_s, "state", text, state=state.value, cause=supervisor.cause.value)
+        log.log(LEVELS.get(state, logging.INFO), "%s: %s", label, supervisor.reason)
+        systemd.notify(f"STATUS={text}")
+        return True
+
+    def follow_assessment(self, assessment: Assessment, now_s: float) -> None:
+        design = assessment.design
+        if assessment.planned and (version := design.version if design else None) != self._version:
+            self._version = version
+            if design:
+                text = f"design {version} on {', '.join(design.generators)}: {design.reason}"
+                self.note(now_s, "design", text, design=design.summary())
+                self._folder.save_design(now_s, design.version, design.to_json())
+            else:
+                self.note(now_s, "design", f"no design: {assessment.plan_reason}")
+        elif assessment.planned and not design and assessment.plan_reason != self._plan_reason:
+            log.info("%s: %s", "no design", assessment.plan_reason)
+        self._plan_reason = assessment.plan_reason
+        before, self._alarms = self._alarms, {alarm["name"]: alarm for alarm in assessment.alarms}
+        for name, alarm in self._alarms.items():
+            if name not in before or alarm["level"] != before[name]["level"]:
+                self.note(now_s, "alarm", alarm["text"], logging.WARNING, name=name, severity=alarm["level"])
+                if name not in before or alarm["level"] == "alarm":
+                    self._recorder.trigger("alarm", alarm["text"], now_s)
+        for name in before.keys() - self._alarms.keys():
+            self.note(now_s, "alarm", f"cleared (it was: {before[name]['text']})", name=name)
+        for ringdown in assessment.ringdowns:
+            modes = [{key: mode[key] for key in ("frequency_hz", "damping_pct")} for mode in ringdown["modes"]]
+            found = ", ".join(f"{mode['frequency_hz']:.2f} Hz at {mode['damping_pct']:.1f} %" for mode in modes)
+            text = f"largest at {ringdown['channel']}: {found or 'no mode fitted'}"
+            self.note(now_s, "ringdown", text, start_s=ringdown["start_s"], modes=modes)
+            self._recorder.trigger("ringdown", text, now_s)

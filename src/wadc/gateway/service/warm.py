@@ -1,0 +1,28 @@
+"""Compiles the frame path before anything is connected."""
+
+import numpy as np
+
+from wadc.c37118 import Config, Layout, Phasor, Station
+from wadc.gateway.intake.channels import Point, Term
+from wadc.gateway.intake.lane import Lane
+from wadc.gateway.intake.signals import Signals, Watched
+from wadc.gateway.loop.pipeline import Feedback, Pipeline
+from wadc.site import Site
+
+RATE_HZ = 50
+
+
+def warm_up(site: Site) -> None:
+    layout = Layout(Config(1, 1_000_000, RATE_HZ, [Station("S", phasors=[Phasor("V")])]))
+    frame = layout.decode(layout.encode(1.0, np.zeros(layout.width)))
+    point = Point("S", "S", voltage=(Term("V"),))
+    lanes = [Lane([point], RATE_HZ, 0.1, Signals([Watched("angle", point)], RATE_HZ, lambda block: None).step)]
+    if site.generators:
+        pipeline, feedback = Pipeline(site, RATE_HZ), Feedback.healthy(len(site.actuators))
+        if site.actuators:
+            pipeline.output.expected_at(0, 1.0)
+        points = [point] * len(site.generators)
+        lanes.append(Lane(points, RATE_HZ, 0.1, lambda instant: pipeline.step(instant, 1.0, feedback)))
+    for lane in lanes:
+        lane.bind(0, layout, False, 1.0)
+        lane.add(0, frame, 1.0)

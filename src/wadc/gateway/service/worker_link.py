@@ -1,0 +1,51 @@
+"""The frame path's end of the worker process: blocks go out, assessments come back."""
+
+import asyncio
+import math
+from collections.abc import Callable
+
+from wadc.controller.design import Design
+from wadc.gateway.host.child import Child
+from wadc.gateway.messages.assessment import Assessment, Setup
+from wadc.gateway.messages.blocks import SIGNALS_LANE, Block
+from wadc.gateway.state.layout import StatePaths
+from wadc.site import Site
+
+SILENCE_S = 30.0
+SIGNALS_SHARE = 0.25  # of the backlog, so that monitoring is shed first
+
+
+class WorkerLink:
+    def __init__(
+        self,
+        site: Site,
+        layout: StatePaths,
+        frozen: Design | None,
+        on_assessment: Callable[[Assessment], None],
+        on_loss: Callable[[str], None],
+    ) -> None:
+        self.assessment = Assessment()
+        self.ready = asyncio.Event()  # it has compiled its code
+        self.shed_samples = 0
+        self._on_assessment = on_assessment
+        self._setups: dict[str, Setup] = {}
+        target, arguments = "wadc.gateway.analysis.worker:work", (site, layout, frozen)
+        self.child = Child("worker", target, arguments, self._on_message, self._brief, on_loss, SILENCE_S)
+
+    def set_up(self, setup: Setup) -> None:
+        self._setups[setup.lane] = setup
+        self.child.send(setup, share=math.inf)
+
+    def send(self, block: Block) -> None:
+        if not self.child.send(block, share=SIGNALS_SHARE if block.lane == SIGNALS_LANE else 1.0):
+            self.shed_samples += len(block.columns["delay_s"])
+
+    def _brief(self) -> None:
+        for setup in self._setups.values():
+            self.child.send(setup, share=math.inf)
+
+    def _on_message(self, assessment: Assessment | None) -> None:
+        self.ready.set()
+        if assessment:
+            self.assessment = assessment
+            self._on_assessment(assessment)

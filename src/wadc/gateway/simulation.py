@@ -1,0 +1,150 @@
+"""The gateway's own pipeline and analyst in simulated time, with no sockets and no second process."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any, Protocol
+
+import numpy as np
+
+from wadc.controller.design import Actuation, Design
+from wadc.estimator.machines import Machine
+from wadc.gateway.analysis.analyst import Analyst
+from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline
+from wadc.gateway.messages.assessment import Assessment, machine_setup
+from wadc.gateway.messages.blocks import Block
+from wadc.gateway.messages.instant import Instant
+from wadc.site import Site, parse_site
+
+START_S = 1_700_000_000
+READBACK_S = 0.1
+
+
+class Plant(Protocol):
+    @property
+    def rate_hz(self) -> float: ...
+
+    @property
+    def delivered_mw(self) -> np.ndarray: ...
+
+    def step(self, setpoint_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
+
+
+def site_for(machines: Sequence[Machine], actuations: Sequence[Actuation], **tables: dict[str, Any]) -> Site:
+    """An armed site with made-up addresses. `tables` add to its tables, as in `estimator={"window_s": 120}`."""
+    generators = [
+        {key: value if key == "name" else float(value) for key, value in asdict(machine).items()}
+        | {"station": machine.name, "voltage": "V1", "current": "I1"}
+        for machine in machines
+    ]
+    actuators = [
+        {"generator": each.generator, "url": f"modbus://127.0.0.1:{5020 + k}"}
+        | {"limit_mw": float(each.max_mw), "absorb_limit_mw": float(-each.min_mw)}
+        | {"lag_s": float(each.lag_s), "dead_time_s": float(each.dead_time_s)}
+        | ({"max_ramp_mw_s": float(each.ramp_mw_s)} if math.isfinite(each.ramp_mw_s) else {})
+        for k, each in enumerate(actuations)
+    ]
+    defaults: dict[str, dict[str, Any]] = {"gateway": {"mode": "control"}, "control": {"start_armed": True}}
+    settings = {name: defaults.get(name, {}) | tables.get(name, {}) for name in defaults | tables}
+    source = {"name": "simulation", "url": "tcp://127.0.0.1:4712", "idcode": 1}
+    return parse_site({**settings, "source": [source], "generator": generators, "actuator": actuators})
+
+
+class Offline:
+    """A plant in the loop. Between runs a caller may change `delay_s`, `spoil`, `available` and `permitted`.
+
+    `plant_names` are the plant's machines, where the site has only some of them.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        plant: Plant,
+        nominal_hz: float,
+        delay_s: float = 0.02,
+        plant_names: Sequence[str] | None = None,
+        frozen: Design | None = None,
+    ) -> None:
+        self.site, self.plant, self.delay_s, self.rate_hz = site, plant, delay_s, plant.rate_hz
+        self.spoil: Callable[[Instant], Instant | None] | None = None  # None from it is a lost instant
+        self.available, self.permitted = np.ones(len(site.actuators), dtype=bool), True
+        self.assessment = Assessment()
+        self.on_assessment: Callable[[Assessment], None] = lambda assessment: None
+        self.setup = machine_setup(site, self.rate_hz, nominal_hz)
+        self.analyst = Analyst(site, frozen)
+        self.analyst.set_up(self.setup)
+        self._pushed = False
+        self.pipeline = Pipeline(site, self.rate_hz, self._write, self._push)
+        self.calls: Any = self.pipeline  # or a recorder's tape around it
+        names = list(plant_names or self.pipeline.names)
+        self._metered = np.array([names.index(name) for name in self.pipeline.names])
+        self._driven = self._metered[self.pipeline.output.machine]
+        self.tick = round(START_S * self.rate_hz)
+        self._arriving: deque[tuple[float, Instant]] = deque()
+        self._held_mw, self._energy_mws = np.zeros(len(names)), np.zeros(len(names))
+        self._now_s = self._held_s = self.time_s
+        self._feedback = Feedback.healthy(len(site.actuators))
+
+    @property
+    def time_s(self) -> float:
+        return self.tick / self.rate_hz
+
+    def history(self, seconds: float) -> None:
+        """Old frames, as a source sends them before it reaches the present: for estimation, never for control."""
+        count = round(seconds * self.rate_hz)
+        for left in range(count, 0, -1):
+            instant = self._measure(np.zeros(len(self._held_mw)))
+            self.calls.step(instant, self.time_s + self.delay_s + left / self.rate_hz * 29 / 30, self._feedback)
+            self._consult(self.time_s)
+        self._now_s = self._held_s = self.time_s
+
+    def run(self, seconds: float, each_frame: Callable[[], None] | None = None) -> None:
+        for frame in range(round(seconds * self.rate_hz)):
+            end_s = (self.tick + 1) / self.rate_hz
+            if frame % max(1, round(READBACK_S * self.rate_hz)) == 0:
+                delivered_mw, at_s = self.plant.delivered_mw[self._driven], np.full(len(self._driven), self.time_s)
+                self._feedback = Feedback(self.available.copy(), delivered_mw, at_s, self.permitted)
+            while self._arriving and self._arriving[0][0] < end_s:
+                arrival_s, instant = self._arriving.popleft()
+                self._now_s = max(self._now_s, arrival_s)
+                self.calls.step(instant, self._now_s, self._feedback)
+            if self._now_s < self.time_s:
+                self._now_s = self.time_s
+                self.calls.idle(self._now_s, self._feedback)
+            self._consult(self._now_s)
+            self._hold_until(end_s)
+            mean_mw, self._energy_mws = self._energy_mws * self.rate_hz, np.zeros(len(self._held_mw))
+            measured = self._measure(mean_mw)
+            if arrives := self.spoil(measured) if self.spoil else measured:
+                self._arriving.append((end_s + self.delay_s, arrives))
+            if each_frame:
+                each_frame()
+
+    def command(self, command: Command) -> None:
+        self.calls.command(command, self._now_s)
+
+    def _measure(self, setpoint_mw: np.ndarray) -> Instant:
+        self.tick += 1
+        return Instant.of(self.tick, *(values[self._metered] for values in self.plant.step(setpoint_mw)))
+
+    def _write(self, mw: np.ndarray, enabled: np.ndarray, stamp_s: float) -> None:
+        self._hold_until(self._now_s)
+        self._held_mw[self._driven] = mw * self.available
+
+    def _hold_until(self, until_s: float) -> None:
+        if until_s > self._held_s:
+            self._energy_mws += self._held_mw * (until_s - self._held_s)
+            self._held_s = until_s
+
+    def _push(self, block: Block) -> None:
+        self.analyst.push(block)
+        self._pushed = True
+
+    def _consult(self, now_s: float) -> None:
+        pushed, self._pushed = self._pushed, False
+        if pushed and self.analyst.due:
+            self.assessment = assessment = self.analyst.assess()
+            if assessment.planned:
+                self.calls.command(Command("plan", assessment.plan_reason, assessment.design), now_s)
+            self.on_assessment(assessment)

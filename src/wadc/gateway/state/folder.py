@@ -1,0 +1,104 @@
+"""The state folder of a running gateway: locked against a second one, and written only from threads."""
+
+import fcntl
+import os
+from contextlib import suppress
+from functools import partial
+from io import FileIO
+from pathlib import Path
+from typing import Self
+
+from wadc.gateway.state.disk import UNFINISHED, next_path, numbered, prune, replacing, utc
+from wadc.gateway.state.journal import Journal
+from wadc.gateway.state.latch import Trip, read_latch, write_latch
+from wadc.gateway.state.layout import StatePaths
+from wadc.gateway.state.writer import DiskWriter
+from wadc.support.errors import JobFailed
+
+STAMP = "%Y%m%dT%H%M%SZ"
+
+
+def make_folders(layout: StatePaths) -> None:
+    # Others may pass through to the socket, whose own mode decides; they can list nothing.
+    layout.root.mkdir(0o751, parents=True, exist_ok=True)
+    for folder in layout.folders:
+        folder.mkdir(0o750, exist_ok=True)
+
+
+class StateFolder:
+    """Opening and closing wait for the disk; nothing else does."""
+
+    def __init__(self, path: Path, max_disk_mb: float = 1000.0) -> None:
+        self.layout = layout = StatePaths(Path(path), max_disk_mb)
+        self._lock = _lock(layout)
+        for folder in (layout.root, layout.designs, layout.events):
+            for draft in folder.glob(f".*{UNFINISHED}"):
+                with suppress(OSError):
+                    draft.unlink()
+        # Two threads, so that a trip never waits behind megabytes of event record.
+        self._urgent, self.bulk = DiskWriter("journal", 2), DiskWriter("records", 8)
+        self.journal = Journal(layout.journal, layout.budget_bytes("journal"), self._urgent)
+        if not os.path.lexists(layout.latch):
+            self.save_trip(None)
+
+    @property
+    def error(self) -> str:
+        """Why the record cannot be written, or empty."""
+        return self._urgent.error or self.bulk.error
+
+    def load_trip(self, now_s: float) -> Trip | None:
+        """For the start. A latch that cannot be read gives a trip with the cause "latch"."""
+        return read_latch(self.layout.latch, now_s)
+
+    def save_trip(self, trip: Trip | None) -> None:
+        """None clears the latch."""
+        self._urgent.submit("the latch", partial(write_latch, self.layout.latch, trip))
+
+    def save_design(self, time_s: float, version: int, document: str) -> None:
+        """Keep `Design.to_json()`, as a file that `frozen_design` takes."""
+        label = f"{utc(time_s, STAMP)}-v{version}"
+        self.bulk.submit(f"design {version}", partial(self._write_design, label, document))
+
+    def flush(self, timeout_s: float = 5.0) -> bool:
+        # Records first: writing one adds to the journal.
+        return all([self.bulk.flush(timeout_s), self._urgent.flush(timeout_s)])
+
+    def close(self, timeout_s: float = 2.0) -> None:
+        self.bulk.close(timeout_s)
+        self._urgent.close(timeout_s)
+        self._lock.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _write_design(self, label: str, document: str) -> None:
+        folder = self.layout.designs
+        folder.mkdir(0o750, exist_ok=True)
+        with replacing(next_path(folder, label, ".json")) as file:
+            file.write(document.encode())
+        prune((path for _, path in numbered(folder, ".json")), self.layout.budget_bytes("designs"))
+
+
+def _lock(layout: StatePaths) -> FileIO:
+    """The kernel holds the lock for this process, and lets go however that ends."""
+    try:
+        make_folders(layout)
+        lock = FileIO(os.open(layout.lock, os.O_RDWR | os.O_CREAT, 0o640), "r+")
+    except OSError as error:
+        cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
+        raise JobFailed(f"cannot use the state folder {layout.root}: {cause}") from None
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        with lock:
+            owner = lock.read(20).strip()
+        if not isinstance(error, BlockingIOError):
+            raise JobFailed(f"cannot lock the state folder {layout.root}: {error.strerror}") from None
+        process = f" (process {owner.decode()})" if owner.isdigit() else ""
+        raise JobFailed(f"another gateway{process} is using the state folder {layout.root}") from None
+    with suppress(OSError):  # the number is only for that message
+        lock.write(b"%-19d\n" % os.getpid())
+    return lock

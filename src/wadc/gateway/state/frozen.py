@@ -1,0 +1,28 @@
+"""An approved design, which the site file puts in the place of adaptation."""
+
+from wadc.controller.design import Design
+from wadc.site import Site
+from wadc.support.errors import BadInput
+
+MAX_BYTES = 20_000_000
+
+
+def frozen_design(site: Site) -> Design | None:
+    if (path := site.control.frozen_design) is None:
+        return None
+    try:
+        with open(path, "rb") as file:
+            design = Design.from_json(file.read(MAX_BYTES))
+        _check_fits(design, site)
+    except (OSError, BadInput) as error:
+        raise BadInput(f"[control] frozen_design: {path}: {getattr(error, 'strerror', error)}") from None
+    return design
+
+
+def _check_fits(design: Design, site: Site) -> None:
+    if unknown := set(design.inputs) - {generator.name for generator in site.generators}:
+        raise BadInput(f"it measures {', '.join(map(repr, sorted(unknown)))}, and no [[generator]] has that name")
+    if unknown := set(design.generators) - {actuator.generator for actuator in site.actuators}:
+        raise BadInput(f"it drives {', '.join(map(repr, sorted(unknown)))}, and no [[actuator]] is there")
+    if design.rate_hz != (site.gateway.rate_hz or round(design.rate_hz)) or not 10 <= design.rate_hz <= 120:
+        raise BadInput(f"it is for {design.rate_hz:g} frames/s, which [gateway] rate_hz does not allow")

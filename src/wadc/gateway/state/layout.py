@@ -1,0 +1,56 @@
+"""What lies where in a state folder, and how much of the disk each part may take."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+# Of `max_disk_mb`. The window counts twice while it is being replaced; trips and other events each have `events`.
+SHARES = {"journal": 0.10, "designs": 0.04, "window": 0.15, "events": 0.28}
+
+
+@dataclass(frozen=True)
+class StatePaths:
+    root: Path
+    max_disk_mb: float = 1000.0
+
+    def budget_bytes(self, part: str) -> int:
+        return int(SHARES[part] * self.max_disk_mb * 1e6)
+
+    @property
+    def lock(self) -> Path:
+        return self.root / "lock"
+
+    @property
+    def socket(self) -> Path:
+        return self.root / "operate.sock"
+
+    @property
+    def latch(self) -> Path:
+        return self.root / "latch"
+
+    @property
+    def window(self) -> Path:
+        return self.root / "window.npz"
+
+    @property
+    def journal(self) -> Path:
+        return self.root / "journal"
+
+    @property
+    def designs(self) -> Path:
+        return self.root / "designs"
+
+    @property
+    def events(self) -> Path:
+        return self.root / "events"
+
+    @property
+    def actuator_tests(self) -> Path:
+        return self.root / "actuator-tests"
+
+    @property
+    def probes(self) -> Path:
+        return self.actuator_tests / "probes.json"
+
+    @property
+    def folders(self) -> tuple[Path, ...]:
+        return self.journal, self.designs, self.events, self.actuator_tests

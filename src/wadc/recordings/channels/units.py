@@ -1,0 +1,163 @@
+"""From a file's numbers to volts, amperes, radians, hertz and MW, with NaN for whatever must not be used."""
+
+import math
+import re
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from wadc.recordings.formats.column import STAT_UNUSABLE, Column, Part, Quantity, key, listed, shown
+from wadc.recordings.formats.recording import Recording
+from wadc.support.errors import BadInput
+
+SAMPLE_PIECES, SAMPLE_PIECE_S = 6, 10.0
+SANE_HZ = (45.0, 65.0)  # a dead station reads 0 Hz, or wraps to 65.536
+LARGEST = 1e12  # beyond it lie the values that stand for "none", such as 3.4e38
+SENTINELS = (-9999.0, -99999.0, -999999.0)
+DEGREE = math.pi / 180
+
+
+class Units:
+    """`channels` are the recording's, each with its scale settled. `sample` is a little of their data, cleaned."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        raw = _sample(recording)
+        raw[~(np.abs(raw) < LARGEST) | np.isin(raw, SENTINELS)] = np.nan
+        self.channels = [_checked(c, values) for c, values in zip(recording.channels, raw, strict=True)]
+        self._vouched = _vouched_for(self.channels)
+        self._settle_angles(raw)
+        self.clean(raw)
+        self.sample = raw
+        self.nominal_hz = recording.nominal_hz or self._nominal_hz(raw)
+        self._remark_on_volts()
+
+    def clean(self, values: np.ndarray) -> np.ndarray:
+        """Converts [channels, frames] in place. Returns where a status word flagged them."""
+        flagged = np.zeros(values.shape, bool)
+        for column, others in self._vouched.items():
+            words = np.nan_to_num(values[column]).clip(0, 2**32).astype(np.int64)
+            flagged[others] |= (words & STAT_UNUSABLE) > 0
+        for channel, row, unusable in zip(self.channels, values, flagged, strict=True):
+            if channel.quantity is Quantity.STATUS:
+                continue
+            if is_flagged := unusable.any():
+                unusable &= ~np.isnan(row)
+            low, high = np.fmin.reduce(row), np.fmax.reduce(row)
+            if low <= max(SENTINELS) or high >= LARGEST:
+                row[(np.abs(row) >= LARGEST) | np.isin(row, SENTINELS)] = np.nan
+            row *= channel.scale or 1.0
+            if channel.quantity is Quantity.FREQUENCY:
+                row[(row < SANE_HZ[0]) | (row > SANE_HZ[1])] = np.nan
+            elif channel.part is Part.MAGNITUDE:
+                row[row <= 0] = np.nan
+            if is_flagged:
+                row[unusable] = np.nan
+        return flagged
+
+    def _nominal_hz(self, sample: np.ndarray) -> float | None:
+        hertz = sample[[k for k, channel in enumerate(self.channels) if channel.quantity is Quantity.FREQUENCY]]
+        level_hz = typical(hertz.ravel())
+        return None if math.isnan(level_hz) else 50.0 if level_hz < 55 else 60.0
+
+    def _settle_angles(self, raw: np.ndarray) -> None:
+        unstated = [k for k, c in enumerate(self.channels) if c.part is Part.ANGLE and c.scale is None]
+        chosen = self._recording.reading.options.angles
+        if chosen:
+            unstated = [k for k, channel in enumerate(self.channels) if channel.part is Part.ANGLE]
+        if not unstated:
+            return
+        scale = {"degrees": DEGREE, "radians": 1.0}[chosen] if chosen else self._angle_scale(raw, unstated)
+        for column in unstated:
+            self.channels[column] = replace(self.channels[column], scale=scale)
+
+    def _angle_scale(self, raw: np.ndarray, columns: list[int]) -> float:
+        """By where the angles wrap, else by how fast they turn beside a frequency, else by their size."""
+        angles = raw[columns]
+        steps, largest = np.abs(np.diff(angles)), np.fmax.reduce(np.abs(angles).ravel(), initial=0.0)
+        if largest < 6.3 and ((steps > 5.8) & (steps < 6.3)).any():
+            return 1.0
+        if largest <= 360.1 and (steps > 330).any():
+            return DEGREE
+        if (scale := self._scale_by_frequency(raw, columns)) is not None:
+            return scale
+        if largest > 6.3 or not largest:
+            return DEGREE
+        raise BadInput(
+            f"{self._recording.name}: {shown(self.channels[columns[0]].name)} states no unit, and its values could be "
+            "degrees or radians. Give --angles degrees or --angles radians"
+        )
+
+    def _scale_by_frequency(self, raw: np.ndarray, columns: list[int]) -> float | None:
+        """dθ/dt = 2π·(f − f₀), compared over half seconds."""
+        frequencies = {key(c.station): k for k, c in enumerate(self.channels) if c.quantity is Quantity.FREQUENCY}
+        span = max(1, round(self._recording.rate_hz / 2))
+        for column in columns:
+            partner = frequencies.get(key(self.channels[column].station))
+            if partner is None or raw.shape[1] < 4 * span:
+                continue
+            hertz = raw[partner] * (self.channels[partner].scale or 1.0)
+            offset_hz = hertz - (50 if typical(hertz) < 55 else 60)
+            due_rad = np.convolve(offset_hz, np.ones(span), "valid")[1:] * math.tau / self._recording.rate_hz
+            turned = raw[column, span:] - raw[column, :-span]
+            ratio = abs(typical(due_rad[turned != 0] / turned[turned != 0]))
+            for scale in (1.0, DEGREE):
+                if scale / 2 < ratio < 2 * scale:
+                    return scale
+        return None
+
+    def _remark_on_volts(self) -> None:
+        small = [
+            channel.name
+            for channel, values in zip(self.channels, self.sample, strict=True)
+            if (channel.quantity, channel.part) == (Quantity.VOLTAGE, Part.MAGNITUDE)
+            and channel.scale is None
+            and typical(values) < 1000
+        ]
+        if small:
+            self._recording.reading.note(
+                self._recording.paths[0],
+                f"{listed(small, 2)}: no unit is stated, so volts were assumed. Only amplitudes in MW depend on that. "
+                "State it in the header, as in 'Voltage (kV)'.",
+            )
+
+
+def typical(values: np.ndarray) -> float:
+    """The median of what is there; NaN if nothing is."""
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if len(known) else math.nan
+
+
+def _sample(recording: Recording) -> np.ndarray:
+    """Pieces from all over the recording, with a column of NaN between them."""
+    length = round(SAMPLE_PIECE_S * recording.rate_hz)
+    total = sum(map(len, recording.stretches))
+    pieces = []
+    for stretch in recording.stretches[:: len(recording.stretches) // SAMPLE_PIECES + 1]:
+        count = min(math.ceil(SAMPLE_PIECES * len(stretch) / total), max(1, len(stretch) // length))
+        for start in np.linspace(stretch.start, max(stretch.start, stretch.stop - length), count).astype(int):
+            pieces.append(recording.read(range(start, min(start + length, stretch.stop))))
+            pieces.append(np.full((len(recording.channels), 1), np.nan))
+    return np.hstack(pieces)
+
+
+def _checked(channel: Column, values: np.ndarray) -> Column:
+    """Holds the name against the data: a status word is whole, and a frequency may be a deviation or per unit."""
+    if channel.quantity is Quantity.STATUS and typical(values % 1) > 0:
+        return replace(channel, quantity=Quantity.OTHER)
+    if channel.quantity is not Quantity.FREQUENCY:
+        return channel
+    level_hz = typical(values[values != 0]) * (channel.scale or 1.0)
+    return replace(channel, quantity=Quantity.SIGNAL) if level_hz < SANE_HZ[0] or level_hz > 70 else channel
+
+
+def _vouched_for(channels: list[Column]) -> dict[int, list[int]]:
+    """The channels that each status word speaks for: those of its station, and of the places named below it."""
+    within = defaultdict(list)
+    for column, channel in enumerate(channels):
+        if channel.quantity is not Quantity.STATUS:
+            station = channel.station.casefold()
+            for end in {0, len(station), *(mark.start() for mark in re.finditer("[.:-]", station))}:
+                within[station[:end]].append(column)
+    return {k: within[c.station.casefold()] for k, c in enumerate(channels) if c.quantity is Quantity.STATUS}

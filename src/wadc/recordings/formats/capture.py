@@ -1,0 +1,135 @@
+"""Reads a recording from a C37.118 capture: pcap, pcapng or raw bytes."""
+
+import io
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wadc.c37118.capture.decoder import NO_CONFIG, Decoder
+from wadc.c37118.capture.reader import read_frames
+from wadc.c37118.config import Config, Station
+from wadc.c37118.config_file import stored_config
+from wadc.c37118.data import DataFrame, Layout
+from wadc.c37118.frames import STAT_UNSYNCHRONISED, FrameError
+from wadc.gateway.intake.channels import WORST_FRAME_TIME_QUALITY
+from wadc.recordings.formats.column import Column, Part, Quantity, distinct, printable
+from wadc.recordings.formats.reading import Reading, Series, Spool
+from wadc.support.errors import BadInput
+
+FORMAT = "C37.118 capture"
+VALUES_AT_ONCE = 30_000  # for each stream, of which there may be hundreds
+MAX_CONFIGURATIONS = 2000
+
+
+def read_capture(path: Path, chunks: Iterator[bytes], reading: Reading) -> list[Series]:
+    notes: Counter[str] = Counter()
+    decoder = Decoder(notes, stored_config(reading.options.config))
+    streams: dict[Config, _Stream] = {}
+    by_layout: dict[Layout, _Stream] = {}  # a configuration is slow to hash
+    idcodes: dict[str, list[int]] = defaultdict(list)
+    try:
+        for flow, frame in read_frames(io.BufferedReader(_Joined(chunks)), notes):
+            if not (decoded := decoder.data(flow, frame)):
+                continue
+            layout, data = decoded
+            if layout not in by_layout:
+                if len(by_layout) >= MAX_CONFIGURATIONS:
+                    raise BadInput(
+                        f"{path}: it has more than {MAX_CONFIGURATIONS:,} configurations, which is the limit"
+                    )
+                if layout.config not in streams:
+                    streams[layout.config] = _Stream(path, layout, reading, idcodes)
+                by_layout[layout] = streams[layout.config]
+            by_layout[layout].add(data)
+    except FrameError as error:
+        if not streams:
+            raise BadInput(f"{path}: {error}") from None
+        reading.cut_short(path, str(error))
+    if not streams and notes[NO_CONFIG]:
+        raise BadInput(
+            f"{path}: it has data frames but no configuration; give --config one from `wadc probe --save-config`"
+        )
+    if not streams:
+        raise BadInput(
+            f"{path}: it is neither text nor a capture with C37.118 data frames. A COMTRADE DAT needs its CFG beside it"
+        )
+    for note, count in notes.items():
+        reading.note(path, f"{note}: {count:,}.")
+    every = [stream.finish() for stream in streams.values()]
+    return [series for series in every if np.ptp(series.time_s) > 0] or every
+
+
+class _Joined(io.RawIOBase):
+    """Chunks as a file again."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks, self._current = chunks, io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if count := self._current.readinto(buffer):
+            return count
+        self._current = io.BytesIO(next(self._chunks, b""))
+        return self._current.readinto(buffer)
+
+
+class _Stream:
+    """The frames of one configuration. Its stations meet those of other streams by name and IDCODE."""
+
+    def __init__(self, path: Path, layout: Layout, reading: Reading, idcodes: dict[str, list[int]]) -> None:
+        self._path, self._layout = path, layout
+        channels, indices = [], []
+        for station, at in zip(layout.config.stations, layout.stations, strict=True):
+            name = _station_name(station, idcodes)
+            found = [(at.stat, Column(f"{name}.STAT", Quantity.STATUS, station=name))]
+            for phasor, index in zip(station.phasors, at.phasors, strict=True):
+                quantity, label = Quantity.CURRENT if phasor.is_current else Quantity.VOLTAGE, printable(phasor.name)
+                found.append((index, Column(f"{name}.{label}.MAG", quantity, Part.MAGNITUDE, name, label, 1.0)))
+                found.append((index + 1, Column(f"{name}.{label}.ANG", quantity, Part.ANGLE, name, label, 1.0)))
+            found.append((at.frequency_hz, Column(f"{name}.FREQ", Quantity.FREQUENCY, station=name, scale=1.0)))
+            for analog, index in zip(station.analogs, at.analogs, strict=True):
+                found.append((index, Column(f"{name}.{printable(analog.name)}", Quantity.LABEL, station=name)))
+            indices += [index for index, _ in found]
+            channels += [channel for _, channel in found]
+        channels = distinct(channels)
+        chosen = reading.choose(path, channels)
+        self._channels, self._indices = [channels[k] for k in chosen], [indices[k] for k in chosen]
+        self._spool = Spool(path, reading.scratch, len(chosen))
+        self._waiting: list[DataFrame] = []
+        self._times: list[np.ndarray] = []
+
+    def add(self, frame: DataFrame) -> None:
+        if len(self._waiting) * self._layout.width >= VALUES_AT_ONCE:
+            self._store()
+        self._waiting.append(frame)
+
+    def finish(self) -> Series:
+        self._store()
+        config, time_s = self._layout.config, np.concatenate(self._times)
+        nominal_hz = config.stations[0].nominal_hz if config.stations else None
+        rows = np.arange(len(time_s))
+        return Series(self._path, FORMAT, self._channels, self._spool, rows, time_s, True, nominal_hz, config.rate_hz)
+
+    def _store(self) -> None:
+        values = np.array([frame.values for frame in self._waiting])
+        untimely = np.array([frame.flags & 0x0F > WORST_FRAME_TIME_QUALITY for frame in self._waiting])
+        for at in self._layout.stations:
+            values[untimely, at.stat] = values[untimely, at.stat].astype(int) | STAT_UNSYNCHRONISED
+            # An absent station says nothing, so that another stream which has it can fill in.
+            values[np.isnan(values[:, [at.frequency_hz, *at.phasors]]).all(axis=1), at.stat] = np.nan
+        self._spool.append(values[:, self._indices])
+        self._times.append(np.array([frame.time_s for frame in self._waiting]))
+        self._waiting = []
+
+
+def _station_name(station: Station, idcodes: dict[str, list[int]]) -> str:
+    """Its own, with its IDCODE where another station had that name first."""
+    name = printable(station.name)
+    if station.idcode not in idcodes[name]:
+        idcodes[name].append(station.idcode)
+    return name if name and idcodes[name][0] == station.idcode else f"{name} #{station.idcode}".strip()

@@ -1,0 +1,82 @@
+"""What a column of a recording measures, whatever the format."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from wadc.c37118.frames import STAT_ERROR, STAT_SORTED_BY_ARRIVAL, STAT_UNSYNCHRONISED
+
+STAT_ABSENT = 0x8000
+STAT_UNUSABLE = STAT_ERROR | STAT_UNSYNCHRONISED | STAT_SORTED_BY_ARRIVAL
+ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
+
+
+class Quantity(StrEnum):
+    VOLTAGE = "voltage"
+    CURRENT = "current"
+    FREQUENCY = "frequency"
+    POWER = "power"
+    SIGNAL = "signal"  # in a unit of its own, and analysed as it is
+    STATUS = "status"
+    OTHER = "other"  # may be a signal: analysed when it is asked for, or when the file has nothing better
+    LABEL = "label"  # a counter, an identifier or a digital word: analysed only when it is asked for by name
+
+
+class Part(StrEnum):
+    WHOLE = ""
+    MAGNITUDE = "magnitude"
+    ANGLE = "angle"
+    REAL = "real"
+    IMAGINARY = "imaginary"
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    quantity: Quantity
+    part: Part = Part.WHOLE
+    station: str = ""  # where it is measured: a PMU, a bus or a line's end
+    phasor: str = ""  # which of that station's phasors, if it names them
+    scale: float | None = None  # to volts, amperes, radians, hertz or MW; None if the file states no unit
+
+    @property
+    def measures(self) -> str:
+        return f"{self.quantity} {self.part}".strip()
+
+    def at(self, place: str) -> "Column":
+        """The same channel, told apart from its namesakes in another file or device."""
+        return replace(self, name=f"{place}:{self.name}", station=f"{place}:{self.station}".rstrip(":"))
+
+
+def printable(text: str) -> str:
+    """One line with no control characters, safe for a terminal."""
+    text = unicodedata.normalize("NFC", ESCAPE_CODE.sub("", text))
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def shown(text: str) -> str:
+    """A piece of a file, quoted for a message."""
+    text = printable(text[:200])
+    return f"'{text}'" if len(text) <= 60 else f"'{text[:57]}...'"
+
+
+def listed(names: list[str], most: int = 6) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def key(name: str) -> str:
+    """A name without its letter case and punctuation, for comparing."""
+    return " ".join(re.findall(r"[^\W_]+", name.casefold()))
+
+
+def distinct(channels: list[Column]) -> list[Column]:
+    """Numbers the repeats of a name, so that no channel hides another."""
+    seen: dict[str, int] = {}
+    result = []
+    for channel in channels:
+        count = seen[channel.name] = seen.get(channel.name, 0) + 1
+        if count > 1:
+            channel = replace(channel, name=f"{channel.name} #{count}", station=f"{channel.station} #{count}".strip())
+        result.append(channel)
+    return result

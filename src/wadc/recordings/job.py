@@ -1,0 +1,105 @@
+"""The whole of `wadc modes`: read, wire, analyse, and say what was found."""
+
+import json
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from wadc.estimator.results import AlarmLevels, Analysis
+from wadc.recordings import summary, terminal
+from wadc.recordings.channels.units import Units
+from wadc.recordings.channels.wiring import Wiring, wire_by_names
+from wadc.recordings.formats.column import listed
+from wadc.recordings.formats.reading import Options
+from wadc.recordings.formats.recording import Recording, open_recording, total_bytes
+from wadc.recordings.report.digest import Digest
+from wadc.recordings.survey import Settings, plan_windows, run_survey
+from wadc.support.errors import BadInput
+
+if TYPE_CHECKING:
+    from wadc.site import Site
+
+
+def find_modes(
+    paths: Sequence[Path],
+    options: Options,
+    *,
+    site_path: Path | None,
+    method: str | None,
+    window_s: float | None,
+    as_json: bool,
+    report: Path | None,
+) -> None:
+    """The site file's and the report's libraries are imported only when they are needed: they are slow to load."""
+    site, settings = _site_and_settings(site_path)
+    settings = replace(settings, method=method or settings.method, window_s=window_s or settings.window_s)
+    if settings.method == "covariance" and not (site and site.generators):
+        raise BadInput("--method covariance needs each machine's inertia: give --site a file with [[generator]] tables")
+    if report:
+        _check_destination(report)
+    progress = terminal.Progress(sys.stderr, time.monotonic())
+    progress.begin("reading", total_bytes(paths))
+    try:
+        with open_recording(paths, options, lambda count: progress.advance(count, time.monotonic())) as recording:
+            units = Units(recording)
+            wiring = _wire(recording, units, site, settings)
+            window_count = len(plan_windows(recording, settings.window_s))
+            digest = Digest(window_count)
+
+            def on_window(analysis: Analysis) -> None:
+                progress.advance(1, time.monotonic())
+                if report:
+                    digest.add(analysis)
+
+            progress.begin("analysing", window_count)
+            survey = run_survey(recording, units, wiring, settings, on_window)
+    finally:
+        progress.clear()
+    result = json.dumps(summary.to_json(survey), allow_nan=False) if as_json else terminal.text(survey)
+    print(result, flush=True)
+    for note in recording.reading.notes:
+        print(f"wadc: {note}", file=sys.stderr)
+    if report:
+        from wadc.recordings.report.modes import modes_page
+
+        modes_page(survey, digest).write(report)
+
+
+def _site_and_settings(path: Path | None) -> tuple["Site | None", Settings]:
+    if path is None:
+        return None, Settings()
+    from wadc.site import load_site
+    from wadc.site.machines import limits
+
+    site = load_site(path)
+    levels = AlarmLevels(site.alarms.warning_damping_pct, site.alarms.alarm_damping_pct)
+    return site, Settings(site.estimator.method, limits=limits(site), levels=levels)
+
+
+def _wire(recording: Recording, units: Units, site: "Site | None", settings: Settings) -> Wiring:
+    has_phasors = any(channel.part for channel in units.channels)  # an export of signals has them ready made
+    if site and (site.generators or site.signals) and (has_phasors or not recording.exported):
+        from wadc.recordings.channels.site_wiring import wire_by_site
+
+        wiring = wire_by_site(site, recording, units)
+        if settings.method == "covariance" and len(wiring.terminals) < 2:
+            raise BadInput(f"{recording.name}: --method covariance needs at least two of the site file's generators")
+        return wiring
+    wiring = wire_by_names(units, chosen=bool(recording.reading.options.channels))
+    if not wiring.columns:
+        names = listed([channel.name for channel in units.channels])
+        raise BadInput(
+            f"{recording.name}: no signal can be made of {names}. Choose a phasor's voltage and current together"
+        )
+    return wiring
+
+
+def _check_destination(report: Path) -> None:
+    """Before the work, which may take minutes."""
+    if report.is_dir() or not report.parent.is_dir():
+        raise BadInput(f"{report}: --report needs the name of a file in a folder that exists")
+    if report.is_file() and report.stat().st_size and report.suffix.lower() not in (".html", ".htm"):
+        raise BadInput(f"{report}: --report would overwrite it, and it is no .html file")

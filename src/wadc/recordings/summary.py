@@ -1,0 +1,222 @@
+"""A survey in words, tables and JSON. The terminal and the report show the same ones."""
+
+import math
+from typing import Any, NamedTuple
+
+from wadc.estimator.modes import Mode
+from wadc.recordings.formats.column import listed
+from wadc.recordings.formats.stamps import utc_text
+from wadc.recordings.survey import Survey, Track
+
+TREND_KEYS = (
+    "id",
+    "kind",
+    "frequency_hz",
+    "damping_pct",
+    "damping_interval_pct",
+    "critical",
+    "valid",
+    "amplitude",
+    "unit",
+)
+
+
+FLOW_SIGN = (
+    "Energy flows away from a source. A positive flow goes the way that the terminal's current is measured, out of a "
+    "machine or into a line. A negative one on a line comes from its far end."
+)
+COVARIANCE_CAVEAT = "By the covariance method, damping follows from the site file's damping_pu, and not from the data."
+
+
+class TextTable(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+
+def to_json(survey: Survey) -> dict[str, Any]:
+    """Keys that end in `offset_s` count from the first row. Other times are the file's own."""
+    recording, limits = survey.recording, survey.settings.limits
+    start_s, end_s = survey.windows[0].start_s, survey.windows[-1].end_s
+
+    def since(time_s: float) -> dict[str, float]:
+        return {"start_s": time_s, "offset_s": recording.offset_s(time_s)}
+
+    def of_track(track: Track) -> dict[str, Any]:
+        lowest = {"lowest_damping_pct": track.lowest.to_json()["damping_pct"], "lowest_time_s": track.lowest.time_s}
+        return track.typical.to_json(limits) | {"windows": track.window_count} | lowest
+
+    def in_trend(mode: Mode) -> dict[str, Any]:
+        return {name: value for name, value in mode.to_json(limits).items() if name in TREND_KEYS}
+
+    return {
+        "modes": [of_track(track) for track in survey.tracks],
+        "ready": survey.ready,
+        "reason": survey.reason,
+        "method": survey.settings.method,
+        "ringdowns": [ringdown.to_json(limits) | since(ringdown.start_s) for ringdown in survey.ringdowns],
+        "alarms": [alarm.to_json() | {"offset_s": recording.offset_s(alarm.since_s)} for alarm in survey.alarms],
+        "source_ranking": [flow.to_json() for track in survey.tracks for flow in track.source_ranking],
+        "trend": [
+            since(window.start_s)
+            | {"end_s": window.end_s, "ready": window.ready, "reason": window.reason}
+            | {"modes": [in_trend(mode) for mode in window.modes]}
+            for window in survey.windows
+        ],
+        "recording": {
+            "files": [str(path) for path in recording.paths],
+            "format": recording.format,
+            "rate_hz": recording.rate_hz,
+            "start": utc_text(start_s) if recording.dated else None,
+            **since(start_s),
+            "duration_s": round(end_s - start_s, 4),
+            "frames": recording.frame_count,
+            "truncated": bool(recording.reading.truncated),
+            "repeated_rows": recording.repeated_rows,
+            "clashing_frames": recording.clashing_frames,
+            "channels": [
+                {
+                    "name": each.channel.name,
+                    "measures": each.channel.measures,
+                    "used_in": each.used_in,
+                    "missing": each.missing,
+                    "flagged": each.flagged,
+                }
+                for each in survey.quality
+            ],
+            "spikes": dict(survey.spikes),
+        },
+        "gaps": [since(gap.start_s) | {"duration_s": round(gap.duration_s, 4)} for gap in recording.gaps],
+        "notes": recording.reading.notes,
+    }
+
+
+def unused(survey: Survey) -> list[str]:
+    """Columns that went into no terminal and no signal, but for times, counters and status words."""
+    return [each.channel.name for each in survey.quality if not each.used_in]
+
+
+def headline(survey: Survey) -> str:
+    recording = survey.recording
+    start_s, end_s = survey.windows[0].start_s, survey.windows[-1].end_s
+    used = sum(bool(each.used_in) for each in survey.quality)
+    begins = utc_text(start_s) if recording.dated else f"{recording.offset_s(start_s):g} s"
+    windows = f", in {len(survey.windows)} windows" if len(survey.windows) > 1 else ""
+    return (
+        f"{recording.format}: {counted(used, 'channel')} at {recording.rate_hz:g} frames/s, "
+        f"{duration(end_s - start_s)} from {begins}{windows}"
+    )
+
+
+def verdict(survey: Survey, track: Track) -> str:
+    mode = track.typical
+    if mode.kind == "forced":
+        return f"forced, likely from {mode.source}" if mode.source else "forced"
+    words = ["critical"] * mode.is_critical(survey.settings.limits) + ["uncertain"] * (not mode.valid)
+    return ", ".join(words)
+
+
+def modes_table(survey: Survey) -> TextTable:
+    table = TextTable(["Hz", "damping %", "90 % interval", "settling s", "rms", "largest at", "verdict"], [])
+    for track in survey.tracks:
+        mode = track.typical
+        table.rows.append([*_mode_cells(mode), _amplitude(mode), mode.channel, verdict(survey, track)])
+    if len(survey.windows) > 1:
+        table.header[4:4] = ["lowest %", "windows"]
+        for row, track in zip(table.rows, survey.tracks, strict=True):
+            lowest = "" if track.typical.kind == "forced" else f"{track.lowest.damping_pct:.1f}"
+            row[4:4] = [lowest, f"{track.window_count} of {len(survey.windows)}"]
+    return table
+
+
+def ringdowns_table(survey: Survey) -> TextTable:
+    table = TextTable(["at s", "largest at", "fit %", "Hz", "damping %", "90 % interval", "settling s", "verdict"], [])
+    for ringdown in survey.ringdowns:
+        event = [f"{survey.recording.offset_s(ringdown.start_s):.1f}", ringdown.channel, f"{ringdown.fit_pct:.0f}"]
+        fitted = [[*_mode_cells(mode), "" if mode.valid else "uncertain"] for mode in ringdown.modes] or [[""] * 5]
+        table.rows.extend([*(event if index == 0 else [""] * 3), *cells] for index, cells in enumerate(fitted))
+    return table
+
+
+def alarms_table(survey: Survey) -> TextTable:
+    offset_s = survey.recording.offset_s
+    rows = [
+        [f"{offset_s(alarm.since_s):.1f}", f"{offset_s(alarm.until_s or alarm.since_s):.1f}", alarm.level, alarm.text]
+        for alarm in survey.alarms
+    ]
+    return TextTable(["from s", "to s", "level", "swing"], rows)
+
+
+def sources_table(track: Track, most: int) -> TextTable:
+    rows = [[flow.name, f"{flow.flow_mw_rad_s:+.3g}", f"{100 * abs(flow.share):.0f}"] for flow in track.source_ranking]
+    return TextTable(["terminal", "energy flow, MW·rad/s", "% of the largest"], rows[:most])
+
+
+def trending(survey: Survey, most: int) -> list[Mode]:
+    """The natural modes that are worth a trend: the weakest of those that most windows show."""
+    natural = [track for track in survey.tracks if track.typical.kind == "natural"]
+    natural.sort(key=lambda track: (2 * track.window_count < len(survey.windows), -track.typical.settling_s))
+    return sorted((track.typical for track in natural[:most]), key=lambda mode: mode.frequency_hz)
+
+
+def trend_table(survey: Survey, most_modes: int) -> TextTable:
+    modes = trending(survey, most_modes)
+    table = TextTable(["from s", "to s", *(f"{mode.frequency_hz:.2f} Hz" for mode in modes)], [])
+    for window in survey.windows if modes else []:
+        damping = {mode.id: f"{mode.damping_pct:.1f}" for mode in window.modes}
+        span = [f"{survey.recording.offset_s(time_s):.0f}" for time_s in (window.start_s, window.end_s)]
+        table.rows.append([*span, *(damping.get(mode.id, "-") for mode in modes)])
+    return table
+
+
+def quality_lines(survey: Survey) -> list[str]:
+    recording, lines = survey.recording, []
+    if gaps := recording.gaps:
+        longest = sorted(gaps, key=lambda gap: -gap.duration_s)[:3]
+        where = ", ".join(f"{duration(gap.duration_s)} at {recording.offset_s(gap.start_s):.1f} s" for gap in longest)
+        in_all = duration(sum(gap.duration_s for gap in gaps))
+        lines.append(f"{counted(len(gaps), 'gap')}, {in_all} in all. The longest: {where}.")
+    used = [each for each in survey.quality if each.used_in and each.missing < recording.frame_count]
+    if dead := [each.channel.name for each in survey.quality if each.missing == recording.frame_count]:
+        lines.append(f"No value, or zero throughout: {listed(dead, 4)}.")
+    for what, counts in (
+        ("Missing or impossible values", {each.channel.name: each.missing for each in used}),
+        ("Values flagged by a status word, left out", {each.channel.name: each.flagged for each in used}),
+        ("Spikes left out", survey.spikes),
+    ):
+        if worst := sorted((name for name in counts if counts[name]), key=lambda name: -counts[name]):
+            lines.append(f"{what}: {listed([f'{counts[name]:,} in {name}' for name in worst], 4)}.")
+    if recording.repeated_rows:
+        clashes = recording.clashing_frames
+        differ = f"; {counted(clashes, 'instant')} with differing values left out" if clashes else ""
+        lines.append(f"{counted(recording.repeated_rows, 'row')} with a repeated time{differ}.")
+    if names := unused(survey):
+        lines.append(f"Not used: {listed(names)}.")
+    return lines or ["No gaps, and no missing or flagged values."]
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 1000:
+        return f"{seconds:.3g} s"
+    return f"{seconds / 60:.3g} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"
+
+
+def has_interval(mode: Mode) -> bool:
+    """The paper's method has none: its damping follows from the site file's D, and not from the data."""
+    return mode.damping_interval_pct[1] - mode.damping_interval_pct[0] < 199
+
+
+def _amplitude(mode: Mode) -> str:
+    return f"{1000 * mode.amplitude:.3g} mHz" if mode.unit == "Hz" else f"{mode.amplitude:.3g} {mode.unit}".strip()
+
+
+def _mode_cells(mode: Mode) -> list[str]:
+    if mode.kind == "forced":
+        return [f"{mode.frequency_hz:.3f}", "", "", ""]
+    low_pct, high_pct = mode.damping_interval_pct
+    interval = f"{low_pct:.1f} to {high_pct:.1f}" if has_interval(mode) else "-"
+    settling = f"{mode.settling_s:.1f}" if math.isfinite(mode.settling_s) else "never"
+    return [f"{mode.frequency_hz:.3f}", f"{mode.damping_pct:.1f}", interval, settling]

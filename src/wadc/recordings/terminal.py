@@ -1,0 +1,88 @@
+"""`wadc modes` on a terminal: progress while it works, and the result as plain text."""
+
+import textwrap
+from collections.abc import Iterator
+from typing import TextIO
+
+from wadc.recordings import summary
+from wadc.recordings.formats.column import printable
+from wadc.recordings.summary import TextTable
+from wadc.recordings.survey import Survey
+
+QUIET_S = 2.0  # work that ends sooner shows no progress
+LOG_PERIOD_S = 10.0  # between lines, where the output is no terminal
+
+
+class Progress:
+    """One line that rewrites itself on a terminal, and a line now and then in a log."""
+
+    def __init__(self, stream: TextIO, now_s: float) -> None:
+        self._stream, self._live = stream, stream.isatty()
+        self._due_s = now_s + (QUIET_S if self._live else LOG_PERIOD_S)
+        self._stage, self._done, self._total, self._width = "", 0, 0, 0
+
+    def begin(self, stage: str, total: int) -> None:
+        self._stage, self._done, self._total = stage, 0, total
+
+    def advance(self, count: int, now_s: float) -> None:
+        self._done += count
+        if now_s < self._due_s or self._done >= self._total:
+            return
+        line = f"wadc: {self._stage} {100 * self._done // self._total} %"
+        self._stream.write(f"\r{line:{self._width}}" if self._live else f"{line}\n")
+        self._stream.flush()
+        self._width, self._due_s = len(line), now_s + (0.1 if self._live else LOG_PERIOD_S)
+
+    def clear(self) -> None:
+        if self._live and self._width:
+            self._stream.write(f"\r{'':{self._width}}\r")
+
+
+def text(survey: Survey) -> str:
+    return "\n".join(_lines(survey))
+
+
+def _lines(survey: Survey) -> Iterator[str]:
+    yield summary.headline(survey)
+    if survey.tracks:
+        yield from _section(
+            "Modes" if len(survey.windows) == 1 else "Modes, each in its median window", summary.modes_table(survey)
+        )
+    else:
+        yield ""
+        yield "No mode stands out of the noise." if survey.ready else f"No estimate: {printable(survey.reason)}."
+    if survey.tracks and survey.settings.method == "covariance":
+        yield from _remark(summary.COVARIANCE_CAVEAT)
+    for track in (track for track in survey.tracks if track.source_ranking):
+        title = f"Source of {track.typical.frequency_hz:.2f} Hz, likeliest first"
+        yield from _section(title, summary.sources_table(track, 4))
+    if any(track.source_ranking for track in survey.tracks):
+        yield from _remark(summary.FLOW_SIGN)
+    yield from _section("Ringdowns", summary.ringdowns_table(survey))
+    yield from _section("Swings above the ambient level", summary.alarms_table(survey))
+    if len(survey.windows) > 1:
+        yield from _section("Damping trend, %", summary.trend_table(survey, 8))
+    yield ""
+    yield "Data"
+    for line in summary.quality_lines(survey):
+        yield f"  {printable(line)}"
+
+
+def _remark(text: str) -> list[str]:
+    return textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="  ")
+
+
+def _section(title: str, table: TextTable) -> Iterator[str]:
+    if not table.rows:
+        return
+    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    columns = list(zip(*rows, strict=True))
+    widths = [max(map(len, column)) for column in columns]
+    numeric = [all(cell.lstrip("+-")[:1].isdigit() or cell in ("", "-", "never") for cell in c[1:]) for c in columns]
+    yield ""
+    yield title
+    for row in rows:
+        padded = (
+            f"{cell:{'>' if right else '<'}{width}}" for cell, width, right in zip(row, widths, numeric, strict=True)
+        )
+        yield f"  {'  '.join(padded)}".rstrip()

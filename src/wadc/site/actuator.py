@@ -1,0 +1,114 @@
+"""Tables that say where setpoints go."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, create_model, model_validator
+
+from wadc.actuator_bridge.modbus.registers import Contact, RegisterMap
+from wadc.actuator_bridge.modbus.url import parse_url
+from wadc.site.table import Idcode, Name, Table
+
+
+def _modbus_url(url: str) -> str:
+    parse_url(url)
+    return url
+
+
+ModbusUrl = Annotated[Name, AfterValidator(_modbus_url)]
+_REGISTER_KEYS: dict[str, Any] = {key.name: (key.type, key.default) for key in fields(RegisterMap)}
+Registers = create_model("Registers", __base__=Table, __module__=__name__, **_REGISTER_KEYS)
+
+
+class Actuator(Table):
+    """A fast source of power at a generator's bus."""
+
+    generator: Name
+    url: ModbusUrl
+    unit: int = Field(default=1, ge=0, le=255)
+    limit_mw: float = Field(gt=0, le=1e5)
+    absorb_limit_mw: float | None = Field(
+        default=None, gt=0, le=1e5
+    )  # where it can take less, or more, than it can give
+    lag_s: float = Field(default=0.05, ge=0, le=10)
+    dead_time_s: float = Field(default=0.0, ge=0, le=2)
+    max_ramp_mw_s: float | None = Field(default=None, gt=0)
+    registers: Registers | None = None  # type: ignore[valid-type]
+
+    @model_validator(mode="after")
+    def _registers_carry_the_limits(self) -> Self:
+        try:
+            self.register_map.check_limit(max(self.max_mw, -self.min_mw))
+        except ValueError as error:
+            raise ValueError(f"registers: {error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _availability_has_its_table(self) -> Self:
+        given: set[str] = getattr(self.registers, "model_fields_set", set())
+        if (keys := given & {"available_address", "available_inverted"}) and "available_table" not in given:
+            raise ValueError(f"registers: `{min(keys)}` needs `available_table`, or the device is never asked")
+        return self
+
+    @property
+    def register_map(self) -> RegisterMap:
+        return RegisterMap(**dict(self.registers or {}))
+
+    @property
+    def device(self) -> tuple[str, int, int]:
+        """Host, port and unit, spelt one way."""
+        host, port = parse_url(self.url)
+        return "127.0.0.1" if host == "localhost" else host, port, self.unit
+
+    @property
+    def min_mw(self) -> float:
+        return -(self.absorb_limit_mw or self.limit_mw)
+
+    @property
+    def max_mw(self) -> float:
+        return self.limit_mw
+
+    @property
+    def ramp_mw_s(self) -> float:
+        return self.max_ramp_mw_s or math.inf
+
+
+def refuse_shared_registers(actuators: Sequence[Actuator]) -> None:
+    writers: dict[tuple[tuple[str, int, int], int], Actuator] = {}
+    for actuator in actuators:
+        for address in actuator.register_map.written_addresses:
+            if (other := writers.setdefault((actuator.device, address), actuator)) is not actuator:
+                raise ValueError(
+                    f"the [[actuator]] tables of {other.generator!r} and {actuator.generator!r} both write "
+                    f"register {address} of unit {actuator.unit} at {actuator.url}; each needs its own"
+                )
+
+
+class Permissive(Table):
+    """An outside contact that must be closed for control: a Modbus input, or a PMU's digital."""
+
+    url: ModbusUrl | None = None
+    unit: int = Field(default=1, ge=0, le=255)
+    table: Literal["discrete", "coil", "input", "holding"] = "discrete"
+    address: int = Field(default=0, ge=0, le=65535)
+    bit: int | None = Field(default=None, ge=0, le=15)
+    station: Name | None = None
+    station_idcode: Idcode | None = None
+    digital: Name | None = None
+    inverted: bool = False
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        on_modbus = self.url is not None and "address" in self.model_fields_set
+        in_stream = self.station is not None and self.digital is not None
+        if not (on_modbus or in_stream) or (self.url and (self.station or self.digital)):
+            raise ValueError("needs either `url` and `address`, or `station` and `digital`")
+        if self.bit is not None and self.table not in ("input", "holding"):
+            raise ValueError('`bit` needs table = "input" or "holding"')
+        return self
+
+    @property
+    def contact(self) -> Contact:
+        return Contact(self.table, self.address, self.bit, self.inverted)

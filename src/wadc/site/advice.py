@@ -1,0 +1,26 @@
+"""Values that are legal but unlikely."""
+
+from collections.abc import Iterator
+
+from wadc.site.schema import Site
+
+# H·x′ does not depend on the base that both are given on, so it shows when they are on different ones.
+USUAL_INERTIA_TIMES_REACTANCE = (0.1, 12.0)
+SLOW_ACTUATOR_S = 0.4
+
+
+def advice(site: Site) -> Iterator[str]:
+    low, high = USUAL_INERTIA_TIMES_REACTANCE
+    for generator in site.generators:
+        if not low <= (product := generator.inertia_s * generator.transient_reactance_pu) <= high:
+            yield (
+                f"[[generator]] {generator.name!r}: inertia_s × transient_reactance_pu is {product:.3g}, "
+                f"not the usual {low:g} to {high:g}; are both on rating_mva?"
+            )
+    for actuator in site.actuators:
+        if actuator.lag_s + actuator.dead_time_s > SLOW_ACTUATOR_S:
+            yield f"[[actuator]] {actuator.generator!r}: lag and dead time above {SLOW_ACTUATOR_S} s are too slow"
+    if site.gateway.mode == "control" and site.control.start_armed:
+        yield "[control] start_armed = true skips the actuator test and `wadc arm`: for laboratories only"
+    if site.gateway.address[0] in ("0.0.0.0", "::"):
+        yield "[gateway] listen: every network of this host can read the page and the metrics"

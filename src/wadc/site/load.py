@@ -1,0 +1,129 @@
+"""Reads a site file, and words its faults for the person who typed it."""
+
+import codecs
+import tomllib
+from collections.abc import Iterator
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from wadc.site.schema import VERSION, Site
+from wadc.support.errors import BadInput
+
+MAX_BYTES = 4_000_000
+MAX_FAULTS = 20
+WORDING = {
+    "list_type": "must be a list, in [ ]",
+    "model_type": "must be a table",
+    "float_type": "must be a number, with a decimal point and without quotes or a unit",
+    "int_type": "must be a whole number, without quotes",
+    "bool_type": "must be true or false, without quotes",
+    "string_type": "must be text, in quotes",
+    "string_too_short": "must not be empty",
+    "path_type": "must be a path, in quotes",
+}
+
+
+def load_site(path: Path) -> Site:
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise BadInput(f"{path}: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise BadInput(f"{path}: a site file may have at most {MAX_BYTES // 10**6} MB")
+    text = _decode(raw, path)
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"{path}: not valid TOML: {error}{_offending_line(text, str(error))}") from None
+    return parse_site(tables, Path(path))
+
+
+def parse_site(tables: dict[str, Any], path: Path = Path("site.toml")) -> Site:
+    """Paths in `tables` are relative to the folder of `path`."""
+    if isinstance(version := tables.get("version"), int) and version > VERSION:
+        raise BadInput(f"{path}: version = {version} is from a later wadc; this one reads up to {VERSION}")
+    try:
+        return Site.model_validate(tables, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        # An unknown key comes first: it is often why another one is missing.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        lines = [f"{path}: {_describe(fault, tables)}" for fault in faults[:MAX_FAULTS]]
+        more = [f"and {len(faults) - MAX_FAULTS} more"] if len(faults) > MAX_FAULTS else []
+        raise BadInput("\n".join(lines + more)) from None
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    """Windows editors add a byte-order mark, or save UTF-16."""
+    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return raw.decode("utf-16" if utf16 else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise BadInput(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+
+
+def _offending_line(text: str, message: str) -> str:
+    number = message.partition("at line ")[2].partition(",")[0]
+    if not number.isdigit():
+        return ""
+    line = text.split("\n")[int(number) - 1].strip()[:120]
+    if any(quote in line for quote in "“”‘’„"):
+        return f": {line!r} has curly quotes; use straight ones"
+    return f": {line!r}"
+
+
+def _describe(fault: ErrorDetails, tables: dict[str, Any]) -> str:
+    location, kind = fault["loc"], fault["type"]
+    where = _where(location, tables)
+    if kind == "extra_forbidden":
+        return f"{where}: unknown key{_suggestion(location)}"
+    if kind == "missing":
+        return f"{where}: is missing"
+    if kind == "list_type" and len(location) == 1:
+        return f"[{location[0]}]: needs double brackets, [[{location[0]}]]"
+    message = WORDING.get(kind) or fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    value = fault["input"]
+    shown = "" if isinstance(value, dict) else f" = {value!r:.80}"
+    return f"{where}{shown}: {message}" if where else message
+
+
+def _where(location: tuple[int | str, ...], tables: dict[str, Any]) -> str:
+    if not location:
+        return ""
+    head, *rest = location
+    keys = ".".join(part if part.isprintable() else repr(part) for part in rest if isinstance(part, str))
+    if rest and isinstance(rest[0], int):
+        table = tables[str(head)][rest[0]]
+        name = table.get("name", table.get("generator")) if isinstance(table, dict) else None
+        return f"[[{head}]] {rest[0] + 1}{f' ({name!r:.40})' if name else ''} {keys}".rstrip()
+    if rest:
+        return f"[{head}] {keys}"
+    return f"[[{head}]]" if head == "source" else str(head) if str(head).isprintable() else repr(head)
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)
+
+
+def _keys(model: type[BaseModel]) -> dict[str, Any]:
+    return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
+
+
+def _suggestion(location: tuple[int | str, ...]) -> str:
+    *parents, key = (part for part in location if isinstance(part, str))
+    model: type[BaseModel] = Site
+    for parent in parents:
+        model = next(_models_in(_keys(model)[parent]))
+    homes = [name for name, kind in _keys(Site).items() for table in _models_in(kind) if key in _keys(table)]
+    nearest = get_close_matches(key.lower().replace("-", "_"), _keys(model), 1, 0.6)
+    if homes and not (nearest and len(homes) > 1):
+        return f"; it belongs in the `{homes[0]}` table"
+    return f"; did you mean `{nearest[0]}`?" if nearest else f"; the keys here are {', '.join(_keys(model))}"

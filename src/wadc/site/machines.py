@@ -1,0 +1,22 @@
+"""The site file's generators, actuators and limits, in the terms of the estimator and the controller."""
+
+from wadc.controller.design import Actuation
+from wadc.estimator.machines import Machine
+from wadc.estimator.modes import Limits
+from wadc.site import Site
+
+
+def machines(site: Site) -> list[Machine]:
+    """As their PMUs see them: behind the step-up transformer, where there is one."""
+    return [
+        Machine(g.name, g.rating_mva, g.measured_kv, g.inertia_s, g.damping_pu, g.reactance_pu) for g in site.generators
+    ]
+
+
+def actuations(site: Site) -> list[Actuation]:
+    return [Actuation(a.generator, a.min_mw, a.max_mw, a.lag_s, a.dead_time_s, a.ramp_mw_s) for a in site.actuators]
+
+
+def limits(site: Site) -> Limits:
+    control = site.control
+    return Limits(control.min_damping_pct, control.max_settling_s, (control.band_hz[0], control.band_hz[1]))

@@ -1,0 +1,155 @@
+"""The whole site file, and the tables that set the gateway's behaviour."""
+
+from collections import Counter
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, field_validator, model_validator
+
+from wadc.site.actuator import Actuator, Permissive, refuse_shared_registers
+from wadc.site.table import Name, SitePath, Table
+from wadc.site.wiring import Generator, Signal, Source
+
+VERSION = 1
+
+
+def _rising(pair: list[float]) -> list[float]:
+    if not 0 < pair[0] < pair[1]:
+        raise ValueError("must be [low, high], with 0 < low < high")
+    return pair
+
+
+Range = Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator(_rising)]
+
+
+def _is_host(text: str) -> bool:
+    try:
+        return bool(text.strip("[]").encode("idna")) and "/" not in text
+    except UnicodeError:  # as the resolver would raise, for "127.0..1"
+        return False
+
+
+class Gateway(Table):
+    mode: Literal["monitor", "shadow", "control"] = "monitor"
+    listen: Name = "127.0.0.1:9118"
+    state_dir: SitePath = Field(default=Path("state"), validate_default=True)
+    rate_hz: int | None = Field(default=None, ge=10, le=120)
+    wait_s: float = Field(default=0.1, ge=0.001, le=2)
+    operator_group: Name | None = None
+    log_format: Literal["text", "json"] = "text"
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    @field_validator("listen")
+    @classmethod
+    def _host_and_port(cls, text: str) -> str:
+        host, _, port = text.rpartition(":")
+        if not (_is_host(host) and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
+            raise ValueError('must be a host and a port, such as "127.0.0.1:9118"')
+        return text
+
+    @property
+    def address(self) -> tuple[str, int]:
+        host, _, port = self.listen.rpartition(":")
+        return host.strip("[]"), int(port)
+
+
+class Estimator(Table):
+    method: Literal["subspace", "covariance"] = "subspace"
+    window_s: float = Field(default=300, ge=60, le=3600)
+    period_s: float = Field(default=5, ge=1, le=30)
+
+
+class Alarms(Table):
+    warning_damping_pct: float = Field(default=5, gt=0, le=50)
+    alarm_damping_pct: float = Field(default=3, gt=0, le=50)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.alarm_damping_pct > self.warning_damping_pct:
+            raise ValueError("alarm_damping_pct must not be above warning_damping_pct")
+        return self
+
+
+class Control(Table):
+    min_damping_pct: float = Field(default=10, ge=1, le=50)
+    max_settling_s: float = Field(default=10, ge=1, le=600)
+    band_hz: Range = Field(default=[0.1, 1.0])
+    start_armed: bool = False
+    design: Literal["robust", "paper", "least-effort"] = "robust"
+    sigma: float = Field(default=2.0, gt=0, le=20)
+    max_generators: int | None = Field(default=None, ge=1)
+    max_gain: float | None = Field(default=None, gt=0)
+    min_redesign_s: float | None = Field(default=None, ge=0)
+    frozen_design: SitePath | None = None
+
+    @field_validator("band_hz")
+    @classmethod
+    def _electromechanical(cls, band: list[float]) -> list[float]:
+        if band[0] < 0.05 or band[1] > 2.5:
+            raise ValueError("must lie within 0.05 to 2.5 Hz")
+        return band
+
+
+class Supervision(Table):
+    max_age_s: float = Field(default=0.5, ge=0.02, le=1)
+    max_silence_s: float = Field(default=0.3, ge=0.05, le=0.5)
+    max_frequency_error_hz: float = Field(default=0.5, gt=0, le=5)
+    voltage_pu: Range = Field(default=[0.75, 1.25])
+    islanding_hz: float = Field(default=0.1, gt=0, le=2)
+    resume_s: float = Field(default=2, ge=0.5, le=600)
+    ramp_s: float = Field(default=3, ge=0.5, le=60)
+    max_saturation_s: float = Field(default=15, ge=2, le=300)
+    readback_tolerance_pct: float = Field(default=1, gt=0, le=50)
+
+
+class Record(Table):
+    before_s: float = Field(default=30, ge=1, le=300)
+    after_s: float = Field(default=30, ge=1, le=300)
+    max_disk_mb: float = Field(default=1000, ge=10)
+
+
+def _refuse_repeats(what: str, values: Iterable[object]) -> None:
+    for value, count in Counter(values).items():
+        if count > 1:
+            raise ValueError(f"{count} {what} {value!r}; each needs its own")
+
+
+class Site(Table):
+    version: int = Field(default=VERSION, ge=1, le=VERSION)
+    gateway: Gateway = Field(default={}, validate_default=True)
+    estimator: Estimator = Field(default_factory=Estimator)
+    alarms: Alarms = Field(default_factory=Alarms)
+    control: Control = Field(default_factory=Control)
+    supervisor: Supervision = Field(default_factory=Supervision)
+    record: Record = Field(default_factory=Record)
+    permissive: Permissive | None = None
+    sources: list[Source] = Field(alias="source", min_length=1, max_length=2000)
+    generators: list[Generator] = Field(default=[], alias="generator", max_length=200)
+    signals: list[Signal] = Field(default=[], alias="signal", max_length=4000)
+    actuators: list[Actuator] = Field(default=[], alias="actuator", max_length=200)
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        names = [generator.name for generator in self.generators]
+        _refuse_repeats("[[source]] tables have the name", (source.name for source in self.sources))
+        _refuse_repeats("[[source]] tables have the url and idcode", ((s.url, s.idcode) for s in self.sources))
+        _refuse_repeats("[[generator]] or [[signal]] tables have the name", names + [s.name for s in self.signals])
+        _refuse_repeats(
+            "[[generator]] tables have the station and current",
+            ((g.station_idcode, *((c.station or g.station, *c.names) for c in g.current)) for g in self.generators),
+        )
+        _refuse_repeats("[[actuator]] tables have the generator", (a.generator for a in self.actuators))
+        refuse_shared_registers(self.actuators)
+        for actuator in self.actuators:
+            if actuator.generator not in names:
+                nearest = "".join(
+                    f"; did you mean {n!r}?" for n in get_close_matches(actuator.generator, names, 1, 0.4)
+                )
+                raise ValueError(f"[[actuator]] generator = {actuator.generator!r} names no [[generator]]{nearest}")
+        if self.gateway.mode != "monitor" and (len(names) < 2 or not self.actuators):
+            raise ValueError(f'mode = "{self.gateway.mode}" needs at least two [[generator]] and one [[actuator]]')
+        if self.estimator.method == "covariance" and len(names) < 2:
+            raise ValueError('[estimator] method = "covariance" needs at least two [[generator]]')
+        return self

@@ -1,0 +1,1 @@
+"""What any program needs: errors, JSON, HTML, text, checkpoints and compilation."""

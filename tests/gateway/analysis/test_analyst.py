@@ -1,0 +1,83 @@
+"""The analyst and the pipeline together, in simulated time."""
+
+import numpy as np
+import pytest
+
+from tests.gateway.loop.closed import RATE, grid, site
+from tests.gateway.loop.faults import spoiler
+from wadc.emulator.plants import Conditions, LinearPlant
+from wadc.gateway.analysis.analyst import Analyst
+from wadc.gateway.analysis.availability import Availability
+from wadc.gateway.simulation import Offline
+
+
+@pytest.fixture
+def loop():
+    loop = Offline(site(estimator={"window_s": 200}), LinearPlant(grid(), Conditions(rate_hz=RATE), 1), 50)
+    loop.history(200)
+    return loop
+
+
+def slowest(loop):
+    return loop.assessment.modes[0]
+
+
+def test_the_loop_closes_soon_after_history_and_the_damping_alarm_gives_way(loop):
+    assert slowest(loop)["critical"] and loop.assessment.design is None
+    assert "damping" in [alarm["kind"] for alarm in loop.assessment.alarms]
+    loop.run(8)
+    assert loop.pipeline.supervisor.state == "active"
+    loop.run(60)
+    assert slowest(loop)["critical"] and slowest(loop)["closed_loop_damping_pct"] > 10
+    assert "damping" not in [alarm["kind"] for alarm in loop.assessment.alarms]
+
+
+def test_a_lost_actuator_and_then_a_lost_pmu_are_designed_out(loop):
+    loop.run(8)
+    lost = loop.pipeline.in_loop[0]
+    loop.available[grid().names.index(lost)] = False
+    loop.run(16)
+    assert loop.pipeline.supervisor.state == "active" and lost not in loop.pipeline.in_loop
+    loop.spoil = spoiler("missing", loop.tick, RATE, grid().names.index(lost))
+    loop.run(16)
+    assert loop.pipeline.supervisor.state == "active" and lost not in loop.pipeline.law.design.inputs
+
+
+def restart(loop, new_site):
+    loop.analyst = Analyst(new_site, stored=loop.analyst.snapshot())
+    loop.analyst.set_up(loop.setup)
+    loop.run(4)
+
+
+def test_a_restart_keeps_the_window_and_the_design(loop):
+    loop.run(8)
+    design, frequency_hz = loop.assessment.design, slowest(loop)["frequency_hz"]
+    restart(loop, loop.site)
+    assert loop.analyst.plan.design == design
+    assert slowest(loop)["frequency_hz"] == pytest.approx(frequency_hz, rel=0.02)
+
+
+def test_a_design_made_for_other_actuators_does_not_come_back(loop):
+    loop.run(8)
+    version = loop.assessment.design.version
+    restart(loop, site(min_mw=-20, estimator={"window_s": 200}))
+    assert loop.analyst.plan.design.version > version
+
+
+def test_a_window_that_lies_in_the_future_is_dropped(loop):
+    loop.tick -= 3600 * RATE
+    loop._now_s = loop._held_s = loop.time_s
+    loop.run(6)
+    assert loop.assessment.modes == [] and loop.assessment.estimate_reason.startswith("not yet")
+
+
+def test_a_flapping_device_stays_out_until_it_has_made_up():
+    standing, second = Availability(["G1"]), np.ones((10, 1), dtype=bool)
+    for _ in range(12):
+        standing.push(second, 10)
+        standing.push(~second, 10)
+    counted = []
+    for _ in range(40):
+        standing.push(second, 10)
+        counted.append(bool(standing.names))
+    assert counted.index(True) == 31

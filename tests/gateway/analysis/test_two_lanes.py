@@ -1,0 +1,98 @@
+"""The analyst with monitored signals, alone and beside the generators."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from tests.gateway.loop.closed import grid, site
+from wadc.gateway.analysis.analyst import Analyst
+from wadc.gateway.messages.assessment import Setup, machine_setup
+from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
+from wadc.gateway.messages.instant import COLUMNS
+
+RATE, START_S = 10, 1_700_000_000
+SITE = site(gateway={"mode": "monitor"})
+SHAPE = {"G1": 1.0, "G2": 0.8, "G3": -1.0, "G4": -0.9, "A": 0.7, "B": -0.6, "C": 0.5}
+
+
+@cache
+def swings(hertz=0.57):
+    """One mode with 2 % damping in noise, ten minutes of it, by channel."""
+    random, pole = np.random.default_rng(1), np.exp(2 * np.pi * hertz * (-0.02 + 1j) / RATE)
+    mode = [0j]
+    for kick in random.standard_normal(600 * RATE - 1):
+        mode.append(pole * mode[-1] + 1e-3 * kick)
+    return {name: part * np.real(mode) + 1e-3 * random.standard_normal(len(mode)) for name, part in SHAPE.items()}
+
+
+def watching(*names, unit="rad/s"):
+    return Setup(SIGNALS_LANE, RATE, 50, names, (unit,) * len(names), ())
+
+
+def run(analyst, from_s, to_s, lanes=None, hertz=0.57, gain=1):
+    """Returns each assessment."""
+    assessments = []
+    for second in range(from_s, to_s, 10):
+        for lane in lanes or analyst.watches:
+            setup, rows = analyst.watches[lane].setup, slice(second * RATE, (second + 10) * RATE)
+            samples = gain * np.column_stack([swings(hertz)[name][rows] for name in setup.names])
+            columns = {"signals": samples, "speed_rad_s": samples, "delay_s": np.zeros((len(samples), 1))}
+            columns["values"] = np.ones((len(samples), len(setup.terminals) * COLUMNS))
+            analyst.push(Block(lane, START_S + second, RATE, columns))
+        assessments.append(analyst.assess())
+    return assessments
+
+
+@pytest.fixture
+def both():
+    analyst = Analyst(SITE)
+    analyst.set_up(watching("A", "B"))
+    analyst.set_up(machine_setup(SITE, RATE, grid().nominal_hz))
+    return analyst
+
+
+def test_what_both_lanes_see_is_one_mode_and_one_alarm(both):
+    last = run(both, 0, 300)[-1]
+    (mode,) = last.modes
+    assert all(watch.meter.alarms for watch in both.watches.values())
+    assert [alarm["name"] for alarm in last.alarms] == [f"damping:{mode['id']}"]
+    assert sum(alarm["name"].startswith("band:0.15-1Hz") for alarm in run(both, 300, 310, gain=30)[-1].alarms) == 1
+
+
+def test_a_lane_whose_data_has_stopped_gives_way_to_the_other(both):
+    run(both, 0, 200)
+    last = run(both, 200, 600, [SIGNALS_LANE], hertz=0.4)[-1]
+    (mode,) = last.modes
+    assert mode["frequency_hz"] == pytest.approx(0.4, abs=0.01) and mode["id"].endswith("Hz-signals")
+    assert [alarm["name"] for alarm in last.alarms] == [f"damping:{mode['id']}"]
+    assert both.watches[CONTROL_LANE].meter.alarms
+
+
+def test_a_station_that_comes_late_joins_the_window():
+    analyst = Analyst(SITE)
+    analyst.set_up(watching("A", "B"))
+    before = run(analyst, 0, 300)[-1]
+    analyst.set_up(watching("A", "B", "C"))
+    after = run(analyst, 300, 600)
+    for assessment in after:
+        assert [mode["id"] for mode in assessment.modes] == [before.modes[0]["id"]]
+        assert [alarm["name"] for alarm in assessment.alarms] == [before.alarms[0]["name"]]
+    assert after[0].modes[0]["damping_pct"] == pytest.approx(before.modes[0]["damping_pct"], abs=0.3)
+    assert "C" in after[-1].modes[0]["shape"]
+
+
+@pytest.mark.parametrize(
+    ("setup", "kept"),
+    [(watching("C", "B", "A"), "ABC"), (watching("B", "A"), "AB"), (watching("A", "B", "C", unit="MW"), "")],
+)
+def test_a_stored_window_follows_the_names_whichever_source_answers_first(setup, kept):
+    first = Analyst(SITE)
+    first.set_up(watching("A", "B", "C"))
+    run(first, 0, 200)
+    second = Analyst(SITE, stored=first.snapshot())
+    second.set_up(setup)
+    assert bool(second.assess().modes) == bool(kept)
+    then, now = (each.snapshot()["signals.meter.samples"] for each in (first, second))
+    for name in kept:
+        assert np.array_equal(now[:, setup.names.index(name)], then[:, "ABC".index(name)], equal_nan=True)

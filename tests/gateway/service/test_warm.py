@@ -1,0 +1,37 @@
+"""A compilation on the frame path would stall it for a second or so, just as the loop closes."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from numba.core.dispatcher import Dispatcher
+
+from tests.gateway.intake import test_intake
+from tests.gateway.loop.closed import Loop, brake, site
+from wadc.gateway.service.warm import warm_up
+
+FRAME_PATH = "wadc."  # every module that the warm-up has loaded
+
+
+def compiled():
+    modules = [module for name, module in sys.modules.items() if name.startswith(FRAME_PATH)]
+    functions = [each for module in modules for each in vars(module).values() if isinstance(each, Dispatcher)]
+    return {(function.__name__, signature) for function in functions for signature in function.signatures}
+
+
+def compiled_after_warming_up():
+    warm_up(site())
+    before = compiled()
+    loop = Loop().closed()
+    loop.design = brake(60, version=2)
+    loop.run(3)
+    test_intake.test_signals()
+    test_intake.test_mixed_rates_meet_at_the_lowest_and_a_change_of_rate_keeps_it()
+    return compiled() - before
+
+
+def test_nothing_is_compiled_after_the_warm_up():
+    # In a new process, since other tests have compiled everything in this one.
+    code = "from tests.gateway.service.test_warm import *; print(compiled_after_warming_up())"
+    done = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[3], capture_output=True, text=True)
+    assert done.stdout == "set()\n", done.stderr

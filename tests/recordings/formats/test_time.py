@@ -1,0 +1,208 @@
+"""From what a file says about time to frames."""
+
+from datetime import UTC, datetime, timedelta, timezone
+
+import numpy as np
+import pytest
+
+from tests.recordings import samples
+from tests.recordings.samples import START, assert_is_truth, read, saved, stamps, truth
+from wadc.support.errors import BadInput
+
+START_S = START.timestamp()
+TIME_S = truth().time_s
+
+
+def with_times(folder, times, data=None, name="recording.csv"):
+    return saved(folder, samples.plain(data, list(times), ";"), name)
+
+
+def without_rows(path, rows):
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(line for row, line in enumerate(lines, -1) if row not in rows))
+    return path
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%Y-%m-%dT%H:%M:%S.%fZ",
+        "%Y/%m/%d %H:%M:%S,%f",
+        "%d/%m/%Y %H:%M:%S.%f",
+        "%m/%d/%y %I:%M:%S.%f %p",
+        "%d.%m.%Y %H:%M:%S:%f",
+        "%d-%b-%Y %H:%M:%S.%f UTC",
+        "%A, %B %d, %Y %H:%M:%S.%f",
+        "%d März %Y %H:%M:%S.%f",
+        "mar %d marzo %Y %H.%M.%S.%f",
+        "%Y年%m月%d日 %H:%M:%S.%f",
+        "%Y%m%d_%H%M%S.%f",
+    ],
+)
+def test_spellings_of_one_instant(tmp_path, spelling):
+    found = read(with_times(tmp_path, stamps(TIME_S, spelling)))
+    assert (found.recording.origin_s, found.recording.frame_count, found.notes) == (START_S, 600, "")
+
+
+@pytest.mark.parametrize("hours", [5.5, -4])
+def test_an_offset_is_taken_off(tmp_path, hours):
+    start = START.astimezone(timezone(timedelta(hours=hours)))
+    assert read(with_times(tmp_path, stamps(TIME_S, "%Y-%m-%dT%H:%M:%S.%f%z", start))).recording.origin_s == START_S
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        [f"{START_S + t:.3f}" for t in TIME_S],
+        [f"{1e3 * (START_S + t):.0f}" for t in TIME_S],
+        [f"{1e9 * (START_S + t):.0f}" for t in TIME_S],
+        [f"{1e7 * (START_S + t + 62135596800):.0f}" for t in TIME_S],
+        [f"{(START_S + t) / 86400 + 25569:.9f}" for t in TIME_S],
+    ],
+    ids=["seconds", "milliseconds", "nanoseconds", ".NET ticks", "spreadsheet days"],
+)
+def test_counts_from_an_epoch(tmp_path, counts):
+    found = read(with_times(tmp_path, counts))
+    assert_is_truth(found)
+    assert found.recording.dated
+    assert found.recording.origin_s == pytest.approx(START_S, abs=1e-3)
+
+
+def test_seconds_count_from_the_time_in_the_name(tmp_path):
+    text = samples.jsis(times=[f"{t:.4f}" for t in TIME_S])
+    assert read(saved(tmp_path, text, "WISP_20240314_092653.csv")).recording.origin_s == START_S
+
+
+def test_date_time_and_milliseconds_in_columns_of_their_own(tmp_path):
+    text = samples.plain(times=stamps(TIME_S, "%d.%m.%Y,%H:%M:%S,%f")).replace("Timestamp", "Date,Time,ms")
+    found = read(saved(tmp_path, text))
+    assert_is_truth(found)
+    assert (found.recording.origin_s, found.notes) == (START_S, "")
+
+
+def test_an_open_order_of_day_and_month_is_remarked_on_and_can_be_settled(tmp_path):
+    path = with_times(tmp_path, stamps(TIME_S, "01/02/2024 %H:%M:%S.%f"))
+    assert "--date-order dmy" in read(path).notes
+    assert read(path).recording.origin_s == START.replace(month=1, day=2).timestamp()
+    settled = read(path, date_order="dmy")
+    assert (settled.recording.origin_s, settled.notes) == (START.replace(month=2, day=1).timestamp(), "")
+
+
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y %H:%M:%S.%f", "%m/%d/%Y %H:%M:%S.%f", "%H:%M:%S.%f", "%M:%S.%f"])
+def test_midnight_makes_no_gap(tmp_path, spelling):
+    found = read(with_times(tmp_path, stamps(TIME_S, spelling, datetime(2024, 2, 3, 23, 59, 50, tzinfo=UTC))))
+    assert_is_truth(found)
+    assert found.notes == ""
+
+
+@pytest.mark.parametrize(("rate_hz", "digits"), [(30, 2), (60, 2), (60, 3), (120, 3), (50, 2), (25, 3), (10, 1)])
+def test_rounded_times_give_the_true_rate_and_gaps(tmp_path, rate_hz, digits):
+    data = truth(20, rate_hz)
+    path = without_rows(with_times(tmp_path, (f"{t:.{digits}f}" for t in data.time_s), data), {50, 90, 91, 92})
+    found = read(path)
+    assert found.recording.rate_hz == rate_hz
+    assert_is_truth(found, data, absent=[50, 90, 91, 92])
+
+
+@pytest.mark.parametrize(
+    "times",
+    [stamps(TIME_S, "%Y-%m-%d %H:%M:%S"), stamps(TIME_S + 0.4, "%Y-%m-%d %H:%M:%S"), [f"{t:.1f}" for t in TIME_S]],
+    ids=["whole seconds", "from mid-second", "tenths"],
+)
+def test_times_coarser_than_the_frames(tmp_path, times):
+    found = read(with_times(tmp_path, times))
+    assert_is_truth(found)
+    assert "placed in order at 30 frames/s" in found.notes
+
+
+def test_times_that_a_spreadsheet_cut_to_minutes(tmp_path):
+    data = truth(200, 10)
+    found = read(with_times(tmp_path, stamps(data.time_s, "%m/%d/%Y %H:%M"), data))
+    assert_is_truth(found, data)
+    assert (found.recording.rate_hz, found.recording.origin_s) == (10, START_S)
+
+
+def test_a_second_that_lacks_rows_is_left_out_whole(tmp_path):
+    found = read(without_rows(with_times(tmp_path, stamps(TIME_S, "%Y-%m-%d %H:%M:%S")), {100, 101, 102}))
+    assert_is_truth(found, absent=range(90, 120))
+    assert "are missing: 27" in found.notes
+
+
+@pytest.mark.parametrize("order", ["newest first", "shuffled", "each twice"])
+def test_rows_in_any_order(tmp_path, order):
+    header, *rows = samples.plain().splitlines(keepends=True)
+    indices = {
+        "newest first": range(599, -1, -1),
+        "shuffled": np.random.default_rng(0).permutation(600),
+        "each twice": np.repeat(range(600), 2),
+    }[order]
+    found = read(saved(tmp_path, header + "".join(rows[k] for k in indices)))
+    assert_is_truth(found)
+    assert found.recording.repeated_rows == len(indices) - 600
+
+
+def test_a_wild_time_does_not_stretch_the_recording(tmp_path):
+    times = stamps(TIME_S)
+    times[200] = "1970-01-05 00:00:00.000"
+    found = read(with_times(tmp_path, times))
+    assert_is_truth(found, absent=[200])
+    assert "far from all others: 1" in found.notes
+    assert found.recording.offset_s(found.recording.gaps[0].start_s) == pytest.approx(200 / 30, abs=1e-3)
+
+
+def test_a_leap_second_costs_one_second(tmp_path):
+    times = stamps(TIME_S - (TIME_S >= 10), start=datetime(2016, 12, 31, 23, 59, 50, tzinfo=UTC))
+    times[300:330] = [stamp.replace(":59.", ":60.") for stamp in times[300:330]]
+    found = read(with_times(tmp_path, times))
+    assert (found.recording.frame_count, found.recording.clashing_frames) == (570, 30)
+    assert np.flatnonzero(np.isnan(found.terminals["North"].voltage_v)).tolist() == list(range(300, 330))
+
+
+def test_a_clock_that_is_set_back_is_refused_until_the_rate_is_given(tmp_path):
+    path = with_times(tmp_path, stamps(TIME_S - 5 * (TIME_S >= 10)))
+    with pytest.raises(BadInput, match=r"from 5.000 s on, rows with the same time have different values.*--rate"):
+        read(path)
+    assert_is_truth(read(path, rate_hz=30))
+
+
+def test_a_free_running_clock_is_followed(tmp_path):
+    steps_s = 1 / 29.5 + np.random.default_rng(2).uniform(-0.003, 0.003, 600) + 0.002 * np.sin(TIME_S / 3)
+    found = read(with_times(tmp_path, stamps(np.cumsum(steps_s))))
+    assert_is_truth(found)
+    assert found.recording.rate_hz == pytest.approx(29.5, rel=0.01)
+
+
+def test_uneven_and_slow_times_are_refused(tmp_path):
+    uneven_s = np.cumsum(np.random.default_rng(3).uniform(0.01, 0.08, 600))
+    with pytest.raises(BadInput, match="times are uneven"):
+        read(with_times(tmp_path, stamps(uneven_s)))
+    with pytest.raises(BadInput, match=r"rows are 33.33 s apart.*'Time \(ms\)'"):
+        read(with_times(tmp_path, (f"{1000 * t:.0f}" for t in TIME_S)))
+
+
+def test_a_table_with_no_time_column_that_is_known(tmp_path):
+    path = saved(tmp_path, samples.plain(times=[f"{t:.3f}" for t in TIME_S]).replace("Timestamp", "Clock"))
+    with pytest.raises(BadInput, match=r"no column of times.*--time-column.*--rate"):
+        read(path)
+    assert_is_truth(read(path, time_column="clock"))
+    assert_is_truth(read(path, rate_hz=30))
+
+
+@pytest.mark.parametrize(
+    ("start", "end"), [("5", "15"), ("2024-03-14T09:26:58", "2024-03-14T10:27:08+01:00"), ("09:26:58", "15.0")]
+)
+def test_a_time_range(tmp_path, start, end):
+    assert_is_truth(read(saved(tmp_path, samples.plain()), start=start, end=end), frames=slice(150, 450))
+
+
+@pytest.mark.parametrize(
+    ("layout", "start", "message"),
+    [
+        (samples.plain, "30", "runs from 0 to 20.0 s, 2024-03-14T09:26:53.000Z"),
+        (samples.plain, "teatime", "--start 'teatime': give seconds"),
+        (samples.library, "09:27:00", "has no dates"),
+    ],
+)
+def test_a_range_that_cannot_be_met(tmp_path, layout, start, message):
+    with pytest.raises(BadInput, match=message):
+        read(saved(tmp_path, layout()), start=start)
