@@ -1,6 +1,5 @@
 """`wadc modes` from the outside."""
 
-import io
 import json
 import subprocess
 import sys
@@ -17,7 +16,6 @@ from wadc.cli import build_app
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.recordings.formats.export import StationSeries, write_csv
-from wadc.recordings.terminal import Progress
 from wadc.support.errors import BadInput
 
 
@@ -92,15 +90,6 @@ def test_a_plain_run_loads_no_slow_library(tmp_path):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "numpy" in imported
     assert not imported & {"pandas", "matplotlib", "scipy.signal", "wadc.site"}
-
-
-def test_progress_shows_only_when_the_work_is_long():
-    log = io.StringIO()
-    progress = Progress(log, 0.0)
-    progress.begin("reading", 100)
-    for second in range(1, 26):
-        progress.advance(2, second)
-    assert log.getvalue() == "wadc: reading 20 %\nwadc: reading 40 %\n"
 
 
 def test_the_forced_oscillation_in_new_england():

@@ -151,7 +151,7 @@ def _check_site(text: str, path: Path) -> None:
 
 
 def _announce(fleet: "Fleet", host: str, site: Path | None) -> None:
-    from wadc.recordings.formats.column import printable
+    from wadc.support.text import printable
 
     grid, plant = fleet.grid, fleet.plant
     lowest = [mode for mode in plant.model.modes if mode.frequency_hz < 1] or plant.model.modes[:1]

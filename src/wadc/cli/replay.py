@@ -26,11 +26,11 @@ def replay(
 ) -> None:
     """Run an event record through the pipeline, check that it gives the same setpoints, and export it."""
     from wadc.gateway.state.event import load_event
-    from wadc.recordings.formats.column import printable
     from wadc.replay import export
     from wadc.replay import rerun as replaying
     from wadc.site import load_site
     from wadc.support.json import plain
+    from wadc.support.text import printable
 
     taken = [path.resolve() for path in (event_file, site_file) if path]
     for path in filter(None, (report, csv, comtrade)):
@@ -76,8 +76,8 @@ def _document(event: "Event", result: "Replay | None") -> dict[str, Any]:
 
 
 def _lines(event: "Event", result: "Replay | None") -> list[str]:
-    from wadc.gateway.state.disk import utc
     from wadc.replay.rerun import verdict
+    from wadc.support.text import utc
 
     zero_s, document = event.triggers[0].time_s, _document(event, result)
     lines = [f"{utc(each.time_s)} {each.kind}: {each.text}" for each in event.triggers]

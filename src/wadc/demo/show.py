@@ -18,9 +18,10 @@ from wadc.emulator.grids import Grid
 from wadc.emulator.plants import Conditions
 from wadc.emulator.site_file import site_text, write_site
 from wadc.estimator.modes import DEFAULT_LIMITS, Mode
-from wadc.recordings.formats.column import printable
 from wadc.study.summary import StudyTable, aligned
 from wadc.support.errors import JobFailed
+from wadc.support.progress import progress
+from wadc.support.text import printable
 
 LOAD_NOISE_PCT = 0.1  # a quiet grid, so that one short ringdown measures the damping well
 HISTORY_S = 500.0  # gives a damping of 2 % to about a third of a point
@@ -28,7 +29,7 @@ KICK_HZ = 0.04
 AFTER_KICK_S, RINGDOWN_S = 0.5, 6.5
 SAME_MODE = 0.15  # of its frequency
 ATTEMPTS = 3
-POLL_S, PROGRESS_S = 0.25, 3.0
+POLL_S = 0.25
 PATIENCE_S = 180.0  # a first start compiles, which can take a slow machine minutes
 STANDBY_S = 12.0  # two estimates with nothing to damp mean a healthy grid
 ENCORE_S = 20.0
@@ -117,15 +118,13 @@ class _Show:
         return await self._until(lambda status: True)
 
     async def _until(self, reached: Callable[[Json], bool]) -> Json:
-        began_s = said_s = time.monotonic()
-        while not ((status := await self._gateway.status()) and reached(status)):
-            doing = self._doing(status)
-            if time.monotonic() - began_s > PATIENCE_S:
-                raise JobFailed(f"after {PATIENCE_S:.0f} s the gateway has got no further than this: {doing}")
-            if time.monotonic() - said_s > PROGRESS_S:
-                said_s = time.monotonic()
-                _say(f"  {doing}")
-            await asyncio.sleep(POLL_S)
+        began_s = time.monotonic()
+        with progress("") as advance:
+            while not ((status := await self._gateway.status()) and reached(status)):
+                advance(doing=(doing := self._doing(status)))
+                if time.monotonic() - began_s > PATIENCE_S:
+                    raise JobFailed(f"after {PATIENCE_S:.0f} s the gateway has got no further than this: {doing}")
+                await asyncio.sleep(POLL_S)
         return status
 
     def _doing(self, status: Json | None) -> str:

@@ -11,6 +11,7 @@ from wadc.emulator.dynamics import Topology
 from wadc.emulator.grids import INTACT, Grid
 from wadc.emulator.linear import LinearModel, TrueMode
 from wadc.support.jit import jit
+from wadc.support.power import power_mva
 
 KICK_S = 0.2
 WARM_UP_S = 30.0
@@ -74,7 +75,7 @@ class Plant(ABC):
         self._lag_mean = frames_of_lag * (1 - self._lag_decay)
         frames_of_memory = self.conditions.load_memory_s * self.rate_hz
         self._load_decay = math.exp(-1 / frames_of_memory) if frames_of_memory else 0.0
-        scheduled_mw = 3e-6 * (self.model.phasor[0] * self.model.phasor[1].conj()).real
+        scheduled_mw = power_mva(self.model.phasor[0], self.model.phasor[1]).real
         evened_out = np.sqrt(np.minimum(ONE_LOAD_MVA / grid.dynamics.load_mva, 1))
         self._stir = np.r_[
             self.conditions.rotor_noise_pct / 100 * math.sqrt(self.rate_hz) * scheduled_mw,

@@ -13,6 +13,7 @@ from wadc.estimator.components import centred
 from wadc.estimator.forced import Forced
 from wadc.estimator.history import History
 from wadc.estimator.results import EnergyFlow
+from wadc.support.power import power_mva
 
 # The machine next to a source absorbs nearly all that it gives. Energy that flows with the active power comes from
 # the side that generates; energy that flows against it comes from a load or, more often, is being absorbed.
@@ -34,11 +35,11 @@ class EnergyMeter:
             self._last[:] = np.nan
         with np.errstate(all="ignore"):
             volts = np.vstack([self._last[0], voltage_v])
-            power_mva = np.vstack([self._last[1], 3e-6 * voltage_v * current_a.conj()])
+            flow_mva = np.vstack([self._last[1], power_mva(voltage_v, current_a)])
             # All four at the middle of each frame interval: half a frame's skew would pass for a flow.
-            ratio, middle_mva = volts[1:] / volts[:-1], (power_mva[1:] + power_mva[:-1]) / 2
+            ratio, middle_mva = volts[1:] / volts[:-1], (flow_mva[1:] + flow_mva[:-1]) / 2
             rates = [np.angle(ratio) * self._rate_hz, np.log(abs(ratio)) * self._rate_hz]
-        self._last, self._next_s = np.array([volts[-1], power_mva[-1]]), start_s + len(voltage_v) / self._rate_hz
+        self._last, self._next_s = np.array([volts[-1], flow_mva[-1]]), start_s + len(voltage_v) / self._rate_hz
         self._history.push(start_s, np.hstack([middle_mva.real, middle_mva.imag, *rates]))
 
     def rank(self, forced: Forced) -> tuple[EnergyFlow, ...]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from wadc.estimator.filters import LONGEST_SPIKE_S
 from wadc.estimator.machines import Machine, angle_speed_rad_s, rotor_angle_rad
+from wadc.support.power import power_mva
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ def derive(terminal: Terminal, rate_hz: float) -> dict[str, tuple[np.ndarray, st
     if volts is not None and has_data(volts):
         angle_rad = np.angle(volts)
         if amperes is not None and has_data(amperes):
-            signals[f"{terminal.name} power"] = (3e-6 * (volts * amperes.conj()).real, "MW")
+            signals[f"{terminal.name} power"] = (power_mva(volts, amperes).real, "MW")
             if terminal.machine:
                 angle_rad = rotor_angle_rad(volts, amperes, terminal.machine.reactance_ohm)
         angle_rad[volts == 0] = np.nan

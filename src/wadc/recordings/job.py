@@ -2,8 +2,8 @@
 
 import json
 import sys
-import time
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +18,7 @@ from wadc.recordings.formats.recording import Recording, open_recording, total_b
 from wadc.recordings.report.digest import Digest
 from wadc.recordings.survey import Settings, plan_windows, run_survey
 from wadc.support.errors import BadInput
+from wadc.support.progress import progress
 
 if TYPE_CHECKING:
     from wadc.site import Site
@@ -40,24 +41,21 @@ def find_modes(
         raise BadInput("--method covariance needs each machine's inertia: give --site a file with [[generator]] tables")
     if report:
         _check_destination(report)
-    progress = terminal.Progress(sys.stderr, time.monotonic())
-    progress.begin("reading", total_bytes(paths))
-    try:
-        with open_recording(paths, options, lambda count: progress.advance(count, time.monotonic())) as recording:
-            units = Units(recording)
-            wiring = _wire(recording, units, site, settings)
-            window_count = len(plan_windows(recording, settings.window_s))
-            digest = Digest(window_count)
+    with ExitStack() as stack:
+        with progress("reading", total_bytes(paths)) as advance:
+            recording = stack.enter_context(open_recording(paths, options, advance))
+        units = Units(recording)
+        wiring = _wire(recording, units, site, settings)
+        window_count = len(plan_windows(recording, settings.window_s))
+        digest = Digest(window_count)
 
-            def on_window(analysis: Analysis) -> None:
-                progress.advance(1, time.monotonic())
-                if report:
-                    digest.add(analysis)
+        def on_window(analysis: Analysis) -> None:
+            advance()
+            if report:
+                digest.add(analysis)
 
-            progress.begin("analysing", window_count)
+        with progress("analysing", window_count) as advance:
             survey = run_survey(recording, units, wiring, settings, on_window)
-    finally:
-        progress.clear()
     result = json.dumps(summary.to_json(survey), allow_nan=False) if as_json else terminal.text(survey)
     print(result, flush=True)
     for note in recording.reading.notes:

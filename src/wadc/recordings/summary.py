@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from wadc.estimator.modes import Mode
 from wadc.recordings.formats.column import listed
-from wadc.recordings.formats.stamps import utc_text
 from wadc.recordings.survey import Survey, Track
+from wadc.support.text import utc
 
 TREND_KEYS = (
     "id",
@@ -66,7 +66,7 @@ def to_json(survey: Survey) -> dict[str, Any]:
             "files": [str(path) for path in recording.paths],
             "format": recording.format,
             "rate_hz": recording.rate_hz,
-            "start": utc_text(start_s) if recording.dated else None,
+            "start": utc(start_s) if recording.dated else None,
             **since(start_s),
             "duration_s": round(end_s - start_s, 4),
             "frames": recording.frame_count,
@@ -99,7 +99,7 @@ def headline(survey: Survey) -> str:
     recording = survey.recording
     start_s, end_s = survey.windows[0].start_s, survey.windows[-1].end_s
     used = sum(bool(each.used_in) for each in survey.quality)
-    begins = utc_text(start_s) if recording.dated else f"{recording.offset_s(start_s):g} s"
+    begins = utc(start_s) if recording.dated else f"{recording.offset_s(start_s):g} s"
     windows = f", in {len(survey.windows)} windows" if len(survey.windows) > 1 else ""
     return (
         f"{recording.format}: {counted(used, 'channel')} at {recording.rate_hz:g} frames/s, "

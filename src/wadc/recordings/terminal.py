@@ -1,41 +1,12 @@
-"""`wadc modes` on a terminal: progress while it works, and the result as plain text."""
+"""`wadc modes` on a terminal: the result as plain text."""
 
 import textwrap
 from collections.abc import Iterator
-from typing import TextIO
 
 from wadc.recordings import summary
-from wadc.recordings.formats.column import printable
 from wadc.recordings.summary import TextTable
 from wadc.recordings.survey import Survey
-
-QUIET_S = 2.0  # work that ends sooner shows no progress
-LOG_PERIOD_S = 10.0  # between lines, where the output is no terminal
-
-
-class Progress:
-    """One line that rewrites itself on a terminal, and a line now and then in a log."""
-
-    def __init__(self, stream: TextIO, now_s: float) -> None:
-        self._stream, self._live = stream, stream.isatty()
-        self._due_s = now_s + (QUIET_S if self._live else LOG_PERIOD_S)
-        self._stage, self._done, self._total, self._width = "", 0, 0, 0
-
-    def begin(self, stage: str, total: int) -> None:
-        self._stage, self._done, self._total = stage, 0, total
-
-    def advance(self, count: int, now_s: float) -> None:
-        self._done += count
-        if now_s < self._due_s or self._done >= self._total:
-            return
-        line = f"wadc: {self._stage} {100 * self._done // self._total} %"
-        self._stream.write(f"\r{line:{self._width}}" if self._live else f"{line}\n")
-        self._stream.flush()
-        self._width, self._due_s = len(line), now_s + (0.1 if self._live else LOG_PERIOD_S)
-
-    def clear(self) -> None:
-        if self._live and self._width:
-            self._stream.write(f"\r{'':{self._width}}\r")
+from wadc.support.text import printable
 
 
 def text(survey: Survey) -> str:

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from wadc.gateway.messages import quality
-from wadc.gateway.state.disk import utc
 from wadc.gateway.state.event import STEP, Event, PipelineRecord, SignalRecord
 from wadc.replay.export import frame_times_s
 from wadc.replay.rerun import Replay, designs, recorded_site, verdict
 from wadc.site import Site
 from wadc.support.html import COLOURS, Page, new_figure
+from wadc.support.text import utc
 
 MAX_LINES = 8
 MAX_ACTUATORS = 12

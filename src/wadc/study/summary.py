@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from wadc.controller.swing.paper import damping_ratio
 from wadc.emulator.linear import TrueMode
 from wadc.estimator.modes import Mode, json_number
-from wadc.recordings.formats.column import printable
 from wadc.study.case import Study
 from wadc.study.outcome import Outcome
+from wadc.support.text import printable
 
 MODE_HEADER = ("True Hz", "ζ %", "Settles s", "Estimated Hz", "ζ %", "Closed Hz", "ζ %", "Settles s", "Takes part")
 

@@ -43,7 +43,7 @@ def test_a_fleet_that_flaps_is_bounded_and_hides_no_error(flood):
 def test_device_text_cannot_forge_a_line_or_drive_the_terminal():
     hostile = record("%s: link down", "G1\n<2>tripped\x1b[2J\u202eé")
     text = logs.LineFormatter(as_json=False, to_journal=True).format(hostile)
-    assert text == r"<4>G1\n<2>tripped\x1b[2J\u202eé: link down"
+    assert text == "<4>G1 <2>tripped é: link down"
     line = logs.LineFormatter(as_json=True, to_journal=False).format(hostile)
     assert line.isprintable()
     assert json.loads(line) == {

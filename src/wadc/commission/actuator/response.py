@@ -16,6 +16,7 @@ import numpy as np
 
 from wadc.commission.actuator.signal import PERIOD_S
 from wadc.estimator.machines import Machine, rotor_angle_rad
+from wadc.support.power import power_mva
 
 SEGMENT_S = 2 * PERIOD_S
 MIN_COMPLETE = 0.9
@@ -107,7 +108,7 @@ class Spectra:
         inside = (time_s >= trial.start_s) & (time_s < trial.end_s)
         if inside.sum() < MIN_COMPLETE * (trial.end_s - trial.start_s) * trial.rate_hz:
             return None
-        power_mw, s = 3e-6 * (volts * amperes.conj()).real, 1j * math.tau * trial.tones_hz
+        power_mw, s = power_mva(volts, amperes).real, 1j * math.tau * trial.tones_hz
         angle = self.per_mw(time_s, np.unwrap(rotor_angle_rad(volts, amperes, machine.reactance_ohm)))
         rotor = (machine.inertia_mw(trial.nominal_hz) * s**2 + machine.damping_mw(trial.nominal_hz) * s) * angle
         power = self.per_mw(time_s, power_mw)

@@ -1,11 +1,10 @@
 """The records of `c37118.records` as text for a terminal, for `wadc decode` and `wadc probe`."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from typing import Any
 
 from wadc.c37118 import frames
-from wadc.recordings.formats.column import printable
+from wadc.support.text import printable, utc
 
 Record = dict[str, Any]
 
@@ -41,7 +40,7 @@ def clock_words(flags: int) -> list[str]:
 
 
 def describe(record: Record) -> str:
-    stamp = datetime.fromtimestamp(record["time"], UTC).strftime("%Y-%m-%d %H:%M:%S.%f")
+    stamp = utc(record["time"], "%Y-%m-%d %H:%M:%S.%f")
     remarks = clock_words(record["time_flags"]) + ["the configuration may have changed"] * record.get("doubtful", 0)
     head = [f"{stamp} UTC", record["type"].upper(), f"IDCODE {record['idcode']}", record.get("flow"), *remarks]
     lines = {"data": _data, "header": _header, "command": _command}.get(record["type"], _config)(record)

@@ -16,8 +16,10 @@ from wadc.gateway.intake.lane import MIN_RATE_HZ, Lane
 from wadc.gateway.intake.permissive import DigitalPermissive
 from wadc.gateway.messages import quality
 from wadc.gateway.messages.instant import Instant
-from wadc.recordings.formats.column import listed, printable
+from wadc.recordings.formats.column import listed
 from wadc.site import Channel, Generator, Site
+from wadc.support.power import power_mva
+from wadc.support.text import printable
 
 MIN_GOOD_SHARE = 0.9
 MIN_SAMPLES_TO_CALL_FROZEN = 10
@@ -193,7 +195,7 @@ def _check_permissive(site: Site, heard: Sequence[SourceSample]) -> Findings:
 
 
 def _power_mva(samples: Instant) -> complex:
-    return complex(3e-6 * np.mean(samples.voltage_v * samples.current_a.conj()))
+    return complex(np.mean(power_mva(samples.voltage_v, samples.current_a)))
 
 
 def _frequency(samples: Instant) -> str:

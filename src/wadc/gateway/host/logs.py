@@ -13,7 +13,8 @@ import time
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+
+from wadc.support.text import printable, utc
 
 WINDOW_S = 60.0
 LINES_PER_KIND = 5
@@ -37,13 +38,6 @@ def _is_journal(descriptor: int) -> bool:
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
-def _printable(text: str) -> str:
-    """Spell out line breaks and escape codes, with which a device's name could forge a line or drive a terminal."""
-    if text.isprintable():
-        return text
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
-
-
 class LineFormatter(logging.Formatter):
     def __init__(self, as_json: bool, to_journal: bool) -> None:
         super().__init__()
@@ -51,7 +45,7 @@ class LineFormatter(logging.Formatter):
         self._to_journal = to_journal
 
     def format(self, record: logging.LogRecord) -> str:
-        stamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        stamp = utc(record.created)
         level = record.levelname.lower()
         message = record.getMessage()[:MAX_MESSAGE_CHARACTERS]
         trace = self.formatException(record.exc_info) if record.exc_info else ""
@@ -63,7 +57,7 @@ class LineFormatter(logging.Formatter):
         else:
             head = "" if self._to_journal else f"{stamp} {level:7} "  # the journal keeps both itself
             tail = f" [at {stamp}; {left_out} more like it left out]" if left_out else ""
-            lines = [head + _printable(message) + tail, *(f"  {_printable(line)}" for line in trace.splitlines())]
+            lines = [head + printable(message) + tail, *(f"  {printable(line)}" for line in trace.splitlines())]
         priority = f"<{SYSLOG_PRIORITY.get(record.levelno, 6)}>" if self._to_journal else ""
         return "\n".join(priority + line for line in lines)
 

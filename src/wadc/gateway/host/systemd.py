@@ -4,6 +4,8 @@ import contextlib
 import os
 import socket
 
+from wadc.support.text import printable
+
 
 def notify(text: str) -> None:
     """Send one assignment, such as "READY=1" or "STATUS=paused: no data". Never blocks and never raises."""
@@ -13,7 +15,7 @@ def notify(text: str) -> None:
     if address.startswith("@"):
         address = "\0" + address[1:]
     # A status quotes device names, and a line break in one would begin an assignment of the device's choosing.
-    line = "".join(character if character.isprintable() else " " for character in text[:1000])
+    line = printable(text[:1000])
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
         sock.setblocking(False)
         sock.sendto(line.encode(), address)

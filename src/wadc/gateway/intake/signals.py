@@ -14,6 +14,7 @@ from wadc.gateway.messages.blocks import SIGNALS_LANE, Block, Gatherer
 from wadc.gateway.messages.instant import COLUMNS, Instant
 from wadc.gateway.messages.quality import GOOD
 from wadc.site import Signal
+from wadc.support.power import power_mva
 
 MAX_SIGNALS = 8000
 MAX_TERMINALS = 64  # whose phasors go along, to find the source of a forced oscillation
@@ -106,7 +107,7 @@ class Signals:
                 hertz = instant.frequency_hz[rows]
                 signals[rows] = np.where(good[rows] & (hertz > SANE_HZ[0]) & (hertz < SANE_HZ[1]), hertz, np.nan)
             if len(rows := self._power):
-                mw = 3e-6 * (instant.voltage_v[rows] * instant.current_a[rows].conj()).real
+                mw = power_mva(instant.voltage_v[rows], instant.current_a[rows]).real
                 signals[rows] = np.where(good[rows] & (abs(mw) < 1e6), mw, np.nan)
         rows = self._terminals
         columns["values"][row] = np.where(good[rows, None], instant.values[rows], np.nan).ravel()

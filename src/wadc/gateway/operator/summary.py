@@ -3,17 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-from wadc.gateway.state.disk import utc
+from wadc.support.text import printable, utc
 
 MAX_LISTED = 10
 LATEST_EVENTS = 5
 
 Document = dict[str, Any]
-
-
-def _safe(line: str) -> str:
-    """Names come from devices, and must not steer the terminal."""
-    return "".join(character if character.isprintable() else "?" for character in line)
 
 
 def _figure(value: float | None, form: str) -> str:
@@ -24,7 +19,7 @@ def headline(status: Document) -> str:
     control = status["control"]
     armed = ", armed" if control["armed"] and status["mode"] == "control" else ""
     would = "would be " if status["mode"] == "shadow" and control["state"] in ("ramping", "active", "tripped") else ""
-    return _safe(f"{would}{control['state']} ({status['mode']} mode{armed}): {control['reason']}")
+    return printable(f"{would}{control['state']} ({status['mode']} mode{armed}): {control['reason']}")
 
 
 def summary(status: Document) -> list[str]:
@@ -38,7 +33,7 @@ def summary(status: Document) -> list[str]:
         ("Storage", filter(None, [status["storage_error"]])),
         ("Latest", (f"{utc(e['time_s'])} {e['kind']}: {e['text']}" for e in status["events"][-LATEST_EVENTS:])),
     ):
-        if body := [f"  {_safe(row)}" for row in rows]:
+        if body := [f"  {printable(row)}" for row in rows]:
             lines += [title, *body]
     return lines
 

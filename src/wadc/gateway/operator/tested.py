@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from wadc.actuator_bridge.modbus.registers import RegisterMap
-from wadc.gateway.state.disk import check_version, replacing, utc
+from wadc.gateway.state.disk import check_version, replacing
 from wadc.gateway.state.folder import StateFolder, make_folders
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Actuator, Site
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.json import plain
+from wadc.support.text import utc
 
 FORMAT, VERSION = "wadc-actuator-test", 1
 # Limits and the ramp rate may change without a new test; so may the damping, which the test does not use.

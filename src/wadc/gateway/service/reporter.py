@@ -13,6 +13,7 @@ from wadc.gateway.messages import quality
 from wadc.gateway.messages.blocks import Block
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, Status, Trace
+from wadc.support.power import power_mva
 
 if TYPE_CHECKING:
     from wadc.gateway.service.appliance import Appliance
@@ -109,7 +110,7 @@ class Reporter:
         if instant is None or now_s - pipeline.heard_s > FRAMES_ARRIVE_S:
             return [GeneratorStatus(name, detail=missing.get(name, "no data")) for name in pipeline.names]
         with np.errstate(all="ignore"):
-            powers_mw = (3e-6 * (instant.voltage_v * instant.current_a.conj()).real).tolist()
+            powers_mw = (power_mva(instant.voltage_v, instant.current_a).real).tolist()
         rows = zip(
             pipeline.names, pipeline.rotors.health.tolist(), powers_mw, pipeline.rotors.voltage_pu.tolist(), strict=True
         )

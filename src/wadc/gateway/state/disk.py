@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -65,11 +64,3 @@ def check_version(document: Any, name: str, newest: int, path: Path) -> dict[str
     if document["version"] > newest:
         raise BadInput(f"{path}: version {document['version']} is from a later wadc; this one reads up to {newest}")
     return document
-
-
-def utc(time_s: float, pattern: str | None = None) -> str:
-    try:
-        moment = datetime.fromtimestamp(time_s, UTC)
-    except (ValueError, TypeError, OverflowError, OSError):
-        return "unknown"
-    return moment.strftime(pattern) if pattern else moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -9,9 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from wadc.gateway.state.disk import next_path, numbered, prune, sync_folder, utc
+from wadc.gateway.state.disk import next_path, numbered, prune, sync_folder
 from wadc.gateway.state.writer import DiskWriter
 from wadc.support.json import plain
+from wadc.support.text import utc
 
 VERSION = 1
 SUFFIX = ".jsonl"

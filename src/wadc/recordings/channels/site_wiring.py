@@ -17,6 +17,7 @@ from wadc.recordings.formats.recording import Recording
 from wadc.site import Site
 from wadc.site.machines import machines
 from wadc.support.errors import BadInput
+from wadc.support.power import power_mva
 
 PLAUSIBLE_PU = (0.7, 1.3)
 
@@ -69,8 +70,10 @@ def _signal(watched: live.Watched, finder: "_Finder", rate_hz: float) -> SignalW
     other = finder.voltage(watched.reference) if watched.reference else finder.current(point)
 
     def of(values: np.ndarray) -> np.ndarray:
-        product = np.asarray(total(voltage, values)) * np.conj(np.asarray(total(other, values)))
-        return angle_speed_rad_s(np.angle(product), rate_hz) if watched.reference else 3e-6 * product.real
+        first, second = np.asarray(total(voltage, values)), np.asarray(total(other, values))
+        if watched.reference:
+            return angle_speed_rad_s(np.angle(first * second.conj()), rate_hz)
+        return power_mva(first, second).real
 
     return SignalWiring(point.name, unit, [column for _, phasor in voltage + other for column in phasor.columns], of)
 

@@ -15,7 +15,7 @@ from wadc.c37118.config_file import stored_config
 from wadc.c37118.data import DataFrame, Layout
 from wadc.c37118.frames import STAT_UNSYNCHRONISED, FrameError
 from wadc.gateway.intake.channels import WORST_FRAME_TIME_QUALITY
-from wadc.recordings.formats.column import Column, Part, Quantity, distinct, printable
+from wadc.recordings.formats.column import Column, Part, Quantity, distinct, tidy
 from wadc.recordings.formats.reading import Reading, Series, Spool
 from wadc.support.errors import BadInput
 
@@ -88,12 +88,12 @@ class _Stream:
             name = _station_name(station, idcodes)
             found = [(at.stat, Column(f"{name}.STAT", Quantity.STATUS, station=name))]
             for phasor, index in zip(station.phasors, at.phasors, strict=True):
-                quantity, label = Quantity.CURRENT if phasor.is_current else Quantity.VOLTAGE, printable(phasor.name)
+                quantity, label = Quantity.CURRENT if phasor.is_current else Quantity.VOLTAGE, tidy(phasor.name)
                 found.append((index, Column(f"{name}.{label}.MAG", quantity, Part.MAGNITUDE, name, label, 1.0)))
                 found.append((index + 1, Column(f"{name}.{label}.ANG", quantity, Part.ANGLE, name, label, 1.0)))
             found.append((at.frequency_hz, Column(f"{name}.FREQ", Quantity.FREQUENCY, station=name, scale=1.0)))
             for analog, index in zip(station.analogs, at.analogs, strict=True):
-                found.append((index, Column(f"{name}.{printable(analog.name)}", Quantity.LABEL, station=name)))
+                found.append((index, Column(f"{name}.{tidy(analog.name)}", Quantity.LABEL, station=name)))
             indices += [index for index, _ in found]
             channels += [channel for _, channel in found]
         channels = distinct(channels)
@@ -129,7 +129,7 @@ class _Stream:
 
 def _station_name(station: Station, idcodes: dict[str, list[int]]) -> str:
     """Its own, with its IDCODE where another station had that name first."""
-    name = printable(station.name)
+    name = tidy(station.name)
     if station.idcode not in idcodes[name]:
         idcodes[name].append(station.idcode)
     return name if name and idcodes[name][0] == station.idcode else f"{name} #{station.idcode}".strip()

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from wadc.c37118.frames import STAT_ERROR, STAT_SORTED_BY_ARRIVAL, STAT_UNSYNCHRONISED
+from wadc.support.text import printable
 
 STAT_ABSENT = 0x8000
 STAT_UNUSABLE = STAT_ERROR | STAT_UNSYNCHRONISED | STAT_SORTED_BY_ARRIVAL
-ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
 
 class Quantity(StrEnum):
@@ -49,15 +49,14 @@ class Column:
         return replace(self, name=f"{place}:{self.name}", station=f"{place}:{self.station}".rstrip(":"))
 
 
-def printable(text: str) -> str:
-    """One line with no control characters, safe for a terminal."""
-    text = unicodedata.normalize("NFC", ESCAPE_CODE.sub("", text))
-    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+def tidy(text: str) -> str:
+    """A name as one line, with single spaces."""
+    return " ".join(printable(unicodedata.normalize("NFC", text)).split())
 
 
 def shown(text: str) -> str:
     """A piece of a file, quoted for a message."""
-    text = printable(text[:200])
+    text = tidy(text[:200])
     return f"'{text}'" if len(text) <= 60 else f"'{text[:57]}...'"
 
 

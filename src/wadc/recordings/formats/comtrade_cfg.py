@@ -1,6 +1,6 @@
 """The CFG file of COMTRADE (1991, 1999 and 2013), in the schema for phasors.
 
-The `comtrade` package shifts the fields of a name that has a comma, and pads a short DAT with zeros.
+Ours, because the `comtrade` package shifts the fields of a name that has a comma, and pads a short DAT with zeros.
 """
 
 import math
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from wadc.recordings.formats import naming, stamps
-from wadc.recordings.formats.column import Column, Part, Quantity, key, printable, shown
+from wadc.recordings.formats.column import Column, Part, Quantity, key, shown, tidy
 from wadc.recordings.formats.reading import MAX_CHANNELS, is_export
 from wadc.support.errors import BadInput
 
@@ -169,7 +169,7 @@ def _stat_words(digitals: list[tuple[str, str]], channels: list[Column]) -> dict
         words = list(range(1, len(last_bits)))
     found = {}
     for position, word in enumerate(words):
-        name = printable(last_bits[word][0])
+        name = tidy(last_bits[word][0])
         named = [pmu for pmu in pmus if f"{key(name)} ".startswith(f"{key(pmu)} ")]
         in_order = pmus[position] if len(words) == len(pmus) else re.sub(r"[:_. ][^:_. ]*$", "", name)
         station = max(named, key=len, default=in_order)

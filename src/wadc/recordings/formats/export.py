@@ -4,15 +4,15 @@ import csv
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from wadc.recordings.formats.column import STAT_ABSENT, printable
+from wadc.recordings.formats.column import STAT_ABSENT, tidy
 from wadc.recordings.formats.reading import EXPORT_MARK
 from wadc.support.errors import BadInput
+from wadc.support.text import utc
 
 ROWS_AT_ONCE = 2000
 QUALITY_BITS = ["TQ_CNT0", "TQ_CNT1", "TQ_CNT2", "TQ_CNT3", "TQ_LSPND", "TQ_LSOCC", "TQ_LSDIR", *["RSV"] * 9]
@@ -99,7 +99,7 @@ def write_comtrade(
     # No fixed rate is stated, so that every reader follows the timestamps across gaps.
     lines += [f"{nominal_hz:g}", "0", f"0,{len(time_s)}"]
     for moment_s in (time_s[0], time_s[0] if trigger_s is None else trigger_s):
-        lines.append(datetime.fromtimestamp(moment_s, UTC).strftime("%d/%m/%Y,%H:%M:%S.%f"))
+        lines.append(utc(moment_s, "%d/%m/%Y,%H:%M:%S.%f"))
     lines += ["FLOAT32", str(tick_us), "0,0", "0,0"]
     with _writing(cfg_path):
         cfg_path.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\r\n")
@@ -122,12 +122,12 @@ def _columns(station: StationSeries, *, degrees: bool) -> list[_Column]:
 
 def _as_text(name: str) -> str:
     """Keeps a spreadsheet from taking a device's name for a formula."""
-    name = printable(name)
+    name = tidy(name)
     return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
 
 
 def _field(name: str) -> str:
-    return printable(name).replace(",", " ")
+    return tidy(name).replace(",", " ")
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from wadc.recordings.formats import cells, naming, stamps
-from wadc.recordings.formats.column import Column, Quantity, key, printable, shown
+from wadc.recordings.formats.column import Column, Quantity, key, shown, tidy
 from wadc.support.errors import BadInput
 
 SEPARATORS = ";\t|,"
@@ -74,7 +74,7 @@ def read_header(path: Path, lines: list[str]) -> Header:
     else:
         names, types, units = rows[typed - 1 : typed + 2]
     _check_width(path, numbered[first][0], names, sample, separator)
-    names, types, units = ([printable(cell) for cell in (row + [""] * width)[:width]] for row in (names, types, units))
+    names, types, units = ([tidy(cell) for cell in (row + [""] * width)[:width]] for row in (names, types, units))
     format, channels = _plain(names, units) if typed is None else _typed(names, types, units)
     return Header(format, separator, numbered[first][0], rows[:first], names, units, types, channels, sample)
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from wadc.recordings.formats.column import Column, Part, Quantity, distinct, key, printable
+from wadc.recordings.formats.column import Column, Part, Quantity, distinct, key, tidy
 
 
 class Role(NamedTuple):
@@ -114,7 +114,7 @@ def is_unit(text: str) -> bool:
 
 def describe(name: str, unit: str = "", role: Role | None = None, *, tagged: bool = False) -> Column:
     """`role` is what the format itself says. `tagged` names are point tags of a historian."""
-    name = re.sub(r"^'(?=[=+@-])", "", printable(name))
+    name = re.sub(r"^'(?=[=+@-])", "", tidy(name))
     stem, own_unit = split_unit(name)
     unit_role, scale = UNITS.get((unit.strip("()[] ") or own_unit).casefold(), (None, None))
     named_role, station, phasor = _from_tag(stem, tagged) or _from_words(stem, role or unit_role)

@@ -13,7 +13,7 @@ from typing import IO
 
 import numpy as np
 
-from wadc.recordings.formats.column import Column, Quantity, printable
+from wadc.recordings.formats.column import Column, Quantity, tidy
 from wadc.support.errors import BadInput, JobFailed
 
 EXPORT_VERSION = 1
@@ -51,7 +51,7 @@ class Options:
 
 def matches(pattern: str, channel: Column) -> bool:
     """By the channel's name or its station's, in any letter case. Only * and ? are special."""
-    pattern = printable(pattern).casefold().replace("[", "[[]")
+    pattern = tidy(pattern).casefold().replace("[", "[[]")
     return any(fnmatchcase(name.casefold(), pattern) for name in (channel.name, channel.station))
 
 
@@ -65,7 +65,7 @@ class Reading:
     offered: list[Column] = field(default_factory=list)  # every channel met, wanted or not
 
     def note(self, path: Path, text: str) -> None:
-        note = printable(f"{path.name}: {text}")
+        note = tidy(f"{path.name}: {text}")
         if note not in self.notes:
             self.notes.append(note)
 

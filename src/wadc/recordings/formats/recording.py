@@ -20,6 +20,7 @@ from wadc.recordings.formats.detect import read_files
 from wadc.recordings.formats.frames import EVENLY, Placed, place
 from wadc.recordings.formats.reading import Options, Reading, as_slice, matches
 from wadc.support.errors import BadInput
+from wadc.support.text import utc
 
 SCRATCH_IN_MEMORY_BYTES = 32 << 20
 BREAK_S = 300.0  # a longer gap parts two stretches, and no window spans it
@@ -133,7 +134,7 @@ class Recording:
         within = present[(present >= start) & (present < end)]
         if not len(within):
             first_s, last_s = self.time_s(present[0]), self.time_s(present[-1])
-            dates = f", {stamps.utc_text(first_s)} to {stamps.utc_text(last_s)}" if self.dated else ""
+            dates = f", {utc(first_s)} to {utc(last_s)}" if self.dated else ""
             raise BadInput(
                 f"{self.name}: no data between --start and --end; it runs from 0 to {last_s - first_s:.1f} s{dates}"
             )

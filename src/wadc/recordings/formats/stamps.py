@@ -7,7 +7,7 @@ that is impossible. The whole file then decides between them.
 import math
 import re
 import unicodedata
-from datetime import UTC, date, datetime
+from datetime import date
 from functools import lru_cache
 
 DAY_S = 86_400
@@ -74,10 +74,6 @@ def is_date(cell: str) -> bool:
 
 def has_date(cell: str) -> bool:
     return any(time_s > 2 * DAY_S for time_s in stamp_s(cell))
-
-
-def utc_text(time_s: float) -> str:
-    return datetime.fromtimestamp(round(time_s, 3), UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 @lru_cache(maxsize=256)

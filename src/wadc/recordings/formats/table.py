@@ -10,7 +10,7 @@ import numpy as np
 
 from wadc.recordings.formats import cells
 from wadc.recordings.formats.clock import Clock
-from wadc.recordings.formats.column import Column, Part, Quantity, key, printable, shown
+from wadc.recordings.formats.column import Column, Part, Quantity, key, shown, tidy
 from wadc.recordings.formats.header import HISTORIAN, Header, read_header, split_rows
 from wadc.recordings.formats.reading import MAX_CHANNELS, Reading, Series, Spool, as_slice, is_export
 from wadc.recordings.formats.rows import RowParser
@@ -130,7 +130,7 @@ def _by_device(series: Series, codes: np.ndarray, names: list[str]) -> list[Seri
     return [
         replace(
             series,
-            channels=[channel.at(printable(name)) for channel in series.channels],
+            channels=[channel.at(tidy(name)) for channel in series.channels],
             rows=series.rows[codes == code],
             time_s=series.time_s[codes == code],
         )

@@ -3,11 +3,11 @@
 import numpy as np
 
 from wadc.recordings import summary
-from wadc.recordings.formats.column import printable
 from wadc.recordings.report import figures
 from wadc.recordings.report.digest import FREQUENCIES_HZ, Digest
 from wadc.recordings.survey import Survey, Track
 from wadc.support.html import Page
+from wadc.support.text import printable
 
 MAX_SIGNALS, MAX_SHAPES, MAX_TRENDS, MAX_RINGDOWNS, MAX_SOURCES = 4, 9, 5, 4, 10
 MAX_ROWS = 1000

@@ -1,0 +1,20 @@
+"""Text and times as they are shown."""
+
+import re
+from datetime import UTC, datetime
+
+ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
+
+
+def printable(text: str) -> str:
+    """Without the line breaks and escape codes with which a device's name could forge a line or drive a terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in ESCAPE_CODE.sub("", text))
+
+
+def utc(time_s: float, pattern: str | None = None) -> str:
+    """Like 2024-01-31T13:05:00.033Z, or by a pattern of `strftime`."""
+    try:
+        moment = datetime.fromtimestamp(time_s if pattern else round(time_s, 3), UTC)
+    except (ValueError, TypeError, OverflowError, OSError):
+        return "unknown"
+    return moment.strftime(pattern) if pattern else moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
