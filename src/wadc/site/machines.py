@@ -1,8 +1,7 @@
 """The site file's generators, actuators and limits, in the terms of the estimator and the controller."""
 
 from wadc.controller.design import Actuation
-from wadc.estimator.machines import Machine
-from wadc.estimator.modes import Limits
+from wadc.estimator import AlarmLevels, Limits, Machine
 from wadc.site import Site
 
 
@@ -20,3 +19,7 @@ def actuations(site: Site) -> list[Actuation]:
 def limits(site: Site) -> Limits:
     control = site.control
     return Limits(control.min_damping_pct, control.max_settling_s, (control.band_hz[0], control.band_hz[1]))
+
+
+def alarm_levels(site: Site) -> AlarmLevels:
+    return AlarmLevels(site.alarms.warning_damping_pct, site.alarms.alarm_damping_pct)

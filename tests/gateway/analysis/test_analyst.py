@@ -23,13 +23,13 @@ def slowest(loop):
 
 
 def test_the_loop_closes_soon_after_history_and_the_damping_alarm_gives_way(loop):
-    assert slowest(loop)["critical"] and loop.assessment.design is None
-    assert "damping" in [alarm["kind"] for alarm in loop.assessment.alarms]
+    assert slowest(loop).is_critical() and loop.assessment.design is None
+    assert "damping" in [alarm.kind for alarm in loop.assessment.alarms]
     loop.run(8)
     assert loop.pipeline.supervisor.state == "active"
     loop.run(60)
-    assert slowest(loop)["critical"] and slowest(loop)["closed_loop_damping_pct"] > 10
-    assert "damping" not in [alarm["kind"] for alarm in loop.assessment.alarms]
+    assert slowest(loop).is_critical() and slowest(loop).closed_loop_damping_pct > 10
+    assert "damping" not in [alarm.kind for alarm in loop.assessment.alarms]
 
 
 def test_a_lost_actuator_and_then_a_lost_pmu_are_designed_out(loop):
@@ -51,10 +51,10 @@ def restart(loop, new_site):
 
 def test_a_restart_keeps_the_window_and_the_design(loop):
     loop.run(8)
-    design, frequency_hz = loop.assessment.design, slowest(loop)["frequency_hz"]
+    design, frequency_hz = loop.assessment.design, slowest(loop).frequency_hz
     restart(loop, loop.site)
     assert loop.analyst.plan.design == design
-    assert slowest(loop)["frequency_hz"] == pytest.approx(frequency_hz, rel=0.02)
+    assert slowest(loop).frequency_hz == pytest.approx(frequency_hz, rel=0.02)
 
 
 def test_a_design_made_for_other_actuators_does_not_come_back(loop):
@@ -68,7 +68,7 @@ def test_a_window_that_lies_in_the_future_is_dropped(loop):
     loop.tick -= 3600 * RATE
     loop._now_s = loop._held_s = loop.time_s
     loop.run(6)
-    assert loop.assessment.modes == [] and loop.assessment.estimate_reason.startswith("not yet")
+    assert loop.assessment.modes == () and loop.assessment.estimate_reason.startswith("not yet")
 
 
 def test_a_flapping_device_stays_out_until_it_has_made_up():

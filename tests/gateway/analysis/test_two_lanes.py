@@ -56,16 +56,16 @@ def test_what_both_lanes_see_is_one_mode_and_one_alarm(both):
     last = run(both, 0, 300)[-1]
     (mode,) = last.modes
     assert all(watch.meter.alarms for watch in both.watches.values())
-    assert [alarm["name"] for alarm in last.alarms] == [f"damping:{mode['id']}"]
-    assert sum(alarm["name"].startswith("band:0.15-1Hz") for alarm in run(both, 300, 310, gain=30)[-1].alarms) == 1
+    assert [alarm.name for alarm in last.alarms] == [f"damping:{mode.id}"]
+    assert sum(alarm.name.startswith("band:0.15-1Hz") for alarm in run(both, 300, 310, gain=30)[-1].alarms) == 1
 
 
 def test_a_lane_whose_data_has_stopped_gives_way_to_the_other(both):
     run(both, 0, 200)
     last = run(both, 200, 600, [SIGNALS_LANE], hertz=0.4)[-1]
     (mode,) = last.modes
-    assert mode["frequency_hz"] == pytest.approx(0.4, abs=0.01) and mode["id"].endswith("Hz-signals")
-    assert [alarm["name"] for alarm in last.alarms] == [f"damping:{mode['id']}"]
+    assert mode.frequency_hz == pytest.approx(0.4, abs=0.01) and mode.id.endswith("Hz-signals")
+    assert [alarm.name for alarm in last.alarms] == [f"damping:{mode.id}"]
     assert both.watches[CONTROL_LANE].meter.alarms
 
 
@@ -76,10 +76,10 @@ def test_a_station_that_comes_late_joins_the_window():
     analyst.set_up(watching("A", "B", "C"))
     after = run(analyst, 300, 600)
     for assessment in after:
-        assert [mode["id"] for mode in assessment.modes] == [before.modes[0]["id"]]
-        assert [alarm["name"] for alarm in assessment.alarms] == [before.alarms[0]["name"]]
-    assert after[0].modes[0]["damping_pct"] == pytest.approx(before.modes[0]["damping_pct"], abs=0.3)
-    assert "C" in after[-1].modes[0]["shape"]
+        assert [mode.id for mode in assessment.modes] == [before.modes[0].id]
+        assert [alarm.name for alarm in assessment.alarms] == [before.alarms[0].name]
+    assert after[0].modes[0].damping_pct == pytest.approx(before.modes[0].damping_pct, abs=0.3)
+    assert "C" in after[-1].modes[0].shape
 
 
 @pytest.mark.parametrize(

@@ -3,23 +3,18 @@
 import math
 from dataclasses import replace
 
+from wadc.controller.design import Design
 from wadc.estimator.modes import Mode
 from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, SourceStatus, Status, Trace
 
 NOW_S = 1_800_000_000.0
 HOSTILE = '<b>"x\\'
-LIMITS = {
-    "min_damping_pct": 10,
-    "max_settling_s": 10,
-    "band_hz": [0.1, 1.0],
-    "warning_damping_pct": 5,
-    "alarm_damping_pct": 3,
-}
+DESIGN = Design(("G1",), ("G1", HOSTILE), 50, [], [], [], [[-1, 1]], version=3, delay_s=0.04, delay_margin_s=0.2)
 
 
 def mode(frequency_hz=0.57, damping_pct=2.1, **details):
     details = {"id": "m1", "shape": {"G1": 1, HOSTILE: -0.8 + 0.1j}, "amplitude": 0.004, "unit": "Hz"} | details
-    return Mode(frequency_hz, damping_pct, (damping_pct - 1.2, damping_pct + 1.2), **details).to_json()
+    return Mode(frequency_hz, damping_pct, (damping_pct - 1.2, damping_pct + 1.2), **details)
 
 
 def trace(end_s, seconds=0.5):
@@ -40,11 +35,10 @@ def closed_loop(time_s=NOW_S, **changes):
         armed=True,
         active=True,
         in_loop=["G1"],
-        limits=LIMITS,
         modes=[mode(closed_loop_damping_pct=17.0)],
         estimate_s=time_s - 2,
         estimate_reason="",
-        design={"version": 3, "generators": ["G1"], "delay_s": 0.04, "delay_margin_s": 0.2, "meets_limits": True},
+        design=DESIGN,
         sources=[SourceStatus(HOSTILE, True, "", 2, 50.0, 900, {"late": 2}, time_s, 0.02, 1.0, 1.0)],
         generators=[GeneratorStatus(name, True, "", 700.0, 1.02) for name in ("G1", HOSTILE)],
         actuators=[ActuatorStatus("G1", -29, 29, True, "", True, 2.5, 2.5, 6.0, 2.25)],

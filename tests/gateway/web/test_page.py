@@ -4,7 +4,8 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.gateway.web.browser import chromium, visit
-from tests.gateway.web.snapshots import HOSTILE, LIMITS, NOW_S, closed_loop, mode
+from tests.gateway.web.snapshots import HOSTILE, NOW_S, closed_loop, mode
+from wadc.estimator import Alarm
 from wadc.gateway.messages.status import ActuatorStatus, SourceStatus, Status
 
 
@@ -15,7 +16,7 @@ def browser():
 
 
 def test_from_start_through_trouble_to_silence(browser, served):
-    served.send(Status(NOW_S, NOW_S, "control", limits=LIMITS, sources=[SourceStatus("pdc")]))
+    served.send(Status(NOW_S, NOW_S, "control", sources=[SourceStatus("pdc")]))
     page, faults = visit(browser, served.url)
     expect(page.locator("#grid strong")).to_have_text("No estimate yet")
 
@@ -25,7 +26,7 @@ def test_from_start_through_trouble_to_silence(browser, served):
         in_loop=[],
         reason=f"{HOSTILE} does not follow; run `wadc arm`",
         modes=[mode(damping_pct=-0.9), mode(1.13, 0, id="m2", kind="forced", source=HOSTILE)],
-        alarms=[{"name": "forced:m2", "level": "warning", "text": f"forced from {HOSTILE}", "since_s": NOW_S}],
+        alarms=[Alarm("forced:m2", "warning", f"forced from {HOSTILE}", NOW_S)],
         sources=[SourceStatus(HOSTILE, detail=HOSTILE)],
         actuators=[ActuatorStatus(HOSTILE, -10, 29, detail=HOSTILE)],
         storage_error="No space left on device",

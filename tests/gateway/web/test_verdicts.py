@@ -1,13 +1,14 @@
 import pytest
 
-from tests.gateway.web.snapshots import LIMITS, NOW_S, closed_loop, mode
+from tests.gateway.web.snapshots import NOW_S, closed_loop, mode
 from wadc.controller.supervisor import State
+from wadc.estimator import Alarm
 from wadc.gateway.web.verdicts import grid_verdict, loop_verdict, mode_verdict
 
 OPEN = {"active": False, "in_loop": []}
-FORCED = {"name": "forced:m2", "level": "warning", "text": "1.13 Hz"}
+FORCED = Alarm("forced:m2", "warning", "1.13 Hz", NOW_S)
 HARMED = mode(0.96, 16, closed_loop_damping_pct=1.4)
-LOW_DAMPING = {"name": "damping:m1", "level": "alarm", "text": "2.1 %"}
+LOW_DAMPING = Alarm("damping:m1", "alarm", "2.1 %", NOW_S)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def test_the_grid(changes, level, title):
     ],
 )
 def test_a_mode(described, level, word):
-    assert mode_verdict(described, LIMITS)[:2] == (level, word)
+    assert mode_verdict(described, closed_loop())[:2] == (level, word)
 
 
 @pytest.mark.parametrize("state", State)

@@ -86,16 +86,13 @@ class Analyst:
         estimates = [watch.estimate for watch in self._current().values()]
         ready = [estimate for estimate in estimates if estimate.ready]
         modes = self.modes()
+        ringdowns = [ringdown for watch in self.watches.values() for ringdown in watch.meter.take_ringdowns()]
         return Assessment(
             time_s=max((estimate.time_s for estimate in ready or estimates), default=None) if ready or modes else None,
             estimate_reason="" if ready or modes else estimates[0].reason,
-            modes=[_trimmed(mode).to_json(self._limits) for mode in modes],
-            alarms=[alarm.to_json() for alarm in alarms],
-            ringdowns=[
-                replace(ringdown, modes=tuple(map(_trimmed, ringdown.modes))).to_json(self._limits)
-                for watch in self.watches.values()
-                for ringdown in watch.meter.take_ringdowns()
-            ],
+            modes=tuple(map(_trimmed, modes)),
+            alarms=tuple(alarms),
+            ringdowns=tuple(replace(each, modes=tuple(map(_trimmed, each.modes))) for each in ringdowns),
             planned=planned,
             design=self.plan.design if self.plan else None,
             plan_reason=self.plan.reason if self.plan else "",

@@ -7,13 +7,13 @@ import numpy as np
 
 from wadc.estimator import ModeMeter
 from wadc.estimator.modes import Mode
-from wadc.estimator.results import AlarmLevels, Estimate
+from wadc.estimator.results import Estimate
 from wadc.gateway.analysis.carry_over import carry_over, stored_names
 from wadc.gateway.messages.assessment import Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, Block
 from wadc.gateway.messages.instant import COLUMNS
 from wadc.site import Site
-from wadc.site.machines import machines
+from wadc.site.machines import alarm_levels, machines
 from wadc.support.checkpoint import Arrays, nest, unnest
 
 HISTORY_PERIOD_S = 60.0  # between estimates, while old frames come faster than real time
@@ -33,7 +33,7 @@ class LaneMeter:
             machines=machines(site) if of_machines else None,
             units=setup.units,
             nominal_hz=setup.nominal_hz,
-            levels=AlarmLevels(site.alarms.warning_damping_pct, site.alarms.alarm_damping_pct),
+            levels=alarm_levels(site),
             terminals=setup.terminals,
         )
         self.estimate = Estimate(reason="not yet: no data")

@@ -1,9 +1,9 @@
 """What the frame path and the analyst tell each other, besides blocks of samples."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 from wadc.controller.design import Design
+from wadc.estimator import Alarm, Mode, Ringdown
 from wadc.gateway.messages.blocks import CONTROL_LANE
 from wadc.site import Site
 
@@ -29,9 +29,9 @@ def machine_setup(site: Site, rate_hz: float, nominal_hz: float) -> Setup:
 class Assessment:
     time_s: float | None = None  # of the newest frame in the estimate
     estimate_reason: str = "not yet: waiting for data"  # empty once there is an estimate
-    modes: list[dict[str, Any]] = field(default_factory=list)
-    alarms: list[dict[str, Any]] = field(default_factory=list)
-    ringdowns: list[dict[str, Any]] = field(default_factory=list)  # those found since the assessment before
+    modes: tuple[Mode, ...] = ()
+    alarms: tuple[Alarm, ...] = ()
+    ringdowns: tuple[Ringdown, ...] = ()  # those found since the assessment before
     planned: bool = False  # whether `design` is an answer, and not just silence
     design: Design | None = None
     plan_reason: str = ""

@@ -2,7 +2,10 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
+
+from wadc.controller.design import Design
+from wadc.estimator import Alarm, AlarmLevels, Limits, Mode
 
 DELAY_BOUNDS_S = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 1.0, 5.0)
 PROCESSING_BOUNDS_S = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.05, 0.25)
@@ -73,6 +76,12 @@ class Trace:
     setpoint_mw: dict[str, list[float]] = field(default_factory=dict)  # in shadow mode: would-be
 
 
+class JournalEntry(TypedDict):
+    time_s: float
+    kind: str  # each kind has further keys of its own
+    text: str
+
+
 @dataclass
 class Status:
     time_s: float
@@ -87,12 +96,13 @@ class Status:
     in_loop: list[str] = field(default_factory=list)  # in shadow mode: would be
     trips: int = 0  # in shadow mode: would-be
     pauses: int = 0
-    limits: dict[str, Any] = field(default_factory=dict)  # the [control] limits and band, and the [alarms] levels
-    modes: list[dict[str, Any]] = field(default_factory=list)  # `Mode.to_json`
-    alarms: list[dict[str, Any]] = field(default_factory=list)  # name, level, text, since_s
+    limits: Limits = field(default_factory=Limits)
+    levels: AlarmLevels = field(default_factory=AlarmLevels)
+    modes: tuple[Mode, ...] = ()
+    alarms: tuple[Alarm, ...] = ()
     estimate_s: float | None = None  # timestamp of the newest frame in the estimate
     estimate_reason: str = "not yet: waiting for data"
-    design: dict[str, Any] | None = None  # version, generators, delay_s, delay_margin_s, meets_limits, reason, made_s
+    design: Design | None = None
     loop_delay_s: float | None = None
     sources: list[SourceStatus] = field(default_factory=list)
     generators: list[GeneratorStatus] = field(default_factory=list)
@@ -103,5 +113,5 @@ class Status:
     storage_error: str = ""  # why the record cannot be written, if so
     processing_latency: Histogram = field(default_factory=lambda: Histogram(PROCESSING_BOUNDS_S))
     loop_latency: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS_S))
-    events: list[dict[str, Any]] = field(default_factory=list)  # the journal's latest: time_s, kind, text and more
+    events: list[JournalEntry] = field(default_factory=list)  # the latest
     trace: Trace = field(default_factory=Trace)

@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 from wadc.controller.supervisor import Cause, State, Supervisor
+from wadc.estimator import Alarm
 from wadc.gateway.host import systemd
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.state.folder import StateFolder
@@ -21,7 +22,7 @@ class EventLog:
         self._state: State | None = None
         self._version: int | None = None
         self._plan_reason = ""
-        self._alarms: dict[str, dict[str, Any]] = {}
+        self._alarms: dict[str, Alarm] = {}
 
     def note(self, now_s: float, kind: str, text: str, level: int = logging.INFO, **fields: Any) -> None:
         self._folder.journal.write(now_s, kind, text, **fields)
@@ -55,17 +56,17 @@ class EventLog:
         elif assessment.planned and not design and assessment.plan_reason != self._plan_reason:
             log.info("%s: %s", "no design", assessment.plan_reason)
         self._plan_reason = assessment.plan_reason
-        before, self._alarms = self._alarms, {alarm["name"]: alarm for alarm in assessment.alarms}
+        before, self._alarms = self._alarms, {alarm.name: alarm for alarm in assessment.alarms}
         for name, alarm in self._alarms.items():
-            if name not in before or alarm["level"] != before[name]["level"]:
-                self.note(now_s, "alarm", alarm["text"], logging.WARNING, name=name, severity=alarm["level"])
-                if name not in before or alarm["level"] == "alarm":
-                    self._recorder.trigger("alarm", alarm["text"], now_s)
+            if name not in before or alarm.level != before[name].level:
+                self.note(now_s, "alarm", alarm.text, logging.WARNING, name=name, severity=alarm.level)
+                if name not in before or alarm.level == "alarm":
+                    self._recorder.trigger("alarm", alarm.text, now_s)
         for name in before.keys() - self._alarms.keys():
-            self.note(now_s, "alarm", f"cleared (it was: {before[name]['text']})", name=name)
+            self.note(now_s, "alarm", f"cleared (it was: {before[name].text})", name=name)
         for ringdown in assessment.ringdowns:
-            modes = [{key: mode[key] for key in ("frequency_hz", "damping_pct")} for mode in ringdown["modes"]]
-            found = ", ".join(f"{mode['frequency_hz']:.2f} Hz at {mode['damping_pct']:.1f} %" for mode in modes)
-            text = f"largest at {ringdown['channel']}: {found or 'no mode fitted'}"
-            self.note(now_s, "ringdown", text, start_s=ringdown["start_s"], modes=modes)
+            modes = [{"frequency_hz": mode.frequency_hz, "damping_pct": mode.damping_pct} for mode in ringdown.modes]
+            found = ", ".join(f"{mode.frequency_hz:.2f} Hz at {mode.damping_pct:.1f} %" for mode in ringdown.modes)
+            text = f"largest at {ringdown.channel}: {found or 'no mode fitted'}"
+            self.note(now_s, "ringdown", text, start_s=ringdown.start_s, modes=modes)
             self._recorder.trigger("ringdown", text, now_s)

@@ -13,6 +13,7 @@ from wadc.gateway.messages import quality
 from wadc.gateway.messages.blocks import Block
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, Status, Trace
+from wadc.site.machines import alarm_levels, limits
 from wadc.support.power import power_mva
 
 if TYPE_CHECKING:
@@ -28,8 +29,6 @@ class Reporter:
     def __init__(self, gateway: "Appliance", started_s: float) -> None:
         self._gateway, self._started_s = gateway, started_s
         site = gateway.site
-        self._limits = site.control.model_dump(include={"min_damping_pct", "max_settling_s", "band_hz"})
-        self._limits |= site.alarms.model_dump()
         self._instant: Instant | None = None
         self._points: list[tuple[float, np.ndarray, np.ndarray]] = []
         self._traced = [generator.name for generator in site.generators[:MAX_TRACED]]
@@ -81,12 +80,13 @@ class Reporter:
             in_loop=in_loop,
             trips=supervisor.trips,
             pauses=supervisor.pauses,
-            limits=self._limits,
+            limits=limits(gateway.site),
+            levels=alarm_levels(gateway.site),
             modes=assessment.modes,
             alarms=assessment.alarms,
             estimate_s=assessment.time_s,
             estimate_reason=assessment.estimate_reason,
-            design=design.summary() if design else None,
+            design=design,
             loop_delay_s=json_number(pipeline.interlocks.delay_s + gateway.actuators.feedback.transit_s),
             sources=[feed.status for feed in feeds] if with_sources else [],
             generators=self._generators(now_s),

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from wadc.gateway.messages.status import JournalEntry
 from wadc.gateway.state.disk import next_path, numbered, prune, sync_folder
 from wadc.gateway.state.writer import DiskWriter
 from wadc.support.json import plain
@@ -22,7 +23,7 @@ MAX_WAITING = 10_000
 RECENT = 30
 
 
-def _entries(path: Path, newest: int | None = None) -> Iterator[dict[str, Any]]:
+def _entries(path: Path, newest: int | None = None) -> Iterator[Any]:
     for line in path.read_bytes().splitlines()[-newest if newest else 0 :]:
         with suppress(ValueError, RecursionError):  # a line cut short by a kill or a full disk
             entry = json.loads(line)
@@ -37,7 +38,7 @@ def read_journal(folder: Path) -> list[dict[str, Any]]:
 
 class Journal:
     def __init__(self, folder: Path, budget_bytes: int, writer: DiskWriter) -> None:
-        self.recent: deque[dict[str, Any]] = deque(maxlen=RECENT)
+        self.recent: deque[JournalEntry] = deque(maxlen=RECENT)
         self.lost = 0  # entries that found the memory full as well as the disk
         self._folder, self._budget_bytes, self._writer = folder, budget_bytes, writer
         self._file_bytes = min(budget_bytes // FILES, MAX_FILE_BYTES)

@@ -1,5 +1,6 @@
 """A `Status` as JSON: the answer to GET /api/status and to `wadc status`."""
 
+from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
 
@@ -16,7 +17,7 @@ def status_json(status: Status) -> dict[str, Any]:
         "started_s": status.started_s,
         "mode": status.mode,
         "ready": status.ready,
-        "modes": status.modes,
+        "modes": [mode.to_json(status.limits) for mode in status.modes],
         "control": {
             "active": status.active,
             "generators": status.in_loop,
@@ -27,7 +28,7 @@ def status_json(status: Status) -> dict[str, Any]:
             "trips": status.trips,
             "pauses": status.pauses,
             "loop_delay_s": status.loop_delay_s,
-            "design": status.design,
+            "design": status.design.summary() if status.design else None,
         },
         "estimate": {
             "time_s": status.estimate_s,
@@ -35,8 +36,9 @@ def status_json(status: Status) -> dict[str, Any]:
             "reason": status.estimate_reason,
             "signals": status.monitored_signals,
         },
-        "limits": status.limits,
-        "alarms": status.alarms,
+        "limits": asdict(status.limits)
+        | {"warning_damping_pct": status.levels.warning_pct, "alarm_damping_pct": status.levels.alarm_pct},
+        "alarms": [alarm.to_json() for alarm in status.alarms],
         "sources": [{key: value for key, value in vars(source).items() if key != "delay"} for source in status.sources],
         "generators": [vars(generator) for generator in status.generators],
         "actuators": [vars(actuator) for actuator in status.actuators],

@@ -34,8 +34,8 @@ class ChartHistory:
             }
             self._append(self._traces, entry, TRACE_S)
         if status.estimate_s is not None and not (self._trend and self._trend[-1]["time_s"] == status.estimate_s):
-            natural = [mode for mode in status.modes if mode["kind"] == "natural" and mode["valid"]]
-            modes = [{key: mode[key] for key in TREND_KEYS} for mode in natural]
+            natural = [mode for mode in status.modes if mode.kind == "natural" and mode.valid]
+            modes = [{key: getattr(mode, key) for key in TREND_KEYS} for mode in natural]
             entry = {"time_s": status.estimate_s, "acting": bool(status.in_loop), "modes": modes}
             self._append(self._trend, entry, TREND_S)
 

@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from wadc.controller.supervisor import State
+from wadc.estimator.modes import Mode, json_number
 from wadc.gateway.messages.status import Histogram, Status
 from wadc.gateway.web.document import RELEASE, estimate_age_s
 from wadc.gateway.web.verdicts import ALARM_TITLES
@@ -46,30 +47,27 @@ class _Scrape(Collector):
 
 
 def _modes(status: Status) -> Iterator[Metric]:
-    natural = [mode for mode in status.modes if mode["kind"] == "natural"]
+    def of_all(name: str, text: str, value: Callable[[Mode], float | None]) -> Metric:
+        return _gauge(f"mode_{name}", text, {mode.id: json_number(value(mode)) for mode in status.modes}, "mode")
 
-    def of_all(name: str, text: str, key: str) -> Metric:
-        return _gauge(f"mode_{name}", text, {mode["id"]: mode[key] for mode in status.modes}, "mode")
-
-    def damping(name: str, text: str, percent: Callable[[dict[str, Any]], float | None]) -> Metric:
-        values = {mode["id"]: percent(mode) for mode in natural}
+    def damping(name: str, text: str, percent: Callable[[Mode], float | None]) -> Metric:
+        values = {mode.id: json_number(percent(mode)) for mode in status.modes if mode.kind == "natural"}
         return _gauge(f"mode_{name}_ratio", text, values, "mode", scale=RATIO_PER_PCT)
 
-    yield of_all("frequency_hertz", "Frequency of the oscillation.", "frequency_hz")
-    yield damping("damping", "Damping without this gateway's control.", lambda mode: mode["damping_pct"])
-    yield damping("damping_lower", "Lower end of its 90 % interval.", lambda mode: mode["damping_interval_pct"][0])
-    yield damping("damping_upper", "Upper end of its 90 % interval.", lambda mode: mode["damping_interval_pct"][1])
-    yield damping("closed_loop_damping", "Damping measured with control.", lambda mode: mode["closed_loop_damping_pct"])
-    yield of_all("settling_seconds", "Settling time without control; absent if it does not settle.", "settling_s")
-    yield of_all("critical", "1 if the mode is in the control band and misses a limit.", "critical")
-    yield of_all("valid", "0 while the interval is too wide to act on.", "valid")
-    forced = {mode["id"]: mode["kind"] == "forced" for mode in status.modes}
-    yield _gauge("mode_forced", "1 for a forced oscillation, 0 for a natural mode.", forced, "mode")
-    amplitudes = {(mode["id"], mode["unit"]): mode["amplitude"] for mode in status.modes}
+    yield of_all("frequency_hertz", "Frequency of the oscillation.", lambda mode: mode.frequency_hz)
+    yield damping("damping", "Damping without this gateway's control.", lambda mode: mode.damping_pct)
+    yield damping("damping_lower", "Lower end of its 90 % interval.", lambda mode: mode.damping_interval_pct[0])
+    yield damping("damping_upper", "Upper end of its 90 % interval.", lambda mode: mode.damping_interval_pct[1])
+    yield damping("closed_loop_damping", "Damping measured with control.", lambda mode: mode.closed_loop_damping_pct)
+    yield of_all("settling_seconds", "Settling time without control, if it settles.", lambda mode: mode.settling_s)
+    yield of_all("critical", "1 if in the control band and short of a limit.", lambda m: m.is_critical(status.limits))
+    yield of_all("valid", "0 while the interval is too wide to act on.", lambda mode: mode.valid)
+    yield of_all("forced", "1 for a forced oscillation, 0 for a natural mode.", lambda mode: mode.kind == "forced")
+    amplitudes = {(mode.id, mode.unit): mode.amplitude for mode in status.modes}
     yield _gauge("mode_amplitude", "RMS on the signal where the mode is largest.", amplitudes, "mode", "unit")
     yield _gauge("estimate_age_seconds", "Age of the newest frame in the estimate.", estimate_age_s(status))
 
-    standing = Counter((alarm["name"].partition(":")[0], alarm["level"]) for alarm in status.alarms)
+    standing = Counter((alarm.kind, alarm.level) for alarm in status.alarms)
     alarms = {(kind, level): 0 for kind in ALARM_TITLES for level in ("warning", "alarm")} | standing
     yield _gauge("alarms", "Alarms that stand now.", alarms, "kind", "level")
 
@@ -82,14 +80,14 @@ def _control(status: Status) -> Iterator[Metric]:
     yield _gauge("control_active", "1 while setpoints are going out.", status.active)
     yield _counter("control_pauses", "Times that control has paused.", status.pauses)
     yield _counter("control_trips", "Times that control has tripped.", status.trips)
-    target_pct = status.limits.get("min_damping_pct")
+    target_pct = status.limits.min_damping_pct
     yield _gauge("control_min_damping_ratio", "The damping that control aims at.", target_pct, scale=RATIO_PER_PCT)
 
-    design = status.design or {}
-    yield _gauge("design_version", "Version of the design in use.", design.get("version"))
-    yield _gauge("design_meets_limits", "1 if the design is predicted to meet both limits.", design.get("meets_limits"))
-    yield _gauge("design_delay_seconds", "The loop delay that the design is for.", design.get("delay_s"))
-    yield _gauge("design_delay_margin_seconds", "Further delay that the design bears.", design.get("delay_margin_s"))
+    design = status.design
+    yield _gauge("design_version", "Version of the design in use.", design.version if design else None)
+    yield _gauge("design_meets_limits", "1 if predicted to meet both limits.", design.meets_limits if design else None)
+    yield _gauge("design_delay_seconds", "The loop delay that the design is for.", design.delay_s if design else None)
+    yield _gauge("design_delay_margin_seconds", "Further delay it bears.", design.delay_margin_s if design else None)
 
     processing, loop = {(): status.processing_latency}, {(): status.loop_latency}
     yield _histogram("processing_latency_seconds", "Last frame of an instant received to setpoint sent.", processing)

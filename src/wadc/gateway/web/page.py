@@ -17,8 +17,11 @@ def page_json(status: Status) -> dict[str, Any]:
     status = as_it_stands(status)
     faults = {source.name: _fault(source) for source in status.sources}
     sources = sorted(status.sources, key=lambda source: (source.connected, not faults[source.name]))[:MAX_SOURCES]
-    modes = [_mode_json(mode, status.limits) for mode in status.modes]
-    document = status_json(replace(status, sources=sources, modes=modes))
+    document = status_json(replace(status, sources=sources))
+    for mode, described in zip(status.modes, document["modes"], strict=True):
+        largest = nlargest(MAX_SHAPE_CHANNELS, described["shape"].items(), key=lambda item: item[1]["magnitude"])
+        described |= {"shape": [{"name": name, **part} for name, part in largest], "participation": {}}
+        described |= {"target_pct": target_pct(mode, status.limits), "verdict": mode_verdict(mode, status)._asdict()}
     for source in document["sources"]:
         source["fault"] = faults[source["name"]]
     document["source_count"] = len(faults)
@@ -32,7 +35,7 @@ def as_it_stands(status: Status) -> Status:
     """Without the damping that control gave, once the loop is open: it must not pass for the present."""
     if status.active:
         return status
-    return replace(status, modes=[mode | {"closed_loop_damping_pct": None} for mode in status.modes])
+    return replace(status, modes=tuple(replace(mode, closed_loop_damping_pct=None) for mode in status.modes))
 
 
 def _fault(source: SourceStatus) -> str:
@@ -41,13 +44,3 @@ def _fault(source: SourceStatus) -> str:
     if source.completeness < SOUND_RATIO:
         return "gaps"
     return "bad data" if source.quality < SOUND_RATIO else ""
-
-
-def _mode_json(mode: dict[str, Any], limits: dict[str, Any]) -> dict[str, Any]:
-    largest = nlargest(MAX_SHAPE_CHANNELS, mode["shape"].items(), key=lambda item: item[1]["magnitude"])
-    return mode | {
-        "shape": [{"name": name, **part} for name, part in largest],
-        "participation": {},
-        "target_pct": target_pct(mode, limits),
-        "verdict": mode_verdict(mode, limits)._asdict(),
-    }
