@@ -10,9 +10,8 @@ from statistics import median
 
 from pymodbus.client import AsyncModbusTcpClient
 
-from tests.actuator_bridge.simulated import running, until
+from tests.actuator_bridge.simulated import modbus_link, running, until
 from tests.gateway.state.recorded import Loop, two_area_site
-from wadc.actuator_bridge.link import Link
 from wadc.actuator_bridge.modbus.device import Device
 from wadc.gateway.loop.pipeline import Feedback
 from wadc.gateway.messages.instant import Instant
@@ -34,7 +33,7 @@ def serve_devices(pipe):
 
 
 def link_to(port):
-    return Link(f"modbus://127.0.0.1:{port}", 1)
+    return modbus_link(f"modbus://127.0.0.1:{port}")
 
 
 async def processor_s(update):

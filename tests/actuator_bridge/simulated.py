@@ -9,6 +9,10 @@ from contextlib import asynccontextmanager
 from functools import wraps
 from unittest.mock import patch
 
+from wadc.actuator_bridge.link import Link
+from wadc.actuator_bridge.modbus.driver import ModbusDriver
+from wadc.actuator_bridge.modbus.registers import RegisterMap
+
 EPOCH_S = 1_700_000_000.0
 IN_TRANSIT_S = 0 if sys.platform == "linux" else 0.001  # Linux has delivered loopback data when `send` returns
 
@@ -39,6 +43,10 @@ def simulated(test):
             return runner.run(test(*arguments, **keywords))
 
     return run
+
+
+def modbus_link(url, registers=None, **options):
+    return Link(ModbusDriver(url, 1, registers or RegisterMap()), **options)
 
 
 async def until(condition, seconds=10.0):

@@ -6,8 +6,8 @@ from itertools import pairwise
 import pytest
 
 from tests.actuator_bridge.awkward import Awkward
-from tests.actuator_bridge.simulated import EPOCH_S, running, serving, simulated, until
-from wadc.actuator_bridge.link import BLIND, FOREIGN, Link
+from tests.actuator_bridge.simulated import EPOCH_S, modbus_link, running, serving, simulated, until
+from wadc.actuator_bridge.link import BLIND, FOREIGN
 from wadc.actuator_bridge.modbus.device import Device
 from wadc.actuator_bridge.modbus.permissive import PolledPermissive
 from wadc.actuator_bridge.modbus.registers import Contact, RegisterMap
@@ -30,7 +30,7 @@ def ages_s(writes):
 @simulated
 async def test_setpoints_go_out_at_once_with_a_counting_heartbeat_and_are_read_back():
     acknowledged = []
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1, on_ack=acknowledged.append)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url, on_ack=acknowledged.append)):
         await until(lambda: link.available)
         await drive(1, link)
         assert await link.zero(1)
@@ -43,18 +43,18 @@ async def test_setpoints_go_out_at_once_with_a_counting_heartbeat_and_are_read_b
 @simulated
 async def test_the_heartbeat_wraps():
     async with serving(Awkward()) as device:
-        link = Link(device.url, 1)
+        link = modbus_link(device.url)
         link._beat = 65530
         async with running(link):
             await until(lambda: link.available)
             await drive(1, link)
-            assert link.available and link.delivered_mw == 1.25 and time.time() - link.delivered_at_s < 0.15
+            assert link.available and link.delivered == 1.25 and time.time() - link.delivered_at_s < 0.15
     assert [write.heartbeat for write in device.writes[3:7]] == [65534, 65535, 0, 1]
 
 
 @simulated
 async def test_nothing_past_a_limit_and_nothing_that_is_not_finite_is_written():
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1, min_mw=-3.3, max_mw=29.1)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url, minimum=-3.3, maximum=29.1)):
         await until(lambda: link.available)
         for mw in (1e30, math.nan, -1e30, math.inf):
             link.send(mw, True)
@@ -65,7 +65,7 @@ async def test_nothing_past_a_limit_and_nothing_that_is_not_finite_is_written():
 
 @simulated
 async def test_a_slow_device_gets_only_the_newest_setpoint_and_is_still_read():
-    async with serving(Awkward(delay_s=0.07)) as device, running(link := Link(device.url, 1)):
+    async with serving(Awkward(delay_s=0.07)) as device, running(link := modbus_link(device.url)):
         await until(lambda: link.available)
         await drive(3, link)
         assert time.time() - link.delivered_at_s < 0.4
@@ -75,7 +75,7 @@ async def test_a_slow_device_gets_only_the_newest_setpoint_and_is_still_read():
 
 @simulated
 async def test_a_setpoint_that_waited_too_long_becomes_zero():
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url)):
         await until(lambda: link.available)
         device.delay_s = 0.2
         link.send(1.0, True)
@@ -87,7 +87,7 @@ async def test_a_setpoint_that_waited_too_long_becomes_zero():
 @simulated
 async def test_a_hung_device_delays_no_other_and_wakes_to_a_zero():
     async with serving(Awkward()) as hung, serving(Awkward()) as sound:
-        links = Link(hung.url, 1), Link(sound.url, 1)
+        links = modbus_link(hung.url), modbus_link(sound.url)
         async with running(*links):
             await until(lambda: all(link.available for link in links))
             await drive(0.2, *links)
@@ -108,7 +108,7 @@ async def test_a_hung_device_delays_no_other_and_wakes_to_a_zero():
 @simulated
 async def test_a_late_reply_acknowledges_nothing():
     acknowledged = []
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1, on_ack=acknowledged.append)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url, on_ack=acknowledged.append)):
         await until(lambda: link.available)
         await asyncio.sleep(0.01)
         device.delay_s = 0.6
@@ -136,7 +136,7 @@ async def test_a_late_reply_acknowledges_nothing():
 @simulated
 async def test_a_wrong_reply_ends_the_connection_and_the_link_comes_back(spoil, detail):
     acknowledged = []
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1, on_ack=acknowledged.append)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url, on_ack=acknowledged.append)):
         await until(lambda: link.available)
         sound, device.spoil = device.spoil, spoil
         link.send(1.0, True, 1.0)
@@ -148,10 +148,10 @@ async def test_a_wrong_reply_ends_the_connection_and_the_link_comes_back(spoil, 
 
 @simulated
 async def test_refusals_are_named():
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url)):
         device.refused = (3, 4)
         await asyncio.sleep(2)
-        assert link.available and math.isnan(link.delivered_mw)
+        assert link.available and math.isnan(link.delivered)
         assert "delivered power cannot be read" in link.detail and "another writer would go unnoticed" in link.detail
         device.refused = (16,)
         await until(lambda: not link.available)
@@ -160,7 +160,7 @@ async def test_refusals_are_named():
 
 @simulated
 async def test_an_actuator_whose_needed_readback_has_no_value_is_unavailable_and_at_zero():
-    async with serving(Device()) as device, running(link := Link(device.url, 1, needs_readback=True)):
+    async with serving(Device()) as device, running(link := modbus_link(device.url, needs_readback=True)):
         await until(lambda: link.available)
         device.delivered_mw = math.nan
         await drive(1.5, link)
@@ -175,7 +175,7 @@ async def test_an_actuator_whose_needed_readback_has_no_value_is_unavailable_and
 @simulated
 async def test_a_device_with_no_readback_serves_only_if_its_map_says_so(table, available):
     async with serving(Device(RegisterMap(readback_table="none"))) as device:
-        link = Link(device.url, 1, RegisterMap(readback_table=table), needs_readback=True)
+        link = modbus_link(device.url, RegisterMap(readback_table=table), needs_readback=True)
         async with running(link):
             await drive(3, link)
             assert link.available == device.in_loop(time.time()) == available
@@ -183,7 +183,7 @@ async def test_a_device_with_no_readback_serves_only_if_its_map_says_so(table, a
 
 @simulated
 async def test_the_link_writes_zero_by_itself_when_setpoints_stop():
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url)):
         await until(lambda: link.available)
         link.send(5.0, True)
         await until(lambda: device.writes[-1].mw == 5)
@@ -192,7 +192,7 @@ async def test_the_link_writes_zero_by_itself_when_setpoints_stop():
 
 @simulated
 async def test_an_idle_actuator_costs_a_few_requests_a_second():
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url)):
         await until(lambda: link.available)
         before = device.requests
         for _ in range(500):
@@ -204,7 +204,7 @@ async def test_an_idle_actuator_costs_a_few_requests_a_second():
 @simulated
 async def test_a_second_gateway_writes_nothing_until_the_first_has_gone():
     async with serving(Awkward()) as device:
-        first, second = Link(device.url, 1), Link(device.url, 1)
+        first, second = modbus_link(device.url), modbus_link(device.url)
         rival = asyncio.create_task(first.run())
         await until(lambda: first.available)
         async with running(second):
@@ -218,7 +218,7 @@ async def test_a_second_gateway_writes_nothing_until_the_first_has_gone():
 @simulated
 async def test_of_two_gateways_that_start_together_one_is_left():
     async with serving(Awkward()) as device:
-        links = [Link(device.url, 1), Link(device.url, 1)]
+        links = [modbus_link(device.url), modbus_link(device.url)]
         async with running(*links):
             await drive(10, *links)
             writes = [link.counters.writes for link in links]
@@ -228,9 +228,9 @@ async def test_of_two_gateways_that_start_together_one_is_left():
 
 @simulated
 async def test_a_writer_that_cuts_in_is_noticed_in_the_loop():
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url)):
         await until(lambda: link.available)
-        async with running(blind := Link(device.url, 1, RegisterMap(heartbeat_reads_back=False))):
+        async with running(blind := modbus_link(device.url, RegisterMap(heartbeat_reads_back=False))):
             await until(lambda: blind.available)
             await drive(1, link, blind)
             assert (link.available, link.detail) == (False, FOREIGN)
@@ -238,17 +238,17 @@ async def test_a_writer_that_cuts_in_is_noticed_in_the_loop():
 
 @simulated
 async def test_a_read_only_link_never_writes():
-    async with serving(Awkward()) as device, running(link := Link(device.url, 1, read_only=True)):
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url, read_only=True)):
         await until(lambda: link.available)
         await drive(2, link)
-        assert await link.zero(0.1) and link.delivered_mw == 1.25
+        assert await link.zero(0.1) and link.delivered == 1.25
     assert device.writes == []
 
 
 @simulated
 async def test_scattered_registers_and_availability():
     registers = RegisterMap(100, 7, 300, format="int16", scale=0.01, available_table="discrete", available_address=4)
-    async with serving(Device(registers)) as device, running(link := Link(device.url, 1, registers)):
+    async with serving(Device(registers)) as device, running(link := modbus_link(device.url, registers)):
         await until(lambda: link.available)
         await drive(0.1, link)
         assert device.setpoint_mw(time.time()) == pytest.approx(time.time() - EPOCH_S - FRAME_S, abs=0.006)

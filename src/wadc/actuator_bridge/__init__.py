@@ -1,1 +1,1 @@
-"""Setpoints to Modbus/TCP. `registers` and `url` need only the standard library, so that checking a site is quick."""
+"""Setpoints to devices: `link` is the policy, and `driver` what it needs from a protocol such as `modbus`."""

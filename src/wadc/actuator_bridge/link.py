@@ -7,12 +7,11 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
-from wadc.actuator_bridge.modbus.connection import Connection, Refusal, Reply, read_request, stay_connected
-from wadc.actuator_bridge.modbus.registers import HEARTBEAT_WRAP, RegisterMap
-from wadc.actuator_bridge.modbus.updates import Updates
-from wadc.actuator_bridge.modbus.url import parse_url
+from wadc.actuator_bridge.driver import Driver, Point, Refusal, Session, Update
 
+HEARTBEAT_WRAP = 65536
 RECENT_BEATS = 32  # a device may show the heartbeat a few writes late
 FOREIGN = "another writer is moving its heartbeat (if that is the device itself, set heartbeat_reads_back = false)"
 BLIND = 'its delivered power cannot be read (if it has no readback, set readback_table = "none")'
@@ -40,9 +39,16 @@ class Counters:
     superseded: int = 0  # setpoints overtaken by a newer one while a request was in flight
     dropped: int = 0  # setpoints not sent: stale, not finite, or with the actuator unavailable
     timeouts: int = 0
-    refusals: int = 0  # Modbus exception responses
+    refusals: int = 0  # requests that the device refused
     disconnects: int = 0
     conflicts: int = 0  # times that another writer was noticed
+
+
+async def _ask(session: Session, point: Point) -> float | Refusal:
+    answer: asyncio.Future[float | Refusal] = asyncio.Future()
+    session.read(point, answer.set_result)
+    await session.wait(until=answer)
+    return answer.result()
 
 
 class Link:
@@ -53,12 +59,10 @@ class Link:
 
     def __init__(
         self,
-        url: str,
-        unit: int,
-        register_map: RegisterMap | None = None,
+        driver: Driver,
+        minimum: float = -math.inf,
+        maximum: float = math.inf,
         *,
-        min_mw: float = -math.inf,
-        max_mw: float = math.inf,
         read_only: bool = False,
         needs_readback: bool = False,
         timing: Timing | None = None,
@@ -67,37 +71,34 @@ class Link:
     ) -> None:
         self.available = False
         self.detail = "connecting"
-        self.delivered_mw = self.delivered_at_s = self.round_trip_s = math.nan
+        self.delivered = self.delivered_at_s = self.round_trip_s = math.nan
         self.counters = Counters()
         self.on_ack, self.on_change = on_ack, on_change
-        self._address, self._unit, self._read_only = parse_url(url), unit, read_only
-        self._map, self._timing = register_map or RegisterMap(), timing or Timing()
-        self._needs_readback = needs_readback
-        self._min_mw, self._max_mw = self._map.setpoint.within(min_mw), self._map.setpoint.within(max_mw)
-        self._updates = Updates(self._map)
+        self._driver, self._timing = driver, timing or Timing()
+        self._read_only, self._needs_readback = read_only, needs_readback
+        self._minimum, self._maximum = driver.within(minimum), driver.within(maximum)
         # Two gateways that start together must not count in step.
         self._beat = random.randrange(HEARTBEAT_WRAP)
-        self._beats: deque[int] = deque(maxlen=RECENT_BEATS)
-        self._connection: Connection | None = None  # set while the actuator is ours
+        self._beats: deque[float] = deque(maxlen=RECENT_BEATS)
+        self._session: Session | None = None  # set while the actuator is ours
         self._timer: asyncio.TimerHandle | None = None
         self._at_zero = asyncio.Event()  # the last thing written is an acknowledged zero, or nothing was
         self._at_zero.set()
         self._forget()
 
     def _forget(self) -> None:
-        self._waiting: tuple[float, bool, float, float] | None = None  # MW, enabled, its stamp, when it was given
-        self._blocks: list[bytes] = []  # what is left of the update being written
-        self._reads: deque[tuple[bytes, Callable[[Reply], None]]] = deque()
+        self._waiting: tuple[float, bool, float, float] | None = None  # setpoint, enabled, its stamp, when it was given
+        self._reads: deque[tuple[Point, Callable[[float | Refusal], None]]] = deque()
         self._enabled = self._owned = self._blind = False
         self._stamp_s = math.nan
         self._written_s = self._read_back_s = self._checked_s = self._valued_s = -math.inf
-        self._ready = self._map.availability is None
+        self._ready = "ready" not in self._driver.points
         self._unready = "its availability has not been read"
         self._notes: dict[str, str] = {}
 
-    def send(self, mw: float, enabled: bool, stamp_s: float = math.nan) -> None:
+    def send(self, value: float, enabled: bool, stamp_s: float = math.nan) -> None:
         """Never blocks. Out of the loop it costs no traffic beyond the first zero, however often it is called."""
-        if enabled and not (self.available and math.isfinite(mw) and not self._read_only):
+        if enabled and not (self.available and math.isfinite(value) and not self._read_only):
             self.counters.dropped += 1
             enabled = False
         if not (enabled or self._enabled):
@@ -106,8 +107,8 @@ class Link:
             return
         if self._waiting:
             self.counters.superseded += 1
-        mw = max(self._min_mw, min(self._max_mw, mw)) if enabled else 0.0
-        self._waiting = (mw, enabled, stamp_s, time.monotonic())
+        value = max(self._minimum, min(self._maximum, value)) if enabled else 0.0
+        self._waiting = (value, enabled, stamp_s, time.monotonic())
         self._advance()
 
     async def zero(self, timeout_s: float) -> bool:
@@ -120,45 +121,41 @@ class Link:
             return False
 
     async def run(self) -> None:
-        await stay_connected(self._address, self._unit, self._timing.reply_s, self._use, self._on_lost)
+        await self._driver.run(self._timing.reply_s, self._use, lambda reason: self._report(False, reason))
 
-    async def _use(self, connection: Connection) -> None:
+    async def _use(self, session: Session) -> None:
         try:
-            if self._map.heartbeat_reads_back and not self._read_only:
-                await self._wait_until_free(connection)
-            self._connection = connection
-            connection.last_words = self._last_words
+            if self._driver.echoes_heartbeat and not self._read_only:
+                await self._wait_until_free(session)
+            self._session = session
+            session.last_words = self._last_words
             self._tick()
-            await connection.wait()
+            await session.wait()
         finally:
-            connection.end("stopped")
-            self.counters.timeouts += connection.timed_out
-            self.counters.disconnects += self._connection is not None
-            self._connection, self.available = None, False
-            self.delivered_mw = self.delivered_at_s = math.nan
+            session.end("stopped")
+            self.counters.timeouts += session.timed_out
+            self.counters.disconnects += self._session is not None
+            self._session, self.available = None, False
+            self.delivered = self.delivered_at_s = math.nan
             if self._timer:
                 self._timer.cancel()
             self._forget()
 
-    async def _wait_until_free(self, connection: Connection) -> None:
+    async def _wait_until_free(self, session: Session) -> None:
         """Write nothing while another gateway's heartbeat moves. One that was killed leaves it standing."""
-        request = read_request("holding", self._map.heartbeat_address)
-        seen = await connection.ask(request)
-        while not isinstance(seen, Refusal) and seen[0] not in self._beats:
-            await connection.wait(self._timing.listen_s)
-            before, seen = seen, await connection.ask(request)
+        seen = await _ask(session, "heartbeat")
+        while not isinstance(seen, Refusal) and seen not in self._beats:
+            await session.wait(self._timing.listen_s)
+            before, seen = seen, await _ask(session, "heartbeat")
             if seen == before:
-                self._beats.extend(before)
+                self._beats.append(before)
             elif self.detail != FOREIGN:
                 self.counters.conflicts += 1
                 self._report(False, FOREIGN)
 
-    def _last_words(self) -> list[bytes]:
+    def _last_words(self) -> Update | None:
         """A hung device may yet wake and apply the write that it holds. It then finds a zero right behind it."""
-        return [] if self._at_zero.is_set() else self._updates.requests(0.0, self._next_beat(), False)
-
-    def _on_lost(self, reason: str) -> None:
-        self._report(False, reason)
+        return None if self._at_zero.is_set() else (0.0, self._next_beat(), False)
 
     def _report(self, available: bool, detail: str) -> None:
         changed = detail != self.detail
@@ -178,14 +175,14 @@ class Link:
         now_s, timing = time.monotonic(), self._timing
         if not self._reads and (not self._enabled or now_s - self._checked_s >= timing.check_s):
             self._checked_s = now_s
-            if self._map.heartbeat_reads_back and self._owned:
-                self._reads.append((read_request("holding", self._map.heartbeat_address), self._on_heartbeat))
-            if contact := self._map.availability:
-                self._reads.append((read_request(contact.table, contact.address), self._on_availability))
+            if self._driver.echoes_heartbeat and self._owned:
+                self._reads.append(("heartbeat", self._on_heartbeat))
+            if "ready" in self._driver.points:
+                self._reads.append(("ready", self._on_availability))
             if not self._enabled:
                 self._queue_readback(now_s)
             if self._read_only and not self._reads:  # something must show that the device is there
-                self._reads.append((read_request("holding", self._map.heartbeat_address), self._on_presence))
+                self._reads.append(("heartbeat", partial(self._after_read, "its heartbeat cannot be read")))
         silent = not self._enabled or now_s - self._written_s >= timing.silence_s
         if silent and not self._waiting and not self._read_only:
             self._waiting = (0.0, False, math.nan, now_s)
@@ -200,49 +197,45 @@ class Link:
         self._timer = asyncio.get_running_loop().call_later(period_s * random.uniform(0.8, 1.0), self._tick)
 
     def _queue_readback(self, now_s: float) -> None:
-        if self._map.readback_table != "none":
+        if "delivered" in self._driver.points:
             self._read_back_s = now_s
-            request = read_request(self._map.readback_table, self._map.readback_address, self._map.readback.width)
-            self._reads.append((request, self._on_readback))
+            self._reads.append(("delivered", self._on_readback))
 
     def _advance(self, reads_first: bool = False) -> None:
         """Start the next request, if none is in flight. Writes and reads take turns, so that neither starves."""
-        connection = self._connection
-        if connection is None or connection.busy:
+        session = self._session
+        if session is None or session.busy:
             return
         if self._waiting and not (reads_first and self._reads):
-            self._begin_update(connection, *self._waiting)
+            self._begin_update(session, *self._waiting)
         elif self._reads:
-            connection.start(*self._reads.popleft())
+            session.read(*self._reads.popleft())
 
     def _next_beat(self) -> int:
         self._beat = (self._beat + 1) % HEARTBEAT_WRAP
         self._beats.append(self._beat)
         return self._beat
 
-    def _begin_update(self, connection: Connection, mw: float, enabled: bool, stamp_s: float, given_s: float) -> None:
+    def _begin_update(self, session: Session, value: float, enabled: bool, stamp_s: float, given_s: float) -> None:
         self._waiting, self._written_s = None, time.monotonic()
         if enabled and self._written_s - given_s > self._timing.stale_s:
             self.counters.dropped += 1
-            mw, enabled, stamp_s = 0.0, False, math.nan
-        self._blocks = self._updates.requests(mw, self._next_beat(), enabled)
-        connection.start(self._blocks.pop(0), self._on_written)
+            value, enabled, stamp_s = 0.0, False, math.nan
+        session.write((value, self._next_beat(), enabled), self._on_written)
         entering = enabled and not self._enabled
         self._enabled, self._stamp_s = enabled, stamp_s
         if entering:
             self._at_zero.clear()
             self._schedule()
 
-    def _on_written(self, reply: Reply) -> None:
-        connection = self._connection
-        assert connection is not None
+    def _on_written(self, reply: Refusal | None) -> None:
+        session = self._session
+        assert session is not None
         if isinstance(reply, Refusal):
             self.counters.refusals += 1
-            return connection.end(f"it refuses the write ({reply})")
-        if self._blocks:
-            return connection.start(self._blocks.pop(0), self._on_written)
+            return session.end(f"it refuses the write ({reply})")
         self.counters.writes += 1
-        self.round_trip_s = connection.round_trip_s
+        self.round_trip_s = session.round_trip_s
         if self.on_ack and not math.isnan(self._stamp_s):
             self.on_ack(self._stamp_s)
         if not self._enabled:
@@ -254,42 +247,38 @@ class Link:
             self._judge()
         return self._advance(reads_first=True)
 
-    def _on_heartbeat(self, reply: Reply) -> None:
-        if not isinstance(reply, Refusal) and reply[0] not in self._beats and self._connection:
+    def _on_heartbeat(self, reply: float | Refusal) -> None:
+        if not isinstance(reply, Refusal) and reply not in self._beats and self._session:
             self.counters.conflicts += 1
-            self._connection.end(FOREIGN)
+            self._session.end(FOREIGN)
             self._beats.clear()  # so that the next connection listens before it writes
         else:
-            self._after_read(reply, "its heartbeat cannot be read, so another writer would go unnoticed")
+            self._after_read("its heartbeat cannot be read, so another writer would go unnoticed", reply)
 
-    def _on_readback(self, reply: Reply) -> None:
-        assert self._connection is not None
-        self.delivered_mw = math.nan if isinstance(reply, Refusal) else self._map.readback.decode(reply)
-        self.delivered_at_s = time.time() - self._connection.round_trip_s / 2
-        if math.isfinite(self.delivered_mw):
+    def _on_readback(self, reply: float | Refusal) -> None:
+        assert self._session is not None
+        self.delivered = math.nan if isinstance(reply, Refusal) else reply
+        self.delivered_at_s = time.time() - self._session.round_trip_s / 2
+        if math.isfinite(self.delivered):
             self._valued_s = time.monotonic()
         self._blind = self._needs_readback and time.monotonic() - self._valued_s > self._timing.blind_s
-        self._after_read(reply, "its delivered power cannot be read")
+        self._after_read("its delivered power cannot be read", reply)
 
-    def _on_availability(self, reply: Reply) -> None:
-        contact = self._map.availability
-        assert contact is not None
+    def _on_availability(self, reply: float | Refusal) -> None:
+        contact = self._driver.points["ready"]
         if isinstance(reply, Refusal):
             self._ready, self._unready = False, f"its availability cannot be read from {contact} ({reply})"
         else:
-            self._ready, self._unready = contact.is_closed(reply[0]), f"it reports itself unavailable on {contact}"
-        self._after_read(reply, "its availability cannot be read")
+            self._ready, self._unready = bool(reply), f"it reports itself unavailable on {contact}"
+        self._after_read("its availability cannot be read", reply)
 
-    def _on_presence(self, reply: Reply) -> None:
-        self._after_read(reply, "its heartbeat cannot be read")
-
-    def _after_read(self, reply: Reply, note: str) -> None:
+    def _after_read(self, note: str, reply: float | Refusal) -> None:
         if isinstance(reply, Refusal):
             self.counters.refusals += 1
             self._notes[note] = f"{note} ({reply})"
         else:
             self._notes.pop(note, None)
-        if self._read_only and self._connection:
-            self.round_trip_s = self._connection.round_trip_s
+        if self._read_only and self._session:
+            self.round_trip_s = self._session.round_trip_s
         self._judge()
         self._advance()

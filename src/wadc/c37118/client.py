@@ -22,7 +22,7 @@ FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
 STEADY_S = 10.0  # a connection that ends sooner counts as a failed attempt
 READ_BYTES = 1 << 15  # at a time, so that one backlog does not hold up the other streams
 
-Send = Callable[[bytes], None]
+Send = Callable[[bytes], object]
 
 
 class Client:
@@ -84,7 +84,7 @@ class Client:
             reason = await self._follow(endpoint)
             steady = self._session.flowing and time.monotonic() - began_s > STEADY_S
             self._session.close()
-            self._handler.on_link(False, f"{_name(endpoint)}: {reason}")
+            self._handler.on_link(False, f"{endpoint}: {reason}")
             if steady:
                 retry_s = FIRST_RETRY_S
             elif endpoint is self._endpoints[-1]:
@@ -108,7 +108,7 @@ class Client:
                 reason = None if ended.done() else self._session.tick(time.time())
                 if reason and not endpoint.commanded and len(self._endpoints) == 1 and not self._session.flowing:
                     # Nowhere else to go, and closing the socket might miss a configuration sent once a minute.
-                    self._handler.on_link(False, f"{_name(endpoint)}: {reason}")
+                    self._handler.on_link(False, f"{endpoint}: {reason}")
                     self._session.keep_waiting(time.time())
                 elif reason:
                     return reason
@@ -120,7 +120,7 @@ class Client:
                 with suppress(OSError):  # as good as lost on the way, and repeated like that
                     send(encode_command(self._idcode, code, time.time()))
 
-        self._session.open(time.time(), _name(endpoint), command if send else None, endpoint.config)
+        self._session.open(time.time(), str(endpoint), command if send else None, endpoint.config)
         # Datagrams do not stop when we leave. Those to a group are left on, for its other members.
         if endpoint.data.scheme != "multicast" if endpoint.data else endpoint.scheme == "udp":
             stack.callback(command, Command.DATA_OFF)
@@ -154,7 +154,7 @@ class Client:
             sock = listen(local_host, local.port, {device}) if local else None
             if sock is None or (local and local.scheme == "multicast"):
                 sock = listen(_local_address_towards(device, endpoint.port), 0, {device})
-            return lambda frame: _send_to(sock, frame, device, endpoint.port)
+            return lambda frame: sock.sendto(frame, (device, endpoint.port))
         listen(local_host, endpoint.port, set())
         return None
 
@@ -195,10 +195,6 @@ class _Stream(asyncio.BufferedProtocol):
             self._ended.set_result(f"the device closed the connection{cause}; some take one client only")
 
 
-def _name(endpoint: Endpoint) -> str:
-    return f"{endpoint.scheme}://{endpoint.address}"
-
-
 def _explain(error: OSError) -> str:
     if isinstance(error, socket.gaierror):
         return "the host name does not resolve"
@@ -219,7 +215,3 @@ def _local_address_towards(host: str, port: int) -> str:
     with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM) as route:
         route.connect((host, port))
         return str(route.getsockname()[0])
-
-
-def _send_to(sock: socket.socket, frame: bytes, host: str, port: int) -> None:
-    sock.sendto(frame, (host, port))

@@ -26,6 +26,9 @@ class Endpoint:
     def address(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
+    def __str__(self) -> str:
+        return f"{self.scheme}://{self.address}"
+
 
 def parse_url(url: str) -> Endpoint:
     """Raises ValueError, saying what is wrong. It resolves no name and opens nothing."""

@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.actuator_bridge.simulated import running, serving, until
+from tests.actuator_bridge.simulated import modbus_link, running, serving, until
 from tests.needs import program
-from wadc.actuator_bridge.link import Link, Timing
+from wadc.actuator_bridge.link import Timing
 from wadc.actuator_bridge.modbus.device import Device
+from wadc.actuator_bridge.modbus.driver import ModbusDriver
 from wadc.actuator_bridge.modbus.registers import Coding, RegisterMap
-from wadc.actuator_bridge.modbus.updates import Updates
 from wadc.actuator_bridge.modbus.url import parse_url
 from wadc.site import parse_site
 from wadc.support.errors import BadInput
@@ -59,15 +59,15 @@ def test_mbpoll_agrees_on_what_is_written_and_read(keys, kind, count):
     async def compare():
         async with serving(Device(registers)) as device:
             timing = Timing(reply_s=30, stale_s=30, silence_s=60, idle_s=0.01)
-            async with running(link := Link(device.url, 1, registers, timing=timing)):
+            async with running(link := modbus_link(device.url, registers, timing=timing)):
                 device.delivered_mw = -12.5
-                await until(lambda: link.available and math.isfinite(link.delivered_mw))
+                await until(lambda: link.available and math.isfinite(link.delivered))
                 link.send(-12.5, True)
                 await until(lambda: device.points["holding", registers.enable_address])
                 assert await mbpoll(device, 4, kind, registers.setpoint_address) == count
                 assert await mbpoll(device, 4, [], registers.enable_address) == 1
                 assert await mbpoll(device, 3, kind, registers.readback_address) == count
-                assert link.delivered_mw == pytest.approx(-12.5)
+                assert link.delivered == pytest.approx(-12.5)
         async with serving(Device(registers)) as device:
             await mbpoll(device, 4, kind, registers.setpoint_address, count)
             began_s = time.time()
@@ -101,7 +101,8 @@ def test_absent_readings_are_nan():
 
 def test_the_setpoint_is_written_before_what_vouches_for_it():
     def requests(*addresses, **keys):
-        return [request.hex(" ", 2) for request in Updates(RegisterMap(*addresses, **keys)).requests(-2.0, 7, True)]
+        driver = ModbusDriver("modbus://127.0.0.1", 1, RegisterMap(*addresses, **keys))
+        return [request.hex(" ", 2) for request in driver.requests(-2.0, 7, True)]
 
     assert requests() == ["1000 0000 0408 c000 0000 0007 0001"]
     assert requests(enable_table="none") == ["1000 0000 0306 c000 0000 0007"]

@@ -7,8 +7,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from tests.actuator_bridge.simulated import running, simulated, until
-from wadc.actuator_bridge.link import Link
+from tests.actuator_bridge.simulated import modbus_link, running, simulated, until
 from wadc.actuator_bridge.modbus.device import Device
 from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.commission.actuator.trial import try_actuator
@@ -120,7 +119,7 @@ async def test_trouble_ends_the_probe_at_zero_with_no_verdict(trouble):
 
 @simulated
 async def test_it_does_not_start_beside_another_writer():
-    async with bench() as (_, device, site, test), running(rival := Link(site.actuators[0].url, 1)):
+    async with bench() as (_, device, site, test), running(rival := modbus_link(site.actuators[0].url)):
         await until(lambda: rival.available)
         with pytest.raises(JobFailed, match="another writer"):
             await test()

@@ -1,7 +1,6 @@
-"""One Modbus/TCP connection with one request in flight, on pymodbus's framer and requests.
+"""One Modbus/TCP connection with one request in flight. Anything unexpected ends it, so no late reply is believed.
 
-pymodbus's own client queues and retries, and takes a task switch for each write. Here a request leaves within the
-call, and anything unexpected ends the connection, so that a late reply can answer no later request.
+It is our own because pymodbus's client queues and retries, which delivers old setpoints, and switches task to write.
 """
 
 import asyncio
@@ -11,24 +10,11 @@ import struct
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from functools import cache
 from typing import cast
 
-from pymodbus.framer import FramerSocket
-from pymodbus.pdu import DecodePDU, ModbusPDU
-from pymodbus.pdu.bit_message import ReadCoilsRequest, ReadDiscreteInputsRequest
-from pymodbus.pdu.register_message import (
-    ReadHoldingRegistersRequest,
-    ReadInputRegistersRequest,
-    WriteMultipleRegistersRequest,
-)
+from wadc.actuator_bridge.driver import Refusal
 
-READS: dict[str, Callable[..., ModbusPDU]] = {
-    "coil": ReadCoilsRequest,
-    "discrete": ReadDiscreteInputsRequest,
-    "holding": ReadHoldingRegistersRequest,
-    "input": ReadInputRegistersRequest,
-}
+READS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
 EXCEPTIONS = {
     1: "illegal function",
     2: "illegal address",
@@ -41,45 +27,25 @@ EXCEPTIONS = {
 LARGEST_FRAME = 260
 CONNECT_S = 2.0
 RECONNECT_S = (0.1, 1.0)  # the first wait and the longest
-FRAMER = FramerSocket(DecodePDU(is_server=False))
+HEADER = struct.Struct(">HHHB")  # transaction, protocol, length from here on, unit
 
 
 class Lost(Exception):
     """The connection has ended; the message says why."""
 
 
-class Refusal:
-    """A Modbus exception response."""
-
-    def __init__(self, code: int) -> None:
-        self.code = code
-
-    def __str__(self) -> str:
-        return f"exception {self.code}, {EXCEPTIONS.get(self.code, 'unknown')}"
-
-
 Reply = tuple[int, ...] | Refusal  # the values read; none for a write
 
 
-def _pdu(request: ModbusPDU) -> bytes:
-    return bytes([request.function_code]) + request.encode()
-
-
-@cache
 def read_request(table: str, address: int, count: int = 1) -> bytes:
-    return _pdu(READS[table](address=address, count=count))
-
-
-def write_head(address: int, count: int) -> bytes:
-    """A function 16 request, but for its words."""
-    return _pdu(WriteMultipleRegistersRequest(address=address, registers=[0] * count))[: -2 * count]
+    return struct.pack(">BHH", READS[table], address, count)
 
 
 def parse_reply(request: bytes, reply: bytes) -> Reply | None:
     """None unless this is a well-formed answer to that request."""
     function, count = request[0], request[4]
     if len(reply) == 2 and reply[0] == function | 0x80:
-        return Refusal(reply[1])
+        return Refusal(f"exception {reply[1]}, {EXCEPTIONS.get(reply[1], 'unknown')}")
     if function == 16:
         return () if reply == request[:5] else None
     size = 2 * count if function in (3, 4) else 1
@@ -93,7 +59,6 @@ class Connection(asyncio.BufferedProtocol):
         self.busy = False  # stays true once the connection has ended
         self.round_trip_s = 0.0
         self.timed_out = False
-        self.last_words: Callable[[], list[bytes]] = list  # what to send, unanswered, before hanging up
         self._unit, self._timeout_s = unit, timeout_s
         self._loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[str] = self._loop.create_future()
@@ -108,18 +73,13 @@ class Connection(asyncio.BufferedProtocol):
         if self._timer is None:  # one timer serves many requests: a new one for each would cost more than the write
             self._timer = self._loop.call_later(self._timeout_s, self._check_deadline)
 
-    async def ask(self, request: bytes) -> Reply:
-        reply: asyncio.Future[Reply] = self._loop.create_future()
-        if not self._ended.done():
-            self.start(request, reply.set_result)
-            await asyncio.wait([cast(asyncio.Future, reply), self._ended], return_when=asyncio.FIRST_COMPLETED)
-        if not reply.done():
-            raise Lost(self._ended.result())
-        return reply.result()
+    def farewell(self) -> list[bytes]:
+        return []
 
-    async def wait(self, seconds: float | None = None) -> None:
+    async def wait(self, seconds: float | None = None, until: Awaitable | None = None) -> None:
         """Sleep, but raise Lost as soon as the connection ends."""
-        await asyncio.wait([self._ended], timeout=seconds)
+        events = [self._ended, *([asyncio.ensure_future(until)] if until else [])]
+        await asyncio.wait(events, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
         if self._ended.done():
             raise Lost(self._ended.result())
 
@@ -131,7 +91,7 @@ class Connection(asyncio.BufferedProtocol):
         if self._timer:
             self._timer.cancel()
         if not self._transport.is_closing():
-            for request in self.last_words():
+            for request in self.farewell():
                 self._transmit(request)
             # A reset, not a close: the kernel must not go on retransmitting an old setpoint after a network outage.
             with suppress(OSError):
@@ -141,7 +101,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def _transmit(self, request: bytes) -> None:
         self._transaction = self._transaction % 65535 + 1
-        self._transport.write(FRAMER.encode(request, self._unit, self._transaction))
+        self._transport.write(HEADER.pack(self._transaction, 0, len(request) + 1, self._unit) + request)
 
     def _check_deadline(self) -> None:
         self._timer = None
@@ -168,11 +128,11 @@ class Connection(asyncio.BufferedProtocol):
         data = bytes(self._buffer[: self._filled])
         if len(data) >= 6 and (any(data[2:5]) or data[5] < 3):  # the protocol identifier, and the length
             return self.end("the reply is not Modbus/TCP")
-        used, unit, transaction, pdu = FRAMER.decode(data)
-        if not used:
+        if len(data) < 6 or len(data) < 6 + data[5]:
             return None
+        (transaction, _, length, unit), pdu = HEADER.unpack_from(data), data[HEADER.size :]
         self._filled = 0
-        expected = self.busy and used == len(data) and (transaction, unit) == (self._transaction, self._unit)
+        expected = self.busy and 6 + length == len(data) and (transaction, unit) == (self._transaction, self._unit)
         reply = parse_reply(self._request, pdu) if expected else None
         if reply is None:
             return self.end("a reply does not match its request")
@@ -181,11 +141,7 @@ class Connection(asyncio.BufferedProtocol):
 
 
 async def stay_connected(
-    address: tuple[str, int],
-    unit: int,
-    timeout_s: float,
-    use: Callable[[Connection], Awaitable[None]],
-    on_lost: Callable[[str], None],
+    address: tuple[str, int], make: Callable[[], Connection], use: Callable[..., Awaitable], on_lost: Callable
 ) -> None:
     """Connect, `use` the connection until it is lost, and begin again, until cancelled."""
     loop, wait_s = asyncio.get_running_loop(), RECONNECT_S[0]
@@ -193,7 +149,7 @@ async def stay_connected(
         began_s = time.monotonic()
         try:
             async with asyncio.timeout(CONNECT_S):
-                _, connection = await loop.create_connection(lambda: Connection(unit, timeout_s), *address)
+                _, connection = await loop.create_connection(make, *address)
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
             on_lost(f"cannot connect: {cause or 'no answer'}")

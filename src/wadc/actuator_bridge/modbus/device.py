@@ -95,4 +95,4 @@ class Device(ModbusBaseDeviceContext):
             for offset, word in enumerate(self._map.readback.encode(self.delivered_mw)):
                 self.points[self._map.readback_table, self._map.readback_address + offset] = word
         if contact := self._map.availability:
-            self.points[contact.table, contact.address] = contact.value(self.available)
+            self.points[contact.table, contact.address] = int(self.available != contact.inverted) << (contact.bit or 0)

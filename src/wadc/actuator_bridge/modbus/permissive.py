@@ -1,6 +1,10 @@
 """A permissive contact read over Modbus/TCP. It fails open: no answer is no permission."""
 
-from wadc.actuator_bridge.modbus.connection import Connection, Refusal, read_request, stay_connected
+import asyncio
+from functools import partial
+
+from wadc.actuator_bridge.driver import Refusal
+from wadc.actuator_bridge.modbus.connection import Connection, Reply, read_request, stay_connected
 from wadc.actuator_bridge.modbus.registers import Contact
 from wadc.actuator_bridge.modbus.url import parse_url
 
@@ -11,19 +15,21 @@ class PolledPermissive:
     def __init__(self, url: str, unit: int, contact: Contact, *, period_s: float = 0.1, reply_s: float = 0.4) -> None:
         self.granted = False
         self.detail = "connecting"
-        self._address, self._unit, self._contact = parse_url(url), unit, contact
-        self._period_s, self._reply_s = period_s, reply_s
+        self._address, self._contact, self._period_s = parse_url(url), contact, period_s
+        self._connection = partial(Connection, unit, reply_s)
 
     async def run(self) -> None:
         try:
-            await stay_connected(self._address, self._unit, self._reply_s, self._poll, self._withdraw)
+            await stay_connected(self._address, self._connection, self._poll, self._withdraw)
         finally:
             self._withdraw("stopped")
 
     async def _poll(self, connection: Connection) -> None:
         while True:
-            reply = await connection.ask(read_request(self._contact.table, self._contact.address))
-            if isinstance(reply, Refusal):
+            answer: asyncio.Future[Reply] = asyncio.Future()
+            connection.start(read_request(self._contact.table, self._contact.address), answer.set_result)
+            await connection.wait(until=answer)
+            if isinstance(reply := answer.result(), Refusal):
                 self._withdraw(f"{self._contact} cannot be read ({reply})")
             elif self._contact.is_closed(reply[0]):
                 self.granted, self.detail = True, f"granted on {self._contact}"

@@ -1,7 +1,6 @@
 """The packets of a pcap or pcapng file.
 
-dpkt has readers for both, but they take every packet to be of the first interface's link type, and trust
-a record's length.
+It is our own because dpkt's readers trust a record's length, and give every packet the first interface's link type.
 """
 
 import struct

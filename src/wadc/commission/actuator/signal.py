@@ -65,14 +65,14 @@ class Probe:
 
 def survives_swapping(coding: Coding, peak_mw: float) -> bool:
     """Whether the probe can be written so that a device with the other word order sees next to nothing."""
-    return coding.format != "int32" or peak_mw >= 20 * WORD * abs(coding.mw_per_count)
+    return coding.format != "int32" or peak_mw >= 20 * WORD * abs(coding.step)
 
 
 def swap_proof(coding: Coding, peak_mw: float, mw: float) -> float:
     """`mw`, drawn towards zero until its low word is empty. Swapped, any other value could be enormous."""
-    count = mw / coding.mw_per_count
+    count = mw / coding.step
     if coding.format == "float32":
         count = float((np.float32(count).view(np.uint32) & np.uint32(0xFFFF0000)).view(np.float32))
     elif coding.format == "int32" and survives_swapping(coding, peak_mw):
         count = math.trunc(count / WORD) * WORD
-    return count * coding.mw_per_count
+    return count * coding.step

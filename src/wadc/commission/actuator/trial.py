@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from wadc.actuator_bridge.link import Link
+from wadc.actuator_bridge.modbus.driver import ModbusDriver
 from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.commission.actuator.acceptance import Acceptance, judge
 from wadc.commission.actuator.listener import PATIENCE_S, POLL_S, Listener
@@ -40,7 +41,7 @@ class Run:
     ) -> None:
         self._site, self._actuator, self._probe, self._listener = site, actuator, probe, listener
         self._registers = registers
-        self.link = Link(actuator.url, actuator.unit, registers, min_mw=-probe.peak_mw, max_mw=probe.peak_mw)
+        self.link = Link(ModbusDriver(actuator.url, actuator.unit, registers), -probe.peak_mw, probe.peak_mw)
         self._sent: list[tuple[float, float]] = []
         self._read_back: dict[float, float] = {}
         self._began_s = self._wall_s = 0.0
@@ -52,7 +53,7 @@ class Run:
                 raise JobFailed(f"the test cannot start: {self._actuator.url}: {link.detail}")
             await asyncio.sleep(POLL_S)
         await listener.settle()
-        self._check_readback(link.delivered_mw, "at rest")
+        self._check_readback(link.delivered, "at rest")
         say(f"Probing with up to {self._probe.peak_mw:.3g} MW for {self._probe.total_s:g} s.")
         self._began_s, self._wall_s, rest_hz = time.monotonic(), time.time(), listener.speed_hz
         review_s = FADE_S + SEGMENT_S + PERIOD_S
@@ -65,8 +66,8 @@ class Run:
                 if abs(listener.speed_hz - rest_hz) > MAX_SWING_HZ:
                     raise Misbehaved(f"stopped: the machine's speed moved by more than {MAX_SWING_HZ:g} Hz")
                 if math.isfinite(link.delivered_at_s):
-                    self._read_back[link.delivered_at_s] = link.delivered_mw
-                    self._check_readback(link.delivered_mw, f"for a probe of {self._probe.peak_mw:.3g} MW")
+                    self._read_back[link.delivered_at_s] = link.delivered
+                    self._check_readback(link.delivered, f"for a probe of {self._probe.peak_mw:.3g} MW")
                 if elapsed_s > review_s + 1:
                     self._check_gain(self._trial(review_s))
                     review_s = math.inf

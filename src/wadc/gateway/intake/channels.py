@@ -163,8 +163,3 @@ def suggestion(name: str, names: Sequence[str]) -> str:
     if nearest := get_close_matches(name, names, 1):
         return f"; did you mean {nearest[0]!r}?"
     return f"; there are {', '.join(map(repr, names[:8]))}{' and more' if len(names) > 8 else ''}" if names else ""
-
-
-def is_good(stat: float) -> bool:
-    """Whether a station's STAT word vouches for its digitals, which need no exact time."""
-    return not int(stat) & STAT_ERROR

@@ -3,7 +3,7 @@
 import math
 
 from wadc.c37118 import DataFrame, Layout
-from wadc.gateway.intake.channels import is_good
+from wadc.c37118.frames import STAT_ERROR
 from wadc.site.actuator import Permissive
 
 FRESH_S = 1.0
@@ -33,7 +33,7 @@ class DigitalPermissive:
     def read(self, source: int, frame: DataFrame, arrival_s: float) -> None:
         stat, word, bit = self.sources[source]
         overtaken = 0 <= self._time_s - frame.time_s < FRESH_S  # a slower stream must not bring an old state back
-        if is_good(frame.values[stat]) and abs(arrival_s - frame.time_s) < FRESH_S and not overtaken:
+        if not int(frame.values[stat]) & STAT_ERROR and abs(arrival_s - frame.time_s) < FRESH_S and not overtaken:
             self._closed = bool(int(frame.values[word]) >> bit & 1) != self._wanted.inverted
             self._time_s = frame.time_s
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from wadc.actuator_bridge.link import Link
+from wadc.actuator_bridge.modbus.driver import ModbusDriver
 from wadc.actuator_bridge.modbus.permissive import PolledPermissive
 from wadc.gateway.loop.pipeline import Feedback
 from wadc.gateway.messages.status import DELAY_BOUNDS_S, Histogram
@@ -28,11 +29,9 @@ class Actuators:
         self.loop_latency = Histogram(DELAY_BOUNDS_S)
         self.links = [
             Link(
-                actuator.url,
-                actuator.unit,
-                actuator.register_map,
-                min_mw=actuator.min_mw,
-                max_mw=actuator.max_mw,
+                ModbusDriver(actuator.url, actuator.unit, actuator.register_map),
+                actuator.min_mw,
+                actuator.max_mw,
                 read_only=mode == "shadow",
                 needs_readback=True,  # or an actuator could stop following, and nothing would trip
                 on_ack=lambda stamp_s: self.loop_latency.observe(time.time() - stamp_s),
@@ -73,7 +72,7 @@ class Actuators:
             trips_s = sorted(link.round_trip_s for link in links if link.available and link.round_trip_s >= 0)
             if trips_s:
                 self._transit_s += TRANSIT_SMOOTHING * (trips_s[len(trips_s) // 2] / 2 - self._transit_s)
-            delivered_mw = np.array([link.delivered_mw for link in links])
+            delivered_mw = np.array([link.delivered for link in links])
             self.feedback = Feedback(np.array(available), delivered_mw, np.array(known[2]), permitted, self._transit_s)
 
     async def zero(self, timeout_s: float) -> list[bool]:

@@ -135,7 +135,7 @@ class Reporter:
                 setpoint_mw=float(output.mw[k]) if writes else 0.0,
                 wanted_mw=float(output.mw[k]),
                 peak_mw=float(pipeline.peak_mw[k]),
-                delivered_mw=json_number(link.delivered_mw),
+                delivered_mw=json_number(link.delivered),
                 saturated=bool(output.saturated[k]),
                 saturated_s=float(pipeline.saturated_s[k]),
                 writes=link.counters.writes,
