@@ -19,7 +19,7 @@ def status(site_file: SiteFile, as_json: AsJson = False) -> None:
     """Show what the running gateway is doing, and why."""
     from wadc.gateway.operator.summary import summary
 
-    document = _ask(site_file, "status")
+    document = ask_gateway(site_file, "status")
     print(json.dumps(document) if as_json else "\n".join(summary(document)))
 
 
@@ -36,10 +36,11 @@ def disarm(site_file: SiteFile) -> None:
 def _order(site_file: Path, command: str) -> None:
     from wadc.gateway.operator.summary import headline
 
-    print(headline(_ask(site_file, command)))
+    print(headline(ask_gateway(site_file, command)))
 
 
-def _ask(site_file: Path, command: str) -> dict[str, Any]:
+def ask_gateway(site_file: Path, command: str, *more: Any, **options: Any) -> dict[str, Any]:
+    """`console.ask`, at the socket of this site file or state folder."""
     from wadc.gateway.operator.console import ask
     from wadc.gateway.state.layout import StatePaths
     from wadc.site import load_site
@@ -49,4 +50,4 @@ def _ask(site_file: Path, command: str) -> dict[str, Any]:
     except BadInput as error:
         # A site file that is half edited must not stand in the way of disarming.
         raise BadInput(f"{error}\n`wadc {command}` also takes the state folder in place of the site file") from None
-    return ask(StatePaths(folder).socket, command)
+    return ask(StatePaths(folder).socket, command, *more, **options)

@@ -22,10 +22,17 @@ from wadc.support.errors import BadInput, JobFailed
 async def desk(path, group=None):
     heard = []
 
-    def handle(command, who):
-        heard.append((command, who))
-        if command == "arm":
+    async def handle(request):
+        heard.append((request.command, request.who))
+        if request.command == "arm":
             raise JobFailed("not armed: untested")
+        if request.command == "count":
+            try:
+                for step in range(request.argument("to", int)):
+                    request.progress({"step": step})
+                    await asyncio.sleep(0.01)
+            finally:
+                heard.append(("ended", ""))
         return {"long": "x" * 3_000_000}
 
     task = asyncio.create_task(serve(path, handle, group))
@@ -80,9 +87,29 @@ def test_nonsense_and_an_abandoned_arm_do_nothing(tmp_path, monkeypatch):
     assert [command for command, _ in asyncio.run(talk())] == ["disarm"]
 
 
+def test_a_long_command_streams_its_progress_and_ends_with_its_caller(tmp_path):
+    path, steps = tmp_path / "s", []
+
+    def give_up(news):
+        raise LookupError
+
+    async def talk():
+        async with desk(path) as heard:
+            await asyncio.to_thread(ask, path, "count", {"to": 3}, steps.append)
+            with pytest.raises(BadInput, match="`to` must be of type int"):
+                await asyncio.to_thread(ask, path, "count", {"to": "3"})
+            heard.clear()
+            with pytest.raises(LookupError):
+                await asyncio.to_thread(ask, path, "count", {"to": 10**6}, give_up)
+            await until(lambda: heard[-1][0] == "ended")
+
+    asyncio.run(talk())
+    assert steps == [{"step": 0}, {"step": 1}, {"step": 2}]
+
+
 def test_an_unknown_group_is_named(tmp_path):
     with pytest.raises(BadInput, match="operator_group = 'no-such-group'"):
-        asyncio.run(serve(tmp_path / "s", lambda command, who: {}, "no-such-group"))
+        asyncio.run(serve(tmp_path / "s", None, "no-such-group"))
 
 
 def test_the_summary_says_would_be_in_shadow_mode_and_passes_no_escape_code():

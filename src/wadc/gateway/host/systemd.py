@@ -1,5 +1,6 @@
-"""Readiness and watchdog messages to systemd (sd_notify(3)). Outside a unit both functions do nothing."""
+"""Readiness and watchdog messages to systemd (sd_notify(3)). Outside a unit nothing is sent."""
 
+import asyncio
 import contextlib
 import os
 import socket
@@ -28,3 +29,10 @@ def watchdog_period_s() -> float | None:
     if not microseconds.isdecimal() or int(microseconds) == 0 or watched != str(os.getpid()):
         return None
     return int(microseconds) / 3e6
+
+
+async def feed_watchdog() -> None:
+    """Run it in the frame path's event loop, so that it falls silent when that hangs."""
+    while period_s := watchdog_period_s():
+        notify("WATCHDOG=1")
+        await asyncio.sleep(period_s)

@@ -10,6 +10,8 @@ from wadc.support.errors import BadInput
 
 log = logging.getLogger(__name__)
 
+Received = tuple[str, Layout, bytes, float]  # the source's name, its layout then, a data frame and its arrival
+
 
 def stored_config(source: Source) -> Config | None:
     if source.config_file is None:
@@ -52,6 +54,7 @@ class Feed:
         self.layout: Layout | None = None
         self.link_detail = "connecting"
         self.lost = 0  # frames that arrived and were of no use to anyone
+        self.copy_to: Callable[[Received], None] | None = None
         self._counted = (0, 0)
 
     def client(self) -> Client:
@@ -69,6 +72,8 @@ class Feed:
         self.status.frames += 1
         self.status.last_frame_s = arrival_s
         self._on_data(self, frame, arrival_s)
+        if self.copy_to and self.layout:
+            self.copy_to((self.source.name, self.layout, frame, arrival_s))
 
     def on_drop(self, reason: str) -> None:
         self.status.dropped[reason] = self.status.dropped.get(reason, 0) + 1

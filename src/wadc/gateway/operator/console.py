@@ -1,4 +1,4 @@
-"""The Unix socket behind `wadc arm`, `disarm` and `status`: one JSON line each way."""
+"""The Unix socket behind `wadc arm` and its kin. One JSON line asks; lines of progress may come before the answer."""
 
 import asyncio
 import json
@@ -9,8 +9,9 @@ import socket
 import struct
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,13 +19,30 @@ from typing import Any
 from wadc.support.errors import BadInput, JobFailed
 
 VERSION = 1
-COMMANDS = ("status", "arm", "disarm")
+FINISHED_ANYWAY = ("status", "disarm")  # any other command is cancelled when its caller leaves
 MAX_PATH_BYTES = 100  # a socket's address holds 108 bytes on Linux and 104 on macOS
-MAX_REQUEST_BYTES = 1024
+MAX_REQUEST_BYTES = 16_384
 TIMEOUT_S = 5.0
 NO_LOGIN = 2**32 - 1
 
-Handler = Callable[[str, str], dict[str, Any]]
+
+@dataclass(frozen=True)
+class Request:
+    command: str
+    who: str
+    arguments: dict[str, Any] = field(default_factory=dict)
+    progress: Callable[[dict[str, Any]], None] = lambda news: None
+
+    def argument(self, name: str, kind: type, default: Any = None) -> Any:
+        value = self.arguments.get(name)
+        if value is None:
+            return default
+        if type(value) is not kind and (kind, type(value)) != (float, int):
+            raise BadInput(f"{self.command}: `{name}` must be of type {kind.__name__}")
+        return value
+
+
+Handler = Callable[[Request], Awaitable[dict[str, Any]]]  # raises JobFailed or BadInput to refuse
 
 
 @contextmanager
@@ -88,7 +106,7 @@ def _bind(path: Path, group: str | None) -> socket.socket:
 
 
 async def serve(path: Path, handle: Handler, group: str | None = None) -> None:
-    """Answer with `handle(command, who)` until cancelled. It raises JobFailed to refuse."""
+    """Answer until cancelled."""
     server = await asyncio.start_unix_server(partial(_answer, handle), sock=_bind(path, group), limit=MAX_REQUEST_BYTES)
     try:
         await asyncio.Future()
@@ -98,48 +116,72 @@ async def serve(path: Path, handle: Handler, group: str | None = None) -> None:
             os.unlink(path)
 
 
-def _command(line: bytes) -> str:
+def _parse(line: bytes) -> tuple[str, dict[str, Any]]:
     try:
         request = json.loads(line)
-        version, command = request["version"], request["command"]
+        if request["version"] != VERSION:
+            raise JobFailed(f"the running gateway knows only requests of version {VERSION}")
+        return str(request["command"]), dict(request.get("arguments", {}))
     except (ValueError, KeyError, TypeError, RecursionError):
         raise JobFailed("the request is not understood") from None
-    if version != VERSION or command not in COMMANDS:
-        raise JobFailed(f"the running gateway knows only {', '.join(COMMANDS)}, in version {VERSION}")
-    return str(command)
 
 
 async def _answer(handle: Handler, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def send(reply: dict[str, Any]) -> None:
+        writer.write(json.dumps(reply).encode() + b"\n")
+
     try:
-        async with asyncio.timeout(TIMEOUT_S):
-            line = await reader.readuntil(b"\n")
-            who = await _caller(writer.get_extra_info("socket"))
-            try:
-                command = _command(line)
-                if command == "arm" and reader.at_eof():
-                    return  # the caller gave up, and was told that it failed: arming now would surprise
-                reply: dict[str, Any] = {"result": handle(command, who)}
-            except JobFailed as refusal:
-                reply = {"refused": str(refusal)}
-            writer.write(json.dumps(reply).encode() + b"\n")
-            writer.close()
-            await writer.wait_closed()
+        line = await asyncio.wait_for(reader.readuntil(b"\n"), TIMEOUT_S)
+        who = await _caller(writer.get_extra_info("socket"))
+        try:
+            command, arguments = _parse(line)
+            request = Request(command, who, arguments, lambda news: send({"progress": news}))
+            work = handle(request) if command in FINISHED_ANYWAY else _attend(handle, request, reader)
+            send({"result": await work})
+        except (JobFailed, BadInput) as refusal:
+            send({"refused": str(refusal), "bad_input": isinstance(refusal, BadInput)})
+        writer.close()
+        await asyncio.wait_for(writer.wait_closed(), TIMEOUT_S)
     except (OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):
         pass  # the caller left, or said nothing sensible in time
     finally:
         writer.transport.abort()
 
 
-def ask(path: Path, command: str, timeout_s: float = TIMEOUT_S) -> dict[str, Any]:
-    """The operator's end. Raises JobFailed with the gateway's refusal, or with why it cannot be reached."""
+async def _attend(handle: Handler, request: Request, reader: asyncio.StreamReader) -> dict[str, Any]:
+    """A caller that has given up was told that the command failed: to arm or probe after that would surprise."""
+    if reader.at_eof():
+        raise ConnectionResetError
+    work, leaving = asyncio.ensure_future(handle(request)), asyncio.ensure_future(reader.readline())
+    try:
+        await asyncio.wait([work, leaving], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        work.cancel()
+        leaving.cancel()
+        await asyncio.gather(work, leaving, return_exceptions=True)
+    if work.cancelled():
+        raise ConnectionResetError
+    return work.result()
+
+
+def ask(
+    path: Path,
+    command: str,
+    arguments: dict[str, Any] | None = None,
+    on_progress: Callable[[dict[str, Any]], None] = lambda news: None,
+    timeout_s: float = TIMEOUT_S,
+) -> dict[str, Any]:
+    """The operator's end. Raises the gateway's refusal, or JobFailed if it sends nothing for `timeout_s`."""
+    request = {"version": VERSION, "command": command, "arguments": arguments or {}}
     try:
         with socket.socket(socket.AF_UNIX) as link:
             link.settimeout(timeout_s)
             with _address(path) as address:
                 link.connect(address)
-            link.sendall(json.dumps({"version": VERSION, "command": command}).encode() + b"\n")
+            link.sendall(json.dumps(request).encode() + b"\n")
             with link.makefile("rb") as stream:
-                reply = json.loads(stream.readline())
+                while "progress" in (reply := json.loads(stream.readline())):
+                    on_progress(reply["progress"])
     except (FileNotFoundError, ConnectionRefusedError, NotADirectoryError):
         raise JobFailed(f"no gateway is running with the state folder {path.parent}") from None
     except PermissionError:
@@ -147,5 +189,5 @@ def ask(path: Path, command: str, timeout_s: float = TIMEOUT_S) -> dict[str, Any
     except (OSError, ValueError):
         raise JobFailed(f"the gateway at {path} did not answer; `{command}` may not have been done") from None
     if "refused" in reply:
-        raise JobFailed(reply["refused"])
+        raise (BadInput if reply.get("bad_input") else JobFailed)(reply["refused"])
     return dict(reply["result"])

@@ -7,6 +7,7 @@ from wadc.controller.supervisor import Cause, State, Supervisor
 from wadc.estimator import Alarm
 from wadc.gateway.host import systemd
 from wadc.gateway.messages.assessment import Assessment
+from wadc.gateway.messages.status import Status
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.latch import Trip
 from wadc.gateway.state.recorder import Recorder
@@ -18,7 +19,7 @@ LEVELS = {State.TRIPPED: logging.ERROR, State.PAUSED: logging.WARNING}
 
 class EventLog:
     def __init__(self, folder: StateFolder, recorder: Recorder, supervisor: Supervisor) -> None:
-        self._folder, self._recorder, self._supervisor = folder, recorder, supervisor
+        self._folder, self.recorder, self.supervisor = folder, recorder, supervisor
         self._state: State | None = None
         self._version: int | None = None
         self._plan_reason = ""
@@ -28,11 +29,14 @@ class EventLog:
         self._folder.journal.write(now_s, kind, text, **fields)
         log.log(level, "%s: %s", kind, text)
 
-    def follow_state(self, now_s: float) -> bool:
-        """Cheap, unless the state has changed. Returns whether it has."""
-        supervisor = self._supervisor
+    def report(self, status: Status) -> None:
+        status.storage_error, status.events = self._folder.error, list(self._folder.journal.recent)
+
+    def follow_state(self, now_s: float) -> None:
+        """Cheap, unless the state has changed."""
+        supervisor = self.supervisor
         if supervisor.state is self._state:
-            return False
+            return
         self._state = state = supervisor.state
         if state == State.TRIPPED and supervisor.mode == "control" and supervisor.harm != Cause.LATCHED:
             self._folder.save_trip(Trip(now_s, supervisor.harm.value, supervisor.harm_text))
@@ -41,7 +45,6 @@ class EventLog:
         self._folder.journal.write(now_s, "state", text, state=state.value, cause=supervisor.cause.value)
         log.log(LEVELS.get(state, logging.INFO), "%s: %s", label, supervisor.reason)
         systemd.notify(f"STATUS={text}")
-        return True
 
     def follow_assessment(self, assessment: Assessment, now_s: float) -> None:
         design = assessment.design
@@ -61,7 +64,7 @@ class EventLog:
             if name not in before or alarm.level != before[name].level:
                 self.note(now_s, "alarm", alarm.text, logging.WARNING, name=name, severity=alarm.level)
                 if name not in before or alarm.level == "alarm":
-                    self._recorder.trigger("alarm", alarm.text, now_s)
+                    self.recorder.trigger("alarm", alarm.text, now_s)
         for name in before.keys() - self._alarms.keys():
             self.note(now_s, "alarm", f"cleared (it was: {before[name].text})", name=name)
         for ringdown in assessment.ringdowns:
@@ -69,4 +72,4 @@ class EventLog:
             found = ", ".join(f"{mode.frequency_hz:.2f} Hz at {mode.damping_pct:.1f} %" for mode in ringdown.modes)
             text = f"largest at {ringdown.channel}: {found or 'no mode fitted'}"
             self.note(now_s, "ringdown", text, start_s=ringdown.start_s, modes=modes)
-            self._recorder.trigger("ringdown", text, now_s)
+            self.recorder.trigger("ringdown", text, now_s)

@@ -2,50 +2,52 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from wadc.gateway.host.child import Child
-from wadc.gateway.service.reporter import Reporter
+from wadc.gateway.messages.status import Status
+from wadc.gateway.service.part import Part, PartContext
 from wadc.site import Site
 from wadc.support.errors import JobFailed
 
-PUBLISH_S = 0.25
-SOURCES_A_SNAPSHOT = 50  # a longer list goes with every few snapshots only
-MAX_BACKLOG_BYTES = 2_000_000
+SOURCES_A_SECOND = 200  # a longer list goes with every few snapshots only, but at least once a second
+BACKLOG_BYTES = 2_000_000
 
 
-class WebLink:
-    def __init__(
-        self, site: Site, reporter: Reporter, on_failure: Callable[[JobFailed], None], on_loss: Callable[[str], None]
-    ) -> None:
-        """`on_failure` hears of an address that cannot be had at the start. Later, the process only tries again."""
-        self.listening = asyncio.Event()
-        self.shed_snapshots = 0
-        self._reporter, self._on_failure = reporter, on_failure
-        self._sources_period_s = min(len(site.sources) // SOURCES_A_SNAPSHOT * PUBLISH_S, 1.0)
-        self._published_s = self._sources_published_s = -math.inf
-        target, gateway = "wadc.gateway.web.server:serve", site.gateway
-        arguments = (*gateway.address, gateway.log_format, gateway.log_level)
-        self.child = Child(
-            "web", target, arguments, self._on_message, on_loss=on_loss, max_backlog_bytes=MAX_BACKLOG_BYTES
-        )
+class WebLink(Part):
+    def __init__(self, settings: tuple[str, int, str, str], context: PartContext) -> None:
+        super().__init__(settings, context)
+        self._first_word: asyncio.Future[tuple[str, Any]] = asyncio.get_running_loop().create_future()
+        self._sources_sent_s, self._shed = -math.inf, 0
+        target, on_loss = "wadc.gateway.web.server:serve", context.note_loss
+        self.child = Child("web", target, settings, self._on_message, on_loss=on_loss, max_backlog_bytes=BACKLOG_BYTES)
 
-    def hurry(self) -> None:
-        """There is news: the next `publish` does not wait for its turn."""
-        self._published_s = -math.inf
+    @classmethod
+    def wanted(cls, site: Site) -> list[tuple[str, int, str, str]]:
+        return [(*site.gateway.address, site.gateway.log_format, site.gateway.log_level)]
 
-    def publish(self, now_s: float) -> None:
-        if 0 <= now_s - self._published_s < PUBLISH_S:
-            return
-        if with_sources := not 0 <= now_s - self._sources_published_s < self._sources_period_s:
-            self._sources_published_s = now_s
-        self._published_s = now_s
-        if not self.child.send(self._reporter.status(now_s, with_sources=with_sources, take_trace=True)):
-            self.shed_snapshots += self.listening.is_set()
+    async def run(self) -> None:
+        await self.child.run()
+
+    async def started(self) -> None:
+        """An address that cannot be had is a failure only now. Later, the process just tries again."""
+        kind, detail = await self._first_word
+        if kind == "error":
+            raise JobFailed(f"[gateway] listen: {detail}")
+
+    def on_status(self, status: Status) -> None:
+        if 0 <= status.time_s - self._sources_sent_s < min(len(status.sources) / SOURCES_A_SECOND, 1.0):
+            status = replace(status, sources=[])
+        else:
+            self._sources_sent_s = status.time_s
+        if not self.child.send(status):
+            self._shed += self._first_word.done()
+
+    def report(self, status: Status) -> None:
+        status.shed["snapshots"], status.restarts["web"] = self._shed, self.child.restarts
 
     def _on_message(self, message: tuple[str, Any]) -> None:
-        if message[0] == "error" and not self.listening.is_set():
-            self._on_failure(JobFailed(f"[gateway] listen: {message[1]}"))
-        self._published_s = self._sources_published_s = -math.inf
-        self.listening.set()
+        self._sources_sent_s = -math.inf
+        if not self._first_word.done():
+            self._first_word.set_result(message)

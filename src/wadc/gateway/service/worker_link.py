@@ -8,29 +8,22 @@ from wadc.controller.design import Design
 from wadc.gateway.host.child import Child
 from wadc.gateway.messages.assessment import Assessment, Setup
 from wadc.gateway.messages.blocks import SIGNALS_LANE, Block
-from wadc.gateway.state.layout import StatePaths
-from wadc.site import Site
+from wadc.gateway.messages.status import Status
+from wadc.gateway.service.part import PartContext
 
 SILENCE_S = 30.0
 SIGNALS_SHARE = 0.25  # of the backlog, so that monitoring is shed first
 
 
 class WorkerLink:
-    def __init__(
-        self,
-        site: Site,
-        layout: StatePaths,
-        frozen: Design | None,
-        on_assessment: Callable[[Assessment], None],
-        on_loss: Callable[[str], None],
-    ) -> None:
+    def __init__(self, context: PartContext, frozen: Design | None, on_news: Callable[[Assessment], None]) -> None:
         self.assessment = Assessment()
         self.ready = asyncio.Event()  # it has compiled its code
         self.shed_samples = 0
-        self._on_assessment = on_assessment
+        self._on_assessment = on_news
         self._setups: dict[str, Setup] = {}
-        target, arguments = "wadc.gateway.analysis.worker:work", (site, layout, frozen)
-        self.child = Child("worker", target, arguments, self._on_message, self._brief, on_loss, SILENCE_S)
+        target, arguments = "wadc.gateway.analysis.worker:work", (context.site, context.folder.layout, frozen)
+        self.child = Child("worker", target, arguments, self._on_message, self._brief, context.note_loss, SILENCE_S)
 
     def set_up(self, setup: Setup) -> None:
         self._setups[setup.lane] = setup
@@ -39,6 +32,11 @@ class WorkerLink:
     def send(self, block: Block) -> None:
         if not self.child.send(block, share=SIGNALS_SHARE if block.lane == SIGNALS_LANE else 1.0):
             self.shed_samples += len(block.columns["delay_s"])
+
+    def report(self, status: Status) -> None:
+        status.modes, status.alarms = self.assessment.modes, self.assessment.alarms
+        status.estimate_s, status.estimate_reason = self.assessment.time_s, self.assessment.estimate_reason
+        status.shed["samples"], status.restarts["worker"] = self.shed_samples, self.child.restarts
 
     def _brief(self) -> None:
         for setup in self._setups.values():

@@ -1,0 +1,151 @@
+"""Joins the sources, the pipeline and the actuators to each other and to the host's clock."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from wadc.c37118 import DROP_REASONS
+from wadc.controller.design import Design
+from wadc.gateway.host.clock import HostClock
+from wadc.gateway.intake import router, signals
+from wadc.gateway.intake.feed import Received
+from wadc.gateway.intake.router import Intake
+from wadc.gateway.loop.pipeline import Command, Pipeline
+from wadc.gateway.messages.assessment import Setup, machine_setup
+from wadc.gateway.messages.blocks import SIGNALS_LANE, Block
+from wadc.gateway.messages.instant import Instant
+from wadc.gateway.messages.status import PROCESSING_BOUNDS_S, Histogram
+from wadc.gateway.service.actuators import Actuators
+from wadc.gateway.service.event_log import EventLog
+from wadc.gateway.service.part import Setpoints
+from wadc.gateway.service.traces import Traces
+from wadc.gateway.service.worker_link import WorkerLink
+from wadc.site import Site
+
+TICK_S = 0.025
+SLICE_S, SLICE_WITHOUT_CONTROL_S = 0.0001, 0.005  # of monitoring, between two looks at the sockets
+RATE_UNTIL_KNOWN_HZ = 50
+
+
+class FramePath:
+    def __init__(
+        self,
+        site: Site,
+        frozen: Design | None,
+        event_log: EventLog,
+        worker: WorkerLink,
+        on_tick: Callable[[float, list[Received], list[Setpoints]], None],
+        on_failure: Callable[[Exception], None],
+    ) -> None:
+        """`on_tick` gets the time, and what has come in and gone out since the tick before."""
+        self.site, self._event_log, self._worker = site, event_log, worker
+        self._on_tick, self._on_failure = on_tick, on_failure
+        self._supervisor, self._recorder = event_log.supervisor, event_log.recorder
+        self.monitored_signals = 0
+        self.processing_latency = Histogram(PROCESSING_BOUNDS_S)
+        self.actuators, self.traces = Actuators(site), Traces(site)
+        self.intake = Intake(site, self, time.time, self._wake, round(frozen.rate_hz) if frozen else None)
+        self.pipeline = Pipeline(site, RATE_UNTIL_KNOWN_HZ, supervisor=self._supervisor)
+        self.instant: Instant | None = None  # the latest
+        self._calls: Any = self.pipeline  # the recorder's tape around it, once there are frames
+        self._clock, self._ticked_s, self._tick_soon = HostClock(), -math.inf, False
+        self._frames: list[Received] = []
+        self._setpoints: list[Setpoints] = []
+        for feed in self.intake.feeds:
+            feed.copy_to = self._frames.append
+            # A counter that is born at one would hide its first event.
+            feed.status.dropped |= dict.fromkeys([*DROP_REASONS, *router.DROP_REASONS], 0)
+
+    def permissive(self, now_s: float) -> tuple[bool, str]:
+        if contact := self.actuators.permissive:
+            return contact.granted, contact.detail
+        if digital := self.intake.permissive:
+            return digital.granted(now_s), digital.detail(now_s)
+        return True, ""
+
+    def command(self, command: Command) -> None:
+        now_s = time.time()
+        self._calls.command(command, now_s)
+        self._event_log.follow_state(now_s)
+
+    async def keep_time(self) -> None:
+        while True:
+            await asyncio.sleep(TICK_S)
+            if not 0 <= time.time() - self._ticked_s < 2 * TICK_S:
+                self._tick()
+
+    def start_machines(self, rate_hz: int, nominal_hz: float) -> Callable[[Instant], None]:
+        self.pipeline = Pipeline(self.site, rate_hz, self._send, self._on_block, self._supervisor)
+        self._recorder.nominal_hz = nominal_hz
+        self._calls = self._recorder.tap(self.pipeline)
+        self._worker.set_up(machine_setup(self.site, rate_hz, nominal_hz))
+        return self._on_instant
+
+    def start_signals(self, watched: list[signals.Watched], rate_hz: int, nominal_hz: float) -> signals.Signals:
+        deriver = signals.Signals(watched, rate_hz, self._on_block)
+        names, units = tuple(deriver.names), tuple(deriver.units.values())
+        self.monitored_signals, self._recorder.nominal_hz = len(names), nominal_hz
+        self._recorder.name_signals(names, units)
+        self.traces.name_signals(deriver.units)
+        self._worker.set_up(Setup(SIGNALS_LANE, rate_hz, nominal_hz, names, units, tuple(deriver.terminals)))
+        return deriver
+
+    def _on_instant(self, instant: Instant) -> None:
+        self.instant, now_s, pipeline, feedback = instant, time.time(), self.pipeline, self.actuators.feedback
+        self._check_clock()
+        self._calls.step(instant, now_s, feedback)
+        self._setpoints.append((instant.tick / pipeline.rate_hz, pipeline.output.mw.copy(), feedback.delivered_mw))
+        self.traces.add_instant(pipeline)
+        self._event_log.follow_state(now_s)
+        # Housekeeping goes just behind an instant, where it is furthest from the next.
+        if now_s - self._ticked_s > TICK_S / 2 and not self._tick_soon:
+            self._tick_soon = True
+            asyncio.get_running_loop().call_later(0.002, self.guarded, self._tick)
+
+    def _send(self, mw: Any, enabled: Any, stamp_s: float) -> None:
+        self.actuators.send(mw, enabled, stamp_s)
+        if self._supervisor.in_loop and self.instant:
+            self.processing_latency.observe(time.time() - self.instant.arrival_s)
+
+    def _on_block(self, block: Block) -> None:
+        if block.lane == SIGNALS_LANE:
+            self._recorder.add_signals(block.start_s, block.rate_hz, block.columns["signals"])
+            self.traces.add_block(block)
+        self._worker.send(block)
+
+    def _check_clock(self) -> None:
+        if step_s := self._clock.step_s():
+            self.command(Command("clock_step", step_s=step_s))
+            self._event_log.note(time.time(), "clock", f"the host's clock jumped by {step_s:+.3f} s", logging.WARNING)
+
+    def _tick(self) -> None:
+        self._check_clock()
+        self._ticked_s = now_s = time.time()
+        self._tick_soon = False
+        self.actuators.refresh(self.permissive(now_s)[0])
+        self.intake.poll(now_s)
+        self._calls.idle(time.time(), self.actuators.feedback)
+        self._recorder.tick(now_s)
+        self._event_log.follow_state(now_s)
+        frames, setpoints, self._setpoints = self._frames.copy(), self._setpoints, []
+        self._frames.clear()
+        self._on_tick(now_s, frames, setpoints)
+
+    def _wake(self) -> None:
+        asyncio.get_running_loop().call_soon(self.guarded, self._drain)
+
+    def _drain(self) -> None:
+        until_s = time.monotonic() + (SLICE_S if self.actuators.links else SLICE_WITHOUT_CONTROL_S)
+        while self.intake.drain():
+            if time.monotonic() > until_s:
+                return self._wake()
+
+    def guarded(self, work: Callable[[], None]) -> None:
+        """asyncio would only log a callback's exception. A gateway with a broken part must stop."""
+        try:
+            work()
+        except Exception as failure:
+            self._on_failure(failure)
