@@ -8,6 +8,7 @@ from wadc.gateway.messages import quality
 from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, Status
 from wadc.gateway.service.frame_path import FramePath
 from wadc.site.machines import alarm_levels, limits
+from wadc.support.power import power_mva
 
 FRAMES_ARRIVE_S = 2.0
 
