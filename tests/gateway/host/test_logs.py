@@ -70,7 +70,7 @@ def test_a_stalled_reader_blocks_nobody_and_the_loss_is_reported():
 
 def test_under_the_journal_lines_carry_a_priority_and_held_ones_are_written_at_exit(tmp_path):
     script = (
-        "import logging; from wadc.gateway import logs; logs.configure('text', 'info')\n"
+        "import logging; from wadc.gateway.host import logs; logs.configure('text', 'info')\n"
         "logging.getLogger('library').info('chatter')\n"
         "for i in range(8): logging.getLogger('wadc.x').info('try %d', i)"
     )

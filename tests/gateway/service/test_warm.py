@@ -1,5 +1,6 @@
 """A compilation on the frame path would stall it for a second or so, just as the loop closes."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,11 +11,9 @@ from tests.gateway.intake import test_intake
 from tests.gateway.loop.closed import Loop, brake, site
 from wadc.gateway.service.warm import warm_up
 
-FRAME_PATH = "wadc."  # every module that the warm-up has loaded
-
 
 def compiled():
-    modules = [module for name, module in sys.modules.items() if name.startswith(FRAME_PATH)]
+    modules = [module for name, module in sys.modules.items() if re.match(r"wadc\.(?!emulator)", name)]
     functions = [each for module in modules for each in vars(module).values() if isinstance(each, Dispatcher)]
     return {(function.__name__, signature) for function in functions for signature in function.signatures}
 
