@@ -16,6 +16,14 @@ def _finite(number: float | None) -> float | None:
     return number
 
 
+def _encoding(name: str | None) -> str | None:
+    try:
+        b"test".decode(name or "ascii", "replace")
+    except (LookupError, UnicodeError):
+        raise typer.BadParameter("no such text encoding; try utf-8, cp1251 or gbk") from None
+    return name
+
+
 def _spare_memory_work() -> None:
     # Nearly all objects here are numba's and live to the end: looking among them for garbage took a sixth of a run.
     gc.set_threshold(500_000)
@@ -52,7 +60,7 @@ def modes(
     decimal: Annotated[Literal["point", "comma"] | None, Option(help="Settles numbers like 59,985.")] = None,
     date_order: Annotated[Literal["mdy", "dmy"] | None, Option(help="Settles dates like 01/02/2024.")] = None,
     angles: Annotated[Literal["degrees", "radians"] | None, Option(help="The unit of all angles in the file.")] = None,
-    encoding: Annotated[str | None, Option(metavar="NAME", help="Of a text that is not UTF-8 or UTF-16.")] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", callback=_encoding, help="Of the text, like gbk.")] = None,
     config: Annotated[Path | None, Option(help="A stored configuration, for a capture that has none.")] = None,
 ) -> None:
     """Find the modes, forced oscillations and ringdowns in a recording."""

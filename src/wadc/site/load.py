@@ -1,6 +1,6 @@
 """Reads a site file, and words its faults for the person who typed it."""
 
-import codecs
+import io
 import tomllib
 from collections.abc import Iterator
 from difflib import get_close_matches
@@ -12,6 +12,7 @@ from pydantic_core import ErrorDetails
 
 from wadc.site.schema import VERSION, Site
 from wadc.support.errors import BadInput
+from wadc.support.text import encoding_of
 
 MAX_BYTES = 4_000_000
 MAX_FAULTS = 20
@@ -35,7 +36,7 @@ def load_site(path: Path) -> Site:
         raise BadInput(f"{path}: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise BadInput(f"{path}: a site file may have at most {MAX_BYTES // 10**6} MB")
-    text = _decode(raw, path)
+    text = io.TextIOWrapper(io.BytesIO(raw), encoding_of(raw), "replace").read()
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -55,16 +56,6 @@ def parse_site(tables: dict[str, Any], path: Path = Path("site.toml")) -> Site:
         lines = [f"{path}: {_describe(fault, tables)}" for fault in faults[:MAX_FAULTS]]
         more = [f"and {len(faults) - MAX_FAULTS} more"] if len(faults) > MAX_FAULTS else []
         raise BadInput("\n".join(lines + more)) from None
-
-
-def _decode(raw: bytes, path: Path) -> str:
-    """Windows editors add a byte-order mark, or save UTF-16."""
-    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return raw.decode("utf-16" if utf16 else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise BadInput(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
 
 
 def _offending_line(text: str, message: str) -> str:

@@ -78,8 +78,9 @@ def test_chunks_may_end_anywhere(tmp_path, monkeypatch):
 def test_a_legacy_encoding_is_read_and_remarked_on(tmp_path, name, encoding):
     path = saved(tmp_path, samples.library().replace("South", name).encode(encoding))
     assert "--encoding" in read(path).notes
-    assert list(read(path).terminals) == ["North", name]
-    assert read(path, encoding=encoding).notes == ""
+    assert_is_truth(read(path))
+    told = read(path, encoding=encoding)
+    assert (list(told.terminals), told.notes) == (["North", name], "")
 
 
 def edited(text, line, column, cell):

@@ -33,6 +33,8 @@ def without_rows(path, rows):
         "%d.%m.%Y %H:%M:%S:%f",
         "%d-%b-%Y %H:%M:%S.%f UTC",
         "%A, %B %d, %Y %H:%M:%S.%f",
+        "%d. maaliskuuta %Y %H.%M.%S,%f",
+        "%d-Mrz-%y %H:%M:%S.%f",
         "%d März %Y %H:%M:%S.%f",
         "mar %d marzo %Y %H.%M.%S.%f",
         "%Y年%m月%d日 %H:%M:%S.%f",
@@ -42,6 +44,12 @@ def without_rows(path, rows):
 def test_spellings_of_one_instant(tmp_path, spelling):
     found = read(with_times(tmp_path, stamps(TIME_S, spelling)))
     assert (found.recording.origin_s, found.recording.frame_count, found.notes) == (START_S, 600, "")
+
+
+@pytest.mark.parametrize("name", ["marraskuuta", "marras", "ноября", "lis", "Kas", "Νοεμβρίου"])
+def test_november_in_other_languages(tmp_path, name):
+    found = read(with_times(tmp_path, stamps(TIME_S, f"%d {name} %Y %H:%M:%S.%f")))
+    assert found.recording.origin_s == START.replace(month=11).timestamp()
 
 
 @pytest.mark.parametrize("hours", [5.5, -4])

@@ -2,9 +2,7 @@
 
 import io
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -24,14 +22,14 @@ VALUES_AT_ONCE = 30_000  # for each stream, of which there may be hundreds
 MAX_CONFIGURATIONS = 2000
 
 
-def read_capture(path: Path, chunks: Iterator[bytes], reading: Reading) -> list[Series]:
+def read_capture(path: Path, file: io.BufferedReader, reading: Reading) -> list[Series]:
     notes: Counter[str] = Counter()
     decoder = Decoder(notes, stored_config(reading.options.config))
     streams: dict[Config, _Stream] = {}
     by_layout: dict[Layout, _Stream] = {}  # a configuration is slow to hash
     idcodes: dict[str, list[int]] = defaultdict(list)
     try:
-        for flow, frame in read_frames(io.BufferedReader(_Joined(chunks)), notes):
+        for flow, frame in read_frames(file, notes):
             if not (decoded := decoder.data(flow, frame)):
                 continue
             layout, data = decoded
@@ -60,22 +58,6 @@ def read_capture(path: Path, chunks: Iterator[bytes], reading: Reading) -> list[
         reading.note(path, f"{note}: {count:,}.")
     every = [stream.finish() for stream in streams.values()]
     return [series for series in every if np.ptp(series.time_s) > 0] or every
-
-
-class _Joined(io.RawIOBase):
-    """Chunks as a file again."""
-
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks, self._current = chunks, io.BytesIO()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if count := self._current.readinto(buffer):
-            return count
-        self._current = io.BytesIO(next(self._chunks, b""))
-        return self._current.readinto(buffer)
 
 
 class _Stream:

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from io import BufferedReader, BytesIO
 from itertools import chain
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from wadc.recordings.formats.comtrade_cfg import Cfg, read_cfg
 from wadc.recordings.formats.header import Header
 from wadc.recordings.formats.reading import Reading, Series, Spool
 from wadc.recordings.formats.rows import RowParser
-from wadc.recordings.formats.unpack import Lines, find_encoding, read_chunks
+from wadc.recordings.formats.unpack import CHUNK_BYTES, Lines, head_text, open_bytes
 from wadc.support.errors import BadInput
 
 SECTION = re.compile(rb"^(?:\xef\xbb\xbf)?--- *file type: *([a-z]+)[^\r\n]*---[ \t]*\r?\n", re.I | re.M)
@@ -32,45 +33,39 @@ def companion(path: Path, suffix: str) -> Path | None:
     return next((other for other in map(path.with_name, names) if other != path and other.is_file()), None)
 
 
-def read_pair(path: Path, chunks: Iterable[bytes], reading: Reading) -> Series:
-    text = bytearray()
-    for chunk in chunks:
-        text += chunk
-        _check_size(path, text)
-    cfg = _cfg(path, bytes(text), reading)
+def read_pair(path: Path, file: BufferedReader, reading: Reading) -> Series:
+    cfg = _cfg(path, file.read(MAX_CFG_BYTES), reading)
     if not (dat := companion(path, ".dat")):
         raise BadInput(f"{path}: this is a COMTRADE configuration, but no .dat file of the same name is beside it")
-    return _read_dat(dat, cfg, read_chunks(dat, reading), reading)
+    with open_bytes(dat, reading) as samples:
+        return _read_dat(dat, cfg, samples, reading)
 
 
-def read_single(path: Path, chunks: Iterator[bytes], reading: Reading) -> Series:
-    head = b""
-    for chunk in chunks:
-        head += chunk
-        sections = {match[1].upper(): match for match in reversed(list(SECTION.finditer(head)))}
-        if b"CFG" in sections and b"DAT" in sections:
-            cfg = _cfg(path, SECTION.split(head[sections[b"CFG"].end() :], 1)[0], reading)
-            return _read_dat(path, cfg, chain([head[sections[b"DAT"].end() :]], chunks), reading)
-        _check_size(path, head)
+def read_single(path: Path, file: BufferedReader, reading: Reading) -> Series:
+    text, name = bytearray(), b""
+    while line := file.readline(MAX_CFG_BYTES - len(text)):
+        if section := SECTION.match(line):
+            name = section[1].upper()
+        elif name == b"CFG":
+            text += line
+        if name == b"DAT" and text:
+            return _read_dat(path, _cfg(path, bytes(text), reading), file, reading)
     raise BadInput(f"{path}: this COMTRADE file lacks its CFG or its DAT section")
 
 
-def _check_size(path: Path, text: bytes | bytearray) -> None:
-    if len(text) > MAX_CFG_BYTES:
+def _cfg(path: Path, raw: bytes, reading: Reading) -> Cfg:
+    if len(raw) >= MAX_CFG_BYTES:
         raise BadInput(f"{path}: its configuration is longer than {MAX_CFG_BYTES >> 20} MB, which is the limit")
-
-
-def _cfg(path: Path, text: bytes, reading: Reading) -> Cfg:
-    lines = Lines(path, [text], find_encoding(path, text, reading))
+    lines = Lines(path, BytesIO(raw), head_text(path, raw, reading)[1])
     return read_cfg(path, ("".join(lines) + lines.unended).split("\n"))
 
 
-def _read_dat(path: Path, cfg: Cfg, chunks: Iterator[bytes], reading: Reading) -> Series:
+def _read_dat(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Series:
     channels = [analog.channel for analog in cfg.analogs] + list(cfg.stat_words.values())
     chosen = reading.choose(path, channels)
     gains, offsets = np.array([(analog.gain, analog.offset) for analog in cfg.analogs]).reshape(-1, 2).T
     spool, counters = Spool(path, reading.scratch, len(chosen)), []
-    for counted, analogs, words in (_binary if cfg.sample_type else _text)(path, cfg, chunks, reading):
+    for counted, analogs, words in (_binary if cfg.sample_type else _text)(path, cfg, file, reading):
         spool.append(np.hstack([analogs * gains + offsets, words])[:, chosen])
         counters.append(counted)
     if not len(spool):
@@ -107,7 +102,7 @@ def _elapsed_s(path: Path, cfg: Cfg, numbers: np.ndarray, ticks: np.ndarray, rea
     return (numbers - np.fmin.reduce(numbers)) / cfg.rate_hz
 
 
-def _binary(path: Path, cfg: Cfg, chunks: Iterator[bytes], reading: Reading) -> Iterator[Samples]:
+def _binary(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Iterator[Samples]:
     words = math.ceil(cfg.digital_count / 16)
     record = np.dtype(
         [("counters", "<u4", (2,)), ("analogs", cfg.sample_type, (len(cfg.analogs),)), ("words", "<u2", (words,))]
@@ -117,7 +112,7 @@ def _binary(path: Path, cfg: Cfg, chunks: Iterator[bytes], reading: Reading) -> 
         k for k, a in enumerate(cfg.analogs) if a.channel.part is Part.MAGNITUDE and a.gain > 0 and not a.offset
     ]
     rest = b""
-    for chunk in chunks:
+    while chunk := file.read(CHUNK_BYTES):
         rest += chunk
         records = np.frombuffer(rest, record, len(rest) // record.itemsize)
         rest = rest[records.nbytes :]
@@ -132,9 +127,9 @@ def _binary(path: Path, cfg: Cfg, chunks: Iterator[bytes], reading: Reading) -> 
         reading.cut_short(path, "it ends in the middle of a sample")
 
 
-def _text(path: Path, cfg: Cfg, chunks: Iterator[bytes], reading: Reading) -> Iterator[Samples]:
-    head = next(chunks, b"")
-    lines = Lines(path, chain([head] if head else [], chunks), find_encoding(path, head, reading))
+def _text(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Iterator[Samples]:
+    head = file.peek()
+    lines = Lines(path, file, head_text(path, head, reading)[1])
     channels = [
         Column("sample", Quantity.LABEL),
         Column("timestamp", Quantity.LABEL),

@@ -60,8 +60,8 @@ class _Lines:
         return [field.strip() for field in self.next(needed).split(",")]
 
 
-def is_cfg(lines: list[str]) -> bool:
-    return any(COUNTS.fullmatch(line) for line in lines[:6])
+def is_cfg(text: str) -> bool:
+    return any(COUNTS.fullmatch(line) for line in text[:4000].splitlines()[:6])
 
 
 def read_cfg(path: Path, text_lines: list[str]) -> Cfg:

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from itertools import chain
 from pathlib import Path
 
 from wadc.recordings.formats import comtrade
 from wadc.recordings.formats.comtrade_cfg import is_cfg
 from wadc.recordings.formats.reading import Reading, Series
 from wadc.recordings.formats.table import read_table
-from wadc.recordings.formats.unpack import Lines, find_encoding, is_text, read_chunks
+from wadc.recordings.formats.unpack import Lines, head_text, open_bytes
 from wadc.support.errors import BadInput
 
 UNPACK = "is an archive or a workbook. Unpack it, or save the sheet as CSV; only gzip is read as it is"
@@ -32,29 +31,26 @@ def read_files(paths: Sequence[Path], reading: Reading) -> list[Series]:
 
 
 def _cfg_beside(path: Path, reading: Reading) -> Path | None:
-    cfg = comtrade.companion(path, ".cfg")
-    return cfg if cfg and is_cfg(_first_lines(cfg, next(read_chunks(cfg, reading), b""), reading)) else None
+    if not (cfg := comtrade.companion(path, ".cfg")):
+        return None
+    with open_bytes(cfg, reading) as file:
+        return cfg if is_cfg(head_text(cfg, file.peek(), reading)[0]) else None
 
 
 def _read_file(path: Path, reading: Reading) -> list[Series]:
-    rest = read_chunks(path, reading)
-    head = next(rest, b"")
-    chunks = chain([head], rest)
-    if not head:
-        raise BadInput(f"{path}: the file is empty")
-    for magics, problem in OTHER_FORMATS.items():
-        if head.startswith(magics):
-            raise BadInput(f"{path}: it {problem}")
-    if comtrade.SECTION.match(head):
-        return [comtrade.read_single(path, chunks, reading)]
-    if not is_text(head):
-        from wadc.recordings.formats.capture import read_capture  # its decoder is compiled, and slow to load
+    with open_bytes(path, reading) as file:
+        if not (head := file.peek()):
+            raise BadInput(f"{path}: the file is empty")
+        for magics, problem in OTHER_FORMATS.items():
+            if head.startswith(magics):
+                raise BadInput(f"{path}: it {problem}")
+        if comtrade.SECTION.search(head[:100]):
+            return [comtrade.read_single(path, file, reading)]
+        text, encoding = head_text(path, head, reading)
+        if not text:
+            from wadc.recordings.formats.capture import read_capture  # its decoder is compiled, and slow to load
 
-        return read_capture(path, chunks, reading)
-    if is_cfg(_first_lines(path, head, reading)):
-        return [comtrade.read_pair(path, chunks, reading)]
-    return read_table(path, Lines(path, chunks, find_encoding(path, head, reading)), reading)
-
-
-def _first_lines(path: Path, head: bytes, reading: Reading) -> list[str]:
-    return head[:4000].decode(find_encoding(path, head, reading), "replace").splitlines()
+            return read_capture(path, file, reading)
+        if is_cfg(text):
+            return [comtrade.read_pair(path, file, reading)]
+        return read_table(path, Lines(path, file, encoding), reading)

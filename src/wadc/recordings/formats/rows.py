@@ -1,21 +1,22 @@
-"""Lines of text to numbers. The scanner takes the plain cells; the others are judged here, and accounted for."""
+"""Lines of text to numbers. pyarrow reads the plain cells; the others are judged here, and accounted for."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import csv
 
 from wadc.recordings.formats import cells, naming
 from wadc.recordings.formats.column import Quantity, key, listed, shown
 from wadc.recordings.formats.header import Header, split_rows
 from wadc.recordings.formats.reading import Reading
-from wadc.recordings.formats.scan import Scanned, scan
 from wadc.support.errors import BadInput
 
-MAX_BLOCK_CELLS = 20_000_000  # more than the bytes of any block
 MAX_WORDS_NAMED = 5
 
 
@@ -55,33 +56,53 @@ class RowParser:
         self._learn_mark(sample)
         self._header_rows = {tuple(row) for row in self.header.rows}
         self._own_marks: dict[int, str] = {}
+        self._as_text = set(self.text_columns)  # and each column in which a cell was no plain number
         self._next_line = self.header.first_line + 1
 
-    def parse(self, lines: str) -> RowBlock:
+    def parse(self, block: str) -> RowBlock:
         """Takes the file's blocks of whole lines in turn, from the first line of data."""
-        text, width = lines.encode(errors="replace"), len(self.header.names)
-        line_count = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
-        if line_count * width > MAX_BLOCK_CELLS:
-            raise BadInput(
-                f"{self.path}: after line {self._next_line}, most lines are far too short for {width} columns"
+        lines = block.split("\n")[:-1]
+        first, self._next_line = self._next_line, self._next_line + len(lines)
+        if self.header.separator is None:
+            block = "\n".join(" ".join(line.split()) for line in lines)
+        if (parsed := self._plain_rows(block, first + np.arange(len(lines)))) is not None:
+            return parsed
+        rows = {first + k: row for k, line in enumerate(lines) if (row := self._row(line, first + k))}
+        columns = [[row[k] for row in rows.values()] for k in range(len(self.header.names))]
+        numbers = np.empty((len(rows), len(self.number_columns)))
+        return self._judged(np.array(list(rows), int), numbers, dict(enumerate(columns)))
+
+    def _plain_rows(self, block: str, line_numbers: np.ndarray) -> RowBlock | None:
+        """Nothing if some line is no plain row of the table."""
+        names = [str(k) for k in range(len(self.header.names))]
+        floats = [names[k] for k in self.number_columns if k not in self._as_text]
+        types = dict.fromkeys(floats, pa.float64()) | {names[k]: pa.string() for k in self._as_text}
+        text, mark = block.encode(errors="replace"), self._mark or "."
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(text),
+                csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
+                csv.ParseOptions(delimiter=self.header.separator or " "),
+                csv.ConvertOptions(column_types=types, include_columns=list(types), decimal_point=mark),
             )
-        scanned = scan(text, line_count, width, self.header.separator, self._mark or ".")
-        numbers = scanned.numbers.take(self.number_columns, axis=1)
-        kept = scanned.fits.copy()
-        absent = np.isnan(numbers)
-        absent_count = absent.sum(axis=1) if absent.any() else 0
-        for index in np.flatnonzero(~kept | (2 * absent_count >= len(self.number_columns))):
-            line = text[scanned.starts[index] : scanned.starts[index + 1] - 1].decode()
-            kept[index] = self._is_row(line, self._next_line + int(index), scanned.fits[index])
-        line_numbers = self._next_line + np.arange(len(kept))
-        odd = scanned.odd & kept[:, None]
-        for position in np.flatnonzero(odd.any(axis=0)[self.number_columns]):
-            column = self.number_columns[position]
-            rows = odd[:, column]
-            numbers[rows, position] = self._judge(column, _cells(text, scanned, rows, column), line_numbers[rows])
-        self._next_line += len(kept)
-        texts = [_cells(text, scanned, kept, column) for column in self.text_columns]
-        return RowBlock(line_numbers[kept], numbers if kept.all() else numbers[kept], texts)
+        except pa.ArrowInvalid:
+            return None
+        texts = {k: [cell.strip() for cell in table[names[k]].to_pylist()] for k in self._as_text}
+        if len(table) != len(line_numbers) or any({"", self.header.names[k]} & {*texts[k]} for k in self.text_columns):
+            return None
+        numbers = np.empty((len(table), len(self.number_columns)), order="F")
+        if floats:
+            tensor = table.select(floats).combine_chunks().to_batches()[0].to_tensor(True, row_major=False)
+            numbers[:, [k not in self._as_text for k in self.number_columns]] = tensor.to_numpy()
+            if not self.text_columns and np.isnan(tensor.to_numpy()).all(axis=1).any():
+                return None
+        return self._judged(line_numbers, numbers, texts)
+
+    def _judged(self, lines: np.ndarray, numbers: np.ndarray, texts: dict[int, list[str]]) -> RowBlock:
+        for position, column in enumerate(self.number_columns):
+            if column in texts:
+                numbers[:, position] = self._judge(column, texts[column], lines)
+        return RowBlock(lines, numbers, [texts[column] for column in self.text_columns])
 
     def report(self, row_count: int) -> None:
         """Refuses a file in which much is unreadable, and leaves notes on one in which a little is."""
@@ -113,12 +134,13 @@ class RowParser:
                 "Give --decimal comma or --decimal point"
             )
 
-    def _is_row(self, line: str, number: int, fits: bool) -> bool:
-        """For a line that looks like no data. Files that were joined end to end repeat their header."""
+    def _row(self, line: str, number: int) -> list[str]:
+        """Empty for a line that is no data. Files that were joined end to end repeat their header."""
         names = self.header.names
-        row = [cell.strip("\ufeff ") for _, found in split_rows([line], self.header.separator) for cell in found]
+        row = [cell.strip() for _, found in split_rows([line], self.header.separator) for cell in found]
+        fits = len(row) >= len(names) and not any(row[len(names) :]) and not line.count('"') % 2
         if not row or tuple(row) in self._header_rows or (line.startswith(("#", "```")) and not fits):
-            return False
+            return []
         if names[0] and row[0] == names[0] and list(map(key, row)) != list(map(key, names)):
             raise BadInput(
                 f"{self.path}: line {number} starts another table, with other columns. Make it a file of its own"
@@ -126,9 +148,13 @@ class RowParser:
         if not fits:
             fault = "a quote that is not closed" if line.count('"') % 2 else f"{len(row)} fields, not {len(names)}"
             self.damaged.add(f"line {number} has {fault}")
-        return fits
+        return row if fits else []
 
     def _judge(self, column: int, texts: list[str], lines: np.ndarray) -> list[float]:
+        with suppress(ValueError):
+            if self._mark != "," or "." not in "".join(texts):
+                return [float(text.replace(self._mark or ".", ".") or "nan") for text in texts]
+        self._as_text.add(column)
         channel = self.header.channels[column]
         unit = self.header.units[column].strip("()[]") or naming.split_unit(self.header.names[column])[1]
         self._learn_mark(texts)
@@ -149,8 +175,3 @@ class RowParser:
                 self.words[text if text in self.words or len(self.words) < MAX_WORDS_NAMED else "..."] += count
             values[text] = math.nan if value is None else value
         return [values[text] for text in texts]
-
-
-def _cells(text: bytes, scanned: Scanned, rows: np.ndarray, column: int) -> list[str]:
-    spans = scanned.edges[rows, column : column + 2].tolist()
-    return [text[start : end - 1].decode().strip(' \t"') for start, end in spans]
