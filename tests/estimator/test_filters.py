@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import butter, sosfilt
 
 from wadc.estimator.filters import BandPass, Decimator, Despiker
 
@@ -40,6 +41,13 @@ def test_decimation_keeps_its_band_without_delay_and_lets_nothing_alias(hertz, g
 def test_decimated_white_noise_is_white():
     out = Decimator(1, 3).push(np.random.default_rng(0).standard_normal((90_000, 1)))[10:, 0]
     assert all(abs(np.corrcoef(out[k:], out[:-k])[0, 1]) < 0.025 for k in range(1, 6))
+
+
+def test_band_pass_is_scipys_butterworth():
+    noise = np.random.default_rng(0).normal(size=(600, 1))
+    sections = np.vstack([butter(4, hertz, kind, fs=30, output="sos") for hertz, kind in ((0.5, "high"), (2, "low"))])
+    expected = sosfilt(sections, noise - noise[0], axis=0)
+    np.testing.assert_allclose(BandPass(1, 30, (0.5, 2.0), order=4).push(noise)[60:], expected[60:], atol=1e-9)
 
 
 def test_band_pass_does_not_ring_on_a_level_that_changed_during_a_gap():

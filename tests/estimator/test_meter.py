@@ -1,4 +1,5 @@
 import io
+import json
 import subprocess
 import sys
 
@@ -80,12 +81,39 @@ def test_a_snapshot_carries_the_window_ids_and_alarms_over_a_restart():
 
 def test_a_newer_foreign_or_broken_snapshot_is_refused():
     snapshot = meter_of().snapshot()
-    with pytest.raises(BadInput, match="version is 2"):
-        meter_of().restore({**snapshot, "version": np.array(2)})
+    with pytest.raises(BadInput, match="version is 3"):
+        meter_of().restore({**snapshot, "version": np.array(3)})
     with pytest.raises(BadInput, match="other channels"):
         ModeMeter(["E"], RATE_HZ).restore(snapshot)
     with pytest.raises(BadInput, match="snapshot"):
         meter_of().restore({**snapshot, "notes": snapshot["notes"][:9]})
+
+
+def test_no_key_of_a_snapshot_may_be_missing():
+    meter = ModeMeter(NAMES, RATE_HZ, 60, units=UNITS, terminals=["line"])
+    meter.push(0, ambient(5))
+    meter.push_phasors(0, *np.ones((2, 150, 1), complex))
+    snapshot = meter.snapshot()
+    notes = json.loads(snapshot["notes"].tobytes())
+    assert set(snapshot) == {"version", "notes", "start_s", "samples", "bands", "flows_start_s", "flows"}
+    assert set(notes) == {"names", "units", "terminals", "rate_hz", "tracks", "alarms", "limit_cycles_hz"}
+    cut_notes = [json.dumps({key: notes[key] for key in notes if key != lost}).encode() for lost in notes]
+    broken = [snapshot | {"notes": np.frombuffer(text, np.uint8)} for text in cut_notes]
+    for each in broken + [{key: snapshot[key] for key in snapshot if key != lost} for lost in snapshot]:
+        with pytest.raises(BadInput, match="snapshot"):
+            meter.restore(each)
+
+
+def test_channels_and_terminals_keep_their_past_in_another_list():
+    meter = ModeMeter(NAMES, RATE_HZ, 60, units=UNITS, terminals=["x", "y"])
+    meter.push(0, ambient(10))
+    meter.push_phasors(0, np.full((300, 2), 1e5 + 0j), np.full((300, 2), [100 + 0j, 200]))
+    heir = ModeMeter(["D", "new", "B", "A"], RATE_HZ, 90, units=["Hz", "Hz", "MW", "rad/s"], terminals=["y", "z"])
+    heir.restore(then := meter.snapshot())
+    now = heir.snapshot()
+    np.testing.assert_array_equal(now["samples"][:, [0, 3]], then["samples"][:, [3, 0]])
+    assert np.isnan(now["samples"][:, 1:3]).all() and np.isnan(now["flows"][..., 1]).all()
+    assert now["flows"][-1, 0, 0] == pytest.approx(60)
 
 
 def test_ids_follow_shapes_across_a_crossing_and_a_jump():

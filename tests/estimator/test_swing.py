@@ -144,9 +144,20 @@ def test_a_jump_in_time_is_a_gap_and_a_rewind_starts_again(ambient):
     assert window.swings().complete_s == pytest.approx(20, abs=0.5)
 
 
+def test_the_others_keep_their_swings_when_a_machine_goes_but_not_those_that_it_drove():
+    window, heir = (SwingWindow(list(names), np.ones(len(names)), RATE_HZ, 60) for names in ("ABC", "CA"))
+    speeds, power = np.full((round(20 * RATE_HZ), 3), [1.0, 2.0, 3.0]), np.zeros((round(20 * RATE_HZ), 3))
+    power[round(15 * RATE_HZ) :, 1] = 5
+    window.push(0, speeds, power)
+    heir.restore(window.snapshot())
+    swings = heir.swings()
+    assert swings.complete_s == pytest.approx(15, abs=1)
+    np.testing.assert_allclose(swings.speed_rad_s[swings.complete] / [3, 1], 1)
+
+
 def test_a_foreign_or_newer_window_is_refused():
     stored = SwingWindow(["A", "B"], np.ones(2), RATE_HZ, 60).snapshot()
-    with pytest.raises(BadInput, match="other generators"):
-        SwingWindow(["A", "C"], np.ones(2), RATE_HZ, 60).restore(stored)
+    with pytest.raises(BadInput, match="another frame rate"):
+        SwingWindow(["A", "B"], np.ones(2), 2 * RATE_HZ, 60).restore(stored)
     with pytest.raises(BadInput, match="format 2"):
         SwingWindow(["A", "B"], np.ones(2), RATE_HZ, 60).restore(stored | {"format": np.array(2)})

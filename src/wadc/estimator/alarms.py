@@ -6,8 +6,8 @@ from wadc.estimator.modes import Mode
 from wadc.estimator.results import Alarm, AlarmLevels
 
 CONFIRM_S = 15.0  # every estimate for this long must find a mode weak, unless it plainly grows
-PATIENCE_S = 30.0  # an alarm outlasts its mode by this, so that one poor estimate does not clear it
-DOUBT_PCT = 5.0  # no alarm is raised while the interval reaches further than this above its level
+HOLD_S = 30.0  # an alarm outlasts its mode by this, so that one poor estimate does not clear it
+MAX_UNCERTAINTY_PCT = 5.0  # no alarm is raised while the interval reaches further than this above its level
 
 
 class ModeAlarms:
@@ -34,7 +34,7 @@ class ModeAlarms:
                         continue
                 self._set(name, level, f"{mode.frequency_hz:.2f} Hz mode has {mode.damping_pct:.1f} % damping", now_s)
         for name in list(self.standing):
-            if abs(now_s - self._seen_s.setdefault(name, now_s)) > PATIENCE_S:
+            if abs(now_s - self._seen_s.setdefault(name, now_s)) > HOLD_S:
                 self._set(name, None, "", now_s)
 
     def _level(self, mode: Mode, standing: Alarm | None) -> str | None:
@@ -42,7 +42,7 @@ class ModeAlarms:
             if standing and standing.level in (level, "alarm"):
                 if mode.damping_pct < limit_pct + self._levels.hysteresis_pct:
                     return level
-            elif mode.damping_pct < limit_pct and mode.damping_interval_pct[1] < limit_pct + DOUBT_PCT:
+            elif mode.damping_pct < limit_pct and mode.damping_interval_pct[1] < limit_pct + MAX_UNCERTAINTY_PCT:
                 return level
         return None
 

@@ -13,7 +13,7 @@ from wadc.estimator.forced import Forced, ForcedLines, without_forced
 from wadc.estimator.history import Ring
 from wadc.estimator.modes import Z_90, Mode
 from wadc.estimator.results import Estimate
-from wadc.estimator.subspace import MAX_COMPONENTS, SHORTEST_S, Identified, Levels, Swing, identify
+from wadc.estimator.subspace import MAX_COMPONENTS, SHORTEST_S, AngleAccumulator, FittedPole, Identified, identify
 
 LOWEST_HZ, HIGHEST_HZ = 0.1, 5.0
 INTER_AREA_HZ = 1.1
@@ -39,7 +39,7 @@ class AmbientEstimator:
         self._channels = channels
         self._decimator = Decimator(len(channels), factor)
         self._ring = Ring(len(channels), fast_hz / factor, window_s)
-        self._levels: Levels | None = None
+        self._levels: AngleAccumulator | None = None
         self._accumulated = 0  # the number of the ring's next sample for the accumulator
 
     def push(self, start_s: float, samples: np.ndarray) -> None:
@@ -77,10 +77,10 @@ class AmbientEstimator:
         names = tuple(name for name, chosen in zip(self._channels.names, found.chosen, strict=True) if chosen)
         return Estimate(tuple(modes), True, used_s=found.used_s, channels=names, order=found.order)
 
-    def _caught_up(self) -> Levels:
+    def _caught_up(self) -> AngleAccumulator:
         ring = self._ring
         if self._levels is None or self._accumulated < ring.first:
-            self._levels = Levels(self._channels.is_speed, ring.rate_hz, ring.length)
+            self._levels = AngleAccumulator(self._channels.is_speed, ring.rate_hz, ring.length)
             self._accumulated = ring.first
         self._levels.push(ring.read(self._accumulated))
         self._accumulated = ring.end
@@ -104,7 +104,7 @@ class AmbientEstimator:
             if not self._is_governors(swing)
         ]
 
-    def _is_governors(self, swing: Swing) -> bool:
+    def _is_governors(self, swing: FittedPole) -> bool:
         """The slow mode in which all machines move together is the frequency control's, and no swing."""
         speeds = swing.rms[list(self._channels.machines)]
         together = len(speeds) > 1 and abs(speeds.mean()) ** 2 > 0.8 * np.mean(abs(speeds) ** 2)
@@ -127,7 +127,7 @@ def _is_overtone(mode: Mode, others: Sequence[Mode]) -> bool:
     )
 
 
-def with_interval(swing: Swing, seconds: float) -> Mode:
+def with_interval(swing: FittedPole, seconds: float) -> Mode:
     decay, error, lean = -swing.pole.real, swing.error, 0.0
     if decay > 0:
         # A ringdown in the window makes it worth more than its length.

@@ -93,7 +93,7 @@ def _with_arrays(terminal: Terminal) -> Terminal:
         return numbers if whole else np.where(np.isfinite(numbers), numbers, np.nan)
 
     volts, amperes = checked("voltage_v", complex), checked("current_a", complex)
-    return Terminal(terminal.name, volts, amperes, checked("frequency_hz", float), terminal.machine)
+    return replace(terminal, voltage_v=volts, current_a=amperes, frequency_hz=checked("frequency_hz", float))
 
 
 def _common_length(terminals: Sequence[Terminal], signals: Mapping[str, np.ndarray]) -> int:

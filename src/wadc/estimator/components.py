@@ -3,8 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-
-from wadc.estimator.fourier import fast_length, padded_rfft
+from scipy import fft
 
 Emphasis = Callable[[np.ndarray], np.ndarray]  # frequencies in Hz to weights
 
@@ -45,7 +44,7 @@ def band_spectrum(signals: np.ndarray, rate_hz: float, emphasis: Emphasis) -> np
     It goes through the differences between samples, so that neither drift nor the edges of gaps leak into the band.
     """
     count, channels = signals.shape
-    size = fast_length(count - 1)
+    size = fft.next_fast_len(count - 1, real=True)
     cycles = np.fft.rfftfreq(size)[1:]
     weights = emphasis(cycles * rate_hz) / np.sin(np.pi * cycles) / np.sqrt(2 * count * size)
     kept = np.flatnonzero(weights)
@@ -53,7 +52,7 @@ def band_spectrum(signals: np.ndarray, rate_hz: float, emphasis: Emphasis) -> np
     for batch in batches(channels):
         steps = np.diff(signals[:, batch], axis=0)
         steps[np.isnan(steps)] = 0
-        bins = padded_rfft(steps, size)[kept + 1] * weights[kept, None].astype(steps.dtype)
+        bins = fft.rfft(steps, size, axis=0)[kept + 1] * weights[kept, None].astype(steps.dtype)
         spectrum[0, :, batch], spectrum[1, :, batch] = bins.real, bins.imag
     return spectrum.reshape(-1, channels)
 

@@ -5,10 +5,11 @@ whatever drives it, and into whatever damps it.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from wadc.estimator.carry_over import carry_over
 from wadc.estimator.components import centred
 from wadc.estimator.forced import Forced
 from wadc.estimator.history import History
@@ -41,6 +42,15 @@ class EnergyMeter:
             rates = [np.angle(ratio) * self._rate_hz, np.log(abs(ratio)) * self._rate_hz]
         self._last, self._next_s = np.array([volts[-1], flow_mva[-1]]), start_s + len(voltage_v) / self._rate_hz
         self._history.push(start_s, np.hstack([middle_mva.real, middle_mva.imag, *rates]))
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        ring = self._history.ring
+        return {"flows_start_s": np.array(ring.start_s), "flows": ring.read().reshape(-1, 4, len(self.names))}
+
+    def restore(self, snapshot: Mapping[str, np.ndarray], names: Sequence[str]) -> None:
+        self._history = History(4 * len(self.names), self._rate_hz, self._window_s)
+        if len(samples := carry_over(snapshot["flows"], names, self.names, np.nan)):
+            self._history.resume(float(snapshot["flows_start_s"]), samples.reshape(len(samples), -1))
 
     def rank(self, forced: Forced) -> tuple[EnergyFlow, ...]:
         """The likeliest source first. A machine that absorbs is none; a line may be fed from either end."""

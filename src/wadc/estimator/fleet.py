@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from wadc.estimator.components import Emphasis, band_spectrum, choose_basis, project, spread_of, times
-from wadc.estimator.subspace import Identified, Levels, identify
+from wadc.estimator.subspace import AngleAccumulator, Identified, identify
 
 MAX_ACCUMULATED = 64  # channels; more are first reduced to their principal components
 LEAST_COVERAGE = 0.9  # of the samples that the better channels have
@@ -16,7 +16,7 @@ def identify_afresh(
 ) -> Identified:
     """With at `most` that many components. It also serves a window that has had forced oscillations taken out."""
     if len(is_speed) <= MAX_ACCUMULATED:
-        levels = Levels(is_speed, rate_hz, len(signals))
+        levels = AngleAccumulator(is_speed, rate_hz, len(signals))
         levels.push(signals)
         return identify(levels, signals, emphasis, most)
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from wadc.estimator.components import band_spectrum, batches, centred, choose_basis, project, spread_of
-from wadc.estimator.fourier import fast_length, padded_rfft
 from wadc.estimator.modes import Mode
-from wadc.estimator.steadiness import Steadiness, judge
+from wadc.estimator.steadiness import Steadiness, steadiness_of
 from wadc.estimator.tracking import shape_likeness
 
 BAND_HZ = (0.1, 5.0)
@@ -115,8 +115,8 @@ class ForcedLines:
             return False
         sizes = centred(self._steps).std(axis=0) + 1e-30
         clarity = abs(_amplitude(self._steps, mode.frequency_hz / self._rate_hz)) / sizes
-        verdict = judge(self._steps[:, np.argmax(clarity)], self._rate_hz, mode.frequency_hz, undamped=True)
-        return verdict is not None and self._admit(verdict, swell=False)
+        steadiness = steadiness_of(self._steps[:, np.argmax(clarity)], self._rate_hz, mode.frequency_hz, undamped=True)
+        return steadiness is not None and self._admit(steadiness, swell=False)
 
     def _search(self, top_hz: float) -> None:
         candidates, self.bumps_hz = _peaks(self._steps, self._rate_hz, top_hz)
@@ -127,31 +127,31 @@ class ForcedLines:
             hertz, column = candidates.pop(0)
             if any(abs(hertz / swell_hz - 1) < SWELL_WIDTH for swell_hz in swells_hz):
                 continue
-            if verdict := judge(self._steps[:, column], self._rate_hz, hertz):
-                if self._admit(verdict, swell=not verdict.steady) and verdict.steady:
+            if steadiness := steadiness_of(self._steps[:, column], self._rate_hz, hertz):
+                if self._admit(steadiness, swell=not steadiness.steady) and steadiness.steady:
                     # Its side lobes would pass for further peaks.
-                    self._steps = _subtract(self._steps, verdict.frequency_hz / self._rate_hz)
+                    self._steps = _subtract(self._steps, steadiness.frequency_hz / self._rate_hz)
                     candidates, self.bumps_hz = _peaks(self._steps, self._rate_hz, top_hz)
                 else:
-                    swells_hz.append(verdict.frequency_hz)
+                    swells_hz.append(steadiness.frequency_hz)
 
-    def _admit(self, verdict: Steadiness, swell: bool) -> bool:
+    def _admit(self, steadiness: Steadiness, swell: bool) -> bool:
         """False for a limit cycle."""
-        hertz = verdict.frequency_hz
-        if verdict.grew or any(abs(hertz / known - 1) < 0.03 for known in self._earlier_cycles_hz):
+        hertz = steadiness.frequency_hz
+        if steadiness.grew or any(abs(hertz / known - 1) < 0.03 for known in self._earlier_cycles_hz):
             self.limit_cycles_hz.append(hertz)
             return False
         if all(abs(hertz - known.frequency_hz) > 3 * self._rate_hz / len(self._steps) for known in self._found):
-            rms = self._swing(verdict)
+            rms = self._swing(steadiness)
             large = bool(np.any((abs(rms) >= LEAST_SHARE * self.spread) & (self.spread > 0)))
-            start_s, end_s = (self._start_s + k / self._rate_hz for k in (verdict.first, verdict.end))
-            self._found.append(Forced(hertz, start_s, end_s, verdict.steady, swell, verdict.standing, large, rms))
+            start_s, end_s = (self._start_s + k / self._rate_hz for k in (steadiness.first, steadiness.end))
+            self._found.append(Forced(hertz, start_s, end_s, steadiness.steady, swell, steadiness.standing, large, rms))
         return True
 
-    def _swing(self, verdict: Steadiness) -> np.ndarray:
+    def _swing(self, steadiness: Steadiness) -> np.ndarray:
         """In stretches of a few cycles, each turned to the phase of the first, as the frequency may wander."""
-        during, cycles = self._signals[verdict.first : verdict.end], verdict.frequency_hz / self._rate_hz
-        length = len(during) if verdict.steady else min(len(during), round(8 / cycles))
+        during, cycles = self._signals[steadiness.first : steadiness.end], steadiness.frequency_hz / self._rate_hz
+        length = len(during) if steadiness.steady else min(len(during), round(8 / cycles))
         parts = [_amplitude(during[k : k + length], cycles) for k in range(0, len(during) - length + 1, length)]
         scale = np.divide(1, self.spread**2, out=np.zeros_like(self.spread), where=self.spread > 0)
         turned = [part * np.exp(1j * np.angle(np.vdot(part * scale, parts[0]))) for part in parts]
@@ -184,8 +184,8 @@ def _amplitude(signals: np.ndarray, cycles: float) -> np.ndarray:
 
 def _peaks(steps: np.ndarray, rate_hz: float, top_hz: float) -> tuple[list[tuple[float, int]], tuple[float, ...]]:
     """Sharp peaks, the highest over its surroundings first, each with the column that shows it best; and bumps."""
-    size = fast_length(2 * len(steps))
-    power = abs(padded_rfft(centred(steps).astype(np.float32, copy=False), size)) ** 2
+    size = fft.next_fast_len(2 * len(steps), real=True)
+    power = abs(fft.rfft(centred(steps).astype(np.float32, copy=False), size, axis=0)) ** 2
     hertz = np.fft.rfftfreq(size, 1 / rate_hz)
     block = max(16, round(0.05 * size / rate_hz))
     blocks = power[: len(power) // block * block].reshape(-1, block, power.shape[1])

@@ -3,13 +3,14 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from wadc.estimator.alarms import ModeAlarms
 from wadc.estimator.ambient import AmbientEstimator
+from wadc.estimator.carry_over import carry_over
 from wadc.estimator.channels import Channels
 from wadc.estimator.covariance import CovarianceEstimator
 from wadc.estimator.energy import EnergyMeter
@@ -25,7 +26,7 @@ from wadc.support.errors import BadInput
 METHODS = ("subspace", "covariance")
 RATES_HZ = (2.0, 10_000.0)
 MAX_CHANNEL_SECONDS = 4e7  # 10,000 channels for over an hour
-SNAPSHOT_VERSION = 1
+SNAPSHOT_VERSION = 2
 PIECE_S = 20.0  # of a long block at a time, so that its ringdowns are fitted while the window still holds them
 
 
@@ -167,9 +168,11 @@ class ModeMeter:
         ring = self._history.ring
         notes = {
             "names": self.names,
+            "units": self._channels.units,
+            "terminals": self._energy.names if self._energy else (),
             "rate_hz": self.rate_hz,
             "tracks": self._tracker.to_json(),
-            "alarms": [asdict(alarm) for alarm in self.alarms],
+            "alarms": [{"name": a.name, "level": a.level, "text": a.text, "since_s": a.since_s} for a in self.alarms],
             "limit_cycles_hz": self._limit_cycles_hz,
         }
         return {
@@ -178,27 +181,35 @@ class ModeMeter:
             "start_s": np.array(ring.start_s),
             "samples": ring.read(),
             "bands": np.array([detector.state for detector in self._events.detectors]),
+            **(self._energy.snapshot() if self._energy else {}),
         }
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
-        """Carries on from the snapshot of a meter with the same channels and rate."""
+        """Carries on from the snapshot of a meter at the same rate. A channel keeps its past by its name and unit."""
         try:
             version = int(snapshot["version"])
             if version > SNAPSHOT_VERSION:
                 raise BadInput(f"its version is {version}, and this release reads up to {SNAPSHOT_VERSION}")
             notes = json.loads(snapshot["notes"].tobytes())
-            if tuple(notes["names"]) != self.names or notes["rate_hz"] != self.rate_hz:
+            now = list(zip(self.names, self._channels.units, strict=True))
+            if version == 1:  # it kept neither units nor terminals
+                notes |= {"units": [dict(now).get(name) for name in notes["names"]], "terminals": []}
+            then = list(zip(notes["names"], notes["units"], strict=True))
+            if set(then).isdisjoint(now) or notes["rate_hz"] != self.rate_hz:
                 raise BadInput("it is of other channels, or at another rate")
             self._start_afresh()
             self._tracker.restore(notes["tracks"])
             self._limit_cycles_hz = tuple(notes["limit_cycles_hz"])
-            alarms = {fields["name"]: Alarm(**fields) for fields in notes["alarms"]}
-            for detector, state in zip(self._events.detectors, snapshot["bands"], strict=True):
+            alarms = {a["name"]: Alarm(a["name"], a["level"], a["text"], a["since_s"]) for a in notes["alarms"]}
+            bands = carry_over(snapshot["bands"], then, now, 0.0)
+            for detector, state in zip(self._events.detectors, bands, strict=True):
                 detector.state[:], detector.alarm = state, alarms.pop(f"band:{detector.band.name}", None)
             self._alarms.standing = alarms
-            if len(snapshot["samples"]):
-                self._history.resume(float(snapshot["start_s"]), snapshot["samples"])
-                self._estimator.push(float(snapshot["start_s"]), snapshot["samples"])
+            if len(samples := carry_over(snapshot["samples"], then, now, np.nan)):
+                self._history.resume(float(snapshot["start_s"]), samples)
+                self._estimator.push(float(snapshot["start_s"]), samples)
+            if self._energy and notes["terminals"]:
+                self._energy.restore(snapshot, notes["terminals"])
         except (KeyError, TypeError, ValueError) as error:
             raise BadInput(f"the mode meter's snapshot cannot be used: {error}") from error
 

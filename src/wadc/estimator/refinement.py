@@ -1,8 +1,7 @@
 """Prediction-error refinement of a state-space model, on the covariance of stacked samples alone."""
 
-from collections.abc import Callable
-
 import numpy as np
+from scipy import optimize
 
 from wadc.estimator.statespace import StateSpace
 from wadc.estimator.usable import with_ridge
@@ -18,7 +17,9 @@ def refine(model: StateSpace, covariance: np.ndarray) -> StateSpace:
     """
     problem = _Likelihood(model, covariance)
     order, width = model.k.shape
-    f, k, c = problem.matrices(_descend(problem.cost_and_gradient, np.zeros(order * (order + 2 * width))))
+    start, options = np.zeros(order * (order + 2 * width)), {"maxiter": ITERATIONS}
+    best = optimize.minimize(problem.cost_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
+    f, k, c = problem.matrices(best.x)
     last = problem.predictors(f, k)[-1]
     error = np.hstack([-c @ last, np.eye(width)])
     from_past = np.hstack([last[:, :order] @ model.from_past, last[:, order:]])
@@ -76,30 +77,3 @@ class _Likelihood:
         by_k = (by_k - by_f @ self._model.c.T) @ self._input_scale.T
         gradient = np.hstack([self._state_scale.T @ by_f, self._state_scale.T @ by_k, by_c.T @ self._output_scale])
         return 0.5 * np.linalg.slogdet(innovations)[1], gradient.ravel()
-
-
-def _descend(cost_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]], point: np.ndarray) -> np.ndarray:
-    """A few steps of L-BFGS; never to a point worse than the first."""
-    cost, gradient = cost_and_gradient(point)
-    memory: list[tuple[np.ndarray, np.ndarray]] = []
-    scale = 0.5
-    for _ in range(ITERATIONS):
-        direction, weights = -gradient, []
-        for moved, bent in reversed(memory):
-            weights.append(moved @ direction / (moved @ bent))
-            direction = direction - weights[-1] * bent
-        direction = scale * direction
-        for (moved, bent), weight in zip(memory, reversed(weights), strict=True):
-            direction = direction + (weight - bent @ direction / (moved @ bent)) * moved
-        for length in (1.0, 0.25, 0.05):
-            new_cost, new_gradient = cost_and_gradient(point + length * direction)
-            if new_cost < cost:
-                break
-        else:
-            break
-        moved, bent = length * direction, new_gradient - gradient
-        if moved @ bent > 0:
-            memory.append((moved, bent))
-            scale = moved @ bent / (bent @ bent)
-        point, cost, gradient = point + moved, new_cost, new_gradient
-    return point

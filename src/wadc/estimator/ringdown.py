@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
+from scipy import optimize
 
 from wadc.estimator.channels import Channels
 from wadc.estimator.components import centred
@@ -139,16 +141,14 @@ def _linearised(poles: np.ndarray, y: np.ndarray, time_s: np.ndarray) -> tuple[n
 
 
 def _polish(poles: np.ndarray, y: np.ndarray, time_s: np.ndarray) -> np.ndarray:
-    """Levenberg and Marquardt's steps on the poles, with the amplitudes projected out."""
-    _, residual, jacobian = _linearised(poles, y, time_s)
-    caution = 0.01
-    for _ in range(ITERATIONS):
-        normal = jacobian.T @ jacobian
-        step = np.linalg.solve(normal + np.diag(caution * np.diag(normal) + 1e-12), jacobian.T @ residual.ravel())
-        tried = _bounded(poles + step[: len(poles)] + 1j * step[len(poles) :], time_s[-1])
-        _, new_residual, new_jacobian = _linearised(tried, y, time_s)
-        if np.sum(new_residual**2) < np.sum(residual**2):
-            poles, residual, jacobian, caution = tried, new_residual, new_jacobian, caution / 4
-        else:
-            caution *= 8
-    return poles
+    """Least squares on the poles, with the amplitudes projected out."""
+
+    @lru_cache(maxsize=1)
+    def at(*parts: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return _linearised(_bounded(np.array([1, 1j]) @ np.reshape(parts, (2, -1)), time_s[-1]), y, time_s)
+
+    start = np.concatenate([poles.real, poles.imag])
+    best = optimize.least_squares(
+        lambda x: -at(*x)[1].ravel(), start, lambda x: at(*x)[2], method="lm", max_nfev=ITERATIONS
+    )
+    return _bounded(np.array([1, 1j]) @ best.x.reshape(2, -1), time_s[-1])

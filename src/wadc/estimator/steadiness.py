@@ -8,8 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-
-from wadc.estimator.fourier import bins_near_zero
+from scipy import fft, ndimage
 
 SKIRT_BINS = 16
 LEAST_NATURAL_DAMPING = 0.004
@@ -36,7 +35,7 @@ class Steadiness:
     grew: bool = False  # exponentially, into a plateau that still stands: an unstable mode's limit cycle
 
 
-def judge(signal: np.ndarray, rate_hz: float, hertz: float, undamped: bool = False) -> Steadiness | None:
+def steadiness_of(signal: np.ndarray, rate_hz: float, hertz: float, undamped: bool = False) -> Steadiness | None:
     """None for a natural mode. `undamped` says that a model has already found it to be a pure sinusoid."""
     present = np.isfinite(signal)
     signal = np.where(present, signal - np.mean(signal[present]), 0.0)
@@ -84,7 +83,7 @@ def _is_line(signal: np.ndarray, present: np.ndarray, cycles: float) -> bool:
     rest = signal - 2 * (amplitude * wave.conj()).real * present
     reach = max(3, min(SKIRT_BINS, int(0.5 * cycles * len(signal))))
     bins = np.arange(-reach, reach + 1)
-    power = abs(bins_near_zero(rest * wave, reach)) ** 2 + 1e-300
+    power = abs(fft.fft(rest * wave)[bins]) ** 2 + 1e-300
     power[reach] = abs(amplitude * present.sum()) ** 2
     power /= power[reach] + 1e-300
 
@@ -126,10 +125,7 @@ def _envelope(signal: np.ndarray, present: np.ndarray, cycles: float) -> np.ndar
     """Smoothed over a few cycles, and carried across gaps."""
     time, stretch = np.arange(len(signal)), max(1, round(0.5 / cycles))
     slow = np.add.reduceat([signal * _wave(cycles, len(signal)), present], time[::stretch], axis=1)
-    width = ENVELOPE_CYCLES / (cycles * stretch)
-    reach = math.ceil(4 * width)
-    smoothing = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    swing, weight = (abs(np.convolve(row, smoothing)[reach:-reach]) for row in slow)
+    swing, weight = abs(ndimage.gaussian_filter1d(slow, ENVELOPE_CYCLES / (cycles * stretch), mode="constant"))
     known = np.flatnonzero(weight >= 0.7 * weight.max())
     return np.interp(time, (known + 0.5) * stretch, swing[known] / weight[known]) + 1e-300
 

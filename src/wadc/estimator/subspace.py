@@ -31,7 +31,7 @@ MAX_DAMPING_ALONE, MAX_ERROR_ALONE, LEAST_RMS_ALONE = 0.15, 2.5, 0.5
 
 
 @dataclass(frozen=True)
-class Swing:
+class FittedPole:
     pole: complex
     error: float  # the standard deviation of the pole's real part, and of its imaginary part
     rms: np.ndarray  # complex, on each channel
@@ -39,7 +39,7 @@ class Swing:
 
 @dataclass(frozen=True)
 class Identified:
-    swings: list[Swing]
+    swings: list[FittedPole]
     used_s: float
     chosen: np.ndarray  # which channels the models rest on
     spread: np.ndarray  # each channel's rms in the band
@@ -50,7 +50,7 @@ class Identified:
         return cls([], used_s, np.zeros(channels, bool), np.zeros(channels))
 
 
-class Levels:
+class AngleAccumulator:
     """Feeds an accumulator with each speed's angle and with each other channel's departure from its first value."""
 
     def __init__(self, is_speed: np.ndarray, rate_hz: float, window: int) -> None:
@@ -82,7 +82,9 @@ def _integrate(speeds: np.ndarray, leak: float, angles: np.ndarray) -> np.ndarra
     return out
 
 
-def identify(levels: Levels, signals: np.ndarray, emphasis: Emphasis, most: int = MAX_COMPONENTS) -> Identified:
+def identify(
+    levels: AngleAccumulator, signals: np.ndarray, emphasis: Emphasis, most: int = MAX_COMPONENTS
+) -> Identified:
     """`signals` are those that `levels` has in its window. With too little good data, nothing is fitted."""
     rate_hz, lags, chosen = levels.rate_hz, levels.accumulator.lags, np.zeros(signals.shape[1], bool)
     if len(signals) > lags:
@@ -115,7 +117,7 @@ def identify(levels: Levels, signals: np.ndarray, emphasis: Emphasis, most: int 
         fits.append(replace(poles, swings=poles.swings * to_speed))
         order = max(order, states)
     loadings = _loadings(signals, components, chosen, spectrum, basis, rate_hz, emphasis)
-    swings = [Swing(s.pole, s.error, loadings @ s.rms) for s in _agree(fits[0], fits[1], count / rate_hz)]
+    swings = [FittedPole(s.pole, s.error, loadings @ s.rms) for s in _agree(fits[0], fits[1], count / rate_hz)]
     return Identified(swings, count / rate_hz, chosen, spread_of(spectrum), order)
 
 
@@ -146,9 +148,9 @@ def _fit(covariance: np.ndarray, width: int, past: int, future: int, rows: int, 
     return Poles(np.zeros(0, complex), np.zeros(0), np.zeros((width, 0), complex)), 0
 
 
-def _agree(first: Poles, second: Poles, seconds: float) -> list[Swing]:
+def _agree(first: Poles, second: Poles, seconds: float) -> list[FittedPole]:
     """Pairs the two models' poles, the closest in place and shape first, and keeps those that are credible."""
-    ones, others = (list(map(Swing, f.poles.tolist(), f.errors.tolist(), f.swings.T)) for f in (first, second))
+    ones, others = (list(map(FittedPole, f.poles.tolist(), f.errors.tolist(), f.swings.T)) for f in (first, second))
     pairs = []
     lengths = np.outer(np.linalg.norm(first.swings, axis=0), np.linalg.norm(second.swings, axis=0))
     likeness = abs(first.swings.conj().T @ second.swings) / lengths
@@ -170,23 +172,23 @@ def _agree(first: Poles, second: Poles, seconds: float) -> list[Swing]:
             and _is_credible(alone, seconds, MAX_ERROR_ALONE)
             and all(_apart(alone, s) > 1 for s in swings)
         ):
-            swings.append(Swing(alone.pole, 2 * alone.error, alone.rms))
+            swings.append(FittedPole(alone.pole, 2 * alone.error, alone.rms))
     return swings
 
 
-def _apart(one: Swing, other: Swing) -> float:
+def _apart(one: FittedPole, other: FittedPole) -> float:
     """Above 1 when they cannot be the same pole."""
     return abs(one.pole - other.pole) / (3 * max(one.error, other.error) + 0.02 * abs(one.pole))
 
 
-def _mean(one: Swing, other: Swing) -> Swing:
+def _mean(one: FittedPole, other: FittedPole) -> FittedPole:
     """Unweighted: the error grows with the damping, so weights would favour whichever model errs low."""
     variance = (one.error**2 + other.error**2) / 2 + abs(one.pole - other.pole) ** 2 / 8
     turned = other.rms * np.exp(1j * np.angle(np.vdot(other.rms, one.rms)))
-    return Swing((one.pole + other.pole) / 2, math.sqrt(variance), (one.rms + turned) / 2)
+    return FittedPole((one.pole + other.pole) / 2, math.sqrt(variance), (one.rms + turned) / 2)
 
 
-def _is_credible(swing: Swing, seconds: float, over_bound: float) -> bool:
+def _is_credible(swing: FittedPole, seconds: float, over_bound: float) -> bool:
     decay = -swing.pole.real
     bound = math.sqrt((abs(decay) + 1 / seconds) / seconds)
     return bool(abs(decay) < MAX_DAMPING * abs(swing.pole) and 0 < swing.error < over_bound * bound)

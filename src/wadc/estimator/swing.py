@@ -157,7 +157,7 @@ def _prior(
     between = np.hypot(np.outer(centres_rad_s, centres_rad_s) * (0.5 if frictions is None else 0.06), LOSSES_RAD2_S2)
     stiffness_error = np.where(own, np.where(rings, 1.0, 0.15) * stiffness, between)
 
-    # A coordinate that hardly rings is well damped. Left to the fit, it would lie across the true modes as a phantom.
+    # A coordinate that hardly rings is well damped. Left to the fit, it would become a spurious mode.
     dullness = rings * np.maximum(1 - ringing / CLEAR_CORRELATION, 0)
     friction = np.diag(USUAL_FRICTION_PER_S + DULL_FRICTION_PER_S * dullness)
     # Friction only takes energy out, so between two coordinates it is less than the geometric mean of their own.

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 VAGUE = 3.0  # a pole whose vagueness is above this may be no mode at all
-BRIEF_S = 90.0  # with less data than this, the prior alone would make a phantom look sharp
+BRIEF_S = 90.0  # with less data than this, the prior alone would make a spurious mode look sharp
 COMMON_SHARE = 0.7  # of a mode's energy
 EXCITERS_RAD_S = 0.15  # over a mode's frequency: the error of how it is driven, however long the data
 MOST_MIXING = 0.5  # of all other modes' shapes into one
@@ -73,7 +73,7 @@ class SwingModel:
 
     @cached_property
     def vagueness(self) -> np.ndarray:
-        """Each pole's error times the root of the data's length: under 1 for a weak mode, over 4 for a phantom."""
+        """Each pole's error times the root of the data's length: under 1 for a weak mode, over 4 if spurious."""
         return np.where(self.common, np.inf, self.errors * np.sqrt(max(self.seconds, BRIEF_S)))
 
     def draws(self, pairs: int, random: np.random.Generator) -> list[SwingModes]:

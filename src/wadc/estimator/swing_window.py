@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wadc.estimator.carry_over import carry_over
 from wadc.support.errors import BadInput
 
 FORMAT = 1
@@ -125,9 +126,13 @@ class SwingWindow:
     def restore(self, stored: dict[str, np.ndarray]) -> None:
         if stored["format"] > FORMAT:
             raise BadInput(f"the stored swings have format {stored['format']}, and this release reads up to {FORMAT}")
-        if tuple(stored["names"]) != self.names or stored["rate_hz"] != self.rate_hz:
-            raise BadInput("the stored swings are of other generators, or of another frame rate")
-        self._next_s, self._frames, self._blocks = float(stored["next_s"]), stored["frames"], [stored["samples"]]
+        if stored["rate_hz"] != self.rate_hz:
+            raise BadInput("the stored swings are of another frame rate")
+        then, self._next_s = stored["names"].tolist(), float(stored["next_s"])
+        self._frames, samples = (carry_over(stored[key], then, self.names, np.nan) for key in ("frames", "samples"))
+        # As in `Swings.of`: while a machine that is now gone injected power, the others' motion is of no use.
+        samples[(np.abs(stored["samples"][:, 1, ~np.isin(then, self.names)]) > 1e-6).any(axis=1), 0] = np.nan
+        self._blocks = [samples]
 
     def _start_again(self, start_s: float) -> None:
         self._next_s = start_s

@@ -18,6 +18,8 @@ class Terminal:
     current_a: np.ndarray | None = None  # complex; out of the machine, or into the line
     frequency_hz: np.ndarray | None = None
     machine: Machine | None = None
+    bus: str | None = None  # where it is, if several terminals share a bus
+    far_bus: str | None = None  # at the line's other end
 
 
 def has_data(values: np.ndarray) -> bool:

@@ -67,7 +67,7 @@ class Ensemble:
 
     @cached_property
     def harmless(self) -> np.ndarray:
-        """The decay that each mode may lose. One that may be a phantom may lose more; a target has no such bound."""
+        """The decay that each mode may lose. One that may be spurious may lose more; a target has no such bound."""
         decays = np.abs(self.model.modes.poles.real)
         harmless = np.where(
             self.model.vagueness > VAGUE, np.maximum(decays, 0.2) / 2, HARMLESS_SHARE * decays + HARMLESS_PER_S

@@ -77,7 +77,7 @@ class Judge:
         return closed[linear_sum_assignment(distance)[1]]
 
     def delay_margin_s(self, design: Design) -> float:
-        """Until one more pole is unstable. Those that are already may be phantoms, and are not the law's doing."""
+        """Until one more pole is unstable. Those that are already may be spurious, and are not the law's doing."""
         grid = self.ensemble.grids[0]
         already = np.sum(self._poles(self._step(grid, design)).real > 0)
         return self._sampled(grid, design).delay_margin_s(design, self.path.delay_s, unstable=int(already))

@@ -8,7 +8,6 @@ import numpy as np
 from wadc.estimator import ModeMeter
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import Estimate
-from wadc.gateway.analysis.carry_over import carry_over, stored_names
 from wadc.gateway.messages.assessment import Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, Block
 from wadc.gateway.messages.instant import COLUMNS
@@ -81,36 +80,13 @@ class LaneMeter:
         self.known |= {mode.id: mode for mode in self.estimate.modes}
 
     def snapshot(self) -> Arrays:
-        return {
-            "setup": np.array(self._identity()),
-            "end_s": np.array(self.end_s),
-            **nest("meter", self.meter.snapshot()),
-        }
+        return {"end_s": np.array(self.end_s), **nest("meter", self.meter.snapshot())}
 
     def restore(self, stored: Arrays) -> bool:
-        """False when the stored window is of other channels, or at another rate or length."""
-        if "setup" not in stored or not (snapshot := self._fitted(stored["setup"].item(), unnest("meter", stored))):
+        """False when nothing is stored. Stations may have come and gone: the others keep their past."""
+        if not stored:
             return False
-        self.meter.restore(snapshot)
-        self.end_s = self._estimated_s = float(stored["end_s"])
-        self._estimated_s -= self._period_s
+        self.meter.restore(unnest("meter", stored))
+        self.end_s = float(stored["end_s"])
+        self._estimated_s = self.end_s - self._period_s
         return True
-
-    def _fitted(self, identity: str, snapshot: Arrays) -> Arrays | None:
-        """Monitored stations come and go, in any order: each signal keeps its past while its name and unit hold."""
-        if identity == self._identity():
-            return snapshot
-        setup, names = self.setup, stored_names(snapshot)
-        opening = "\n".join([self._timing(), *names, ""])
-        if setup.lane == CONTROL_LANE or not identity.startswith(opening):
-            return None
-        units = identity.removeprefix(opening).split("\n")
-        places = {channel: k for k, channel in enumerate(zip(names, units, strict=False))}
-        columns = [places.get(channel) for channel in zip(setup.names, setup.units, strict=True)]
-        return carry_over(snapshot, setup.names, columns) if set(columns) != {None} else None
-
-    def _identity(self) -> str:
-        return "\n".join([self._timing(), *self.setup.names, *self.setup.units, *self.setup.terminals])
-
-    def _timing(self) -> str:
-        return f"{self.setup.rate_hz:g} {self.meter.window_s:g}"
