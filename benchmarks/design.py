@@ -11,7 +11,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from wadc.controller.design import Actuation
-from wadc.controller.swing.planner import PlannerSettings, design_from_ambient
+from wadc.controller.planning import PlannerSettings
+from wadc.controller.swing.planner import design_from_ambient
 from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant

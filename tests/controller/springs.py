@@ -8,7 +8,8 @@ from scipy import linalg
 from wadc.controller.design import Actuation
 from wadc.controller.law import Law
 from wadc.controller.loop import LinearGrid, closed_loop_poles
-from wadc.controller.swing.planner import Planner, PlannerSettings
+from wadc.controller.planning import PlannerSettings, Samples
+from wadc.controller.swing.planner import SwingPlanner
 from wadc.estimator.machines import Machine
 from wadc.estimator.modes import Limits
 from wadc.estimator.swing_window import SwingWindow
@@ -92,17 +93,22 @@ class Loop:
     delay_s = 2 / RATE_HZ
 
     def __init__(self, springs, window_s=120, **settings):
-        self.springs, self.law, self.window_s = springs, Law(springs.names, RATE_HZ), window_s
+        self.springs, self.law, self.window_s = springs, Law(springs.names, springs.names, RATE_HZ), window_s
         self.settings = PlannerSettings(**settings)
         self.planner = self.new_planner()
         self.measured, self.available = set(springs.names), set(springs.names)
         self.observed, self.polarity = None, 1
         self._on_their_way = deque([np.zeros(len(springs.names))] * 3)
-        self.planner.push(0.0, *springs.run(window_s))
+        self.push(0.0, *springs.run(window_s))
 
     def new_planner(self):
         springs = self.springs
-        return Planner(springs.machines, springs.actuations, RATE_HZ, NOMINAL_HZ, self.window_s, LIMITS, self.settings)
+        return SwingPlanner(
+            springs.machines, springs.actuations, RATE_HZ, NOMINAL_HZ, self.window_s, LIMITS, self.settings
+        )
+
+    def push(self, start_s, speed_rad_s, delivered_mw):
+        self.planner.push(Samples(start_s, speed_rad_s, delivered_mw, delivered_mw))
 
     @property
     def now_s(self):
@@ -123,7 +129,7 @@ class Loop:
                 speed_rad_s[lost] = np.nan
                 self._on_their_way.append(self.law.step(speed_rad_s).clip(-LIMIT_MW, LIMIT_MW))
                 rows.append((speed_rad_s, self.polarity * delivered_mw))
-            self.planner.push(start_s, *(np.array(column) for column in zip(*rows, strict=True)))
+            self.push(start_s, *(np.array(column) for column in zip(*rows, strict=True)))
             plans.append(self.plan())
         return plans
 

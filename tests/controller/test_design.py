@@ -6,8 +6,9 @@ import pytest
 from tests.controller.springs import LIMITS, NOMINAL_HZ, RATE_HZ, Springs, slack
 from wadc.controller.law import Law
 from wadc.controller.loop import SampledGrid, delay_margin_s
+from wadc.controller.planning import PlannerSettings
 from wadc.controller.swing.gains import noise_mw
-from wadc.controller.swing.planner import PlannerSettings, design_from_ambient
+from wadc.controller.swing.planner import design_from_ambient
 
 SPRINGS = Springs(areas=3)
 
@@ -36,7 +37,7 @@ def test_meets_both_limits_on_the_true_grid_with_few_generators(speed_rad_s, del
     design = plan_for(speed_rad_s, delay_s).design
     closed = SPRINGS.closed_poles(design, delay_s)
     assert slack(SPRINGS.poles) < 0.2 and slack(closed) > 1.1
-    assert design.meets_limits and len(design.generators) <= 3
+    assert design.meets_limits and len(design.actuators) <= 3
     assert design.modes_hz == pytest.approx(SPRINGS.poles[:2].imag / (2 * np.pi), abs=0.01)
     assert min(design.expected_damping_pct) > 10
     assert_no_harm(closed)
@@ -60,14 +61,17 @@ def test_makes_up_for_dead_time_and_lag(speed_rad_s):
 
 
 def test_small_actuators_do_the_best_that_is_safe_and_say_so(speed_rad_s):
-    small = [replace(each, min_mw=-1, max_mw=1) for each in SPRINGS.actuations]
+    small = [replace(each, minimum=-1, maximum=1) for each in SPRINGS.actuations]
     plan = plan_for(speed_rad_s, actuations=small)
     closed = SPRINGS.closed_poles(plan.design, 0.04)
     assert not plan.design.meets_limits and "out of reach" in plan.reason
     assert 1.5 * slack(SPRINGS.poles) < slack(closed) < 1
     assert_no_harm(closed)
     # A swing of 25 mHz in the slowest mode stays within the 1 MW.
-    law, shape = Law(SPRINGS.names, RATE_HZ), np.array([plan.modes[0].shape[name] for name in SPRINGS.names])
+    law, shape = (
+        Law(SPRINGS.names, SPRINGS.names, RATE_HZ),
+        np.array([plan.modes[0].shape[name] for name in SPRINGS.names]),
+    )
     law.adopt(plan.design, fade=False)
     phases = np.exp(2j * np.pi * plan.modes[0].frequency_hz * np.arange(500) / RATE_HZ)
     setpoints_mw = np.array([law.step(2 * np.pi * 0.025 * (shape * phase).real) for phase in phases])
@@ -75,8 +79,8 @@ def test_small_actuators_do_the_best_that_is_safe_and_say_so(speed_rad_s):
 
 
 def test_keeps_to_the_sites_number_of_generators_and_to_its_actuators(speed_rad_s):
-    assert len(plan_for(speed_rad_s, max_generators=1).design.generators) == 1
-    assert set(plan_for(speed_rad_s, actuations=SPRINGS.actuations[1:4]).design.generators) <= {"G2", "G3", "G4"}
+    assert len(plan_for(speed_rad_s, max_generators=1).design.actuators) == 1
+    assert set(plan_for(speed_rad_s, actuations=SPRINGS.actuations[1:4]).design.actuators) <= {"G2", "G3", "G4"}
 
 
 def test_a_healthy_grid_gets_no_design():
@@ -96,7 +100,7 @@ def test_the_papers_gain_runs_without_delay_and_is_vetoed_with_it():
 
 def test_the_poles_are_those_of_the_law_run_frame_by_frame(design):
     """The loop is made unstable by delay, so that its fastest-growing pole is all that a long run shows."""
-    springs, law, frames = Springs(areas=3, noise_rad=0), Law(SPRINGS.names, RATE_HZ), 18
+    springs, law, frames = Springs(areas=3, noise_rad=0), Law(SPRINGS.names, SPRINGS.names, RATE_HZ), 18
     law.adopt(design, fade=False)
     setpoints_mw = [np.zeros(6)] * (frames + 1)
     for _ in range(100 * RATE_HZ):
@@ -123,7 +127,7 @@ def test_the_all_pass_stands_in_for_a_long_delay(design):
 
 
 def test_the_noise_figure_is_what_white_angles_give(design):
-    law = Law(SPRINGS.names, RATE_HZ)
+    law = Law(SPRINGS.names, SPRINGS.names, RATE_HZ)
     law.adopt(design, fade=False)
     speeds = np.diff(1e-3 * np.random.default_rng(0).standard_normal((8000, 6)), axis=0) * RATE_HZ
     measured_mw = np.std([law.step(speed) for speed in speeds], axis=0)[law.acting]

@@ -22,7 +22,7 @@ STORED = """{"format": 1, "generators": ["A"], "inputs": ["A", "B"], "rate_hz": 
 
 
 def running(design, fade=False):
-    law = Law(NAMES, RATE_HZ)
+    law = Law(NAMES, NAMES, RATE_HZ)
     law.adopt(design, fade=fade)
     return law
 
@@ -76,7 +76,7 @@ def test_bad_speeds_give_finite_setpoints(bad):
 
 
 def test_a_snapshot_in_mid_fade_replays_exactly():
-    law, twin = running(ON_A), Law(NAMES, RATE_HZ)
+    law, twin = running(ON_A), Law(NAMES, NAMES, RATE_HZ)
     setpoints(law, SPEEDS[:230])
     law.adopt(ON_C)
     setpoints(law, SPEEDS[230:260])
@@ -89,7 +89,7 @@ def test_a_snapshot_in_mid_fade_replays_exactly():
 def test_a_design_for_another_site_is_refused_and_the_present_one_stays():
     law = running(ON_A)
     with pytest.raises(BadInput, match="'Z'"):
-        law.adopt(replace(ON_C, generators=("Z",)))
+        law.adopt(replace(ON_C, actuators=("Z",)))
     with pytest.raises(BadInput, match="60 frames/s"):
         law.adopt(replace(ON_C, rate_hz=60))
     assert law.design is ON_A
@@ -110,7 +110,7 @@ def test_a_design_survives_json_and_pickle_and_the_first_format_opens():
         ({"b": [[0.1]]}, "shape"),
         ({"c": [[float("nan")]]}, "not finite"),
         ({"c": [["x"]]}, "damaged"),
-        ({"generators": "A"}, "generators"),
+        ({"generators": "A"}, "actuators"),
         ({"inputs": ["A", "A"]}, "inputs"),
         ({"modes_hz": [0]}, "modes_hz"),
         ({"rate_hz": "50"}, "rate_hz"),
@@ -129,6 +129,6 @@ def test_what_is_no_design_is_refused(text):
 
 
 def test_an_actuators_reach_counts_its_ramp_and_its_shorter_side():
-    assert Actuation("A", -10, 14, 0.1).amplitude_mw(0.5) == 10
-    assert Actuation("A", 0, 40, 0.1).amplitude_mw(0.5) == 10
-    assert Actuation("A", -10, 10, 0.1, ramp_mw_s=np.pi).amplitude_mw(0.5) == pytest.approx(1)
+    assert Actuation("A", -10, 14, 0.1).amplitude(0.5) == 10
+    assert Actuation("A", 0, 40, 0.1).amplitude(0.5) == 10
+    assert Actuation("A", -10, 10, 0.1, ramp_per_s=np.pi).amplitude(0.5) == pytest.approx(1)

@@ -45,7 +45,7 @@ def tripped(tmp_path_factory):
 
 
 def test_the_format_holds_all_that_the_pipeline_is_given():
-    assert {field.name for field in fields(Feedback)} <= set(call_type(1).names)
+    assert {field.name for field in fields(Feedback)} <= {name.removesuffix("_mw") for name in call_type(1).names}
     assert {field.name for field in fields(Instant)} == set(frame_type(1).names)
     assert {field.name for field in fields(Command)} == set(Order._fields)
 

@@ -26,7 +26,7 @@ def test_a_site_file_of_version_1_opens_whole():
     assert site.generators[1].voltage.phases == ["VA", "VB", "VC"]
     assert [(each.channel, each.reversed) for each in site.generators[1].current] == [("I1", False), ("I2", True)]
     assert (site.generators[1].measured_kv, site.generators[1].reactance_pu) == (230, pytest.approx(0.45))
-    assert (site.actuators[0].min_mw, site.actuators[0].max_mw) == (-20, 29)
+    assert (site.actuators[0].minimum, site.actuators[0].maximum) == (-20, 29)
     assert site.signals[0].reference.station == "G2"
     assert not list(advice(site))
 

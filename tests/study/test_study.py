@@ -92,7 +92,7 @@ def test_the_report_keeps_names_as_text_and_the_design_can_be_frozen(tmp_path):
     assert page.count("<figure>") == 4
     assert "&lt;b&gt;$G3^$" in page
     assert "<b>" not in page
-    assert set(design.generators) <= {"<b>$G3^$", "G4"}
+    assert set(design.actuators) <= {"<b>$G3^$", "G4"}
 
 
 def test_an_experiment_runs_both_methods_without_the_missing_devices():

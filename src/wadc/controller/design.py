@@ -2,7 +2,8 @@
 
 import json
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,35 +13,50 @@ from wadc.support.errors import BadInput
 
 FORMAT = 1
 MATRICES = ("a", "b", "c", "d")
+# The stored keys, which never change. One that a later release adds is optional, so that earlier designs open.
+FIRST_KEYS: tuple[str, ...] = (
+    "actuators",
+    "inputs",
+    "rate_hz",
+    "version",
+    "method",
+    "delay_s",
+    "delay_margin_s",
+    "modes_hz",
+)
+FIRST_KEYS += ("expected_damping_pct", "meets_limits", "reason", "made_s")
+ADDED_KEYS = ("absolute",)
 
 
 @dataclass(frozen=True)
 class Actuation:
-    """What one actuator can do."""
+    """What one actuator can do, in its own unit."""
 
-    generator: str
-    min_mw: float
-    max_mw: float
-    lag_s: float
+    name: str
+    minimum: float
+    maximum: float
+    lag_s: float = 0.0
     dead_time_s: float = 0.0
-    ramp_mw_s: float = math.inf
+    ramp_per_s: float = math.inf
+    unit: str = "MW"
+    generator: str | None = None  # the machine that it pushes, where that is known and has another name
 
-    def amplitude_mw(self, frequency_hz: float) -> float:
+    def amplitude(self, frequency_hz: float) -> float:
         """Half the range that a swing of this frequency can use. A lopsided range counts by its shorter side,
         but for no less than half of that of an even one: a one-sided device still damps every other half cycle."""
-        reach_mw = max(min(self.max_mw, -self.min_mw), (self.max_mw - self.min_mw) / 4)
-        return min(reach_mw, self.ramp_mw_s / (2 * math.pi * frequency_hz))
+        reach = max(min(self.maximum, -self.minimum), (self.maximum - self.minimum) / 4)
+        return min(reach, self.ramp_per_s / (2 * math.pi * frequency_hz))
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """mw = c·x + d·speed, then x ← a·x + b·speed, once a frame.
+    """setpoints = c·x + d·signals, then x ← a·x + b·signals, once a frame.
 
-    `speed` holds the rotor speeds of `inputs` in rad/s, as one frame's change of angle times the rate. The common
-    frequency is in them, so every row of b and d sums to zero. `mw` holds the setpoints of `generators`.
+    `inputs` names the signals and `actuators` the setpoints, each in its own unit. A speed or a bus frequency holds
+    the grid's common frequency, so every row of b and d sums to zero over those.
     """
 
-    generators: tuple[str, ...]
+    actuators: tuple[str, ...]
     inputs: tuple[str, ...]
     rate_hz: float
     a: np.ndarray
@@ -56,20 +72,21 @@ class Design:
     meets_limits: bool = False
     reason: str = ""
     made_s: float = 0.0
+    absolute: tuple[str, ...] = ()  # the inputs that hold no common frequency, such as a line's power
 
     def __post_init__(self) -> None:
-        states, inputs, outputs = len(self.a), len(self.inputs), len(self.generators)
+        states, inputs, outputs = len(self.a), len(self.inputs), len(self.actuators)
         shapes = ((states, states), (states, inputs), (outputs, states), (outputs, inputs))
         for name, shape in zip(MATRICES, shapes, strict=True):
             matrix = np.array(getattr(self, name), dtype=float, order="C")
             if matrix.size == 0 == math.prod(shape):
                 matrix = matrix.reshape(shape)
             if matrix.shape != shape:
-                raise ValueError(f"{name} has shape {matrix.shape}, but the inputs and generators need {shape}")
+                raise ValueError(f"{name} has shape {matrix.shape}, but the inputs and actuators need {shape}")
             if not np.isfinite(matrix).all():
                 raise ValueError(f"{name} holds a value that is not finite")
             object.__setattr__(self, name, matrix)
-        for name in ("generators", "inputs"):
+        for name in ("actuators", "inputs"):
             names = getattr(self, name)
             if not names or len(set(names)) < len(names) or not all(isinstance(each, str) for each in names):
                 raise ValueError(f"{name} must be a list of names, each given once")
@@ -88,11 +105,20 @@ class Design:
         )
 
     def __hash__(self) -> int:
-        return hash((self.version, self.generators, self.made_s))
+        return hash((self.version, self.actuators, self.made_s))
+
+    @property
+    def relative(self) -> np.ndarray:
+        """For each input, whether it holds the common frequency."""
+        return np.array([name not in self.absolute for name in self.inputs])
+
+    def renamed(self, actuators: Mapping[str, str]) -> "Design":
+        names = tuple(actuators.get(name, name) for name in self.actuators)
+        return self if names == self.actuators else replace(self, actuators=names)
 
     def summary(self) -> dict[str, Any]:
         """All but the matrices, for a journal or a page."""
-        values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in MATRICES}
+        values = {key: getattr(self, key) for key in FIRST_KEYS + ADDED_KEYS} | {"generators": self.actuators}
         return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
 
     def to_json(self) -> str:
@@ -111,14 +137,16 @@ class Design:
         if stored["format"] > FORMAT:
             raise BadInput(f"the design has format {stored['format']}, and this release reads up to {FORMAT}")
         try:
-            design = cls(**{f.name: _typed(f.name, f.type, stored[f.name]) for f in fields(cls)})
+            stored.setdefault("actuators", stored.get("generators"))
+            keys = [*FIRST_KEYS, *MATRICES, *stored.keys() & ADDED_KEYS]
+            design = cls(**{key: _typed(key, cls.__annotations__[key], stored[key]) for key in keys})
         except KeyError as error:
             raise BadInput(f"the design has no {error}") from None
         except (TypeError, ValueError, OverflowError) as error:
             raise BadInput(f"the design is damaged: {error}") from None
         if np.abs(np.linalg.eigvals(design.a)).max(initial=0) > 1 + 1e-9:
             raise BadInput("the design is damaged: its law is unstable by itself")
-        weights = np.vstack([design.b, design.d])
+        weights = np.vstack([design.b, design.d])[:, design.relative]
         if (np.abs(weights.sum(axis=1)) > 1e-6 * np.abs(weights).sum(axis=1) + 1e-9).any():
             raise BadInput("the design is damaged: it would act on the grid's common frequency")
         return design

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wadc.controller.design import Actuation
 from wadc.controller.supervisor import Cause, Finding
 from wadc.support.checkpoint import Checkpointed
 
@@ -25,10 +26,17 @@ FOLLOW_ERROR = 0.7  # rms error over rms command: a dead actuator gives 1, a rev
 class SwingWatch(Checkpointed):
     """A disturbance raises the swing's energy in one step, and a forcing levels off. Only instability keeps rising."""
 
-    STATE = (
-        *("_energies", "_ambient", "_sum", "_span_s", "_in_loop_spans"),
-        *("_saturated", "_saturated_s", "_open_s", "_least_gain"),
-    )
+    STATE = {
+        "_energies": "_energies",
+        "_ambient": "_ambient",
+        "_sum": "_sum",
+        "_span_s": "_span_s",
+        "_in_loop_spans": "_in_loop_spans",
+        "_saturated": "_saturated",
+        "_saturated_s": "_saturated_s",
+        "_open_s": "_open_s",
+        "_least_gain": "_least_gain",
+    }
 
     def __init__(self, max_saturation_s: float) -> None:
         self._max_saturation_s = max_saturation_s
@@ -101,29 +109,35 @@ class SwingWatch(Checkpointed):
 class FollowWatch(Checkpointed):
     """Compares each actuator's readback with what its setpoints should have delivered at that moment."""
 
-    STATE = ("_error_mw2", "_expected_mw2", "_compared_s", "_astray_s")
+    STATE = {
+        "_error_mw2": "_error_square",
+        "_expected_mw2": "_expected_square",
+        "_compared_s": "_compared_s",
+        "_astray_s": "_astray_s",
+    }
 
-    def __init__(self, names: Sequence[str], tolerance_mw: np.ndarray) -> None:
-        self._names, self._tolerance_mw = names, tolerance_mw
-        self._error_mw2, self._expected_mw2, self._compared_s, self._astray_s = np.zeros((4, len(names)))
+    def __init__(self, actuations: Sequence[Actuation], tolerance_pct: float) -> None:
+        self._actuations, self._tolerance = actuations, [tolerance_pct / 100 * each.maximum for each in actuations]
+        self._error_square, self._expected_square, self._compared_s, self._astray_s = np.zeros((4, len(actuations)))
 
-    def compare(self, actuator: int, at_s: float, expected_mw: float, delivered_mw: float) -> Finding | None:
+    def compare(self, actuator: int, at_s: float, expected: float, delivered: float) -> Finding | None:
         elapsed_s, self._compared_s[actuator] = at_s - self._compared_s[actuator], at_s
         if not 0 < elapsed_s < FORGET_S:  # the first readback of a spell in the loop
-            self._error_mw2[actuator] = self._expected_mw2[actuator] = self._astray_s[actuator] = 0.0
+            self._error_square[actuator] = self._expected_square[actuator] = self._astray_s[actuator] = 0.0
             return None
         elapsed_s = min(elapsed_s, FOLLOW_MEMORY_S / 4)
         share = elapsed_s / FOLLOW_MEMORY_S
-        allowed_mw = max(FOLLOW_ERROR * math.sqrt(self._expected_mw2[actuator]), self._tolerance_mw[actuator])
+        allowed = max(FOLLOW_ERROR * math.sqrt(self._expected_square[actuator]), self._tolerance[actuator])
         # Capped, so that one wild readback is forgotten before the patience ends.
-        error_mw = min(abs(delivered_mw - expected_mw), 4 * allowed_mw)
-        self._error_mw2[actuator] += share * (error_mw**2 - self._error_mw2[actuator])
-        self._expected_mw2[actuator] += share * (expected_mw**2 - self._expected_mw2[actuator])
-        rms_mw = math.sqrt(self._error_mw2[actuator])
-        self._astray_s[actuator] = self._astray_s[actuator] + elapsed_s if rms_mw > allowed_mw else 0.0
+        error = min(abs(delivered - expected), 4 * allowed)
+        self._error_square[actuator] += share * (error**2 - self._error_square[actuator])
+        self._expected_square[actuator] += share * (expected**2 - self._expected_square[actuator])
+        rms = math.sqrt(self._error_square[actuator])
+        self._astray_s[actuator] = self._astray_s[actuator] + elapsed_s if rms > allowed else 0.0
         if self._astray_s[actuator] < FOLLOW_PATIENCE_S:
             return None
         self._compared_s[actuator] = 0.0
-        asked_mw = math.sqrt(self._expected_mw2[actuator])
-        text = f"{self._names[actuator]} does not follow: {rms_mw:.2g} MW rms off a command of {asked_mw:.2g} MW rms"
+        asked = math.sqrt(self._expected_square[actuator])
+        name, unit = self._actuations[actuator].name, self._actuations[actuator].unit
+        text = f"{name} does not follow: {rms:.2g} {unit} rms off a command of {asked:.2g} {unit} rms"
         return Finding(Cause.NOT_FOLLOWING, text)

@@ -1,4 +1,4 @@
-"""Speeds to setpoints, once a frame, through changes of design without a bump."""
+"""Signals to setpoints, once a frame, through changes of design without a bump."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from wadc.support.jit import jit
 
 FORMAT = 1
 FADE_S = 2.0
-WARM_S = 4.0  # of past speeds, through which a new design runs before it has any say
+WARM_S = 4.0  # of past signals, through which a new design runs before it has any say
 
 
 @jit
@@ -19,28 +19,32 @@ def _advance(
     system: np.ndarray,
     state: np.ndarray,
     inputs: np.ndarray,
+    relative: np.ndarray,
     outputs: np.ndarray,
     weight: float,
-    speeds: np.ndarray,
-    mw: np.ndarray,
+    samples: np.ndarray,
+    setpoints: np.ndarray,
 ) -> bool:
-    """Runs [x; mw] = system·[x; speed] over the rows of `speeds`, and adds the last mw, weighted, to `mw`.
+    """Runs [x; u] = system·[x; signals] over the rows of `samples`, and adds the last u, weighted, to `setpoints`.
 
-    Returns whether the last row had every input. One that is missing moves with the mean of the others.
+    Returns whether the last row had every input. A relative one that is missing moves with the mean of the others.
     """
     states = len(state)
     given, result = np.empty(system.shape[1]), np.zeros(system.shape[0])
-    present = 0
-    for speed in speeds:
-        present, total = 0, 0.0
-        for machine in inputs:
-            if np.isfinite(speed[machine]):
-                present += 1
-                total += speed[machine]
+    missing = 0
+    for signals in samples:
+        missing, sharing, total = 0, 0, 0.0
+        for k, signal in enumerate(inputs):
+            if not np.isfinite(signals[signal]):
+                missing += 1
+            elif relative[k]:
+                sharing += 1
+                total += signals[signal]
         for k in range(states):
             given[k] = state[k]
-        for k, machine in enumerate(inputs):
-            given[states + k] = speed[machine] - total / present if np.isfinite(speed[machine]) else 0.0
+        for k, signal in enumerate(inputs):
+            value = signals[signal] - (total / sharing if relative[k] else 0.0)
+            given[states + k] = value if np.isfinite(signals[signal]) else 0.0
         finite = True
         for row in range(len(result)):
             value = 0.0
@@ -48,13 +52,13 @@ def _advance(
                 value += system[row, column] * given[column]
             result[row] = value
             finite = finite and np.isfinite(value)
-        if not finite:  # only absurd speeds overflow, and they must not stay in the state
+        if not finite:  # only absurd signals overflow, and they must not stay in the state
             result[:] = 0.0
         for k in range(states):
             state[k] = result[k]
-    for k, machine in enumerate(outputs):
-        mw[machine] += weight * result[states + k]
-    return present == len(inputs)
+    for k, actuator in enumerate(outputs):
+        setpoints[actuator] += weight * result[states + k]
+    return missing == 0
 
 
 @dataclass
@@ -64,26 +68,29 @@ class _Running:
     design: Design
     system: np.ndarray
     inputs: np.ndarray
+    relative: np.ndarray
     outputs: np.ndarray
     state: np.ndarray
     weight: float = 0.0
 
-    def advance(self, speeds: np.ndarray, mw: np.ndarray) -> bool:
-        return _advance(self.system, self.state, self.inputs, self.outputs, self.weight, speeds, mw)
+    def advance(self, samples: np.ndarray, setpoints: np.ndarray) -> bool:
+        return _advance(
+            self.system, self.state, self.inputs, self.relative, self.outputs, self.weight, samples, setpoints
+        )
 
 
 class Law:
     """Step it on every frame, with or without a design, so that the next design starts warm."""
 
-    def __init__(self, machine_names: Sequence[str], rate_hz: float) -> None:
-        self.names, self.rate_hz = tuple(machine_names), rate_hz
-        self._history = np.zeros((max(round(WARM_S * rate_hz), 1), len(self.names)))
+    def __init__(self, signals: Sequence[str], actuators: Sequence[str], rate_hz: float) -> None:
+        self.signals, self.actuators, self.rate_hz = tuple(signals), tuple(actuators), rate_hz
+        self._history = np.zeros((max(round(WARM_S * rate_hz), 1), len(self.signals)))
         self._newest = 0
         self._current: _Running | None = None
         self._fading: list[_Running] = []
-        self.acting = np.zeros(len(self.names), dtype=bool)
+        self.acting = np.zeros(len(self.actuators), dtype=bool)
         nothing = np.zeros(0, dtype=np.int64)  # compile now, and not on the first frame in the loop
-        _advance(np.zeros((0, 0)), np.zeros(0), nothing, nothing, 0.0, self._history[:1], np.zeros(0))
+        _advance(np.zeros((0, 0)), np.zeros(0), nothing, nothing > 0, nothing, 0.0, self._history[:1], np.zeros(0))
 
     @property
     def design(self) -> Design | None:
@@ -102,23 +109,23 @@ class Law:
                 self._current.weight = 1.0
         self._update_acting()
 
-    def step(self, speed_rad_s: np.ndarray) -> np.ndarray:
-        """The setpoint of each machine in MW, always finite, and neither ramped nor clipped."""
+    def step(self, signals: np.ndarray) -> np.ndarray:
+        """The setpoint of each actuator, always finite, and neither ramped nor clipped."""
         self._newest = (self._newest + 1) % len(self._history)
-        self._history[self._newest] = speed_rad_s
-        speeds = self._history[self._newest : self._newest + 1]
-        mw = np.zeros(len(self.names))
+        self._history[self._newest] = signals
+        samples = self._history[self._newest : self._newest + 1]
+        setpoints = np.zeros(len(self.actuators))
         change = 1 / (FADE_S * self.rate_hz)
         if self._fading:
-            self._fade_out(speeds, mw, change)
+            self._fade_out(samples, setpoints, change)
         if self._current:
             room = 1.0 - sum(running.weight for running in self._fading)  # an int would be compiled for anew
             self._current.weight = min(self._current.weight + change, room)
-            self._current.advance(speeds, mw)
-        return mw
+            self._current.advance(samples, setpoints)
+        return setpoints
 
     def reset(self) -> None:
-        """Forgets past speeds, as after bad data. The design stays."""
+        """Forgets past signals, as after bad data. The design stays."""
         self._history[:] = 0
         self._fading.clear()
         if self._current:
@@ -128,7 +135,7 @@ class Law:
     def snapshot(self) -> dict[str, np.ndarray]:
         stored = {
             "format": np.array(FORMAT),
-            "history": self._past_speeds(),
+            "history": self._past_samples(),
             "weights": np.array([running.weight for running in self._running()]),
             "fading": np.array(len(self._fading)),
         }
@@ -139,8 +146,8 @@ class Law:
     def restore(self, stored: dict[str, np.ndarray]) -> None:
         if stored["format"] > FORMAT:
             raise BadInput(f"the stored law has format {stored['format']}, and this release reads up to {FORMAT}")
-        if stored["history"].shape[1:] != (len(self.names),):
-            raise BadInput(f"the stored law is not for this site's {len(self.names)} generators")
+        if stored["history"].shape[1:] != (len(self.signals),):
+            raise BadInput(f"the stored law is not for this site's {len(self.signals)} signals")
         restored = []
         for k, weight in enumerate(stored["weights"]):
             running = self._start(Design.from_array(stored[f"design_{k}"]))
@@ -153,41 +160,42 @@ class Law:
         self._update_acting()
 
     def _start(self, design: Design) -> _Running:
-        unknown = sorted({*design.inputs, *design.generators} - set(self.names))
+        unknown = sorted({*design.inputs} - {*self.signals} | {*design.actuators} - {*self.actuators})
         if unknown:
-            raise BadInput(f"the design names {', '.join(map(repr, unknown))}, and the site has no such generator")
+            raise BadInput(f"the design names {', '.join(map(repr, unknown))}, and the site has no such name")
         if abs(design.rate_hz / self.rate_hz - 1) > 1e-6:
             raise BadInput(f"the design is for {design.rate_hz:g} frames/s, and the data has {self.rate_hz:g}")
         running = _Running(
             design,
             system=np.ascontiguousarray(np.block([[design.a, design.b], [design.c, design.d]])),
-            inputs=np.array([self.names.index(name) for name in design.inputs], dtype=np.int64),
-            outputs=np.array([self.names.index(name) for name in design.generators], dtype=np.int64),
+            inputs=np.array([self.signals.index(name) for name in design.inputs], dtype=np.int64),
+            relative=design.relative,
+            outputs=np.array([self.actuators.index(name) for name in design.actuators], dtype=np.int64),
             state=np.zeros(len(design.a)),
         )
-        running.advance(self._past_speeds(), np.zeros(len(self.names)))
+        running.advance(self._past_samples(), np.zeros(len(self.actuators)))
         return running
 
-    def _fade_out(self, speeds: np.ndarray, mw: np.ndarray, change: float) -> None:
+    def _fade_out(self, samples: np.ndarray, setpoints: np.ndarray, change: float) -> None:
         total = sum(running.weight for running in self._fading)
         for running in self._fading:
             running.weight *= 1 - change / total if total > change else 0.0
-            share = np.zeros(len(mw))
-            if running.advance(speeds, share):
-                mw += share
+            share = np.zeros(len(setpoints))
+            if running.advance(samples, share):
+                setpoints += share
             else:  # the supervisor watches only the newest design's inputs, so an old one may not run blind
                 running.weight = 0.0
         if any(running.weight == 0 for running in self._fading):
             self._fading = [running for running in self._fading if running.weight > 0]
             self._update_acting()
 
-    def _past_speeds(self) -> np.ndarray:
+    def _past_samples(self) -> np.ndarray:
         return np.roll(self._history, -self._newest - 1, axis=0)
 
     def _running(self) -> list[_Running]:
         return [*self._fading, self._current] if self._current else self._fading
 
     def _update_acting(self) -> None:
-        self.acting = np.zeros(len(self.names), dtype=bool)
+        self.acting = np.zeros(len(self.actuators), dtype=bool)
         for running in self._running():
             self.acting[running.outputs] = True

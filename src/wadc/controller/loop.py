@@ -43,11 +43,11 @@ class Path:
     delay_s: float
 
     @property
-    def generators(self) -> list[str]:
-        return [each.generator for each in self.actuations]
+    def actuators(self) -> list[str]:
+        return [each.name for each in self.actuations]
 
     def carries(self, design: Design) -> bool:
-        return set(design.inputs) <= set(self.inputs) and set(design.generators) <= set(self.generators)
+        return set(design.inputs) <= set(self.inputs) and set(design.actuators) <= set(self.actuators)
 
     def response(self, s: np.ndarray) -> np.ndarray:
         """Delivered power over setpoint at these points of the s-plane: [points, actuators]."""
@@ -67,20 +67,20 @@ class SampledGrid:
         self, grid: LinearGrid, actuations: Sequence[Actuation], rate_hz: float, delay_order: int | None = None
     ) -> None:
         self._names, self._rate_hz, self._delay_order = list(grid.names), rate_hz, delay_order
-        actuations = [each for each in actuations if each.generator in grid.names]
-        self._actuators = {each.generator: (k, each.dead_time_s) for k, each in enumerate(actuations)}
+        actuations = [each for each in actuations if each.name in grid.names]
+        self._actuators = {each.name: (k, each.dead_time_s) for k, each in enumerate(actuations)}
         self._states = states = len(grid.a)
         size = states + len(actuations)
         quickness = np.diag([1 / max(each.lag_s, 0.01 / rate_hz) for each in actuations])
         block = np.zeros((size + len(actuations),) * 2)
         block[:states, :states] = grid.a
-        block[:states, states:size] = grid.b_power[:, [self._names.index(each.generator) for each in actuations]]
+        block[:states, states:size] = grid.b_power[:, [self._names.index(each.name) for each in actuations]]
         block[states:size, states:] = np.hstack([-quickness, quickness])
         self._step = linalg.expm(block / rate_hz)[:size]  # [x; delivered] from [x; delivered; setpoint]
         self._speed = rate_hz * grid.c_angle @ (self._step[:states] - np.eye(states, len(block)))
 
     def poles(self, design: Design, delay_s: float, gains: np.ndarray | float = 1.0) -> np.ndarray:
-        """In the s-plane. `gains` scales what each of the design's generators delivers."""
+        """In the s-plane. `gains` scales what each of the design's actuators delivers."""
         return s_plane_poles(self.closed(design, delay_s, gains), self._rate_hz)
 
     def delay_margin_s(self, design: Design, delay_s: float, unstable: int = 0) -> float:
@@ -102,7 +102,7 @@ class SampledGrid:
 
     def closed(self, design: Design, delay_s: float, gains: np.ndarray | float) -> np.ndarray:
         """The step of [grid; law; delays]. The grid's state is a frame old, which is what a speed is measured from."""
-        chosen = [self._actuators[name] for name in design.generators]
+        chosen = [self._actuators[name] for name in design.actuators]
         own = [*range(self._states), *(self._states + k for k, _ in chosen)]
         setpoints = [len(self._step) + k for k, _ in chosen]
         lines = [_delay_line((delay_s + dead_s) * self._rate_hz, self._delay_order) for _, dead_s in chosen]
@@ -137,7 +137,7 @@ def s_plane_poles(step: np.ndarray, rate_hz: float) -> np.ndarray:
 
 
 def acting(design: Design, actuations: Sequence[Actuation]) -> list[Actuation]:
-    return [each for each in actuations if each.generator in design.generators]
+    return [each for each in actuations if each.name in design.actuators]
 
 
 def frame_mean(s: np.ndarray, rate_hz: float) -> np.ndarray:

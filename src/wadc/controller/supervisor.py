@@ -88,10 +88,23 @@ class Supervisor(Checkpointed):
     plan_reason: str
     gain: float
 
-    STATE = (
-        *("state", "stopping", "armed", "harm", "harm_text", "doubt", "doubt_text", "has_seen_good_data"),
-        *("calm_s", "has_design", "gain", "tripped_s", "plan_reason", "trips", "pauses"),
-    )
+    STATE = {
+        "state": "state",
+        "stopping": "stopping",
+        "armed": "armed",
+        "harm": "harm",
+        "harm_text": "harm_text",
+        "doubt": "doubt",
+        "doubt_text": "doubt_text",
+        "has_seen_good_data": "has_seen_good_data",
+        "calm_s": "calm_s",
+        "has_design": "has_design",
+        "gain": "gain",
+        "tripped_s": "tripped_s",
+        "plan_reason": "plan_reason",
+        "trips": "trips",
+        "pauses": "pauses",
+    }
 
     def __init__(self, mode: str, *, start_armed: bool, resume_s: float, ramp_s: float) -> None:
         self.mode, self.resume_s, self.ramp_s = mode, resume_s, ramp_s

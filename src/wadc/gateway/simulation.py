@@ -39,10 +39,10 @@ def site_for(machines: Sequence[Machine], actuations: Sequence[Actuation], **tab
         for machine in machines
     ]
     actuators = [
-        {"generator": each.generator, "url": f"modbus://127.0.0.1:{5020 + k}"}
-        | {"limit_mw": float(each.max_mw), "absorb_limit_mw": float(-each.min_mw)}
+        {"name": each.name, "generator": each.generator or each.name, "url": f"modbus://127.0.0.1:{5020 + k}"}
+        | {"limit_mw": float(each.maximum), "absorb_limit_mw": float(-each.minimum)}
         | {"lag_s": float(each.lag_s), "dead_time_s": float(each.dead_time_s)}
-        | ({"max_ramp_mw_s": float(each.ramp_mw_s)} if math.isfinite(each.ramp_mw_s) else {})
+        | ({"max_ramp_mw_s": float(each.ramp_per_s)} if math.isfinite(each.ramp_per_s) else {})
         for k, each in enumerate(actuations)
     ]
     defaults: dict[str, dict[str, Any]] = {"gateway": {"mode": "control"}, "control": {"start_armed": True}}
@@ -79,7 +79,7 @@ class Offline:
         self.calls: Any = self.pipeline  # or a recorder's tape around it
         names = list(plant_names or self.pipeline.names)
         self._metered = np.array([names.index(name) for name in self.pipeline.names])
-        self._driven = self._metered[self.pipeline.output.machine]
+        self._driven = np.array([names.index(actuator.generator) for actuator in site.actuators], dtype=int)
         self.tick = round(START_S * self.rate_hz)
         self._arriving: deque[tuple[float, Instant]] = deque()
         self._held_mw, self._energy_mws = np.zeros(len(names)), np.zeros(len(names))

@@ -67,7 +67,7 @@ def _tabulate(page: Page, event: Event, take: PipelineRecord) -> None:
             ["Version", "Generators", "Modes, Hz", "Delay, ms", "Delay margin, ms", "Meets the limits"],
             [
                 (
-                    *(design.version, ", ".join(design.generators), ", ".join(f"{hz:.2f}" for hz in design.modes_hz)),
+                    *(design.version, ", ".join(design.actuators), ", ".join(f"{hz:.2f}" for hz in design.modes_hz)),
                     *(f"{1000 * design.delay_s:.0f}", f"{1000 * design.delay_margin_s:.0f}"),
                     "yes" if design.meets_limits else "no",
                 )

@@ -10,7 +10,8 @@ from wadc.controller.design import Design
 from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.state.event import COMMAND, STEP, Change, Event, PipelineRecord
-from wadc.site import Site, parse_site
+from wadc.site import Site
+from wadc.site.stored import rebuild
 from wadc.support.errors import BadInput
 
 SAME_MW = 1e-6  # another processor may round differently
@@ -44,7 +45,10 @@ def verdict(replay: Replay, trigger_s: float) -> str:
 
 
 def recorded_site(event: Event) -> Site:
-    return parse_site(json.loads(event.site), event.path)
+    try:
+        return rebuild(Site, json.loads(event.site))
+    except KeyError as key:
+        raise BadInput(f"{event.path}: the site that it keeps has no {key}") from None
 
 
 def designs(event: Event) -> list[Design]:
@@ -59,7 +63,7 @@ def replay(event: Event, site: Site) -> Replay:
     take, then = event.take, recorded_site(event)
     assert take is not None
     _check_names("[[generator]]", [generator.name for generator in site.generators], take.generators, event)
-    _check_names("[[actuator]]", [actuator.generator for actuator in site.actuators], take.actuators, event)
+    _check_names("[[actuator]]", [actuator.name for actuator in site.actuators], take.actuators, event)
     pipeline = Pipeline(site.model_copy(update={"gateway": then.gateway}), take.rate_hz)
     known = designs(event)
     try:
@@ -91,14 +95,14 @@ def _run(
             row, frame = next(frames)
             values, quality = frame["values"].copy(), frame["quality"].copy()
             pipeline.step(Instant(int(frame["tick"]), values, quality, float(frame["arrival_s"])), now_s, feedback)
-            speed_rad_s[row] = pipeline.rotors.speed_rad_s
+            speed_rad_s[row] = pipeline.sensing.signals
         elif call["kind"] == COMMAND:
             kind, text, number, step_s = next(orders)
             design = None if number is None else known[number]
             pipeline.command(Command(kind, text, design, step_s), now_s)  # type: ignore[arg-type]
         else:
             pipeline.idle(now_s, feedback)
-        mw[index], enabled[index] = pipeline.output.mw, pipeline.output.enabled
+        mw[index], enabled[index] = pipeline.output.setpoints, pipeline.output.enabled
         if supervisor.state != before:
             changes.append(Change(now_s, str(supervisor.state), supervisor.reason))
     return mw, enabled, speed_rad_s, changes
@@ -113,7 +117,7 @@ def _check_names(table: str, now: list[str], then: list[str], event: Event) -> N
 
 
 def _settings(site: Site) -> dict[str, Any]:
-    tables = site.model_dump(by_alias=True)
+    tables = site.model_dump(by_alias=True, include={"supervisor", "generators", "actuators"})
     flat: dict[str, Any] = {}
     for name in TABLES:
         for table in tables[name] if isinstance(tables[name], list) else [tables[name]]:

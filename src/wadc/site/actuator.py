@@ -25,6 +25,7 @@ Registers = create_model("Registers", __base__=Table, __module__=__name__, **_RE
 class Actuator(Table):
     """A fast source of power at a generator's bus."""
 
+    given_name: Name | None = Field(default=None, alias="name")
     generator: Name
     url: ModbusUrl
     unit: int = Field(default=1, ge=0, le=255)
@@ -40,7 +41,7 @@ class Actuator(Table):
     @model_validator(mode="after")
     def _registers_carry_the_limits(self) -> Self:
         try:
-            self.register_map.check_limit(max(self.max_mw, -self.min_mw))
+            self.register_map.check_limit(max(self.maximum, -self.minimum))
         except ValueError as error:
             raise ValueError(f"registers: {error}") from None
         return self
@@ -53,6 +54,15 @@ class Actuator(Table):
         return self
 
     @property
+    def name(self) -> str:
+        return self.given_name or self.generator
+
+    @property
+    def quantity(self) -> str:
+        """The unit of its setpoint and readback."""
+        return "MW"
+
+    @property
     def register_map(self) -> RegisterMap:
         return RegisterMap(**dict(self.registers or {}))
 
@@ -63,15 +73,15 @@ class Actuator(Table):
         return "127.0.0.1" if host == "localhost" else host, port, self.unit
 
     @property
-    def min_mw(self) -> float:
+    def minimum(self) -> float:
         return -(self.absorb_limit_mw or self.limit_mw)
 
     @property
-    def max_mw(self) -> float:
+    def maximum(self) -> float:
         return self.limit_mw
 
     @property
-    def ramp_mw_s(self) -> float:
+    def ramp_per_s(self) -> float:
         return self.max_ramp_mw_s or math.inf
 
 
@@ -81,7 +91,7 @@ def refuse_shared_registers(actuators: Sequence[Actuator]) -> None:
         for address in actuator.register_map.written_addresses:
             if (other := writers.setdefault((actuator.device, address), actuator)) is not actuator:
                 raise ValueError(
-                    f"the [[actuator]] tables of {other.generator!r} and {actuator.generator!r} both write "
+                    f"the [[actuator]] tables of {other.name!r} and {actuator.name!r} both write "
                     f"register {address} of unit {actuator.unit} at {actuator.url}; each needs its own"
                 )
 

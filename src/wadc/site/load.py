@@ -97,11 +97,11 @@ def _where(location: tuple[int | str, ...], tables: dict[str, Any]) -> str:
     return f"[[{head}]]" if head == "source" else str(head) if str(head).isprintable() else repr(head)
 
 
-def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
-        yield from _models_in(argument)
+        yield from models_in(argument)
 
 
 def _keys(model: type[BaseModel]) -> dict[str, Any]:
@@ -112,8 +112,8 @@ def _suggestion(location: tuple[int | str, ...]) -> str:
     *parents, key = (part for part in location if isinstance(part, str))
     model: type[BaseModel] = Site
     for parent in parents:
-        model = next(_models_in(_keys(model)[parent]))
-    homes = [name for name, kind in _keys(Site).items() for table in _models_in(kind) if key in _keys(table)]
+        model = next(models_in(_keys(model)[parent]))
+    homes = [name for name, kind in _keys(Site).items() for table in models_in(kind) if key in _keys(table)]
     nearest = get_close_matches(key.lower().replace("-", "_"), _keys(model), 1, 0.6)
     if homes and not (nearest and len(homes) > 1):
         return f"; it belongs in the `{homes[0]}` table"

@@ -13,7 +13,10 @@ def machines(site: Site) -> list[Machine]:
 
 
 def actuations(site: Site) -> list[Actuation]:
-    return [Actuation(a.generator, a.min_mw, a.max_mw, a.lag_s, a.dead_time_s, a.ramp_mw_s) for a in site.actuators]
+    return [
+        Actuation(a.name, a.minimum, a.maximum, a.lag_s, a.dead_time_s, a.ramp_per_s, a.quantity, a.generator)
+        for a in site.actuators
+    ]
 
 
 def limits(site: Site) -> Limits:

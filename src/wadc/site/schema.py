@@ -141,6 +141,7 @@ class Site(Table):
             ((g.station_idcode, *((c.station or g.station, *c.names) for c in g.current)) for g in self.generators),
         )
         _refuse_repeats("[[actuator]] tables have the generator", (a.generator for a in self.actuators))
+        _refuse_repeats("[[actuator]] tables have the name", (a.name for a in self.actuators))
         refuse_shared_registers(self.actuators)
         for actuator in self.actuators:
             if actuator.generator not in names:

@@ -6,9 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from wadc.controller.design import Actuation, Design
+from wadc.controller.planning import PlannerSettings
 from wadc.controller.swing import paper
 from wadc.controller.swing.paper_design import METHODS, as_design
-from wadc.controller.swing.planner import PlannerSettings, design_from_ambient
+from wadc.controller.swing.planner import design_from_ambient
 from wadc.emulator.events import Contingency, final_topology, schedule
 from wadc.emulator.fleet import actuator_limits_mw, equipped, lasting_s
 from wadc.emulator.grids import Grid
@@ -121,7 +122,7 @@ def _by_the_paper(case: Case, measured: list[int], speed_rad_s: np.ndarray) -> P
     names = [machine.name for machine in machines]
     a = state_matrix(speed_rad_s, case.rate_hz, machines, case.grid.nominal_hz)
     modes = [Mode.from_pole(complex(pole)) for pole in sorted(np.linalg.eigvals(a), key=np.imag) if pole.imag > 0]
-    available = [names.index(actuation.generator) for actuation in case.actuations]
+    available = [names.index(actuation.name) for actuation in case.actuations]
     choice = METHODS[case.method](a, available, case.limits, case.sigma, case.max_generators)
     if choice is None:
         return Proposal(modes, None, "no estimated mode is critical" if available else "no generator can act")

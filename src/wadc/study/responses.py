@@ -48,7 +48,7 @@ def _quiet(case: Case) -> Conditions:
 
 
 def _respond(plant: Plant, case: Case, design: Design | None, seconds: float) -> TimeResponse:
-    law = Law(plant.names, plant.rate_hz)
+    law = Law(plant.names, plant.names, plant.rate_hz)
     law.adopt(design, fade=False)
     limits_mw = actuator_limits_mw(case.grid, case.limit_mw)
     reactance_ohm = np.array([machine.reactance_ohm for machine in case.grid.machines])

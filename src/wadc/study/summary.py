@@ -67,7 +67,7 @@ def conclusion(study: Study) -> str:
 
 
 def generators(study: Study) -> tuple[str, ...]:
-    return study.proposal.design.generators if study.proposal.design else ()
+    return study.proposal.design.actuators if study.proposal.design else ()
 
 
 def mode_table(study: Study, outcomes: list[Outcome]) -> StudyTable:

@@ -16,19 +16,20 @@ def unnest(prefix: str, arrays: Arrays) -> Arrays:
 
 
 class Checkpointed:
-    """For a class whose whole state is the arrays, numbers, flags and texts named in `STATE`."""
+    """For a class whose whole state is arrays, numbers, flags and texts."""
 
-    STATE: ClassVar[tuple[str, ...]] = ()
+    STATE: ClassVar[dict[str, str]] = {}  # attributes by their stored keys. A released key never changes
+    ADDED: ClassVar[tuple[str, ...]] = ()  # keys that an earlier release did not store: they keep their starting values
 
     def snapshot(self) -> Arrays:
-        return {name: np.array(getattr(self, name)) for name in self.STATE}
+        return {key: np.array(getattr(self, name)) for key, name in self.STATE.items()}
 
     def restore(self, stored: Arrays) -> None:
-        """What an earlier release did not store keeps its starting value."""
-        for name in self.STATE:
-            if name in stored:
+        """Raises KeyError for a key that is missing."""
+        for key, name in self.STATE.items():
+            if key in stored or key not in self.ADDED:
                 current = getattr(self, name)
                 if isinstance(current, np.ndarray):
-                    current[...] = stored[name]
+                    current[...] = stored[key]
                 else:
-                    setattr(self, name, type(current)(stored[name].item()))
+                    setattr(self, name, type(current)(stored[key].item()))

@@ -129,7 +129,10 @@ def test_the_design_gives_a_simulated_grid_the_damping_that_it_expects(ieee68):
     reactance_ohm = np.array([machine.reactance_ohm for machine in grid.machines])
     left_hz = []
     for adopted in (None, design):
-        plant, law = LinearPlant(grid, Conditions(load_noise_pct=0, pmu_noise=0, lag_s=0)), Law(grid.names, 60)
+        plant, law = (
+            LinearPlant(grid, Conditions(load_noise_pct=0, pmu_noise=0, lag_s=0)),
+            Law(grid.names, grid.names, 60),
+        )
         law.adopt(adopted, fade=False)
         plant.kick(plant.model.modes[1])
         angle_rad, setpoint_mw, trace = rotor_angle_rad(*plant.step()[:2], reactance_ohm), None, []

@@ -21,7 +21,7 @@ def true_slack(loop, plan):
 
 def test_holds_on_while_the_window_fills_with_the_closed_loop(loop):
     plans = loop.run(300)
-    assert all(plan.design for plan in plans) and len({plan.design.generators for plan in plans}) == 1
+    assert all(plan.design for plan in plans) and len({plan.design.actuators for plan in plans}) == 1
     assert plans[-1].design.version <= 3 and true_slack(loop, plans[-1]) > 1
     mode = plans[-1].modes[0]
     assert mode.is_critical(LIMITS) and mode.pole == pytest.approx(loop.springs.poles[0], abs=0.25)
@@ -80,11 +80,11 @@ def test_keeps_damping_the_true_mode_through_a_forcing(loop):
 
 @pytest.mark.parametrize("device", ["available", "measured"])
 def test_redesigns_at_once_without_a_lost_device(loop, device):
-    lost = loop.run(30)[-1].design.generators[0]
+    lost = loop.run(30)[-1].design.actuators[0]
     getattr(loop, device).remove(lost)
     plans = [loop.plan(), *loop.run(200)]
     for plan in plans[0], plans[-1]:
-        assert lost not in plan.design.generators and (lost in plan.design.inputs) == (device == "available")
+        assert lost not in plan.design.actuators and (lost in plan.design.inputs) == (device == "available")
         assert true_slack(loop, plan) > 0.9
     assert all(plan.design for plan in plans)
 
@@ -120,7 +120,7 @@ def test_a_frozen_design_runs_unchanged_unless_it_cannot_or_would_harm(loop):
     approved = loop.plan().design
     frozen = Loop(Springs(seed=1, tie=200), frozen=approved)
     assert all(plan.design is approved for plan in [frozen.plan(), *frozen.run(60)])
-    frozen.available.remove(approved.generators[0])
+    frozen.available.remove(approved.actuators[0])
     assert frozen.plan().design is None
     plan = Loop(Springs(), frozen=replace(approved, c=-approved.c, d=-approved.d)).plan()
     assert plan.design is None and "would harm" in plan.reason

@@ -5,8 +5,9 @@ import pytest
 from scipy.optimize import linear_sum_assignment, minimize
 
 from tests.controller.springs import LIMITS, NOMINAL_HZ, RATE_HZ, Springs, slack
+from wadc.controller.planning import PlannerSettings
 from wadc.controller.swing import gains, spillover
-from wadc.controller.swing.planner import PlannerSettings, design_from_ambient
+from wadc.controller.swing.planner import design_from_ambient
 
 DELAY_S = 0.1
 

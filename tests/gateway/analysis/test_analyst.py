@@ -5,10 +5,11 @@ import pytest
 
 from tests.gateway.loop.closed import RATE, grid, site
 from tests.gateway.loop.faults import spoiler
+from wadc.controller.design import Actuation
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.analysis.analyst import Analyst
 from wadc.gateway.analysis.availability import Availability
-from wadc.gateway.simulation import Offline
+from wadc.gateway.simulation import Offline, site_for
 
 
 @pytest.fixture
@@ -81,3 +82,13 @@ def test_a_flapping_device_stays_out_until_it_has_made_up():
         standing.push(second, 10)
         counted.append(bool(standing.names))
     assert counted.index(True) == 31
+
+
+def test_an_actuator_goes_by_its_own_name():
+    actuations = [Actuation(f"battery {k}", -29, 29, 0.05, generator=name) for k, name in enumerate(grid().names)]
+    named = site_for(grid().machines, actuations[::-1], estimator={"window_s": 200})
+    loop = Offline(named, LinearPlant(grid(), Conditions(rate_hz=RATE), 1), 50)
+    loop.history(200)
+    loop.run(68)
+    assert loop.pipeline.in_loop and all(name.startswith("battery") for name in loop.pipeline.in_loop)
+    assert slowest(loop).closed_loop_damping_pct > 10

@@ -21,7 +21,7 @@ def grid():
 
 
 def site(min_mw=-LIMIT_MW, ramp_mw_s=np.inf, **tables):
-    actuations = [Actuation(name, min_mw, LIMIT_MW, 0.05, ramp_mw_s=ramp_mw_s) for name in grid().names]
+    actuations = [Actuation(name, min_mw, LIMIT_MW, 0.05, ramp_per_s=ramp_mw_s) for name in grid().names]
     return site_for(grid().machines, actuations, **tables)
 
 

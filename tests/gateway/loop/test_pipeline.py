@@ -18,7 +18,7 @@ def test_bad_data_pauses_with_its_cause_and_control_ramps_back(fault, within_s):
     loop.spoil = spoiler(fault, loop.tick, RATE)
     loop.run(within_s)
     assert (loop.supervisor.state, loop.supervisor.cause) == ("paused", fault)
-    assert not loop.output.mw.any() and not loop.output.enabled.any()
+    assert not loop.output.setpoints.any() and not loop.output.enabled.any()
     loop.spoil = None
     assert loop.until("ramping", 10) >= 1.9
     assert 2.5 < loop.until("active", 10) < 3.5
@@ -62,7 +62,7 @@ def test_minutes_of_random_angles_are_never_learnt_and_leave_no_trace(seed):
     loop.run(seed)
     loop.spoil, trusted = spoiler("spiking", loop.tick, RATE), []
     loop.run(1)
-    loop.run(120, lambda: trusted.append(np.isfinite(loop.pipeline.rotors.speed_rad_s[0])))
+    loop.run(120, lambda: trusted.append(np.isfinite(loop.pipeline.sensing.signals[0])))
     loop.spoil = None
     assert not any(trusted) and loop.until("active", 10)
 
@@ -75,7 +75,7 @@ def test_single_spikes_and_lost_frames_are_bridged():
     for _ in range(200):
         clean.run(0.02)
         spoilt.run(0.02)
-        assert np.abs(spoilt.output.mw - clean.output.mw).max() < 0.05 * LIMIT_MW
+        assert np.abs(spoilt.output.setpoints - clean.output.setpoints).max() < 0.05 * LIMIT_MW
     assert spoilt.supervisor.pauses == 0
 
 
@@ -84,7 +84,7 @@ def test_reversed_wiring_trips_until_it_is_armed_again(seed):
     loop = Loop(seed, {"reversed_actuators": ("G1", "G3")})
     assert loop.until("tripped", 20) and loop.supervisor.cause == "growth"
     loop.run(30)
-    assert loop.supervisor.state == "tripped" and not loop.output.mw.any()
+    assert loop.supervisor.state == "tripped" and not loop.output.setpoints.any()
     loop.command(Command("arm"))
     assert loop.supervisor.state == "ramping"
 
@@ -99,10 +99,10 @@ def test_a_flaky_link_does_not_hide_a_harmful_loop(every_s):
 @pytest.mark.parametrize("step_rad", [0.05, 0.2])
 def test_a_step_in_one_angle_pauses_and_never_reaches_a_setpoint(step_rad):
     loop = Loop().closed()
-    ambient_mw = loop.pipeline.peak_mw.max()
+    ambient_mw = loop.pipeline.peaks.max()
     loop.spoil = lambda instant: turn(instant, step_rad)
     loop.run(8)
-    assert loop.supervisor.pauses == 1 and loop.pipeline.peak_mw.max() < 2 * ambient_mw
+    assert loop.supervisor.pauses == 1 and loop.pipeline.peaks.max() < 2 * ambient_mw
 
 
 def test_lasting_saturation_trips():
@@ -142,7 +142,7 @@ def test_disturbances_and_a_forced_oscillation_do_not_trip(seed):
     loop.plant.forcing = Forcing("G1", 0.57, 8.0)
     loop.run(30)
     assert (loop.supervisor.trips, loop.supervisor.pauses) == (0, 0)
-    assert loop.pipeline.peak_mw.max() == LIMIT_MW
+    assert loop.pipeline.peaks.max() == LIMIT_MW
 
 
 def test_the_model_of_the_actuators_matches_the_plant():
@@ -151,7 +151,7 @@ def test_the_model_of_the_actuators_matches_the_plant():
 
     def compare():
         delivered[loop.tick] = loop.plant.delivered_mw.copy()
-        errors.append(loop.output.expected_mw - delivered.get(loop.pipeline.tick, loop.output.expected_mw))
+        errors.append(loop.output._lagged - delivered.get(loop.pipeline.tick, loop.output._lagged))
         if (past := loop.tick - 10) in delivered:
             past_errors.append([loop.output.expected_at(k, past / RATE) for k in range(4)] - delivered[past])
 
@@ -169,13 +169,13 @@ def test_only_control_mode_writes(mode, state):
         each.run(10)
     assert (loop.supervisor.state, twin.supervisor.state) == (state, "disarmed")
     assert np.array_equal(loop.plant.state, twin.plant.state)
-    assert loop.pipeline.peak_mw.any() == (mode == "shadow")
+    assert loop.pipeline.peaks.any() == (mode == "shadow")
 
 
 def test_history_is_never_acted_on():
     loop = Loop()
     loop.history(20)
-    assert not loop.pipeline.peak_mw.max() > 0.5 and loop.supervisor.gain < 0.02
+    assert not loop.pipeline.peaks.max() > 0.5 and loop.supervisor.gain < 0.02
 
 
 def test_a_restored_pipeline_gives_the_same_setpoints():
@@ -188,5 +188,5 @@ def test_a_restored_pipeline_gives_the_same_setpoints():
         instant = Instant.of(tick, *loop.plant.step())
         for pipeline in (loop.pipeline, twin):
             pipeline.step(instant, tick / RATE + 0.02, loop._feedback)
-        assert np.array_equal(twin.output.mw, loop.output.mw)
-    assert twin.output.mw.any()
+        assert np.array_equal(twin.output.setpoints, loop.output.setpoints)
+    assert twin.output.setpoints.any()

@@ -51,14 +51,14 @@ class Loop:
         for _ in range(round(seconds * self.rate_hz)):
             setpoints = np.zeros(4)
             setpoints[[0, 2]] = (
-                self.pipeline.output.mw * self.following * (self.pipeline.site.gateway.mode == "control")
+                self.pipeline.output.setpoints * self.following * (self.pipeline.site.gateway.mode == "control")
             )
             self.tick += 1
             instant, read_s = Instant.of(self.tick, *self.plant.step(setpoints)), self.tick / self.rate_hz
             feedback = Feedback(np.ones(2, bool), self.plant.delivered_mw[[0, 2]], np.full(2, read_s), True, 0.001)
             if not silent:
                 self.tape.step(instant, self.now_s, feedback)
-                self.written.append((self.tick, self.pipeline.output.mw.copy()))
+                self.written.append((self.tick, self.pipeline.output.setpoints.copy()))
             self.tape.idle(self.now_s + 0.002, feedback)
             if self.tick % (20 * self.rate_hz) == 0:
                 self.plan(self.design)

@@ -31,14 +31,14 @@ class Probe:
     @classmethod
     def for_actuator(cls, actuator: Actuator, peak_mw: float | None, seconds: float, rate_hz: float = math.inf) -> Self:
         """No faster than the actuator's ramp rate, which may make it smaller than asked."""
-        limit_mw = min(actuator.max_mw, -actuator.min_mw)
+        limit_mw = min(actuator.maximum, -actuator.minimum)
         if peak_mw is not None and not 0 < peak_mw <= limit_mw:
             raise BadInput(f"--amplitude-mw must be above 0 and at most {limit_mw:g}, the limit of this actuator")
         tones_hz = TONES_HZ[rate_hz >= TONES_HZ * FRAMES_PER_CYCLE]
         unit = cls(1.0, seconds, tones_hz)
         slope = np.abs(np.diff(unit._period)).max() * (len(unit._period) - 1) / PERIOD_S / np.abs(unit._period).max()
         return cls(
-            min(peak_mw or DEFAULT_SHARE * limit_mw, actuator.ramp_mw_s / (slope + 1 / FADE_S)), seconds, tones_hz
+            min(peak_mw or DEFAULT_SHARE * limit_mw, actuator.ramp_per_s / (slope + 1 / FADE_S)), seconds, tones_hz
         )
 
     @property

@@ -103,12 +103,12 @@ class Run:
         )
 
     def _check_readback(self, mw: float, when: str) -> None:
-        bound_mw = MAX_OVERSHOOT * self._probe.peak_mw + READBACK_NOISE * self._actuator.max_mw
+        bound_mw = MAX_OVERSHOOT * self._probe.peak_mw + READBACK_NOISE * self._actuator.maximum
         if abs(mw) > bound_mw:
             coding = self._registers.readback
             swapped_mw = coding.decode(coding.encode(mw)[::-1])
             hint = "check the `registers` table; the readback must be the modulation, not the whole output"
-            if coding.width == 2 and abs(mw) > 2 * self._actuator.max_mw >= abs(swapped_mw):
+            if coding.width == 2 and abs(mw) > 2 * self._actuator.maximum >= abs(swapped_mw):
                 hint = f"its words seem swapped: try {_other_order(self._registers)}"
             raise Misbehaved(f"stopped: it reads back {mw:.4g} MW {when}; {hint}")
 

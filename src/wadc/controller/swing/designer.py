@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wadc.controller.design import Design
-from wadc.controller.settings import PlannerSettings
+from wadc.controller.planning import PlannerSettings
 from wadc.controller.swing import hysteresis
 from wadc.controller.swing.judge import Judge
 from wadc.controller.swing.paper_design import paper_design
@@ -53,12 +53,12 @@ class Designer:
             return None
         try:
             search, present = (
-                self._search(judge, len(design.generators) + MOST_NEWCOMERS),
+                self._search(judge, len(design.actuators) + MOST_NEWCOMERS),
                 Choice(design, judge.worst(design)),
             )
-            choice = search.fewer_than(len(design.generators))
+            choice = search.fewer_than(len(design.actuators))
             if choice is None and (stale or not design.meets_limits or not present.verdict.meets_limits):
-                choice = search.best(design.generators)
+                choice = search.best(design.actuators)
         except np.linalg.LinAlgError:
             return None
         if choice is None:
@@ -84,7 +84,7 @@ class Designer:
             a,
             swings.names,
             swings.inertia_mw,
-            [each.generator for each in path.actuations],
+            [each.name for each in path.actuations],
             judge.ensemble.limits,
             path.rate_hz,
             method=settings.method,

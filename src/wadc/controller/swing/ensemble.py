@@ -77,7 +77,7 @@ class Ensemble:
 
     def fragility(self, path: Path) -> np.ndarray:
         """How much it matters that a filter passes each mode: most for a weak one that the actuators reach."""
-        machines = [self.model.names.index(each.generator) for each in path.actuations]
-        ranges_mw = np.array([each.max_mw - each.min_mw for each in path.actuations])
+        machines = [self.model.names.index(each.name) for each in path.actuations]
+        ranges_mw = np.array([each.maximum - each.minimum for each in path.actuations])
         reach = np.linalg.norm(self.model.modes.drives[:, machines] * ranges_mw, axis=1)
         return np.maximum(0.1 * reach / reach[self.targets].mean() / self.harmless, 0.5)

@@ -68,7 +68,7 @@ class Placement:
 
     def __init__(self, ensemble: Ensemble, path: Path, filters: Filters, decays: np.ndarray, max_gain: float) -> None:
         self._ensemble, self._path, self._filters = ensemble, path, filters
-        self._machines = [ensemble.model.names.index(each.generator) for each in path.actuations]
+        self._machines = [ensemble.model.names.index(each.name) for each in path.actuations]
         self.wanted = -decays + 1j * ensemble.target_poles.imag
         nominal, *drawn = ensemble.grids
         self._heard = self._loop(nominal, self.wanted)
@@ -83,7 +83,7 @@ class Placement:
         )
 
         hertz, shapes = self.wanted.imag / math.tau, nominal.modes.shapes[ensemble.targets]
-        reach_mw = np.array([[each.amplitude_mw(f) for each in path.actuations] for f in hertz])
+        reach_mw = np.array([[each.amplitude(f) for each in path.actuations] for f in hertz])
         self._gain_per_mw = math.tau / (reach_mw * np.abs(shapes).max(axis=1)[:, None])
         self._costs = self._price(nominal, max_gain)
 
@@ -91,7 +91,7 @@ class Placement:
         gain, filters, path = self._gains(chosen[None])[0][0], self._filters, self._path
         keep, turn = np.diag(filters.retention.real), np.diag(filters.retention.imag)
         a, b = np.block([[keep, -turn], [turn, keep]]), np.vstack([filters.weights.real, filters.weights.imag])
-        generators = tuple(path.actuations[k].generator for k in chosen)
+        generators = tuple(path.actuations[k].name for k in chosen)
         design = Design(generators, path.inputs, path.rate_hz, a, b, gain @ a, gain @ b, delay_s=path.delay_s)
         design = replace(design, modes_hz=tuple((self.wanted.imag / math.tau).tolist()))
         return guarded(design, gain, self._ensemble, path)

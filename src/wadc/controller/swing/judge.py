@@ -87,7 +87,7 @@ class Judge:
         return SampledGrid(linear, acting(design, self.path.actuations), design.rate_hz, DELAY_ORDER)
 
     def _step(self, grid: GridVariant, design: Design) -> np.ndarray:
-        effect = grid.effect[[self.ensemble.model.names.index(name) for name in design.generators]]
+        effect = grid.effect[[self.ensemble.model.names.index(name) for name in design.actuators]]
         return self._sampled(grid, design).closed(design, max(self.path.delay_s + grid.later_s, 0), effect)
 
     def _poles(self, step: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ def as_design(choice: PaperChoice, names: Sequence[str], inertia_mw: np.ndarray,
     listed = ", ".join(f"{frequency:.2f}" for frequency in modes_hz)
     shortfall = "" if choice.meets_limits else "; no combination of generators meets the limits"
     return Design(
-        generators=tuple(names[i] for i in chosen),
+        actuators=tuple(names[i] for i in chosen),
         inputs=tuple(names),
         rate_hz=rate_hz,
         a=keep,

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from wadc.controller.design import Actuation, Design
 from wadc.controller.loop import Path
-from wadc.controller.settings import PlannerSettings
+from wadc.controller.planning import Plan, PlannerSettings, Samples
 from wadc.controller.swing import hysteresis
 from wadc.controller.swing.designer import Designer, NoDesign
 from wadc.controller.swing.ensemble import Ensemble
@@ -34,15 +34,9 @@ NOT_CONFIRMED = "the swing model does not confirm the critical mode: marginal, f
 NO_MODEL = "too little good data from the machines for a model of their swings"
 
 
-@dataclass(frozen=True)
-class Plan:
-    modes: tuple[Mode, ...]  # of the grid without the gateway, also while the loop is closed
-    design: Design | None
-    reason: str
-    grid_changed_s: float | None = None
+class SwingPlanner:
+    """Its model has one coordinate for each machine, so inside it an actuator goes by its machine's name."""
 
-
-class Planner:
     def __init__(
         self,
         machines: Sequence[Machine],
@@ -53,7 +47,11 @@ class Planner:
         limits: Limits,
         settings: PlannerSettings,
     ) -> None:
-        self._actuations, self._limits, self._settings, self._window_s = actuations, limits, settings, window_s
+        self._machine_of = {each.name: each.generator or each.name for each in actuations}
+        self._actuator_at = {machine: name for name, machine in self._machine_of.items()}
+        self._actuations = [replace(each, name=self._machine_of[each.name]) for each in actuations]
+        self._pushes = np.array([[each.name == machine.name for machine in machines] for each in self._actuations])
+        self._limits, self._settings, self._window_s = limits, settings, window_s
         inertia_mw = np.array([machine.inertia_mw(nominal_hz) for machine in machines])
         self._window = SwingWindow([machine.name for machine in machines], inertia_mw, rate_hz, window_s)
         self.open_loop = OpenLoop(self._window)
@@ -66,8 +64,9 @@ class Planner:
         self._searched_s = self._needed_s = self._fresh_s = self._acted_s = self._growth_checked_s = -math.inf
         self._closed_since_s = math.inf
 
-    def push(self, start_s: float, speed_rad_s: np.ndarray, delivered_mw: np.ndarray) -> None:
-        """Consecutive frames, as [samples, machines]."""
+    def push(self, samples: Samples) -> None:
+        start_s, speed_rad_s = samples.start_s, samples.signals
+        delivered_mw = samples.delivered @ self._pushes.reshape(-1, speed_rad_s.shape[1])
         self._window.push(start_s, speed_rad_s, delivered_mw)
         end_s = start_s + len(speed_rad_s) / self._window.rate_hz
         if (np.abs(delivered_mw) > 1e-9).any():
@@ -86,7 +85,6 @@ class Planner:
         measured: Collection[str],
         available: Collection[str],
     ) -> Plan:
-        """`observed` are the mode meter's modes, if there is one. `delay_s` is from timestamp to setpoint's arrival."""
         open_loop, self.urgent = self.open_loop, False
         if not self._actuations:
             return Plan(tuple(observed or ()), None, "the site has no actuator")
@@ -99,7 +97,9 @@ class Planner:
         if open_loop.model is None:
             self._drop(NO_MODEL)
         else:
-            judge = self._judge(open_loop.model, delay_s, measured, available)
+            judge = self._judge(
+                open_loop.model, delay_s, measured, [self._machine_of.get(name, "") for name in available]
+            )
             if self._design and judge.path.carries(self._design):
                 closed, closed_since_s = judge.moved_poles(self._design), max(closed_since_s, self._design.made_s)
             self._decide(now_s, judge, closed, observed)
@@ -107,7 +107,8 @@ class Planner:
         if observed is None or (self._design and not any(mode.is_critical(self._limits) for mode in observed)):
             observed = open_loop.modes(closed, closed_since_s) + forced
         modes = self._tracker.identify(sorted(observed, key=lambda mode: mode.frequency_hz))
-        return Plan(modes, self._design, self._reason, open_loop.changed_s if open_loop.changed_s > -math.inf else None)
+        design = self._design.renamed(self._actuator_at) if self._design else None
+        return Plan(modes, design, self._reason, open_loop.changed_s if open_loop.changed_s > -math.inf else None)
 
     def snapshot(self) -> Arrays:
         times_s = np.array([self.open_loop.changed_s, self._acted_s, self._needed_s, self._reviewed_on_s])
@@ -125,7 +126,7 @@ class Planner:
 
     def _judge(self, model: SwingModel, delay_s: float, measured: Collection[str], available: Collection[str]) -> Judge:
         inputs = tuple(name for name in model.names if name in measured)
-        usable = tuple(each for each in self._actuations if each.generator in available and each.generator in inputs)
+        usable = tuple(each for each in self._actuations if each.name in available and each.name in inputs)
         damped_hz = self._design.modes_hz if self._design else ()
         targets = hysteresis.to_damp(
             model, self._limits, damped_hz, self.open_loop.acted_share, self.open_loop.lines_hz
@@ -135,14 +136,14 @@ class Planner:
     def _decide(self, now_s: float, judge: Judge, closed: np.ndarray | None, observed: Sequence[Mode] | None) -> None:
         design, path = self._design, judge.path
         if self._settings.frozen:
-            self._keep_frozen(judge, self._settings.frozen)
+            self._keep_frozen(judge, self._settings.frozen.renamed(self._machine_of))
         elif design is None:
             if self._is_wanted(now_s, judge.ensemble, observed):
                 self._make(now_s, judge)
         elif closed is None or path.delay_s > design.delay_s + max(design.delay_margin_s / 2, hysteresis.SAME_DELAY_S):
             # This cannot wait for a model to settle, so the last one that did may have to serve.
             if self._believed and self._is_odd(judge.ensemble, design, closed):
-                judge = self._judge(self._believed, path.delay_s, path.inputs, path.generators)
+                judge = self._judge(self._believed, path.delay_s, path.inputs, path.actuators)
             self._make(now_s, judge)
         else:
             self._review(now_s, judge, design, closed)
@@ -223,7 +224,7 @@ class Planner:
         self._searched_s = now_s if judge.path.actuations else -math.inf
         swings = self._window.swings().between(self.open_loop.changed_s)
         try:
-            self._adopt(now_s, self._designer.make(judge, swings, self._design.generators if self._design else ()))
+            self._adopt(now_s, self._designer.make(judge, swings, self._design.actuators if self._design else ()))
         except NoDesign as reason:
             self._drop(str(reason))
 
@@ -247,6 +248,6 @@ def design_from_ambient(
 ) -> Plan:
     """One design from open-loop speeds[samples, machines]. Its modes are those of the swing model."""
     seconds, names = len(speed_rad_s) / rate_hz, {machine.name for machine in machines}
-    planner = Planner(machines, actuations, rate_hz, nominal_hz, seconds, limits, settings)
-    planner.push(0.0, speed_rad_s, np.zeros_like(speed_rad_s))
-    return planner.plan(seconds, None, delay_s, names, names)
+    planner = SwingPlanner(machines, actuations, rate_hz, nominal_hz, seconds, limits, settings)
+    planner.push(Samples(0.0, speed_rad_s, *np.zeros((2, len(speed_rad_s), len(actuations)))))
+    return planner.plan(seconds, None, delay_s, names, [each.name for each in actuations])

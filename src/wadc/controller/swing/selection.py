@@ -56,13 +56,13 @@ class Choice:
     @property
     def merit(self) -> float:
         """For designs that fall short: the weakest mode counts as much as all together."""
-        return (min(self.verdict.slack, 1) + self.verdict.reach) / 2 - WORTH_A_GENERATOR * len(self.design.generators)
+        return (min(self.verdict.slack, 1) + self.verdict.reach) / 2 - WORTH_A_GENERATOR * len(self.design.actuators)
 
 
 class Search:
     def __init__(self, judge: Judge, max_generators: int, max_gain: float) -> None:
         self._judge, self._max_gain = judge, max_gain
-        self._names = judge.path.generators
+        self._names = judge.path.actuators
         self._most = min(max_generators, len(self._names))
         self._placements: dict[Tuning, Placement] = {}
         self._filters: dict[float, Filters] = {}
@@ -169,7 +169,7 @@ class Search:
         if not self._gains(chosen, tuning).max() <= self._max_gain:
             return None
         design = self._placement(tuning).design(chosen)
-        reach_mw = [each.amplitude_mw(max(design.modes_hz)) for each in acting(design, self._judge.path.actuations)]
+        reach_mw = [each.amplitude(max(design.modes_hz)) for each in acting(design, self._judge.path.actuations)]
         quiet = noise_mw(design, self._judge.ensemble.model.noise_rad) <= NOISE_SHARE * np.array(reach_mw)
         return design if quiet.all() else None
 

@@ -27,7 +27,7 @@ NEWTON_STEPS = 6
 def guarded(design: Design, gain: np.ndarray, ensemble: Ensemble, path: Path) -> Design:
     """For a law whose setpoints are `gain` times its newest state. It hears the targets as it did before."""
     model = ensemble.model
-    inputs, machines = ([model.names.index(name) for name in group] for group in (design.inputs, design.generators))
+    inputs, machines = ([model.names.index(name) for name in group] for group in (design.inputs, design.actuators))
     path = replace(path, actuations=tuple(acting(design, path.actuations)))
     root = np.sqrt(model.inertia_mw[inputs])
     fixed = np.vstack([np.ones(len(inputs)), model.modes.shapes[ensemble.targets][:, inputs].real])

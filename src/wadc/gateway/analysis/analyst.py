@@ -1,5 +1,6 @@
 """Blocks of samples in; modes, alarms and designs out. No I/O: the worker process and simulated time both use it."""
 
+import json
 import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -7,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from wadc.controller.design import Design
-from wadc.controller.swing.planner import Plan, Planner, PlannerSettings
+from wadc.controller.planning import Plan, Planner, PlannerSettings, Samples
+from wadc.controller.swing.planner import SwingPlanner
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import Alarm
 from wadc.gateway.analysis.availability import Availability, Delay
 from wadc.gateway.analysis.lane_meter import LaneMeter
+from wadc.gateway.analysis.terms import design_terms, stored_terms
 from wadc.gateway.messages.assessment import Assessment, Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.site import Site
@@ -35,7 +38,7 @@ class Analyst:
         self.planner: Planner | None = None
         self.plan: Plan | None = None
         self._measured = Availability([generator.name for generator in site.generators])
-        self._available = Availability([actuator.generator for actuator in site.actuators])
+        self._available = Availability([actuator.name for actuator in site.actuators])
         self._delay = Delay(site.supervisor.max_age_s)
         self._planned_s = -np.inf
         self._must_plan = self._acting = False
@@ -50,7 +53,7 @@ class Analyst:
         try:
             if self.watches[setup.lane].restore(stored) and setup.lane == CONTROL_LANE:
                 self._restore_planner(stored)
-        except (ValueError, KeyError, IndexError, TypeError) as error:
+        except (ValueError, LookupError, TypeError, SyntaxError) as error:
             log.warning("%s: the stored window is of no use, so a new one begins: %s", setup.lane, error)
             self._start(setup)
 
@@ -62,11 +65,11 @@ class Analyst:
         if new is None or block.lane != CONTROL_LANE or self.planner is None:
             return
         columns, knew_delay = new.columns, self._delay.seconds is not None
-        self.planner.push(new.start_s, columns["speed_rad_s"], columns["delivered_mw"])
-        self._acting = bool((abs(columns["delivered_mw"]) > 1e-6).any())
+        self.planner.push(Samples(new.start_s, columns["signals"], columns["setpoints"], columns["delivered"]))
+        self._acting = bool((abs(columns["delivered"]) > 1e-6).any())
         if self._delay.push(columns["delay_s"]):  # on history's time, a moment without a link would count as minutes
             self._must_plan |= self._available.push(columns["available"], new.rate_hz)
-        good = np.isfinite(columns["speed_rad_s"])
+        good = np.isfinite(columns["signals"])
         if good.any():  # when all are lost, none is to blame
             self._must_plan |= self._measured.push(good, new.rate_hz)
         self._must_plan |= not knew_delay
@@ -112,7 +115,7 @@ class Analyst:
             stored |= nest(lane, watch.snapshot())
         if self.planner:
             stored |= nest(f"{CONTROL_LANE}.planner", self.planner.snapshot())
-            stored[f"{CONTROL_LANE}.terms"] = np.array(self._terms())
+            stored[f"{CONTROL_LANE}.terms"] = np.array(json.dumps(design_terms(self._site, self._frozen)))
         return stored
 
     def _start(self, setup: Setup) -> None:
@@ -128,20 +131,15 @@ class Analyst:
                 **{key: value for key, value in bounds.items() if value is not None},
             )
             window_s = site.estimator.window_s
-            self.planner = Planner(
+            self.planner = SwingPlanner(
                 machines(site), actuations(site), setup.rate_hz, setup.nominal_hz, window_s, self._limits, settings
             )
             self.plan, self._planned_s = None, -np.inf
 
-    def _terms(self) -> str:
-        """All that a design rests on, besides the data. A design made on other terms must not come back."""
-        site = self._site
-        control = site.control.model_dump_json(exclude={"start_armed"})
-        return repr((machines(site), actuations(site), control, self._frozen.to_json() if self._frozen else ""))
-
     def _restore_planner(self, stored: Arrays) -> None:
         if self.planner and "terms" in stored:
-            self.planner.restore(unnest("planner", stored), keep_design=stored["terms"].item() == self._terms())
+            same = stored_terms(stored["terms"].item()) == design_terms(self._site, self._frozen)
+            self.planner.restore(unnest("planner", stored), keep_design=same)
 
     def _urgent(self) -> bool:
         if self.planner is None or self._delay.seconds is None:

@@ -23,7 +23,6 @@ class LaneMeter:
     def __init__(self, site: Site, setup: Setup) -> None:
         self.setup, self._period_s = setup, site.estimator.period_s
         of_machines = setup.lane == CONTROL_LANE
-        self._column = "speed_rad_s" if of_machines else "signals"
         self.meter = ModeMeter(
             setup.names,
             setup.rate_hz,
@@ -57,7 +56,7 @@ class LaneMeter:
             block = replace(block, start_s=block.start_s + known / block.rate_hz, columns=columns)
         self.end_s, delays_s = block.end_s, block.columns["delay_s"][:, 0]
         self._catching_up = delays_s[-1] > 2 and delays_s[0] - delays_s[-1] > 0.3 * (block.end_s - block.start_s)
-        signals = block.columns[self._column]
+        signals = block.columns["signals"]
         self.meter.push(block.start_s, signals)
         if terminals := len(self.setup.terminals):
             values = block.columns["values"].reshape(len(signals), terminals, COLUMNS)

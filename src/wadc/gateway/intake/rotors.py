@@ -109,7 +109,7 @@ def _track(
 
 
 class Rotors(Checkpointed):
-    STATE = ("states", "speed_rad_s", "health")
+    STATE = {"states": "states", "speed_rad_s": "speed_rad_s", "health": "health"}
 
     def __init__(self, rate_hz: float, reactance_ohm: np.ndarray, base_v: np.ndarray) -> None:
         """`base_v` is one per unit, line to neutral; zero where it is unknown."""

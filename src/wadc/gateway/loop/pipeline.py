@@ -16,19 +16,17 @@ from wadc.controller.harm import FollowWatch, SwingWatch
 from wadc.controller.law import Law
 from wadc.controller.output import Output
 from wadc.controller.supervisor import Cause, Finding, Supervisor
-from wadc.gateway.intake.rotors import Rotors
 from wadc.gateway.loop.interlocks import Interlocks
-from wadc.gateway.loop.vitals import Vitals
+from wadc.gateway.loop.sensing import RotorSensing, Sensing
 from wadc.gateway.messages.blocks import CONTROL_LANE, Block, Gatherer
 from wadc.gateway.messages.instant import COLUMNS, Instant
 from wadc.site import Site
-from wadc.site.machines import actuations, machines
+from wadc.site.machines import actuations
 from wadc.support.checkpoint import Arrays, Checkpointed, nest, unnest
 
 MAX_STEP_S = 0.25  # timers count no more for one call, whatever the host's clock does
 LEAP_SILENCE_S = 0.9
-EITHER_NOMINAL_HZ = 55  # the vital signs need the inertias only roughly
-Sink = Callable[[np.ndarray, np.ndarray, float], None]  # MW and enabled for each actuator, and their timestamp
+Sink = Callable[[np.ndarray, np.ndarray, float], None]  # setpoint and enable for each actuator, and their timestamp
 
 
 @dataclass(slots=True)
@@ -36,7 +34,7 @@ class Feedback:
     """What the actuators' links know. The arrays are in the order of the site's actuators."""
 
     available: np.ndarray
-    delivered_mw: np.ndarray
+    delivered: np.ndarray
     delivered_at_s: np.ndarray
     permitted: bool = True
     transit_s: float = 0.0  # from sending a setpoint to its arrival
@@ -63,43 +61,43 @@ def make_supervisor(site: Site) -> Supervisor:
 
 
 class Pipeline(Checkpointed):
-    """`output.mw` and `output.enabled` are the result. `sink` gets them only in control mode."""
+    """`output.setpoints` and `output.enabled` are the result. `sink` gets them only in control mode."""
 
-    STATE = ("tick", "heard_s", "peak_mw", "saturated_s", "_now_s", "_taken_s")
+    STATE = {
+        "tick": "tick",
+        "heard_s": "heard_s",
+        "peak_mw": "peaks",
+        "saturated_s": "saturated_s",
+        "_now_s": "_now_s",
+        "_taken_s": "_taken_s",
+    }
 
     def __init__(
         self,
         site: Site,
         rate_hz: float,
-        sink: Sink = lambda mw, enabled, stamp_s: None,
+        sink: Sink = lambda setpoints, enabled, stamp_s: None,
         on_block: Callable[[Block], None] = lambda block: None,
         supervisor: Supervisor | None = None,
     ) -> None:
         self.site, self.rate_hz, self._period_s = site, rate_hz, 1 / rate_hz
         self._sink = sink if site.gateway.mode == "control" else None
-        fleet, count = machines(site), len(site.actuators)
-        self.names = [machine.name for machine in fleet]
-        self.actuator_names = [actuator.generator for actuator in site.actuators]
-        base_v = np.array([machine.rated_kv * 1e3 / math.sqrt(3) for machine in fleet])
-        self.rotors = Rotors(rate_hz, np.array([machine.reactance_ohm for machine in fleet]), base_v)
-        self.vitals = Vitals(rate_hz, np.array([machine.inertia_mw(EITHER_NOMINAL_HZ) for machine in fleet]))
-        self.interlocks = Interlocks(site.supervisor, self.names, self.rotors, self.vitals)
-        self.law = Law(self.names, rate_hz)
+        self.sensing: Sensing = RotorSensing(site, rate_hz)
+        self.names, self.actuator_names = self.sensing.names, [actuator.name for actuator in site.actuators]
+        self.interlocks = Interlocks(site.supervisor)
+        self.law = Law(self.names, self.actuator_names, rate_hz)
         self.supervisor = supervisor or make_supervisor(site)
-        self.output = Output(self.names, actuations(site))
+        self.output = Output(actuations(site))
         self._swing = SwingWatch(site.supervisor.max_saturation_s)
-        share = site.supervisor.readback_tolerance_pct / 100
-        self._follow = FollowWatch(self.actuator_names, np.array([share * a.max_mw for a in site.actuators]))
-        columns: dict[str, tuple[int, type]] = {"speed_rad_s": (len(fleet), float), "delivered_mw": (len(fleet), float)}
-        columns |= {
-            "values": (len(fleet) * COLUMNS, float),
-            "delay_s": (1, float),
-            "available": (len(site.actuators), bool),
-        }
+        self._follow = FollowWatch(actuations(site), site.supervisor.readback_tolerance_pct)
+        count, self._points = len(site.actuators), len(self.sensing.rotors.health)
+        columns: dict[str, tuple[int, type]] = {"signals": (len(self.names), float), "delay_s": (1, float)}
+        columns |= {"setpoints": (count, float), "delivered": (count, float), "available": (count, bool)}
+        columns["values"] = (self._points * COLUMNS, float)
         self._gatherer = Gatherer(CONTROL_LANE, rate_hz, columns, on_block)
         self.tick, self.heard_s, self._now_s = -1, -math.inf, math.nan
-        self.peak_mw, self.saturated_s, self._taken_s = np.zeros((3, count))
-        self._nothing_mw = np.zeros(len(fleet))
+        self.peaks, self.saturated_s, self._taken_s = np.zeros((3, count))
+        self._nothing = np.zeros(count)
         self._follow_law()
 
     def step(self, instant: Instant, now_s: float, feedback: Feedback) -> None:
@@ -107,15 +105,15 @@ class Pipeline(Checkpointed):
             self._cross_gap(instant.tick, now_s, feedback)
         self.tick, self.heard_s = instant.tick, now_s
         time_s = instant.tick / self.rate_hz
-        law_mw = self._advance(instant)
+        wishes = self._advance(instant)
         elapsed_s = self._elapse(now_s)
         doubt = (
             self.interlocks.about_time(now_s - time_s, self._period_s, feedback.transit_s)
-            or self.interlocks.about_grid()
+            or self.sensing.interlock()
             or self._about_actuators(feedback)
         )
         gain = self.supervisor.update(elapsed_s, doubt, bool(self._acting))
-        saturated = self._put_out(law_mw, gain, elapsed_s, now_s + feedback.transit_s, time_s)
+        saturated = self._put_out(wishes, gain, elapsed_s, now_s + feedback.transit_s, time_s)
         # The setpoints are on their way: what follows delays nothing.
         self._gather(instant, now_s, feedback)
         if harm := self._look_for_harm(saturated, feedback):
@@ -174,8 +172,7 @@ class Pipeline(Checkpointed):
 
     def _parts(self) -> dict[str, Checkpointed | Law]:
         return {
-            "rotors": self.rotors,
-            "vitals": self.vitals,
+            **self.sensing.parts(),
             "doubts": self.interlocks,
             "law": self.law,
             "supervisor": self.supervisor,
@@ -185,31 +182,31 @@ class Pipeline(Checkpointed):
         }
 
     def _follow_law(self) -> None:
-        """Call it whenever the law's design or its acting machines have changed."""
+        """Call it whenever the law's design or its acting actuators have changed."""
         design, self._acting_mask = self.law.design, self.law.acting
-        self._acting = np.flatnonzero(self._acting_mask[self.output.machine]).tolist()
+        self._acting = np.flatnonzero(self._acting_mask).tolist()
         self._slowest_hz = min(design.modes_hz, default=1.0) if design else 1.0
-        self.interlocks.expect(design)
+        self.interlocks.design = design
+        self.sensing.expect(design)
 
     def _cross_gap(self, tick: int, now_s: float, feedback: Feedback) -> None:
         # After a silence the ticks may still follow on, as across a leap second, while the angles do not.
         heard_lately = now_s - self.heard_s <= self.site.supervisor.max_silence_s
-        if heard_lately and 0 < tick - self.tick - 1 <= self.rotors.bridged_frames:
+        if heard_lately and 0 < tick - self.tick - 1 <= self.sensing.rotors.bridged_frames:
             for skipped in range(self.tick + 1, tick):
-                missing = Instant.missing(skipped, len(self.names))
+                missing = Instant.missing(skipped, self._points)
                 self._advance(missing)
                 self._gather(missing, now_s, feedback)
         elif tick != self.tick + 1 or now_s - self.heard_s > LEAP_SILENCE_S:
-            self.rotors.lose()
+            self.sensing.rotors.lose()
             self.law.reset()
 
     def _advance(self, instant: Instant) -> np.ndarray:
-        speed_rad_s = self.rotors.update(instant)
-        self.vitals.update(speed_rad_s, self.rotors.power_mw)
-        law_mw = self.law.step(speed_rad_s)
+        self.sensing.update(instant)
+        wishes = self.law.step(self.sensing.signals)
         if self.law.acting is not self._acting_mask:
             self._follow_law()
-        return law_mw
+        return wishes
 
     def _elapse(self, now_s: float) -> float:
         elapsed_s, self._now_s = now_s - self._now_s, now_s
@@ -222,41 +219,41 @@ class Pipeline(Checkpointed):
             return Finding(Cause.PERMISSIVE, "the permissive is open")
         for k in self._acting:
             if not feedback.available[k]:
-                return Finding(Cause.ACTUATOR, f"the actuator at {self.actuator_names[k]} is not available")
+                return Finding(Cause.ACTUATOR, f"the actuator {self.actuator_names[k]} is not available")
         return None
 
-    def _put_out(self, law_mw: np.ndarray, gain: float, elapsed_s: float, at_s: float, stamp_s: float) -> bool:
+    def _put_out(self, wishes: np.ndarray, gain: float, elapsed_s: float, at_s: float, stamp_s: float) -> bool:
         output = self.output
-        saturated = output.limit(law_mw, self._acting_mask, gain, elapsed_s)
+        saturated = output.limit(wishes, self._acting_mask, gain, elapsed_s)
         if self._sink:
-            self._sink(output.mw, output.enabled, stamp_s)
+            self._sink(output.setpoints, output.enabled, stamp_s)
             # Never later than the supervisor allows, so that a host clock that leaps leaves no setpoint in the model.
             timing = self.site.supervisor
             output.note_written(min(at_s, self.tick / self.rate_hz + timing.max_age_s + timing.max_silence_s))
         if gain:
-            np.maximum(self.peak_mw, np.abs(output.mw), out=self.peak_mw)
+            np.maximum(self.peaks, np.abs(output.setpoints), out=self.peaks)
         if saturated:
             self.saturated_s += elapsed_s * output.saturated
         return saturated
 
     def _open(self, now_s: float) -> None:
         if self.output.enabled.any():
-            self._put_out(self._nothing_mw, 0.0, 0.0, now_s, math.nan)
+            self._put_out(self._nothing, 0.0, 0.0, now_s, math.nan)
 
     def _gather(self, instant: Instant, now_s: float, feedback: Feedback) -> None:
         row, columns, time_s = self._gatherer.row(instant.tick), self._gatherer.columns, instant.tick / self.rate_hz
-        columns["speed_rad_s"][row] = self.rotors.speed_rad_s
+        columns["signals"][row] = self.sensing.signals
         columns["values"][row] = instant.values.ravel()
         columns["delay_s"][row] = now_s - time_s + feedback.transit_s
         columns["available"][row] = feedback.available
-        self.output.deliver(time_s, self._period_s, columns["delivered_mw"][row])
+        self.output.deliver(time_s, self._period_s, columns["setpoints"][row], columns["delivered"][row])
 
     def _look_for_harm(self, saturated: bool, feedback: Feedback) -> Finding | None:
         gain = self.supervisor.gain
-        harm = self._swing.update(self._period_s, self.vitals.energy, gain, saturated, self._slowest_hz)
+        harm = self._swing.update(self._period_s, self.sensing.vitals.energy, gain, saturated, self._slowest_hz)
         for k in self._acting if gain and self._sink else ():
-            at_s, delivered_mw = feedback.delivered_at_s[k], feedback.delivered_mw[k]
-            if abs(at_s - self._taken_s[k]) > 0 and math.isfinite(delivered_mw):
+            at_s, delivered = feedback.delivered_at_s[k], feedback.delivered[k]
+            if abs(at_s - self._taken_s[k]) > 0 and math.isfinite(delivered):
                 self._taken_s[k] = at_s
-                harm = harm or self._follow.compare(k, at_s, self.output.expected_at(k, at_s), delivered_mw)
+                harm = harm or self._follow.compare(k, at_s, self.output.expected_at(k, at_s), delivered)
         return harm

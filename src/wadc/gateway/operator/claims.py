@@ -21,7 +21,7 @@ def claim_actuators(actuators: Iterable[Actuator]) -> Iterator[None]:
                 claim = claims.enter_context(socket.socket(socket.AF_UNIX))
                 claim.bind(f"\0wadc-actuator-{hashlib.sha256(identity.encode()).hexdigest()[:32]}")
             except OSError as error:
-                name = f"the actuator of {actuator.generator} ({actuator.url}, unit {actuator.unit})"
+                name = f"the actuator of {actuator.name} ({actuator.url}, unit {actuator.unit})"
                 if error.errno == errno.EADDRINUSE:
                     raise JobFailed(
                         f"{name} is held by another gateway in control mode, or by an actuator test"

@@ -59,7 +59,7 @@ def save_result(
     site: Site, actuator: Actuator, time_s: float, who: str, faults: list[str], measured: dict[str, Any]
 ) -> Path:
     """A failure replaces an earlier pass, even on a full disk."""
-    path, name = result_path(site, actuator.generator), actuator.generator
+    path, name = result_path(site, actuator.name), actuator.name
     result = {"generator": name, "who": who, "passed": not faults, "faults": faults, "measured": measured}
     document = {
         "format": FORMAT,
@@ -83,7 +83,7 @@ def save_result(
 
 
 def _objection(site: Site, actuator: Actuator) -> str:
-    path = result_path(site, actuator.generator)
+    path = result_path(site, actuator.name)
     try:
         result = check_version(json.loads(path.read_bytes()), FORMAT, VERSION, path)
         then, now = dict(result["settings"]), settings(site, actuator)
@@ -102,5 +102,5 @@ def _objection(site: Site, actuator: Actuator) -> str:
 
 def untested(site: Site) -> list[str]:
     """Why arming is not allowed: a line for each actuator that lacks a passed test. Reads the disk."""
-    objections = ((actuator.generator, _objection(site, actuator)) for actuator in site.actuators)
+    objections = ((actuator.name, _objection(site, actuator)) for actuator in site.actuators)
     return [f"the actuator of {name}: {objection}" for name, objection in objections if objection]

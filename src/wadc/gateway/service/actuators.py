@@ -30,12 +30,12 @@ class Actuators:
         self.links = [
             Link(
                 ModbusDriver(actuator.url, actuator.unit, actuator.register_map),
-                actuator.min_mw,
-                actuator.max_mw,
+                actuator.minimum,
+                actuator.maximum,
                 read_only=mode == "shadow",
                 needs_readback=True,  # or an actuator could stop following, and nothing would trip
                 on_ack=lambda stamp_s: self.loop_latency.observe(time.time() - stamp_s),
-                on_change=partial(self._on_change, actuator.generator),
+                on_change=partial(self._on_change, actuator.name),
             )
             for actuator in (site.actuators if mode != "monitor" else ())
         ]

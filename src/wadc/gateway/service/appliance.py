@@ -126,7 +126,7 @@ class Appliance:
         state = self.event_log.supervisor.state
         if state != self._published_state or not 0 <= now_s - self._published_s < PUBLISH_S:
             self._published_s, self._published_state, status = now_s, state, self.status(now_s)
-            status.trace = self.path.traces.take([actuator.generator for actuator in status.actuators])
+            status.trace = self.path.traces.take([actuator.name for actuator in status.actuators])
             for part in self.parts:
                 part.on_status(status)
 
@@ -147,7 +147,7 @@ class Appliance:
         self.event_log.supervisor.stop()  # directly too, in case the pipeline is what has failed
         self.path.guarded(lambda: self.path.command(Command("stop")))
         zeroed = zip(self.path.site.actuators, await self.path.actuators.zero(ZERO_S), strict=False)
-        if unsure := [actuator.generator for actuator, done in zeroed if not done]:
+        if unsure := [actuator.name for actuator, done in zeroed if not done]:
             text = f"no acknowledgement of zero from {', '.join(unsure)}: the heartbeat watchdog must do it"
             self._failure = self._failure or JobFailed(text)
         self.event_log.note(time.time(), "stop", f"stopped: {self._failure}" if self._failure else "stopped")

@@ -51,7 +51,7 @@ class EventLog:
         if assessment.planned and (version := design.version if design else None) != self._version:
             self._version = version
             if design:
-                text = f"design {version} on {', '.join(design.generators)}: {design.reason}"
+                text = f"design {version} on {', '.join(design.actuators)}: {design.reason}"
                 self.note(now_s, "design", text, design=design.summary())
                 self._folder.save_design(now_s, design.version, design.to_json())
             else:

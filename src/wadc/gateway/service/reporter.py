@@ -39,7 +39,7 @@ def _generators(path: FramePath, now_s: float) -> list[GeneratorStatus]:
     with np.errstate(all="ignore"):
         powers_mw = (power_mva(instant.voltage_v, instant.current_a).real).tolist()
     rows = zip(
-        pipeline.names, pipeline.rotors.health.tolist(), powers_mw, pipeline.rotors.voltage_pu.tolist(), strict=True
+        pipeline.names, pipeline.sensing.rotors.health.tolist(), powers_mw, pipeline.sensing.rotors.voltage_pu.tolist(), strict=True
     )
     return [
         GeneratorStatus(name, detail=missing.get(name, quality.WORDS[code]))
@@ -53,15 +53,15 @@ def _actuators(path: FramePath) -> list[ActuatorStatus]:
     pipeline, output, writes = path.pipeline, path.pipeline.output, path.site.gateway.mode == "control"
     return [
         ActuatorStatus(
-            actuator.generator,
-            actuator.min_mw,
-            actuator.max_mw,
+            actuator.name,
+            actuator.minimum,
+            actuator.maximum,
             available=link.available,
             detail=link.detail,
             in_loop=bool(output.enabled[k]),
-            setpoint_mw=float(output.mw[k]) if writes else 0.0,
-            wanted_mw=float(output.mw[k]),
-            peak_mw=float(pipeline.peak_mw[k]),
+            setpoint_mw=float(output.setpoints[k]) if writes else 0.0,
+            wanted_mw=float(output.setpoints[k]),
+            peak_mw=float(pipeline.peaks[k]),
             delivered_mw=json_number(link.delivered),
             saturated=bool(output.saturated[k]),
             saturated_s=float(pipeline.saturated_s[k]),

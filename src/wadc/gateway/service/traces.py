@@ -23,8 +23,8 @@ class Traces:
 
     def add_instant(self, pipeline: Pipeline) -> None:
         if pipeline.tick % max(1, round(pipeline.rate_hz / TRACE_HZ)) == 0 and len(self._points) < MAX_TRACE_POINTS:
-            swing_hz = pipeline.vitals.swing_rad_s[:MAX_TRACED] / math.tau
-            self._points.append((pipeline.tick / pipeline.rate_hz, swing_hz, pipeline.output.mw.copy()))
+            swing_hz = pipeline.sensing.vitals.swing_rad_s[:MAX_TRACED] / math.tau
+            self._points.append((pipeline.tick / pipeline.rate_hz, swing_hz, pipeline.output.setpoints.copy()))
 
     def name_signals(self, units: dict[str, str]) -> None:
         """A site with no generators shows its first frequencies and angles instead."""

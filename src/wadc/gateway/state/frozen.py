@@ -22,7 +22,7 @@ def frozen_design(site: Site) -> Design | None:
 def _check_fits(design: Design, site: Site) -> None:
     if unknown := set(design.inputs) - {generator.name for generator in site.generators}:
         raise BadInput(f"it measures {', '.join(map(repr, sorted(unknown)))}, and no [[generator]] has that name")
-    if unknown := set(design.generators) - {actuator.generator for actuator in site.actuators}:
-        raise BadInput(f"it drives {', '.join(map(repr, sorted(unknown)))}, and no [[actuator]] is there")
+    if unknown := set(design.actuators) - {actuator.name for actuator in site.actuators}:
+        raise BadInput(f"it drives {', '.join(map(repr, sorted(unknown)))}, and no [[actuator]] has that name")
     if design.rate_hz != (site.gateway.rate_hz or round(design.rate_hz)) or not 10 <= design.rate_hz <= 120:
         raise BadInput(f"it is for {design.rate_hz:g} frames/s, which [gateway] rate_hz does not allow")

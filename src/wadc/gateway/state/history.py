@@ -99,8 +99,8 @@ class PipelineHistory:
     def _note(self, kind: int, now_s: float, feedback: Feedback) -> None:
         segment, output, supervisor = self._segment, self.pipeline.output, self.pipeline.supervisor
         segment.calls[segment.call_count] = (
-            *(kind, now_s, feedback.available, feedback.delivered_mw, feedback.delivered_at_s),
-            *(feedback.permitted, feedback.transit_s, output.mw, output.enabled),
+            *(kind, now_s, feedback.available, feedback.delivered, feedback.delivered_at_s),
+            *(feedback.permitted, feedback.transit_s, output.setpoints, output.enabled),
         )
         segment.call_count += 1
         self._feedback = feedback
