@@ -39,7 +39,11 @@ def _generators(path: FramePath, now_s: float) -> list[GeneratorStatus]:
     with np.errstate(all="ignore"):
         powers_mw = (power_mva(instant.voltage_v, instant.current_a).real).tolist()
     rows = zip(
-        pipeline.names, pipeline.sensing.rotors.health.tolist(), powers_mw, pipeline.sensing.rotors.voltage_pu.tolist(), strict=True
+        pipeline.names,
+        pipeline.sensing.rotors.health.tolist(),
+        powers_mw,
+        pipeline.sensing.rotors.voltage_pu.tolist(),
+        strict=True,
     )
     return [
         GeneratorStatus(name, detail=missing.get(name, quality.WORDS[code]))
