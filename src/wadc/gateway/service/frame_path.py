@@ -97,9 +97,7 @@ class FramePath:
         self.instant, now_s, pipeline, feedback = instant, time.time(), self.pipeline, self.actuators.feedback
         self._check_clock()
         self._calls.step(instant, now_s, feedback)
-        self._setpoints.append(
-            (instant.tick / pipeline.rate_hz, pipeline.output.setpoints.copy(), feedback.delivered)
-        )
+        self._setpoints.append((instant.tick / pipeline.rate_hz, pipeline.output.setpoints.copy(), feedback.delivered))
         self.traces.add_instant(pipeline)
         self._event_log.follow_state(now_s)
         # Housekeeping goes just behind an instant, where it is furthest from the next.
