@@ -96,3 +96,11 @@ def test_check_exits_with_0_or_2_and_loads_nothing_heavy(tmp_path):
     assert "valid; control mode" in good.stdout
     assert "absent.toml: No such file" in absent.stderr and "Traceback" not in absent.stderr
     assert not re.search(r"\| +(numpy|numba|scipy|pymodbus)$", good.stderr, re.MULTILINE)
+
+
+@pytest.mark.parametrize("number", ["1e308", "5e-324", "1" + "0" * 400])
+def test_no_key_takes_a_number_that_is_too_large_or_small_to_compute_with(tmp_path, number):
+    text = TEXT + "\n[record]\nmax_disk_mb = 10\n"
+    for found in re.finditer(r"(?m)^\w+ = \[?(?:[\d.]+, )?([\d.]+)", text):
+        with pytest.raises(BadInput):
+            load(tmp_path, text[: found.start(1)] + number + text[found.end(1) :])

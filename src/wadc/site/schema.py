@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from wadc.site.actuator import Actuator, Permissive, refuse_shared_registers
-from wadc.site.table import Name, SitePath, Table
+from wadc.site.table import Listen, Name, SitePath, Table, host_and_port
 from wadc.site.wiring import Generator, Signal, Source
 
 VERSION = 1
@@ -24,16 +24,9 @@ def _rising(pair: list[float]) -> list[float]:
 Range = Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator(_rising)]
 
 
-def _is_host(text: str) -> bool:
-    try:
-        return bool(text.strip("[]").encode("idna")) and "/" not in text
-    except UnicodeError:  # as the resolver would raise, for "127.0..1"
-        return False
-
-
 class Gateway(Table):
     mode: Literal["monitor", "shadow", "control"] = "monitor"
-    listen: Name = "127.0.0.1:9118"
+    listen: Listen = "127.0.0.1:9118"
     state_dir: SitePath = Field(default=Path("state"), validate_default=True)
     rate_hz: int | None = Field(default=None, ge=10, le=120)
     wait_s: float = Field(default=0.1, ge=0.001, le=2)
@@ -41,18 +34,9 @@ class Gateway(Table):
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
-    @field_validator("listen")
-    @classmethod
-    def _host_and_port(cls, text: str) -> str:
-        host, _, port = text.rpartition(":")
-        if not (_is_host(host) and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
-            raise ValueError('must be a host and a port, such as "127.0.0.1:9118"')
-        return text
-
     @property
     def address(self) -> tuple[str, int]:
-        host, _, port = self.listen.rpartition(":")
-        return host.strip("[]"), int(port)
+        return host_and_port(self.listen)
 
 
 class Estimator(Table):
