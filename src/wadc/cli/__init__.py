@@ -23,6 +23,7 @@ COMMANDS = {
     "status": "operate:status",
     "arm": "operate:arm",
     "disarm": "operate:disarm",
+    "events": "events:events",
     "replay": "replay:replay",
 }
 

@@ -41,9 +41,11 @@ def test_actuator(
         names = ", ".join(each.generator for each in site.actuators) or "none"
         raise BadInput(f"{site_file}: no [[actuator]] has generator = {generator!r}; those that have one: {names}")
     probe = Probe.for_actuator(actuator, amplitude_mw, seconds)
+    who = identify(os.getpid(), os.getuid())
     with claim_actuators([actuator]):
         _confirm(actuator, probe.peak_mw, probe.total_s, yes)
         tested.prepare(site)
+        tested.announce(site, actuator, who, f"up to ±{probe.peak_mw:.3g} MW for {probe.total_s:g} s")
         verdict = _run(site, actuator, probe.peak_mw, seconds)
     if as_json:
         result = {
@@ -55,7 +57,6 @@ def test_actuator(
         print(json.dumps(plain(result | verdict.measured)))
     else:
         print("\n".join(verdict.lines()))
-    who = identify(os.getpid(), os.getuid())
     path = tested.save_result(site, actuator, time.time(), who, verdict.faults, verdict.measured)
     if verdict.faults:
         raise JobFailed(f"the actuator of {generator} failed its test: {verdict.faults[0]}")

@@ -1,9 +1,12 @@
 """`wadc check`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from wadc.support.text import printable
 
 
 def check(
@@ -31,6 +34,12 @@ def check(
     print(f"{site_file}: valid; {site.gateway.mode} mode with {counts}")
     for line in advice(site):
         print(f"warning: {line}")
+    if site.gateway.mode == "control":
+        from wadc.gateway.operator.objections import stored_objections
+
+        folder = site.gateway.state_dir
+        for line in stored_objections(site, as_this_user=folder.exists() and folder.stat().st_uid == os.geteuid()):
+            print(f"arming would be refused: {printable(line)}")
     if live:
         from wadc.commission.sources.wiring import check_live
 

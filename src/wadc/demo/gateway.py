@@ -1,7 +1,6 @@
 """`wadc run` as a process of the demo's, watched through its page like any other gateway."""
 
 import asyncio
-import ctypes
 import http.client
 import json
 import signal
@@ -12,11 +11,11 @@ from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from wadc.gateway.host.server_process import end_with_parent
 from wadc.support.errors import JobFailed
 
 HOST, USUAL_PORT = "127.0.0.1", 9118
 STOP_S = 10.0
-PR_SET_PDEATHSIG = 1
 
 
 class GatewayProcess:
@@ -62,7 +61,7 @@ async def running(site: Path, port: int) -> AsyncIterator[GatewayProcess]:
             stdout=output,
             stderr=output,
             start_new_session=True,  # Ctrl-C is the demo's, which stops the gateway while its actuators still answer
-            preexec_fn=_stop_with_parent if sys.platform == "linux" else None,
+            preexec_fn=lambda: end_with_parent(signal.SIGTERM),
         )
     try:
         yield GatewayProcess(process, port, log)
@@ -74,7 +73,3 @@ async def running(site: Path, port: int) -> AsyncIterator[GatewayProcess]:
             except TimeoutError:
                 process.kill()
                 await process.wait()
-
-
-def _stop_with_parent() -> None:
-    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGTERM)

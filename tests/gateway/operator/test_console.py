@@ -73,7 +73,7 @@ def test_nonsense_and_an_abandoned_arm_do_nothing(tmp_path, monkeypatch):
         async with desk(path) as heard:
             with pytest.raises(JobFailed, match="did not answer"):
                 ask(path, "arm", timeout_s=0.05)  # on the loop's own thread, so the gateway is stuck meanwhile
-            for request in (b"arm\n", b"[1]\n", b'{"version": 2, "command": "arm"}\n', b"\xff\n", b"[" * 5000):
+            for request in (b"arm\n", b"[1]\n", b'{"version": 2, "command": "arm"}\n', b"\xff\n", b"[" * 20_000):
                 reader, writer = await asyncio.open_unix_connection("s")
                 writer.write(request)
                 reply = await reader.read()

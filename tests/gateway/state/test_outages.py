@@ -53,7 +53,7 @@ class Station:
         self.process = await asyncio.create_subprocess_exec(sys.executable, "-m", "wadc", "run", self.path, stderr=-1)
 
     async def ask(self, command):
-        return await asyncio.to_thread(ask, self.layout.socket, command, PATIENCE_S)
+        return await asyncio.to_thread(ask, self.layout.socket, command, timeout_s=PATIENCE_S)
 
     async def status_when(self, holds):
         deadline_s, status = time.monotonic() + PATIENCE_S, None

@@ -144,8 +144,8 @@ async def _reap(process: asyncio.subprocess.Process, grace_s: float) -> None:
 
 def _child_main(descriptor: int, name: str) -> None:
     # Signals for the process group are the gateway's to act on: it zeroes the setpoints first.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
     os.nice(NICENESS)
     channel = ParentLink(socket.socket(fileno=descriptor))
     try:

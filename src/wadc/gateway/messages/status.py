@@ -2,10 +2,10 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
-from typing import TypedDict
 
 from wadc.controller.design import Design
 from wadc.estimator import Alarm, AlarmLevels, Limits, Mode
+from wadc.gateway.messages.journal_entry import JournalEntry
 
 DELAY_BOUNDS_S = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 1.0, 5.0)
 PROCESSING_BOUNDS_S = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.05, 0.25)
@@ -76,12 +76,6 @@ class Trace:
     setpoint_mw: dict[str, list[float]] = field(default_factory=dict)  # in shadow mode: would-be
 
 
-class JournalEntry(TypedDict):
-    time_s: float
-    kind: str  # each kind has further keys of its own
-    text: str
-
-
 @dataclass
 class Status:
     time_s: float
@@ -92,6 +86,7 @@ class Status:
     reason: str = ""
     ready: bool = False  # frames are arriving and there is an estimate
     armed: bool = False
+    arm_objections: list[str] = field(default_factory=list)  # why `wadc arm` would be refused now
     active: bool = False  # setpoints are going out; never in shadow mode
     in_loop: list[str] = field(default_factory=list)  # in shadow mode: would be
     trips: int = 0  # in shadow mode: would-be

@@ -17,13 +17,19 @@ from pathlib import Path
 from typing import Any
 
 from wadc.support.errors import BadInput, JobFailed
+from wadc.support.text import printable
 
 VERSION = 1
 FINISHED_ANYWAY = ("status", "disarm")  # any other command is cancelled when its caller leaves
 MAX_PATH_BYTES = 100  # a socket's address holds 108 bytes on Linux and 104 on macOS
 MAX_REQUEST_BYTES = 16_384
+MAX_TEXT = 500
 TIMEOUT_S = 5.0
 NO_LOGIN = 2**32 - 1
+
+
+class NoGateway(JobFailed):
+    """Nothing listens on the socket."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class Request:
     who: str
     arguments: dict[str, Any] = field(default_factory=dict)
     progress: Callable[[dict[str, Any]], None] = lambda news: None
+    local: bool = True  # it came by this socket, and not from SCADA
 
     def argument(self, name: str, kind: type, default: Any = None) -> Any:
         value = self.arguments.get(name)
@@ -41,8 +48,15 @@ class Request:
             raise BadInput(f"{self.command}: `{name}` must be of type {kind.__name__}")
         return value
 
+    def text(self, name: str) -> str:
+        """An argument in the operator's own words, for the journal."""
+        if len(text := self.argument(name, str, "").strip()) > MAX_TEXT:
+            raise BadInput(f"{self.command}: `{name}` may have at most {MAX_TEXT} characters")
+        return printable(text)
 
-Handler = Callable[[Request], Awaitable[dict[str, Any]]]  # raises JobFailed or BadInput to refuse
+
+Answer = dict[str, Any] | bytes  # bytes are JSON already
+Handler = Callable[[Request], Awaitable[Answer]]  # raises JobFailed or BadInput to refuse
 
 
 @contextmanager
@@ -137,7 +151,8 @@ async def _answer(handle: Handler, reader: asyncio.StreamReader, writer: asyncio
             command, arguments = _parse(line)
             request = Request(command, who, arguments, lambda news: send({"progress": news}))
             work = handle(request) if command in FINISHED_ANYWAY else _attend(handle, request, reader)
-            send({"result": await work})
+            answer = await work
+            writer.write(b'{"result": %s}\n' % (answer if isinstance(answer, bytes) else json.dumps(answer).encode()))
         except (JobFailed, BadInput) as refusal:
             send({"refused": str(refusal), "bad_input": isinstance(refusal, BadInput)})
         writer.close()
@@ -148,7 +163,7 @@ async def _answer(handle: Handler, reader: asyncio.StreamReader, writer: asyncio
         writer.transport.abort()
 
 
-async def _attend(handle: Handler, request: Request, reader: asyncio.StreamReader) -> dict[str, Any]:
+async def _attend(handle: Handler, request: Request, reader: asyncio.StreamReader) -> Answer:
     """A caller that has given up was told that the command failed: to arm or probe after that would surprise."""
     if reader.at_eof():
         raise ConnectionResetError
@@ -172,18 +187,20 @@ def ask(
     timeout_s: float = TIMEOUT_S,
 ) -> dict[str, Any]:
     """The operator's end. Raises the gateway's refusal, or JobFailed if it sends nothing for `timeout_s`."""
-    request = {"version": VERSION, "command": command, "arguments": arguments or {}}
+    request = json.dumps({"version": VERSION, "command": command, "arguments": arguments or {}}).encode() + b"\n"
+    if len(request) > MAX_REQUEST_BYTES:
+        raise BadInput(f"{command}: the request is longer than {MAX_REQUEST_BYTES} bytes")
     try:
         with socket.socket(socket.AF_UNIX) as link:
             link.settimeout(timeout_s)
             with _address(path) as address:
                 link.connect(address)
-            link.sendall(json.dumps(request).encode() + b"\n")
+            link.sendall(request)
             with link.makefile("rb") as stream:
                 while "progress" in (reply := json.loads(stream.readline())):
                     on_progress(reply["progress"])
     except (FileNotFoundError, ConnectionRefusedError, NotADirectoryError):
-        raise JobFailed(f"no gateway is running with the state folder {path.parent}") from None
+        raise NoGateway(f"no gateway is running with the state folder {path.parent}") from None
     except PermissionError:
         raise JobFailed(f"{path}: permission denied; only the service's user and its operator group may ask") from None
     except (OSError, ValueError):

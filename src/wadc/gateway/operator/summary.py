@@ -43,6 +43,7 @@ def _control(status: Document) -> Iterator[str]:
     if status["mode"] == "monitor":
         return
     yield f"{'would be in' if shadow else 'in'} the loop: {', '.join(control['generators']) or 'none'}"
+    yield from (f"arming would be refused: {objection}" for objection in control.get("objections", ()))
     if design := control["design"]:
         verdict = "meets the limits" if design["meets_limits"] else "falls short of the limits"
         yield f"design {design['version']}, for a delay of {1000 * design['delay_s']:.0f} ms, {verdict}"

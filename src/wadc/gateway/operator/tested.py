@@ -5,12 +5,14 @@ import json
 import os
 import re
 import tempfile
+import time
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from wadc.actuator_bridge.modbus.registers import RegisterMap
+from wadc.gateway.operator.console import NoGateway, ask
 from wadc.gateway.state.disk import check_version, replacing
 from wadc.gateway.state.folder import StateFolder, make_folders
 from wadc.gateway.state.layout import StatePaths
@@ -55,6 +57,25 @@ def prepare(site: Site) -> None:
         ) from None
 
 
+def announce(site: Site, actuator: Actuator, who: str, what: str) -> None:
+    """Before any power is sent: the journal must say so, on the disk."""
+    try:
+        fields = {"generator": actuator.name, "who": who}
+        _journal(site, time.time(), f"{who} begins a test of the actuator of {actuator.name}: {what}", fields)
+    except JobFailed as failure:
+        raise JobFailed(f"nothing was sent, since the test cannot be journalled: {failure}") from None
+
+
+def _journal(site: Site, time_s: float, text: str, fields: dict[str, Any]) -> None:
+    """The journal belongs to a running gateway, if there is one."""
+    try:
+        ask(StatePaths(site.gateway.state_dir).socket, "note-test", {"text": text, "fields": fields})
+    except NoGateway:
+        with StateFolder(site.gateway.state_dir, site.record.max_disk_mb) as folder:
+            folder.journal.write(time_s, "actuator_test", text, **fields)
+            folder.sync_journal()
+
+
 def save_result(
     site: Site, actuator: Actuator, time_s: float, who: str, faults: list[str], measured: dict[str, Any]
 ) -> Path:
@@ -75,10 +96,9 @@ def save_result(
             file.write(json.dumps(plain(document), indent=2).encode() + b"\n")
     except OSError as error:
         raise JobFailed(f"cannot store the result in {path}: {error.strerror}") from None
-    # The journal belongs to a running gateway, if there is one.
-    with suppress(JobFailed), StateFolder(site.gateway.state_dir, site.record.max_disk_mb) as folder:
-        text = f"the actuator of {name} {f'failed its test: {faults[0]}' if faults else 'passed its test'}"
-        folder.journal.write(time_s, "actuator_test", text, **result)
+    text = f"the actuator of {name} {f'failed its test: {faults[0]}' if faults else 'passed its test'}"
+    with suppress(JobFailed):  # the result is stored, and its beginning is in the journal
+        _journal(site, time_s, text, plain(result))
     return path
 
 

@@ -17,7 +17,7 @@ from wadc.gateway.intake.feed import Received
 from wadc.gateway.loop.pipeline import Command, make_supervisor
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.status import Status
-from wadc.gateway.operator.console import Handler, Request
+from wadc.gateway.operator.console import Answer, Handler, Request
 from wadc.gateway.service import reporter
 from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.event_log import EventLog
@@ -29,7 +29,7 @@ from wadc.gateway.service.worker_link import WorkerLink
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.frozen import frozen_design
 from wadc.gateway.state.recorder import Recorder
-from wadc.gateway.web.document import status_json
+from wadc.gateway.web.document import status_bytes
 from wadc.site import Site
 from wadc.support.errors import JobFailed
 
@@ -53,7 +53,13 @@ class Appliance:
         self.path = FramePath(site, frozen, self.event_log, self.worker, self._on_tick, self.request_stop)
         self.parts = Parts(PARTS, self.context, self.spawn)
         self.arming = Arming(folder, self.event_log, self.path)
-        self.commands: dict[str, Handler] = {"status": self._status, "arm": self._arm, "disarm": self._disarm}
+        self.commands: dict[str, Handler] = {
+            "status": self._status,
+            "arm": self._arm,
+            "disarm": self._disarm,
+            "note-test": self.event_log.note_test,
+            "trigger": self.event_log.trigger_by_hand,
+        }
         self._clients = [feed.client() for feed in self.path.intake.feeds]
         self._tasks: set[asyncio.Task[None]] = set()
         self._started_s, self._published_s, self._published_state = time.time(), -math.inf, ""
@@ -63,10 +69,11 @@ class Appliance:
         """Until `stop` is set or a part fails. Either way the actuators are zeroed first."""
         gateway = self.context.site.gateway
         self.event_log.note(time.time(), "start", f"started in {gateway.mode} mode")
-        self.arming.restore_trip()
+        self.arming.start()
         desk = operator.serve(self.folder.layout.socket, self.operate, gateway.operator_group)
         try:
-            for job in (desk, self.worker.child.run(), self.path.keep_time(), systemd.feed_watchdog(), self._start()):
+            timers = self.path.keep_time(), self.arming.keep_reviewing(), systemd.feed_watchdog()
+            for job in (desk, self.worker.child.run(), *timers, self._start()):
                 self.spawn(job)
             await self.stop.wait()
         finally:
@@ -84,7 +91,7 @@ class Appliance:
         task.add_done_callback(self._on_done)
         return task
 
-    async def operate(self, request: Request) -> dict[str, Any]:
+    async def operate(self, request: Request) -> Answer:
         if request.command not in self.commands:
             raise JobFailed(f"the running gateway knows only {', '.join(self.commands)}")
         return await self.commands[request.command](request)
@@ -94,20 +101,23 @@ class Appliance:
         self.worker.report(status)
         reporter.report(self.path, status)
         self.event_log.report(status)
+        self.arming.report(status)
         for part in self.parts:
             part.report(status)
         return status
 
-    async def _status(self, request: Request) -> dict[str, Any]:
-        return status_json(self.status(time.time()))
+    async def _status(self, request: Request) -> Answer:
+        """Thousands of sources take tens of milliseconds to write out, so that is left to the web process."""
+        status, web = self.status(time.time()), next((part for part in self.parts if isinstance(part, WebLink)), None)
+        return (web and await web.document(status)) or await asyncio.to_thread(status_bytes, status)
 
-    async def _arm(self, request: Request) -> dict[str, Any]:
-        self.arming.arm(request.who)
-        return await self._status(request)
+    async def _arm(self, request: Request) -> Answer:
+        await self.arming.arm(request)
+        return await self._status(request) if request.local else {}
 
-    async def _disarm(self, request: Request) -> dict[str, Any]:
-        self.arming.disarm(request.who)
-        return await self._status(request)
+    async def _disarm(self, request: Request) -> Answer:
+        self.arming.disarm(request)
+        return await self._status(request) if request.local else {}
 
     async def _start(self) -> None:
         await asyncio.gather(self.parts.follow_site(), asyncio.to_thread(warm_up, self.context.site))
@@ -167,7 +177,8 @@ def run_gateway(site: Site) -> None:
 async def _serve(site: Site, folder: StateFolder) -> None:
     appliance = Appliance(site, folder)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, appliance.request_stop)
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            asyncio.get_running_loop().add_signal_handler(number, appliance.request_stop)
     await appliance.run()
 
 

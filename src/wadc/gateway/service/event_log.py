@@ -1,6 +1,8 @@
 """Turns what changes in the gateway into the journal, the log, the latch and triggers for event records."""
 
+import asyncio
 import logging
+import time
 from typing import Any
 
 from wadc.controller.supervisor import Cause, State, Supervisor
@@ -8,9 +10,12 @@ from wadc.estimator import Alarm
 from wadc.gateway.host import systemd
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.status import Status
+from wadc.gateway.operator.console import Answer, Request
+from wadc.gateway.state.event import MANUAL
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.latch import Trip
 from wadc.gateway.state.recorder import Recorder
+from wadc.support.errors import JobFailed
 
 log = logging.getLogger(__name__)
 
@@ -21,13 +26,30 @@ class EventLog:
     def __init__(self, folder: StateFolder, recorder: Recorder, supervisor: Supervisor) -> None:
         self._folder, self.recorder, self.supervisor = folder, recorder, supervisor
         self._state: State | None = None
-        self._version: int | None = None
+        self._design: tuple[int, float] | None = None
         self._plan_reason = ""
         self._alarms: dict[str, Alarm] = {}
 
     def note(self, now_s: float, kind: str, text: str, level: int = logging.INFO, **fields: Any) -> None:
         self._folder.journal.write(now_s, kind, text, **fields)
         log.log(level, "%s: %s", kind, text)
+
+    async def note_test(self, request: Request) -> Answer:
+        """For `wadc test-actuator` beside this gateway, which sends nothing until the entry is on the disk."""
+        given = request.argument("fields", dict, {})
+        fields = {key: given[key] for key in ("generator", "passed", "faults", "measured") if key in given}
+        self.note(time.time(), "actuator_test", request.argument("text", str, ""), who=request.who, **fields)
+        await asyncio.to_thread(self._folder.sync_journal)
+        return {}
+
+    async def trigger_by_hand(self, request: Request) -> Answer:
+        reason, now_s = request.text("reason"), time.time()
+        if not self.recorder.has_data:
+            raise JobFailed("there is nothing to record: no frames have come")
+        text = f"by {request.who}: {reason}" if reason else f"by {request.who}"
+        self.note(now_s, "trigger", text, who=request.who)
+        self.recorder.trigger(MANUAL, text, now_s)
+        return {"time_s": now_s, "after_s": self.recorder.settings.after_s}
 
     def report(self, status: Status) -> None:
         status.storage_error, status.events = self._folder.error, list(self._folder.journal.recent)
@@ -48,10 +70,11 @@ class EventLog:
 
     def follow_assessment(self, assessment: Assessment, now_s: float) -> None:
         design = assessment.design
-        if assessment.planned and (version := design.version if design else None) != self._version:
-            self._version = version
+        # Not by its number alone: a worker that has lost its window counts from one again.
+        if assessment.planned and (identity := (design.version, design.made_s) if design else None) != self._design:
+            self._design = identity
             if design:
-                text = f"design {version} on {', '.join(design.actuators)}: {design.reason}"
+                text = f"design {design.version} on {', '.join(design.actuators)}: {design.reason}"
                 self.note(now_s, "design", text, design=design.summary())
                 self._folder.save_design(now_s, design.version, design.to_json())
             else:

@@ -1,53 +1,73 @@
 """The frame path's end of the web process: it sends the snapshots, a few a second."""
 
 import asyncio
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
 
-from wadc.gateway.host.child import Child
-from wadc.gateway.messages.status import Status
-from wadc.gateway.service.part import Part, PartContext
+from wadc.gateway.intake.feed import Received
+from wadc.gateway.messages.status import SourceStatus, Status
+from wadc.gateway.service.part import PartContext, Setpoints
+from wadc.gateway.service.server_link import ServerLink
 from wadc.site import Site
-from wadc.support.errors import JobFailed
 
-SOURCES_A_SECOND = 200  # a longer list goes with every few snapshots only, but at least once a second
-BACKLOG_BYTES = 2_000_000
+FEW_SOURCES, PIECES = 100, 20  # a longer list goes by itself once a second, a piece at each tick
+DOCUMENT_S = 1.0
 
 
-class WebLink(Part):
-    def __init__(self, settings: tuple[str, int, str, str], context: PartContext) -> None:
+class WebLink(ServerLink):
+    NAME, TARGET, TABLE = "web", "wadc.gateway.web.server:serve", "gateway"
+
+    def __init__(self, settings: tuple[object, ...], context: PartContext) -> None:
         super().__init__(settings, context)
-        self._first_word: asyncio.Future[tuple[str, Any]] = asyncio.get_running_loop().create_future()
-        self._sources_sent_s, self._shed = -math.inf, 0
-        target, on_loss = "wadc.gateway.web.server:serve", context.note_loss
-        self.child = Child("web", target, settings, self._on_message, on_loss=on_loss, max_backlog_bytes=BACKLOG_BYTES)
+        self._unsent: list[SourceStatus] = []
+        self._piece, self._listed_s, self._is_listed, self._shed = 0, -math.inf, False, 0
+        self._tickets = itertools.count()
+        self._documents: dict[int, asyncio.Future[bytes]] = {}
 
     @classmethod
-    def wanted(cls, site: Site) -> list[tuple[str, int, str, str]]:
+    def wanted(cls, site: Site) -> list[tuple[object, ...]]:
         return [(*site.gateway.address, site.gateway.log_format, site.gateway.log_level)]
 
-    async def run(self) -> None:
-        await self.child.run()
-
-    async def started(self) -> None:
-        """An address that cannot be had is a failure only now. Later, the process just tries again."""
-        kind, detail = await self._first_word
-        if kind == "error":
-            raise JobFailed(f"[gateway] listen: {detail}")
+    async def document(self, status: Status) -> bytes | None:
+        """The status as JSON, which takes too long to make here. None while the web process is down."""
+        ticket = next(self._tickets)
+        if not (self._is_listed or len(status.sources) <= FEW_SOURCES) or not self._send(ticket, status):
+            return None
+        self._documents[ticket] = asyncio.get_running_loop().create_future()
+        try:
+            return await asyncio.wait_for(self._documents[ticket], DOCUMENT_S)
+        except TimeoutError:
+            return None
+        finally:
+            del self._documents[ticket]
 
     def on_status(self, status: Status) -> None:
-        if 0 <= status.time_s - self._sources_sent_s < min(len(status.sources) / SOURCES_A_SECOND, 1.0):
-            status = replace(status, sources=[])
-        else:
-            self._sources_sent_s = status.time_s
-        if not self.child.send(status):
-            self._shed += self._first_word.done()
+        if not self._send(None, status):
+            self._shed += self.listening
+        if len(status.sources) > FEW_SOURCES and not self._unsent and not 0 <= status.time_s - self._listed_s < 1:
+            self._unsent, self._listed_s = status.sources, status.time_s
+            self._piece = math.ceil(len(status.sources) / PIECES)
+
+    def on_frames(self, frames: list[Received], setpoints: list[Setpoints]) -> None:
+        if self._unsent and self.listening:
+            piece, rest = self._unsent[: self._piece], self._unsent[self._piece :]
+            if self.child.send((not rest, piece)):
+                self._unsent, self._is_listed = rest, self._is_listed or not rest
 
     def report(self, status: Status) -> None:
-        status.shed["snapshots"], status.restarts["web"] = self._shed, self.child.restarts
+        super().report(status)
+        status.shed["snapshots"] = self._shed
 
-    def _on_message(self, message: tuple[str, Any]) -> None:
-        self._sources_sent_s = -math.inf
-        if not self._first_word.done():
-            self._first_word.set_result(message)
+    def on_start(self) -> None:
+        super().on_start()
+        self._unsent, self._listed_s, self._is_listed = [], -math.inf, False
+
+    def on_message(self, kind: str, body: Any) -> None:
+        if kind == "document" and (waiting := self._documents.get(body[0])) and not waiting.done():
+            waiting.set_result(body[1])
+
+    def _send(self, ticket: int | None, status: Status) -> bool:
+        brief = status if len(status.sources) <= FEW_SOURCES else replace(status, sources=[])
+        return self.listening and self.child.send((ticket, brief))

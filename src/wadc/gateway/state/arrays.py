@@ -65,14 +65,16 @@ def load_arrays(path: Path) -> dict[str, np.ndarray]:
     return load_with_header(path, FORMAT, VERSION)[1]
 
 
-def load_with_header(path: Path, name: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def load_with_header(
+    path: Path, name: str, newest: int, with_arrays: bool = True
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > 1.01 * MAX_BYTES:
                 raise BadInput(f"{path}: unpacks to more than {MAX_BYTES // 10**9} GB")
             header = check_version(json.loads(archive.read(HEADER)), name, newest, path)
             arrays = {}
-            for member_name in archive.namelist():
+            for member_name in archive.namelist() if with_arrays else ():
                 if member_name.endswith(".npy"):
                     with archive.open(member_name) as member:
                         arrays[member_name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)

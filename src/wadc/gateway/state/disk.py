@@ -51,7 +51,7 @@ def prune(oldest_first: Iterable[Path], budget_bytes: int) -> None:
     """Delete the oldest until the rest fit. The newest always stays."""
     total = 0
     for age, path in enumerate(reversed(list(oldest_first))):
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, PermissionError):  # a file that cannot go must not stop the writing
             total += -(-path.stat().st_size // BLOCK_BYTES) * BLOCK_BYTES
             if age and total > budget_bytes:
                 path.unlink()

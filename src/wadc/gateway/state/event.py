@@ -15,7 +15,7 @@ from wadc.support.errors import BadInput
 FORMAT, VERSION = "wadc-event", 1
 SUFFIX = ".npz"
 STEP, IDLE, COMMAND = range(3)
-TRIP = "trip"
+TRIP, MANUAL = "trip", "manual"
 LAST_TIME_S = 2.0**33
 
 
@@ -120,6 +120,17 @@ def save_event(path: Path, event: Event) -> None:
         header["signals"] = {"names": signals.names, "units": signals.units}
         arrays |= {"signals.time_s": signals.time_s, "signals.values": signals.values}
     save_arrays(path, arrays, header=header, compress=True)
+
+
+def load_triggers(path: Path) -> list[Trigger]:
+    """Quick, since it reads only the header."""
+    header, _ = load_with_header(path, FORMAT, VERSION, with_arrays=False)
+    try:
+        triggers = [Trigger(float(time_s), str(kind), str(text)) for time_s, kind, text in header["triggers"]]
+        _require(0 <= triggers[0].time_s < LAST_TIME_S)
+    except (ValueError, LookupError, TypeError):
+        raise BadInput(f"{path}: the parts of this event record do not fit together") from None
+    return triggers
 
 
 def load_event(path: Path) -> Event:

@@ -27,7 +27,7 @@ def make_folders(layout: StatePaths) -> None:
 
 
 class StateFolder:
-    """Opening and closing wait for the disk; nothing else does."""
+    """Only opening, closing, `flush` and `sync_journal` wait for the disk."""
 
     def __init__(self, path: Path, max_disk_mb: float = 1000.0) -> None:
         self.layout = layout = StatePaths(Path(path), max_disk_mb)
@@ -63,6 +63,11 @@ class StateFolder:
     def flush(self, timeout_s: float = 5.0) -> bool:
         # Records first: writing one adds to the journal.
         return all([self.bulk.flush(timeout_s), self._urgent.flush(timeout_s)])
+
+    def sync_journal(self, timeout_s: float = 3.0) -> None:
+        """Waits until all that was written to the journal is on the disk, or raises JobFailed."""
+        if not self._urgent.flush(timeout_s):
+            raise JobFailed(self._urgent.error or f"{self.layout.journal}: the disk does not answer")
 
     def close(self, timeout_s: float = 2.0) -> None:
         self.bulk.close(timeout_s)

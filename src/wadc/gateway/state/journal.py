@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from wadc.gateway.messages.status import JournalEntry
+from wadc.gateway.messages.journal_entry import JournalEntry
 from wadc.gateway.state.disk import next_path, numbered, prune, sync_folder
 from wadc.gateway.state.writer import DiskWriter
 from wadc.support.json import plain
@@ -67,10 +67,18 @@ class Journal:
 
     def _append(self) -> None:
         while self._waiting:
+            is_next = False
             if self._path is None or not self._path.exists() or self._path.stat().st_size >= self._file_bytes:
                 self._folder.mkdir(exist_ok=True)
-                self._path = next_path(self._folder, "", SUFFIX)
-            if self._append_to(self._path):
+                self._path, is_next = next_path(self._folder, "", SUFFIX), True
+            try:
+                is_new = self._append_to(self._path)
+            except (PermissionError, IsADirectoryError):
+                if is_next:
+                    raise
+                self._path = None  # perhaps only this file is closed to us
+                continue
+            if is_new:
                 sync_folder(self._folder)
                 prune((path for _, path in numbered(self._folder, SUFFIX)), self._budget_bytes - self._file_bytes)
 

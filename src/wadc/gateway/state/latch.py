@@ -5,6 +5,7 @@ It is one block, made at the first start and overwritten in place, so that a tri
 
 import json
 import os
+import stat
 import zlib
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -42,6 +43,21 @@ def read_latch(path: Path, now_s: float) -> Trip | None:
     return Trip(now_s, "latch", f"{problem}, so an earlier trip cannot be ruled out")
 
 
+def latch_fault(path: Path, as_this_user: bool = True) -> str:
+    """Why a trip could not be kept, or empty. A file that opens will do, since even an empty one reads as tripped."""
+    try:
+        if not path.stat().st_mode & stat.S_IWUSR:
+            return f"{path} is read-only"
+        if as_this_user:
+            os.close(os.open(path, os.O_RDWR))
+    except FileNotFoundError:
+        if as_this_user and path.parent.exists() and not os.access(path.parent, os.W_OK):
+            return f"{path} is missing, and its folder is read-only"
+    except OSError as error:
+        return f"{path}: {error.strerror}"
+    return ""
+
+
 def write_latch(path: Path, trip: Trip | None) -> None:
     fields = trip and asdict(trip) | {"cause": trip.cause[:20], "reason": trip.reason[:MAX_TEXT]}
     line = json.dumps({"format": FORMAT, "version": VERSION, "trip": fields}).encode()
@@ -57,6 +73,10 @@ def write_latch(path: Path, trip: Trip | None) -> None:
                 draft.write(block)
     except OSError:
         if trip:  # an empty file needs no block, and reads as tripped
-            path.write_bytes(b"")
+            try:
+                path.write_bytes(b"")
+            except PermissionError:  # it has become read-only since arming; its folder may not have
+                with replacing(path):
+                    pass
             sync_folder(path.parent)
         raise

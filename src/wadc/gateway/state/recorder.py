@@ -13,7 +13,7 @@ import numpy as np
 from wadc.controller.supervisor import IN_LOOP, Cause, State
 from wadc.gateway.loop.pipeline import Pipeline
 from wadc.gateway.state.disk import next_path, numbered, prune
-from wadc.gateway.state.event import SUFFIX, TRIP, Event, PipelineRecord, SignalRecord, Trigger, save_event
+from wadc.gateway.state.event import MANUAL, SUFFIX, TRIP, Event, PipelineRecord, SignalRecord, Trigger, save_event
 from wadc.gateway.state.folder import STAMP, StateFolder
 from wadc.gateway.state.history import PipelineHistory, SignalHistory
 from wadc.site import Site
@@ -37,7 +37,7 @@ class Recorder:
 
     def __init__(self, folder: StateFolder, site: Site) -> None:
         self.nominal_hz = 60.0
-        self._folder, self._settings = folder, site.record
+        self._folder, self.settings = folder, site.record
         self._site = site.model_dump_json(by_alias=True, exclude={"gateway": {"state_dir"}})
         self._release = version("wadc")
         self._max_bytes = min(MAX_RECORD_BYTES, folder.layout.budget_bytes("events") // 2)
@@ -47,6 +47,10 @@ class Recorder:
         self._count = 0
         self._clock_s, self._now_s, self._tidied_s = 0.0, math.nan, 0.0
         self._state = State.STARTING
+
+    @property
+    def has_data(self) -> bool:
+        return bool(self._tape or self._signals)
 
     def tap(self, pipeline: Pipeline) -> PipelineHistory:
         """From now on call the tape's `step`, `idle` and `command`, never the pipeline's."""
@@ -78,12 +82,14 @@ class Recorder:
 
     def trigger(self, kind: str, text: str, now_s: float) -> None:
         """Triggers during a record join it. A trip also lengthens it, and is written at once in case of a kill."""
-        trigger, until_s = Trigger(now_s, kind, text), self._clock_s + self._settings.after_s
+        trigger, until_s = Trigger(now_s, kind, text), self._clock_s + self.settings.after_s
         if self._pending is None:
             self._count += 1
             self._pending = Pending(self._count, [], until_s)
         pending = self._pending
         first_trip = kind == TRIP and all(earlier.kind != TRIP for earlier in pending.triggers)
+        if kind == MANUAL:  # the operator was promised what follows
+            pending.until_s = until_s
         if first_trip or len(pending.triggers) < MAX_TRIGGERS:
             pending.triggers.append(trigger)
         if first_trip:
@@ -125,7 +131,7 @@ class Recorder:
             self.finish()
         if self._pending is None:
             for tape in tapes:
-                tape.trim(self._settings.before_s, each_bytes // 2)
+                tape.trim(self.settings.before_s, each_bytes // 2)
 
     def _submit(self, pending: Pending, complete: bool) -> None:
         take = self._tape.cut() if self._tape else None

@@ -1,5 +1,6 @@
 """A `Status` as JSON: the answer to GET /api/status and to `wadc status`. Its keys are promised to users."""
 
+import json
 from importlib.metadata import version
 from typing import Any
 
@@ -24,6 +25,7 @@ def status_json(status: Status) -> dict[str, Any]:
             "state": status.state,
             "cause": status.cause,
             "armed": status.armed,
+            "objections": status.arm_objections,
             "trips": status.trips,
             "pauses": status.pauses,
             "loop_delay_s": status.loop_delay_s,
@@ -55,6 +57,10 @@ def status_json(status: Status) -> dict[str, Any]:
         "events": status.events,
     }
     return plain(document)
+
+
+def status_bytes(status: Status) -> bytes:
+    return json.dumps(status_json(status)).encode()
 
 
 def _source(source: SourceStatus) -> dict[str, Any]:

@@ -2,40 +2,46 @@
 
 import asyncio
 import logging
-import os
-from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from wadc.gateway.host import logs
 from wadc.gateway.host.child import ParentLink
+from wadc.gateway.host.server_process import serve_for_parent
+from wadc.gateway.messages.status import SourceStatus, Status
+from wadc.gateway.web.document import status_bytes
 from wadc.gateway.web.routes import Routes
 
 
 def serve(channel: ParentLink, host: str, port: int, log_format: str = "text", log_level: str = "info") -> None:
-    """Sends ("listening", port) or ("error", text), then serves until the gateway closes the channel."""
     logs.configure(log_format, log_level)
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     asyncio.run(_serve(channel, host, port))
 
 
 async def _serve(channel: ParentLink, host: str, port: int) -> None:
-    routes = Routes()
+    routes, sources, pieces = Routes(), list[SourceStatus](), list[SourceStatus]()
+
+    def on_message(message: Any) -> None:
+        nonlocal sources, pieces
+        match message:
+            case is_last, list(piece):  # of a large fleet's sources, which the snapshots then lack
+                pieces += piece
+                if is_last:
+                    sources, pieces = pieces, []
+            case None, Status() as status:
+                routes.update(replace(status, sources=status.sources or sources))
+            case ticket, Status() as status:  # for `wadc status`
+                channel.send(("document", (ticket, status_bytes(replace(status, sources=status.sources or sources)))))
+
     runner = web.AppRunner(routes.application(), access_log=None, shutdown_timeout=0.2, keepalive_timeout=75)
     await runner.setup()
+    assert runner.server is not None
     try:
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
-            channel.send(("error", f"cannot listen on {host}:{port}: {cause}"))
-            return
-        channel.send(("listening", runner.addresses[0][1]))
-        with suppress(EOFError, ConnectionError):
-            while True:
-                # In a thread: a frame path that hangs in mid-message must not stop this process from saying so.
-                routes.update(await asyncio.to_thread(channel.receive))
+        await serve_for_parent(channel, runner.server, (host, port), on_message)
     finally:
         await runner.cleanup()
 

@@ -1,0 +1,72 @@
+"""A TCP server that idle clients cannot crowd out."""
+
+import asyncio
+import os
+import resource
+import socket
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+from wadc.support.errors import JobFailed
+
+MAX_CLIENTS = 256
+
+
+async def listen(protocol: Callable[[], asyncio.Protocol], host: str, port: int) -> asyncio.Server:
+    """When there are too many clients, the one that has been silent longest makes room."""
+    files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    room = MAX_CLIENTS if files == resource.RLIM_INFINITY else min(MAX_CLIENTS, files // 8)
+    clients: OrderedDict[_Client, asyncio.Transport] = OrderedDict()
+    try:
+        # A few backlogs of clients can be accepted before the first of them is counted.
+        return await asyncio.get_running_loop().create_server(
+            lambda: _Client(protocol(), clients, room), host, port, backlog=room
+        )
+    except OSError as error:
+        raise JobFailed(_cannot_listen(host, port, error)) from None
+
+
+def listening_fault(host: str, port: int) -> str:
+    """Why a server could not have this address now, or empty. It may wait for the resolver."""
+    try:
+        family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        socket.create_server(address, family=family).close()
+    except OSError as error:
+        return _cannot_listen(host, port, error)
+    return ""
+
+
+def _cannot_listen(host: str, port: int, error: OSError) -> str:
+    cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
+    return f"cannot listen on {host}:{port}: {cause}"
+
+
+class _Client(asyncio.Protocol):
+    """Passes everything on, and keeps `clients` in the order in which they were last heard."""
+
+    def __init__(self, inner: asyncio.Protocol, clients: OrderedDict["_Client", asyncio.Transport], room: int) -> None:
+        self._inner, self._clients, self._room = inner, clients, room
+
+    def connection_made(self, transport: Any) -> None:
+        self._clients[self] = transport
+        if len(self._clients) > self._room:
+            self._clients.popitem(last=False)[1].abort()
+        self._inner.connection_made(transport)
+
+    def data_received(self, data: bytes) -> None:
+        self._clients.move_to_end(self)
+        self._inner.data_received(data)
+
+    def eof_received(self) -> bool | None:
+        return self._inner.eof_received()
+
+    def pause_writing(self) -> None:
+        self._inner.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._inner.resume_writing()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._clients.pop(self, None)
+        self._inner.connection_lost(error)

@@ -1,0 +1,36 @@
+import asyncio
+import json
+import time
+
+import numpy as np
+import pytest
+
+from tests.gateway.service.unplugged import operate, unplugged
+from wadc.cli.events import events
+from wadc.gateway.state.event import load_event
+from wadc.support.errors import BadInput, JobFailed
+
+
+def test_an_event_is_triggered_by_hand_and_listed_beside_a_damaged_one(tmp_path, capsys):
+    with unplugged(tmp_path, record={"after_s": 2}) as gateway:
+        with pytest.raises(JobFailed, match="nothing to record"):
+            asyncio.run(operate(gateway, "trigger"))
+        recorder, began_s = gateway.event_log.recorder, time.time()
+        recorder.name_signals(["f"], ["Hz"])
+        for second in range(6):
+            recorder.add_signals(began_s + second, 10, np.full((10, 1), 60.0))
+            recorder.tick(began_s + second)
+            if second == 0:
+                recorder.trigger("alarm", "a swing", began_s)
+            if second == 1:
+                assert asyncio.run(operate(gateway, "trigger", reason="line 7\x1b[2J switched"))["after_s"] == 2
+    (tmp_path / "events" / "000002-x-trip.npz").write_bytes(b"PK")
+    events(tmp_path, as_json=True)
+    said = capsys.readouterr()
+    (row,) = map(json.loads, said.out.splitlines())
+    assert (row["kind"], row["text"], len(row["triggers"])) == ("manual", "by ann: line 7 switched", 2)
+    assert len(load_event(row["file"]).signals.time_s) == 40 and "000002-x-trip.npz: truncated" in said.err
+    events(tmp_path, journal=True, last=2)
+    assert [line.split()[1] for line in capsys.readouterr().out.splitlines()] == ["trigger", "record"]
+    with pytest.raises(BadInput, match="--reason needs --trigger"):
+        events(tmp_path, reason="why")
