@@ -99,6 +99,14 @@ def changed(path, value):
         (["generators", "GEN", 2, 0], "G1", "'G1' appears twice"),
         (["generators", "GEN", 2, 0], "G\x1b[2J", "printable"),
         (["generators", "GEN", 2, 3], 18, "V_n to be that of its bus"),
+        (["generators", "GEN", 2, 13], 0.2, "'G2': X_d_st is 0.25 and X_q_st is 0.2"),
+        (["generators", "GEN", 2, 1], "B1", "V differs from that of another generator"),
+        (["gov", "TGOV1", 1, 5], 0.5, "G1' is not at rest"),
+        (["avr", "SEXS", 2, 7], 1.0, "G2' is not at rest"),
+        (["lines", 0, 3], "lenght", "unknown column 'lenght'; did you mean 'length'"),
+        (["lines", 0, 3], "N_par", "unknown column 'N_par'"),
+        (["transformers", 1, 5], 241.5, "not in the ratio of its buses"),
+        (["shunts", 1, 2], 220, "V_n to be that of its bus"),
         (["gov", "TGOV1", 1, 1], "G9", "gen 'G9' is not in generators"),
         (["lines", 1], ["L5-6", "B5"], "row 1: 2 values for 10 columns"),
         (["lines", 1, 2], "B66", "to_bus 'B66' is not in buses"),
@@ -111,6 +119,36 @@ def changed(path, value):
 def test_a_wrong_model_is_refused_by_name(path, value, message):
     with pytest.raises(BadInput, match=f"^grid.json: .*{message}"):
         Grid("grid.json", changed(path, value))
+
+
+def with_column(table, name, value):
+    return [[*table[0], name], *([*row, value] for row in table[1:])]
+
+
+def test_a_governor_in_megawatts_is_scaled_by_its_machines_power_factor():
+    def frequency_rise_pu(power_factor, rating_mw):
+        model = BUILT_IN["two-area"]()
+        settings = {"T_1": 0.3, "T_2": 0, "T_3": 0.2, "T_4": 0.1, "T_5": 2, "T_6": 0.3, "K_1": 20, "K_2": 0.5}
+        settings |= {"K_3": 0.5, "P_min": 0, "P_max": 2, "P_N": rating_mw}
+        model["gov"] = {"IEESGO": [["name", "gen", *settings], ["GOV", "G1", *settings.values()]]}
+        model["generators"]["GEN"] = with_column(model["generators"]["GEN"], "cosphi_n", power_factor)
+        linear = Grid("grid", model).linearise(Topology(load_tripped=(("B9", 0.01),)))
+        return linear.rest[linear.dynamics.speed_index[0]]
+
+    assert frequency_rise_pu(0.8, 720) == pytest.approx(frequency_rise_pu(1.0, 900), rel=1e-3)
+
+
+def test_a_line_with_its_own_mva_base_and_no_voltage_keeps_that_base():
+    model = BUILT_IN["two-area"]()
+    model["lines"] = [row[:5] + row[6:] for row in model["lines"]]
+    assert slow_modes(Grid("grid", model).linearise())[0] == pytest.approx((0.568, 2.14), abs=0.005)
+
+
+def test_a_column_that_is_not_modelled_is_named_unless_it_is_zero(caplog):
+    model = BUILT_IN["two-area"]()
+    model["generators"]["GEN"] = with_column(with_column(model["generators"]["GEN"], "R_a", 0.003), "D_0", 0)
+    Grid("grid", model)
+    assert caplog.messages == ["generators.GEN: column 'R_a' is not modelled, so its values have no effect"]
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def emulate(
     dead_time_s: Annotated[float, number(0, 2, "From a setpoint's arrival to the actuator's first response.")] = 0,
     limit_mw: options.Limit = None,
     reversed_actuator: Annotated[
-        list[str] | None, typer.Option(metavar="GENERATOR", help="Does the opposite of what it is told and reports.")
+        list[str] | None, typer.Option(metavar="NAME", help="Does the opposite of what it is told and reports.")
     ] = None,
     no_pmu: options.NoPmu = None,
     no_actuator: options.NoActuator = None,
@@ -159,8 +159,9 @@ def _announce(fleet: "Fleet", host: str, site: Path | None) -> None:
         f"{printable(grid.name)}: {len(grid.names)} machines, {grid.nominal_hz:g} Hz, {plant.rate_hz:g} frames/s",
         "True modes: " + ", ".join(f"{mode.frequency_hz:.3f} Hz at {mode.damping_pct:.1f} %" for mode in lowest),
         *(f"PMU {s.name}: tcp://{host}:{s.server.port} --idcode {s.idcode}" for s in fleet.pmus.streams),
-        *(f"Actuator {grid.names[i]}: modbus://{host}:{device.port}" for i, device in fleet.devices.items()),
+        *(f"Actuator {grid.actuators[i].name}: modbus://{host}:{device.port}" for i, device in fleet.devices.items()),
         *([f"Wrote {site}. In another terminal: wadc run {site}"] if site else []),
+        *([f"Then, to measure what its actuators do: wadc identify {site}"] if site and grid.is_field else []),
         f"Running, with {fleet.history_s:g} s of history for each new client. Ctrl-C stops it.",
     ]
     print("\n".join(lines), flush=True)

@@ -24,15 +24,19 @@ def names(given: list[str] | None) -> tuple[str, ...]:
 
 GRID_HELP = (
     "two-area, two-area-pss, two-area-tie-out, two-area-unstable, ieee68, ieee68-pss, ieee68-tie-out, "
-    "or a TOPS model in a JSON file."
+    "two-area-field, two-area-field-tie-out, ieee68-field, or a TOPS model in a JSON file."
 )
 GridName = Annotated[str, typer.Argument(metavar="GRID", help=GRID_HELP)]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the loads, the noise and the links.")]
 Rate = Annotated[int | None, typer.Option(min=10, max=120, help="Frames a second; by default the nominal frequency.")]
-NoPmu = Annotated[list[str] | None, typer.Option(metavar="GENERATOR", help="Has no PMU, and so no actuator either.")]
-NoActuator = Annotated[list[str] | None, typer.Option(metavar="GENERATOR", help="Measures, but cannot act.")]
+NoPmu = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Leave out this PMU, and its machine's actuator.")
+]
+NoActuator = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Leave out this actuator.")]
 Lag = Annotated[float | None, number(0, 10, "The actuators' first-order lag.  [default: 0.05]")]
-Limit = Annotated[float | None, number(0.001, 1e5, "Of each actuator; by default 0.5 % of its machine's H times MVA.")]
+Limit = Annotated[
+    float | None, number(0.001, 1e5, "Of each actuator in MW; on a shaft 0.5 % of H times MVA by default.")
+]
 Noise = Annotated[float | None, number(0, 0.1, "Rms error of a phasor, in radians and per unit.  [default: 0.0001]")]
 LoadNoise = Annotated[float | None, number(0, 10, "Rms wander of each load.  [default: 0.3]")]
 Events = Annotated[
@@ -41,7 +45,7 @@ Events = Annotated[
         "--event",
         metavar="SECONDS:KIND[:DETAIL]",
         help="May be repeated. line-out:LINE, line-in:LINE, fault:BUS[:LINE[:SECONDS]], load-trip:BUS[:PERCENT], "
-        "kick[:HERTZ], pmu-out:GENERATOR or actuator-out:GENERATOR.",
+        "kick[:HERTZ], pmu-out:STATION or actuator-out:ACTUATOR.",
     ),
 ]
 

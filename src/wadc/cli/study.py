@@ -69,7 +69,7 @@ def study(
     if not 0.05 <= band_hz[0] < band_hz[1] <= 2.5:
         raise BadInput("--band-hz must rise, and lie within 0.05 to 2.5 Hz")
     case = Case(
-        grid=load_grid(grid_name),
+        grid=load_grid(grid_name).for_command("study"),
         method=method.value,
         conditions=Conditions(rate, **options.given(pmu_noise=noise, load_noise_pct=load_noise_pct, lag_s=lag_s)),
         events=tuple(events or ()),
@@ -111,7 +111,7 @@ def _experiments(name: str, grid_name: str, seed: int, as_json: bool, report: Pa
     from wadc.emulator.grids import load_grid
     from wadc.study import experiments
 
-    grid, results = load_grid(grid_name), []
+    grid, results = load_grid(grid_name).for_command("study"), []
     for each in experiments.chosen(name, grid):
         results.append(result := experiments.run_experiment(each, grid, seed))
         print(json.dumps(result.to_json(), allow_nan=False) if as_json else result.to_text(), flush=True)

@@ -52,12 +52,43 @@ def _without(build: Callable[[], Model], line: str) -> Model:
     return model
 
 
+def _pmus(buses: str, prefix: str = "") -> list[list[str]]:
+    return [["name", "bus"], *([prefix + bus, bus] for bus in buses.split())]
+
+
+def _two_area_field() -> Model:
+    return _two_area() | {
+        "pmus": _pmus("B5 B7 B9 B11"),
+        "actuators": {
+            "battery": [["name", "bus", "limit_mw"], ["BATTERY", "B7", 50]],
+            "hvdc": [["name", "from_bus", "to_bus", "limit_mw"], ["HVDC", "B7", "B9", 50]],
+            "statcom": [["name", "bus", "limit_mvar"], ["STATCOM", "B8", 100]],
+            "exciter": [["name", "gen", "limit_pu"], ["EXCITER-1", "G1", 0.05]],
+        },
+    }
+
+
+def _ieee68_field() -> Model:
+    return _ieee68() | {
+        "pmus": _pmus("17 18 19 22 29 31 36 41 42 53 58 61", prefix="B"),
+        "actuators": {
+            "battery": [["name", "bus", "limit_mw"], ["BATTERY-22", "22", 150], ["BATTERY-42", "42", 200]],
+            "hvdc": [["name", "from_bus", "to_bus", "limit_mw"], ["HVDC", "41", "17", 300]],
+            "statcom": [["name", "bus", "limit_mvar"], ["STATCOM", "50", 200]],
+            "exciter": [["name", "gen", "limit_pu"], ["EXCITER-9", "G9", 0.05]],
+        },
+    }
+
+
 BUILT_IN: dict[str, Callable[[], Model]] = {
     "two-area": _two_area,
     "two-area-tie-out": partial(_without, _two_area, "L7-8-1"),
     "two-area-pss": partial(_two_area, stabiliser_gain=200),
     "two-area-unstable": partial(_two_area, stabiliser_gain=-30),
+    "two-area-field": _two_area_field,
+    "two-area-field-tie-out": partial(_without, _two_area_field, "L7-8-1"),
     "ieee68": _ieee68,
+    "ieee68-field": _ieee68_field,
     "ieee68-tie-out": partial(_without, _ieee68, "L40-41"),
     "ieee68-pss": partial(_ieee68, stabilised=12),
 }

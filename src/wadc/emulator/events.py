@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from wadc.emulator.consistency import buses_cut_off
 from wadc.emulator.dynamics import Topology
 from wadc.emulator.grids import Grid
-from wadc.emulator.tables import buses_cut_off, rows, suggestion
+from wadc.emulator.tables import rows, suggestion
 from wadc.support.errors import BadInput
 
 FORMS = {
@@ -15,8 +16,8 @@ FORMS = {
     "fault": "BUS[:LINE[:SECONDS]]",
     "load-trip": "BUS[:PERCENT]",
     "kick": "[HERTZ]",
-    "pmu-out": "GENERATOR",
-    "actuator-out": "GENERATOR",
+    "pmu-out": "STATION",
+    "actuator-out": "ACTUATOR",
 }
 FAULT_CYCLES = 3
 KICK_HZ = 0.02
@@ -42,7 +43,7 @@ class Contingency:
             "load-trip": f"{self.size:g} % of the load at bus {self.target} trips",
             "kick": f"a kick of {self.size:g} Hz starts the weakest mode",
             "pmu-out": f"the PMU of {self.target} fails",
-            "actuator-out": f"the actuator of {self.target} fails",
+            "actuator-out": f"actuator {self.target} fails",
         }[self.kind]
 
 
@@ -95,7 +96,8 @@ def _parse(text: str, grid: Grid) -> list[Contingency]:
         return [Contingency(time_s, kind, bus, _number(second, "the percentage", 0.01, 100) if second else 100)]
     if kind == "kick":
         return [Contingency(time_s, kind, size=_number(first, "its size in hertz", 1e-4, 0.5) if first else KICK_HZ)]
-    return [Contingency(time_s, kind, grid.names[grid.machine(first)])]
+    (grid.station if kind == "pmu-out" else grid.actuator)(first)
+    return [Contingency(time_s, kind, first)]
 
 
 def _number(text: str, what: str, low: float, high: float) -> float:

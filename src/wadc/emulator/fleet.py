@@ -17,7 +17,6 @@ from wadc.emulator.plants import Conditions, LinearPlant, NonlinearPlant, Plant
 from wadc.emulator.streams import LinkFaults, Pmus
 from wadc.support.errors import BadInput, JobFailed
 
-LIMIT_MW_PER_MWS = 0.005  # of stored energy: 3 % of the rating of a machine with H = 6 s
 HISTORY_S = 300.0
 LATE_S, WARNING_PERIOD_S = 0.3, 30.0
 MAX_BEHIND_S = 5.0  # further from the host's clock than this, the emulator jumps to it
@@ -39,9 +38,8 @@ class FleetSetup:
 
 
 def actuator_limits_mw(grid: Grid, limit_mw: float | None = None) -> np.ndarray:
-    if limit_mw is not None:
-        return np.full(len(grid.names), limit_mw)
-    return np.maximum(np.round(LIMIT_MW_PER_MWS * grid.dynamics.stored_mws), 1)
+    """`limit_mw` replaces the limits that are in MW. One in Mvar or per unit is returned as it is."""
+    return np.array([limit_mw if limit_mw and each.quantity == "MW" else each.limit for each in grid.actuators])
 
 
 def lasting_s(model: LinearModel, wanted_s: float) -> float:
@@ -50,12 +48,13 @@ def lasting_s(model: LinearModel, wanted_s: float) -> float:
 
 
 def equipped(grid: Grid, no_pmu: Sequence[str], no_actuator: Sequence[str]) -> tuple[list[int], list[int]]:
-    """The machines that have a PMU, and those of them that also have an actuator."""
-    unmeasured, idle = {grid.machine(name) for name in no_pmu}, {grid.machine(name) for name in no_actuator}
-    measured = [i for i in range(len(grid.names)) if i not in unmeasured]
+    """The stations and the actuators that are left. One on a shaft needs the PMU of its machine."""
+    unmeasured, idle = {grid.station(name) for name in no_pmu}, {grid.actuator(name) for name in no_actuator}
+    measured = [i for i in range(len(grid.stations)) if i not in unmeasured]
     if len(measured) < 2:
-        raise BadInput("--no-pmu must leave at least two generators with a PMU")
-    return measured, [i for i in measured if i not in idle]
+        raise BadInput("--no-pmu must leave at least two stations with a PMU")
+    idle |= {i for i, each in enumerate(grid.actuators) if each.kind == "shaft" and i in unmeasured}
+    return measured, [i for i in range(len(grid.actuators)) if i not in idle]
 
 
 class Fleet:
@@ -71,10 +70,10 @@ class Fleet:
         self.plant: Plant = past
         rate_hz = self.plant.rate_hz
         self.history_s = lasting_s(past.model, HISTORY_S) if setup.history_s is None else setup.history_s
-        if self.history_s * rate_hz * len(grid.names) * 7 > MAX_HISTORY_VALUES:
-            raise BadInput(f"{self.history_s:g} s of history is too much to keep for {len(grid.names)} machines")
+        if self.history_s * rate_hz * len(grid.stations) * 7 > MAX_HISTORY_VALUES:
+            raise BadInput(f"{self.history_s:g} s of history is too much to keep for {len(grid.stations)} PMUs")
         self.pmus = Pmus(
-            grid.names,
+            grid.stations,
             self.measured,
             grid.nominal_hz,
             rate_hz,
@@ -135,9 +134,8 @@ class Fleet:
             await device.close()
 
     def _simulate_history(self) -> None:
-        idle_mw = np.zeros(len(self.grid.names))
         for _ in range(max(1, round(self.history_s * self.plant.rate_hz))):
-            self.pmus.history.append(0.0, self.plant.step(idle_mw))
+            self.pmus.history.append(0.0, self.plant.step())
         if not self.plant.in_step or abs(self.plant.swing_hz).max() > 0.5:
             raise JobFailed(
                 f"{self.grid.name} falls out of step within its {self.history_s:g} s of history: it is unstable "
@@ -148,13 +146,13 @@ class Fleet:
             stream.encode(stream.released)  # compiles the encoder before anyone waits for it
 
     def _step(self, time_s: float) -> None:
-        setpoint_mw = np.zeros(len(self.grid.names))
+        setpoints = np.zeros(len(self.grid.actuators))
         for i, device in self.devices.items():
-            setpoint_mw[i] = device.mean_mw(time_s - 1 / self.plant.rate_hz, time_s)
-        frame = self.plant.step(setpoint_mw.clip(-self.limits_mw, self.limits_mw))
+            setpoints[i] = device.mean_mw(time_s - 1 / self.plant.rate_hz, time_s)
+        frame = self.plant.step(setpoints.clip(-self.limits_mw, self.limits_mw))
         self.pmus.publish(time_s, frame, time.time())
         for i, device in self.devices.items():
-            device.delivered_mw = self.plant.delivered_mw[i]
+            device.delivered_mw = self.plant.delivered[i]
         if not self.plant.in_step:
             raise JobFailed(f"the machines of {self.grid.name} fell out of step after {self.elapsed_s:.1f} s")
 
@@ -163,8 +161,8 @@ class Fleet:
         if event.kind == "kick":
             self.plant.kick(hertz=event.size)
         elif event.kind == "pmu-out":
-            self.pmus.history.failed[self.grid.machine(event.target)] = True
-        elif event.kind == "actuator-out" and (device := self.devices.get(self.grid.machine(event.target))):
+            self.pmus.history.failed[self.grid.station(event.target)] = True
+        elif event.kind == "actuator-out" and (device := self.devices.get(self.grid.actuator(event.target))):
             await device.close()
 
 

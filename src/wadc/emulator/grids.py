@@ -1,16 +1,17 @@
 """A grid to emulate or study, by its built-in name or from a TOPS model in a JSON file."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from wadc.emulator.builtin import BUILT_IN
+from wadc.emulator.consistency import checked_model
 from wadc.emulator.dynamics import Dynamics, Topology
 from wadc.emulator.linear import LinearModel, linearise
-from wadc.emulator.tables import checked_model, read_model, rows, suggestion
+from wadc.emulator.tables import read_model, rows, suggestion
 from wadc.estimator.machines import Machine
 from wadc.support.errors import BadInput
 
@@ -24,6 +25,7 @@ class Grid:
             self.model = checked_model(model)
             self.dynamics = dynamics = Dynamics(self.model)
         self.names, self.nominal_hz = dynamics.names, dynamics.nominal_hz
+        self.stations, self.actuators, self.is_field = dynamics.stations, dynamics.actuators, dynamics.is_field
         self.machines = tuple(
             Machine(
                 name=machine,
@@ -56,9 +58,25 @@ class Grid:
         return [row["name"] for row in rows(self.model.get("lines", []))]
 
     def machine(self, name: str) -> int:
-        if name not in self.names:
-            raise BadInput(f"{self.name} has no generator {name!r}{suggestion(name, self.names)}")
-        return self.names.index(name)
+        return self._find("generator", name, self.names)
+
+    def station(self, name: str) -> int:
+        return self._find("PMU", name, self.stations)
+
+    def actuator(self, name: str) -> int:
+        return self._find("actuator", name, [each.name for each in self.actuators])
+
+    def _find(self, what: str, name: str, names: Sequence[str]) -> int:
+        if name not in names:
+            what = "generator" if tuple(names) == self.names else what
+            raise BadInput(f"{self.name} has no {what} {name!r}{suggestion(name, names)}")
+        return names.index(name)
+
+    def for_command(self, command: str) -> "Grid":
+        """This grid, if it has a PMU and an actuator at each machine, as that command needs."""
+        if "pmus" in self.model or "actuators" in self.model:
+            raise BadInput(f"{self.name} has its own pmus or actuators, which `wadc {command}` does not take")
+        return self
 
     def bus(self, text: str) -> str:
         """A bus by its name or its number: 7 finds B7 or 07."""

@@ -34,18 +34,17 @@ class TrueMode:
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """dx/dt = a·x + b_power·shaft MW + b_load·load change.
+    """dx/dt = a·x + b·inputs, with the inputs of `Dynamics`.
 
-    The terminal phasors are (phasor + c_phasor·x + d_phasor·load change)·exp(j·Δδ), volts in row 0 and amperes in
-    row 1. Each is linearised in its own rotor's frame, so the common angle can drift without limit.
+    The stations' phasors are (phasor + c_phasor·x + d_phasor·inputs)·exp(j·Δδ), volts in row 0 and amperes in row 1.
+    Each is linearised in the frame of the nearest rotor, so the common angle can drift without limit.
     """
 
     dynamics: Dynamics
     rest: np.ndarray  # the full nonlinear state that x deviates from
     states: np.ndarray  # where each element of x is in that full state
     a: np.ndarray
-    b_power: np.ndarray
-    b_load: np.ndarray
+    b: np.ndarray
     phasor: np.ndarray
     c_phasor: np.ndarray
     d_phasor: np.ndarray
@@ -65,9 +64,34 @@ class LinearModel:
         """Each machine's share of the inertia."""
         return self.dynamics.stored_mws / self.dynamics.stored_mws.sum()
 
+    @property
+    def b_power(self) -> np.ndarray:
+        """Of a megawatt on each machine's shaft."""
+        return self.b[:, self.dynamics.shaft_inputs]
+
+    @property
+    def b_actuator(self) -> np.ndarray:
+        """Of what each actuator delivers, in its own unit."""
+        return self.b[:, self.dynamics.actuator_inputs]
+
+    @property
+    def frame_index(self) -> np.ndarray:
+        """Where in x the angle of each station's frame is."""
+        return self.angle_index[self.dynamics.nearest_machine]
+
+    @cached_property
+    def c_angle(self) -> np.ndarray:
+        """x to the angle of each station's voltage."""
+        return (self.c_phasor[0] / self.phasor[0, :, None]).imag + np.eye(len(self.a))[self.frame_index]
+
+    @property
+    def d_angle(self) -> np.ndarray:
+        """What each actuator does to those angles at once, through the network."""
+        return (self.d_phasor[0][:, self.dynamics.actuator_inputs] / self.phasor[0, :, None]).imag
+
     @cached_property
     def c_rotor(self) -> np.ndarray:
-        """x to the angle of V + jX′I, which is what a gateway takes for each rotor's angle."""
+        """x to the angle of V + jX′I, which is what a gateway takes for a rotor's angle, from a PMU at its machine."""
         machines = self.dynamics
         reactance = 1j * machines.transient_reactance_pu * machines.rated_kv**2 / machines.rating_mva
         behind = self.phasor[0] + reactance * self.phasor[1]
@@ -102,35 +126,36 @@ class LinearModel:
         return modes
 
     def discrete(self, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:
-        """F and G of x⁺ = F·x + G·[shaft MW, load change], exact for inputs held over a frame."""
-        inputs = np.hstack([self.b_power, self.b_load])
+        """F and G of x⁺ = F·x + G·inputs, exact for inputs held over a frame."""
         size = len(self.a)
-        block = np.zeros((size + inputs.shape[1],) * 2)
-        block[:size] = np.hstack([self.a, inputs])
+        block = np.zeros((size + self.b.shape[1],) * 2)
+        block[:size] = np.hstack([self.a, self.b])
         step = linalg.expm(block / rate_hz)[:size]
         return step[:, :size], step[:, size:]
 
 
 def linearise(dynamics: Dynamics) -> LinearModel:
-    rest, steady = dynamics.equilibrium(), np.zeros(dynamics.load_count)
+    rest, idle = dynamics.equilibrium(), dynamics.idle
+    frames = dynamics.angle_index[dynamics.nearest_machine]
+    # Each input is nudged in proportion to its usual size, since megawatts and per unit are far apart.
+    size = np.r_[dynamics.rating_mva, np.ones(dynamics.load_count), [each.limit for each in dynamics.actuators]]
+    size = size.clip(1)
 
-    def in_rotor_frames(state: np.ndarray, load_change: np.ndarray) -> np.ndarray:
-        return dynamics.terminals(state, load_change) * np.exp(-1j * (state - rest)[dynamics.angle_index])
+    def in_rotor_frames(state: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        return dynamics.phasors(state, inputs) * np.exp(-1j * (state - rest)[frames])
 
-    a = dynamics.state_matrix(rest)
-    b_load = jacobian(lambda change: dynamics.derivative(rest, 0.0, change), steady)
-    b_power = np.eye(len(rest))[:, dynamics.speed_index] / (2 * dynamics.stored_mws)
-    states = _reachable(a, np.hstack([b_power, b_load]))
+    a = jacobian(lambda state: dynamics.derivative(state, idle), rest)
+    b = jacobian(lambda shares: dynamics.derivative(rest, shares * size), idle) / size
+    states = _reachable(a, b)
     return LinearModel(
         dynamics=dynamics,
         rest=rest,
         states=states,
         a=a[np.ix_(states, states)],
-        b_power=b_power[states],
-        b_load=b_load[states],
-        phasor=dynamics.terminals(rest, steady),
-        c_phasor=jacobian(lambda state: in_rotor_frames(state, steady), rest)[..., states],
-        d_phasor=jacobian(lambda change: in_rotor_frames(rest, change), steady),
+        b=b[states],
+        phasor=dynamics.phasors(rest, idle),
+        c_phasor=jacobian(lambda state: in_rotor_frames(state, idle), rest)[..., states],
+        d_phasor=jacobian(lambda shares: in_rotor_frames(rest, shares * size), idle) / size,
         speed_index=np.searchsorted(states, dynamics.speed_index),
         angle_index=np.searchsorted(states, dynamics.angle_index),
     )

@@ -1,24 +1,21 @@
-"""Grids in motion, a frame at a time: setpoints in, what PMUs at the machines' terminals report out."""
+"""Grids in motion, a frame at a time: setpoints in, what the PMUs report out."""
 
 import math
 from abc import ABC, abstractmethod
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
 from wadc.emulator.dynamics import Topology
 from wadc.emulator.grids import INTACT, Grid
+from wadc.emulator.kernels import Drive, Network, Pmu, advance_linear, drive, measure, run_linear
 from wadc.emulator.linear import LinearModel, TrueMode
-from wadc.support.jit import jit
-from wadc.support.power import power_mva
 
 KICK_S = 0.2
 WARM_UP_S = 30.0
 ONE_LOAD_MVA = 2000.0  # a larger load stands for a region, and wanders as the sum of independent ones of this size
-DRAWS_AT_ONCE = 256
 
-Frame = tuple[np.ndarray, np.ndarray, np.ndarray]  # volts, amperes and hertz at each machine
+Frame = tuple[np.ndarray, np.ndarray, np.ndarray]  # volts, amperes and hertz at each station
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Conditions:
     rotor_noise_pct: float = 0.0  # white noise in each machine's power, the paper's model: rms of its mean over 1 s
     pmu_noise: float = 1e-4  # rms error of a phasor, in radians and per unit
     off_nominal_hz: float = 0.012  # real grids are never at nominal, so angles turn and wrap
-    lag_s: float = 0.05  # of the actuators, first order
+    lag_s: float = 0.05  # first order, of the actuators that have none of their own
     dead_time_s: float = 0.0  # of the actuators, rounded to frames
     reversed_actuators: tuple[str, ...] = ()  # these do the opposite, and report that they did as told
     forcing: Forcing | None = None
@@ -55,69 +52,66 @@ class Plant(ABC):
         self.names, self.nominal_hz = grid.names, grid.nominal_hz
         self.rate_hz = self.conditions.rate_hz or grid.nominal_hz
         self.steps = 0
-        count, loads = len(self.names), grid.dynamics.load_count
-        self.delivered_mw = np.zeros(count)  # by each actuator, at the end of the last frame
-        self.forcing = self.conditions.forcing
+        conditions, dynamics, count = self.conditions, grid.dynamics, len(grid.actuators)
+        self.lag_s = np.array([conditions.lag_s if each.lag_s is None else each.lag_s for each in grid.actuators])
+        self.delivered = np.zeros(count)  # by each actuator in its own unit, at the end of the last frame
+        self.forcing = conditions.forcing
 
         self._random = np.random.default_rng(seed)
-        self._draws = np.empty((0, 5 * count + loads))  # a frame's: for the PMUs, the rotors and the loads
-        self._drawn = 0
-        self._inputs = np.zeros(count + loads)  # shaft MW, then load change, held over a frame
-        self._polarity = np.ones(count)
-        self._polarity[[grid.machine(name) for name in self.conditions.reversed_actuators]] = -1
-        self._on_their_way = deque([np.zeros(count)] * round(self.conditions.dead_time_s * self.rate_hz))
-        self._kick_mw, self._kick_steps = np.zeros(count), 0
-        self._volts = self.model.phasor[0].copy()
-        self._frequency_hz = np.full(count, self.nominal_hz)
+        self._on_their_way = np.zeros((round(conditions.dead_time_s * self.rate_hz), count))
+        self._kick_mw, self._kick_steps = np.zeros(len(self.names)), 0
+        polarity = np.ones(count)
+        polarity[[grid.actuator(name) for name in conditions.reversed_actuators]] = -1
+        lag_decay, load_decay = self._decay(self.lag_s), float(self._decay(conditions.load_memory_s))
+        evened_out = np.sqrt(np.minimum(ONE_LOAD_MVA / dynamics.load_mva, 1))
+        self._drive = Drive(
+            held=dynamics.idle.copy(),
+            at_end=dynamics.idle.copy(),
+            delivered=self.delivered,
+            polarity=polarity,
+            lag_decay=lag_decay,
+            lag_mean=self.lag_s * self.rate_hz * (1 - lag_decay),
+            memory=np.repeat([0.0, load_decay], [len(self.names), dynamics.load_count]),
+            stir=np.r_[
+                conditions.rotor_noise_pct / 100 * math.sqrt(self.rate_hz) * dynamics.scheduled_mw,
+                conditions.load_noise_pct / 100 * math.sqrt(1 - load_decay**2) * evened_out,
+            ],
+        )
+        self._pmu = Pmu(
+            last_volts=self.model.phasor[0].copy(),
+            frequency_hz=np.full(len(grid.stations), self.nominal_hz),
+            noise=float(conditions.pmu_noise),
+            off_nominal_hz=float(conditions.off_nominal_hz),
+            nominal_hz=self.nominal_hz,
+            rate_hz=float(self.rate_hz),
+        )
+        self._draws_per_frame = 4 * len(grid.stations) + len(self._drive.stir)
 
-        frames_of_lag = self.conditions.lag_s * self.rate_hz
-        self._lag_decay = math.exp(-1 / frames_of_lag) if frames_of_lag else 0.0
-        self._lag_mean = frames_of_lag * (1 - self._lag_decay)
-        frames_of_memory = self.conditions.load_memory_s * self.rate_hz
-        self._load_decay = math.exp(-1 / frames_of_memory) if frames_of_memory else 0.0
-        scheduled_mw = power_mva(self.model.phasor[0], self.model.phasor[1]).real
-        evened_out = np.sqrt(np.minimum(ONE_LOAD_MVA / grid.dynamics.load_mva, 1))
-        self._stir = np.r_[
-            self.conditions.rotor_noise_pct / 100 * math.sqrt(self.rate_hz) * scheduled_mw,
-            self.conditions.load_noise_pct / 100 * math.sqrt(1 - self._load_decay**2) * evened_out,
-        ]
+    @property
+    def delivered_mw(self) -> np.ndarray:
+        """`delivered`, where every actuator is a source of power."""
+        return self.delivered
 
     @property
     def time_s(self) -> float:
         return self.steps / self.rate_hz
 
-    def step(self, setpoint_mw: np.ndarray | None = None) -> Frame:
-        """Holds each machine's setpoint for one frame, and measures at its end. The arrays returned are new."""
-        setpoint_mw = np.zeros(len(self.names)) if setpoint_mw is None else np.asarray(setpoint_mw, float)
-        if setpoint_mw.shape != self.delivered_mw.shape:
-            raise ValueError(f"setpoint_mw has shape {setpoint_mw.shape}, for {len(self.names)} machines")
-        if self._on_their_way:
-            self._on_their_way.append(setpoint_mw.copy())
-            setpoint_mw = self._on_their_way.popleft()
-        draws = self._draw()
-        _drive(
-            self._inputs,
-            self.delivered_mw,
-            setpoint_mw,
-            self._polarity,
-            draws,
-            self._lag_decay,
-            self._lag_mean,
-            self._load_decay,
-            self._stir,
-        )
+    def step(self, setpoints: np.ndarray | None = None) -> Frame:
+        """Holds each actuator's setpoint for one frame, and measures at its end. The arrays returned are new."""
+        (arrived,) = self._delayed(self._checked(None if setpoints is None else np.asarray(setpoints)[None], 1))
+        draws = self._random.standard_normal(self._draws_per_frame)
+        drive(self._drive, arrived, draws)
         self._disturb()
         self.steps += 1
         phasors = self._advance()
-        turn_rad = math.tau * self.conditions.off_nominal_hz * self.time_s
-        noise = self.conditions.pmu_noise
-        _measure(phasors, self._volts, self._frequency_hz, draws, noise, turn_rad, self.nominal_hz, self.rate_hz)
-        return phasors[0], phasors[1], self._frequency_hz.copy()
+        measure(self._pmu, phasors, draws, self.steps)
+        return phasors[0], phasors[1], self._pmu.frequency_hz.copy()
 
-    def run(self, seconds: float) -> Frame:
-        """That long with no setpoints, as arrays of [samples, machines]."""
-        idle = np.zeros(len(self.names))
-        volts, amperes, hertz = zip(*(self.step(idle) for _ in range(round(seconds * self.rate_hz))), strict=True)
+    def run(self, seconds: float, setpoints: np.ndarray | None = None) -> Frame:
+        """That long, as arrays of [frames, stations]. `setpoints` are [frames, actuators], by default zero."""
+        volts, amperes, hertz = zip(
+            *map(self.step, self._checked(setpoints, round(seconds * self.rate_hz))), strict=True
+        )
         return np.array(volts), np.array(amperes), np.array(hertz)
 
     def kick(self, mode: TrueMode | None = None, hertz: float = 0.02) -> None:
@@ -149,19 +143,31 @@ class Plant(ABC):
     def _advance(self) -> np.ndarray:
         """Moves one frame on, and gives the true volts and amperes as two rows."""
 
-    def _draw(self) -> np.ndarray:
-        if self._drawn == len(self._draws):
-            self._draws, self._drawn = self._random.standard_normal((DRAWS_AT_ONCE, self._draws.shape[1])), 0
-        self._drawn += 1
-        return self._draws[self._drawn - 1]
+    def _decay(self, time_constant_s: np.ndarray | float) -> np.ndarray:
+        """What a first-order lag has left after a frame."""
+        return np.exp(-1 / np.maximum(time_constant_s * self.rate_hz, 1e-9))
+
+    def _checked(self, setpoints: np.ndarray | None, frames: int) -> np.ndarray:
+        shape = (frames, len(self.delivered))
+        if setpoints is not None and setpoints.shape != shape:
+            raise ValueError(f"setpoints have shape {setpoints.shape}, not {shape} for frames and actuators")
+        return np.zeros(shape) if setpoints is None else np.ascontiguousarray(setpoints, float)
+
+    def _delayed(self, setpoints: np.ndarray) -> np.ndarray:
+        if not len(self._on_their_way):
+            return setpoints
+        queue = np.concatenate([self._on_their_way, setpoints])
+        self._on_their_way = queue[len(setpoints) :]
+        return queue[: len(setpoints)]
 
     def _disturb(self) -> None:
         if self._kick_steps:
             self._kick_steps -= 1
-            self._inputs[: len(self.names)] += self._kick_mw
+            self._drive.held[: len(self.names)] += self._kick_mw
         if self.forcing:
             phase_rad = math.tau * self.forcing.frequency_hz * self.time_s
-            self._inputs[self.grid.machine(self.forcing.generator)] += self.forcing.amplitude_mw * math.sin(phase_rad)
+            machine = self.grid.machine(self.forcing.generator)
+            self._drive.held[machine] += self.forcing.amplitude_mw * math.sin(phase_rad)
 
 
 class LinearPlant(Plant):
@@ -184,14 +190,39 @@ class LinearPlant(Plant):
         state[self.model.states] += self._x
         return state
 
+    def run(self, seconds: float, setpoints: np.ndarray | None = None) -> Frame:
+        """The same numbers as stepping gives, from one compiled call."""
+        if self.forcing or self._kick_steps:
+            return super().run(seconds, setpoints)
+        arrived = self._delayed(self._checked(setpoints, round(seconds * self.rate_hz)))
+        draws = self._random.standard_normal((len(arrived), self._draws_per_frame))
+        frames = run_linear(self._network, self._x, self._drive, self._pmu, arrived, draws, self.steps)
+        self.steps += len(arrived)
+        return frames
+
+    def sampled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """a, b, c, d of `step`, with lag, dead time and reversal: x⁺ = a·x + b·u, and it returns angles c·x + d·u."""
+        model, lag, count = self.model, self._drive, len(self.delivered)
+        f, g = model.discrete(self.rate_hz)
+        g = g[:, model.dynamics.actuator_inputs] * lag.polarity
+        size = len(f) + count + self._on_their_way.size
+        # Each of these picks its part out of [x, u]. The queue runs from the oldest setpoint to u itself.
+        grid, delivered, queue = np.split(np.eye(size + count), [len(f), len(f) + count])
+        arrived = queue[:count]
+        grid = f @ grid + g @ (arrived + lag.lag_mean[:, None] * (delivered - arrived))
+        delivered = arrived + lag.lag_decay[:, None] * (delivered - arrived)
+        after = np.vstack([grid, delivered, queue[count:]])
+        angles = model.c_angle @ grid + (model.d_angle * lag.polarity) @ delivered
+        return after[:, :size], after[:, size:], angles[:, :size], angles[:, size:]
+
     def become(self, grid: Grid, swing: float = 1.0) -> None:
         """Switches to another grid with the same machines, such as one with a line out.
 
         The rotors stay where they are, so they swing to their new rest; `swing` = 0 moves them there at once.
         """
         old, new = self.model, grid.linearise()
-        if new.names != old.names:
-            raise ValueError(f"{grid.name} has other machines than {self.grid.name}")
+        if (new.names, grid.stations, len(grid.actuators)) != (old.names, self.grid.stations, len(self.delivered)):
+            raise ValueError(f"{grid.name} has other machines, PMUs or actuators than {self.grid.name}")
         x = self._x if np.array_equal(new.states, old.states) else np.zeros(len(new.a))
         shift_rad = old.rest[old.dynamics.angle_index] - new.rest[new.dynamics.angle_index]
         common_rad = new.weights @ shift_rad
@@ -202,16 +233,16 @@ class LinearPlant(Plant):
 
     def _use(self, model: LinearModel) -> None:
         self.model = model
-        self._transition = np.hstack(model.discrete(self.rate_hz))
-        no_direct_power = np.zeros((*model.phasor.shape, len(self.names)))
-        output = np.concatenate([model.c_phasor, no_direct_power, model.d_phasor], axis=-1).reshape(
-            model.phasor.size, -1
+        output = np.concatenate([model.c_phasor, model.d_phasor], axis=-1).reshape(model.phasor.size, -1)
+        self._network = Network(
+            transition=np.ascontiguousarray(np.hstack(model.discrete(self.rate_hz))),
+            output=np.ascontiguousarray(np.vstack([output.real, output.imag])),
+            rest=model.phasor,
+            frame_index=model.frame_index,
         )
-        self._output = np.vstack([output.real, output.imag])
 
     def _advance(self) -> np.ndarray:
-        model = self.model
-        return _advance_linear(self._x, self._inputs, self._transition, self._output, model.phasor, model.angle_index)
+        return advance_linear(self._network, self._x, self._drive)
 
 
 class NonlinearPlant(Plant):
@@ -249,75 +280,11 @@ class NonlinearPlant(Plant):
         self._switches.sort(key=lambda switch: switch[0])
 
     def _advance(self) -> np.ndarray:
-        shaft_mw, load_change = np.split(self._inputs, [len(self.names)])
         step_s = 1 / (self.rate_hz * self._substeps)
         for left in range(self._substeps, 0, -1):
             while self._switches and self._switches[0][0] < self.time_s - (left - 0.5) * step_s:
                 self._dynamics = self._dynamics.switched(self._switches.pop(0)[1])
-            slope = self._dynamics.derivative(self._state, shaft_mw, load_change)
-            slope_after = self._dynamics.derivative(self._state + step_s * slope, shaft_mw, load_change)
+            slope = self._dynamics.derivative(self._state, self._drive.held)
+            slope_after = self._dynamics.derivative(self._state + step_s * slope, self._drive.held)
             self._state = self._state + step_s * (slope + slope_after) / 2
-        return self._dynamics.terminals(self._state, load_change)
-
-
-@jit
-def _drive(
-    inputs: np.ndarray,
-    delivered_mw: np.ndarray,
-    setpoint_mw: np.ndarray,
-    polarity: np.ndarray,
-    draws: np.ndarray,
-    lag_decay: float,
-    lag_mean: float,
-    load_decay: float,
-    stir: np.ndarray,
-) -> None:
-    count = len(setpoint_mw)
-    for i in range(count):
-        behind_mw = delivered_mw[i] - setpoint_mw[i]
-        inputs[i] = polarity[i] * (setpoint_mw[i] + lag_mean * behind_mw)  # the mean over the frame
-        delivered_mw[i] = setpoint_mw[i] + lag_decay * behind_mw
-    inputs[count:] *= load_decay
-    inputs += stir * draws[4 * count :]
-
-
-@jit
-def _advance_linear(
-    x: np.ndarray,
-    inputs: np.ndarray,
-    transition: np.ndarray,
-    output: np.ndarray,
-    rest: np.ndarray,
-    angle_index: np.ndarray,
-) -> np.ndarray:
-    x[:] = transition @ np.concatenate((x, inputs))
-    change = output @ np.concatenate((x, inputs))
-    count = len(angle_index)
-    phasors = np.empty((2, count), np.complex128)
-    for i in range(count):
-        turn = np.exp(1j * x[angle_index[i]])
-        for row in range(2):
-            k = row * count + i
-            phasors[row, i] = (rest[row, i] + complex(change[k], change[2 * count + k])) * turn
-    return phasors
-
-
-@jit
-def _measure(
-    phasors: np.ndarray,
-    last_volts: np.ndarray,
-    frequency_hz: np.ndarray,
-    draws: np.ndarray,
-    noise: float,
-    turn_rad: float,
-    nominal_hz: float,
-    rate_hz: float,
-) -> None:
-    turn = np.exp(1j * turn_rad)
-    for i in range(len(last_volts)):
-        for row in range(2):
-            k = 4 * i + 2 * row
-            phasors[row, i] *= turn * (1 + noise * complex(draws[k], draws[k + 1]))
-        raw_hz = nominal_hz + np.angle(phasors[0, i] * np.conj(last_volts[i])) * rate_hz / (2 * np.pi)
-        frequency_hz[i] += 0.5 * (raw_hz - frequency_hz[i])  # PMUs filter their frequency over a few cycles
-        last_volts[i] = phasors[0, i]
+        return self._dynamics.phasors(self._state, self._drive.at_end)

@@ -33,7 +33,7 @@ def site_text(
         parts.append(
             _table("[[source]]", name=stream.name, url=f"tcp://{host}:{stream.server.port}", idcode=stream.idcode)
         )
-    for machine in (fleet.grid.machines[i] for i in fleet.measured):
+    for machine in () if fleet.grid.is_field else (fleet.grid.machines[i] for i in fleet.measured):
         parts.append(
             _table(
                 "[[generator]]",
@@ -49,17 +49,15 @@ def site_text(
             )
         )
     for i, device in fleet.devices.items():
-        parts.append(
-            _table(
-                "[[actuator]]",
-                generator=fleet.grid.names[i],
-                url=f"modbus://{host}:{device.port}",
-                unit=1,
-                limit_mw=float(fleet.limits_mw[i]),
-                lag_s=conditions.lag_s,
-                **({"dead_time_s": conditions.dead_time_s} if conditions.dead_time_s else {}),
+        actuator, url = fleet.grid.actuators[i], f"modbus://{host}:{device.port}"
+        keys = {"url": url, actuator.limit_key: float(fleet.limits_mw[i])}
+        if actuator.kind == "shaft":
+            timing = {"dead_time_s": conditions.dead_time_s} if conditions.dead_time_s else {}
+            parts.append(
+                _table("[[actuator]]", generator=actuator.name, **keys, unit=1, lag_s=conditions.lag_s, **timing)
             )
-        )
+        else:  # `wadc identify` measures the rest
+            parts.append(_table("[[actuator]]", name=actuator.name, **keys))
     return "\n\n".join(parts) + "\n"
 
 

@@ -59,12 +59,12 @@ class FrameBacklog:
 class Stream:
     """One server: a single PMU, or a PDC that carries several."""
 
-    def __init__(self, name: str, config: Config, machines: Sequence[int], history: FrameBacklog, header: str) -> None:
+    def __init__(self, name: str, config: Config, indices: Sequence[int], history: FrameBacklog, header: str) -> None:
         self.name, self.idcode, self.server = name, config.idcode, Server(config, header=header)
         self.released = -1  # the newest frame that has come through the link
         self.live: set[Subscriber] = set()
         self._known: set[Subscriber] = set()
-        self._layout, self._machines, self._history = Layout(config), np.array(machines), history
+        self._layout, self._indices, self._history = Layout(config), np.array(indices), history
         self._places = np.array(
             [
                 (at.stat, *(phasor + part for phasor in at.phasors for part in (0, 1)), at.frequency_hz, at.rocof_hz_s)
@@ -81,7 +81,7 @@ class Stream:
 
     def encode(self, number: int) -> bytes:
         time_s, values = self._history[number]
-        self._values[self._places] = values[self._machines]
+        self._values[self._places] = values[self._indices]
         return self._layout.encode(time_s, self._values)
 
     def launch(self, number: int, after_s: float, lost: bool) -> None:
@@ -116,12 +116,12 @@ class _Replay:
 
 
 class Pmus:
-    """A station at each of `machines`, on one stream or on one each."""
+    """The stations of `names` that `indices` picks, on one stream or on one each."""
 
     def __init__(
         self,
         names: Sequence[str],
-        machines: Sequence[int],
+        indices: Sequence[int],
         nominal_hz: float,
         rate_hz: float,
         *,
@@ -145,9 +145,7 @@ class Pmus:
             config = Config(idcode, TIME_BASE, round(rate_hz), stations)
             return Stream(name, config, carried, self.history, "wadc emulator: simulated data")
 
-        self.streams = (
-            [stream("pdc", PDC_IDCODE, machines)] if pdc else [stream(names[i], i + 1, [i]) for i in machines]
-        )
+        self.streams = [stream("pdc", PDC_IDCODE, indices)] if pdc else [stream(names[i], i + 1, [i]) for i in indices]
 
     def publish(self, time_s: float, frame: Frame, now_s: float) -> None:
         """Puts a new frame on every link, and gives each client that is behind its next share of history."""

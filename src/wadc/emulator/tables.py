@@ -1,9 +1,10 @@
-"""Reads and checks a TOPS model. TOPS itself skips what it does not know and turns the rest into NaN."""
+"""Reads a TOPS model's tables. TOPS itself skips what it does not know and turns the rest into NaN."""
 
 import difflib
 import json
+import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,6 @@ Table = list[list[Any]]
 Row = dict[str, Any]
 
 MAX_FILE_MB = 20
-MAX_BUSES = 1000  # TOPS solves the power flow with a dense numerical Jacobian
-MAX_MACHINES = 200
 
 # Table -> the columns that it needs. A "+" marks one that must be above zero.
 NETWORK = {
@@ -24,6 +23,7 @@ NETWORK = {
     "transformers": "name from_bus to_bus R X",
     "loads": "name bus P Q",
     "shunts": "name bus Q",
+    "pmus": "name bus",
 }
 DEVICES = {
     "generators": {
@@ -41,14 +41,34 @@ DEVICES = {
         "IEESGO": "name gen T_1+ T_2 T_3 T_4 T_5 T_6 K_1+ K_2+ K_3+ P_min P_max P_N",
     },
     "pss": {"STAB1": "name gen K T+ T_1 T_2 T_3+ T_4+ H_lim"},
+    "actuators": {
+        "battery": "name bus limit_mw+",
+        "hvdc": "name from_bus to_bus limit_mw+",
+        "statcom": "name bus limit_mvar+",
+        "exciter": "name gen limit_pu+",
+    },
+}
+OPTIONAL = {
+    "lines": "length S_n V_n unit",
+    "transformers": "S_n V_n_from V_n_to N_par+ ratio_from+ ratio_to+",
+    "loads": "model",
+    "shunts": "V_n model",
+    "generators": "N_par+ PF_n+ cosphi_n+",
+    "actuators": "lag_s",
+}
+# Columns of the standard models that are read by nothing here. A value that would have mattered gets a warning.
+UNMODELLED = {
+    "transformers": "ratio",
+    "generators": "R R_a D_0 D_1 S(1.0) S(1.2)",
+    "avr": "E_1 S_e1 E_2 S_e2 rc_rfd",
+    "gov": "g_min g_max G_min G_max V_elm D_turb backlash",
 }
 ALIASES = {"gen": "generators", "trafos": "transformers"}
 SCALARS = ("base_mva", "f", "slack_bus")
 REMARKS = ("name", "description", "comment", "source")
+LABELS = {*REMARKS, "area", "zone", "v_0", "x_l"}  # in any case; X_l matters only with saturation
 BUS_COLUMNS = ("bus", "from_bus", "to_bus")
 TEXT_COLUMNS = {"name", "gen", "unit", "model", *BUS_COLUMNS}
-OPTIONAL_NUMBERS = {"length", "S_n", "V_n", "V_n_from", "V_n_to", "N_par", "PF_n", "ratio_from", "ratio_to"}
-LINE_UNITS = ("p.u.", "pu", "pu/km", "PF", "pf", "PowerFactory", "powerfactory", "Ohm", "ohm")
 
 
 def rows(table: Table) -> list[Row]:
@@ -80,15 +100,15 @@ def read_model(path: Path) -> Any:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    _require_unique((key for key, _ in pairs), "key")
+    require_unique((key for key, _ in pairs), "key")
     return dict(pairs)
 
 
-def checked_model(raw: Any) -> Model:
+def typed_model(raw: Any) -> Model:
     """A copy that TOPS will read as it is meant: names as text, numbers as floats, no empty tables."""
     if not isinstance(raw, dict):
         raise BadInput("is not a TOPS model: expected a JSON object with base_mva, f, buses and generators")
-    _require_unique((ALIASES.get(key, key) for key in map(str, raw)), "key")
+    require_unique((ALIASES.get(key, key) for key in map(str, raw)), "key")
     raw = {ALIASES.get(key, key): value for key, value in raw.items() if key not in REMARKS}
     known = [*SCALARS, *NETWORK, *DEVICES]
     for key in raw:
@@ -105,9 +125,6 @@ def checked_model(raw: Any) -> Model:
             model[key] = tables
     if raw.get("slack_bus") is not None:
         model["slack_bus"] = _text(raw["slack_bus"], "slack_bus")
-    _check_size(model)
-    _check_references(model)
-    _check_branches(model)
     _drop_idle(model, "loads", ("P", "Q"))
     _drop_idle(model, "shunts", ("Q",))
     return model
@@ -130,19 +147,28 @@ def _table(raw: Any, key: str, columns: str) -> Table:
     if len(raw) < 2:
         return []
     header = [_text(name, f"{key}: a column's name") for name in raw[0]]
-    _require_unique(header, f"{key}: column")
-    needed = {name.rstrip("+"): name.endswith("+") for name in columns.split()}
-    for name in needed:
+    require_unique(header, f"{key}: column")
+    group = key.partition(".")[0]
+    for name in columns.replace("+", "").split():
         if name not in header:
             raise BadInput(f"{key} has no column {name!r}")
-    kept = [name for name in header if name in needed or name in OPTIONAL_NUMBERS or name in TEXT_COLUMNS]
+    positive = {name.rstrip("+"): name.endswith("+") for name in f"{columns} {OPTIONAL.get(group, '')}".split()}
+    kept, unmodelled = [name for name in header if name in positive], UNMODELLED.get(group, "").split()
+    for name in header:
+        if name not in (*kept, *unmodelled) and name.lower() not in LABELS and key != "buses":
+            raise BadInput(f"{key}: unknown column {name!r}{suggestion(name, positive) or '; remove it'}")
     table: Table = [kept]
     for number, row in enumerate(raw[1:], start=1):
         if len(row) != len(header):
             raise BadInput(f"{key}, row {number}: {len(row)} values for {len(header)} columns")
         cells = dict(zip(header, row, strict=True))
         place = f"{key}, row {number} ({cells['name']!r:.40})"
-        table.append([_cell(cells[name], name, place, needed.get(name, False)) for name in kept])
+        table.append([_cell(cells[name], name, place, positive[name]) for name in kept])
+    for k, name in enumerate(header):
+        if name in unmodelled and any(row[k] not in (0, None, int(name == "ratio")) for row in raw[1:]):
+            logging.getLogger(__name__).warning(
+                "%s: column %r is not modelled, so its values have no effect", key, name
+            )
     return table
 
 
@@ -151,7 +177,7 @@ def _cell(value: Any, column: str, place: str, positive: bool) -> str | float:
         return _text(value, f"{place}: {column}")
     if column.startswith("ratio_") and (value is None or value != value):
         return 1.0  # TOPS takes NaN for a transformer with no tap
-    return _number(value, f"{place}: {column}", positive or column in ("N_par", "PF_n"))
+    return _number(value, f"{place}: {column}", positive)
 
 
 def _text(value: Any, place: str) -> str:
@@ -170,74 +196,12 @@ def _number(value: Any, place: str, positive: bool) -> float:
     return float(value)
 
 
-def _require_unique(names: Iterable[str], what: str) -> None:
+def require_unique(names: Iterable[str], what: str) -> None:
     seen = set()
     for name in names:
         if name in seen:
             raise BadInput(f"{what} {name!r} appears twice")
         seen.add(name)
-
-
-def _check_size(model: Model) -> None:
-    for key, table, limit in (
-        ("buses", model.get("buses", []), MAX_BUSES),
-        ("generators", model.get("generators", {}).get("GEN", []), MAX_MACHINES),
-    ):
-        if not 2 <= len(table) - 1 <= limit:
-            raise BadInput(f"has {max(len(table) - 1, 0)} {key}; the emulator takes from 2 to {limit}")
-
-
-def _every_row(model: Model) -> Iterator[tuple[str, Row]]:
-    for key in (*NETWORK, *DEVICES):
-        entry = model.get(key, {})
-        for table in entry.values() if isinstance(entry, dict) else [entry]:
-            for row in rows(table):
-                yield key, row
-
-
-def _check_references(model: Model) -> None:
-    machines = rows(model["generators"]["GEN"])
-    buses, machine_names = {row["name"] for row in rows(model["buses"])}, {row["name"] for row in machines}
-    for key in ("buses", "lines", "generators"):
-        _require_unique((row["name"] for table, row in _every_row(model) if table == key), f"{key}: name")
-    for key, row in _every_row(model):
-        for column in BUS_COLUMNS:
-            if column in row and row[column] not in buses:
-                raise BadInput(f"{key}, {row['name']!r}: {column} {row[column]!r} is not in buses")
-        if "gen" in row and row["gen"] not in machine_names:
-            raise BadInput(f"{key}, {row['name']!r}: gen {row['gen']!r} is not in generators")
-        if key in ("loads", "shunts") and row.get("model", "Z") != "Z":
-            raise BadInput(f"{key}, {row['name']!r}: model {row['model']!r} is not supported; TOPS has only 'Z'")
-        if min(row.get("S_n", 0), row.get("V_n", 0)) < 0:
-            raise BadInput(f"{key}, {row['name']!r}: S_n and V_n cannot be negative")
-    for key in ("avr", "gov", "pss"):
-        _require_unique((row["gen"] for table, row in _every_row(model) if table == key), f"{key}: gen")
-    if model.get("slack_bus", machines[0]["bus"]) not in {row["bus"] for row in machines}:
-        raise BadInput(f"slack_bus {model['slack_bus']!r} is not the bus of a generator")
-
-
-def _check_branches(model: Model) -> None:
-    for key, row in _every_row(model):
-        if "from_bus" in row and (row["R"] == row["X"] == 0 or row.get("length", 1) <= 0):
-            raise BadInput(f"{key}, {row['name']!r}: the impedance is zero")
-        if key == "lines" and row.get("unit", "pu") not in LINE_UNITS:
-            raise BadInput(f"lines, {row['name']!r}: unit {row['unit']!r} is none of {', '.join(LINE_UNITS)}")
-    if apart := buses_cut_off(model):
-        raise BadInput(f"the network is in pieces: nothing joins bus {apart[0]!r} to the first bus")
-
-
-def buses_cut_off(model: Model, lines_out: Iterable[str] = ()) -> list[str]:
-    """The buses that have no path to the first bus."""
-    out = set(lines_out)
-    neighbours: dict[str, list[str]] = {row["name"]: [] for row in rows(model["buses"])}
-    for key, row in _every_row(model):
-        if "from_bus" in row and not (key == "lines" and row["name"] in out):
-            neighbours[row["from_bus"]].append(row["to_bus"])
-            neighbours[row["to_bus"]].append(row["from_bus"])
-    frontier = [next(iter(neighbours))]
-    while frontier:
-        frontier.extend(neighbours.pop(frontier.pop(), []))
-    return list(neighbours)
 
 
 def _drop_idle(model: Model, key: str, columns: tuple[str, ...]) -> None:
