@@ -55,6 +55,7 @@ class Soak:
         loop = self.loop
         self.plants[1].step()
         self.chronicle.follow_state(loop.time_s)
+        self.chronicle.follow_alarms(loop.judgement.alarms, loop.time_s)
         if loop.tick % 5 == 0:
             self.states[self.supervisor.state.value] += 1
             self.energy += [plant.swing_hz @ plant.swing_hz for plant in self.plants]

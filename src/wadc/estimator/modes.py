@@ -17,6 +17,13 @@ class Limits:
     max_settling_s: float = 10.0
     band_hz: tuple[float, float] = (0.1, 1.0)
 
+    def target_pct(self, frequency_hz: float) -> float | None:
+        """The damping that meets both limits: a slow mode needs more to settle in time. None outside the band."""
+        if not self.band_hz[0] <= frequency_hz <= self.band_hz[1]:
+            return None
+        decay = SETTLING_TIME_CONSTANTS / self.max_settling_s
+        return max(self.min_damping_pct, 100 * decay / math.hypot(decay, math.tau * frequency_hz))
+
 
 DEFAULT_LIMITS = Limits()
 

@@ -9,6 +9,13 @@ from wadc.estimator.modes import DEFAULT_LIMITS, Limits, Mode, json_number
 
 
 @dataclass(frozen=True)
+class RangeLevels:
+    band_hz: tuple[float, float]
+    warning_pct: float
+    alarm_pct: float
+
+
+@dataclass(frozen=True)
 class AlarmLevels:
     """When to call an operator. These are apart from the `Limits` that the controller aims at."""
 
@@ -17,6 +24,11 @@ class AlarmLevels:
     hysteresis_pct: float = 1.0  # damping must rise this far past a level to clear it
     warning_ratio: float = 4.0  # band RMS over its ambient level
     alarm_ratio: float = 10.0
+    ranges: tuple[RangeLevels, ...] = ()  # for their modes, in place of `warning_pct` and `alarm_pct`
+
+    def at(self, frequency_hz: float) -> "RangeLevels | AlarmLevels":
+        """Whose `warning_pct` and `alarm_pct` hold for a mode of this frequency."""
+        return next((each for each in self.ranges if each.band_hz[0] <= frequency_hz < each.band_hz[1]), self)
 
 
 DEFAULT_LEVELS = AlarmLevels()

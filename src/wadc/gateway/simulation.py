@@ -11,6 +11,7 @@ import numpy as np
 from wadc.controller.design import Actuation, Design
 from wadc.estimator.machines import Machine
 from wadc.gateway.analysis.analyst import Analyst
+from wadc.gateway.analysis.judgement import Judgement
 from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline
 from wadc.gateway.messages.assessment import Assessment, machine_setup
 from wadc.gateway.messages.blocks import Block
@@ -69,7 +70,7 @@ class Offline:
         self.site, self.plant, self.delay_s, self.rate_hz = site, plant, delay_s, plant.rate_hz
         self.spoil: Callable[[Instant], Instant | None] | None = None  # None from it is a lost instant
         self.available, self.permitted = np.ones(len(site.actuators), dtype=bool), True
-        self.assessment = Assessment()
+        self.assessment, self.judgement = Assessment(), Judgement(site)
         self.on_assessment: Callable[[Assessment], None] = lambda assessment: None
         self.setup = machine_setup(site, self.rate_hz, nominal_hz)
         self.analyst = Analyst(site, frozen)
@@ -139,6 +140,7 @@ class Offline:
 
     def _push(self, block: Block) -> None:
         self.analyst.push(block)
+        self.judgement.hear(block, self.time_s)
         self._pushed = True
 
     def _consult(self, now_s: float) -> None:
@@ -147,4 +149,7 @@ class Offline:
             self.assessment = assessment = self.analyst.assess()
             if assessment.planned:
                 self.calls.command(Command("plan", assessment.plan_reason, assessment.design), now_s)
+            self.judgement.take(assessment)
             self.on_assessment(assessment)
+        if pushed or self.tick % 4 == 0:
+            self.judgement.update(now_s, self.pipeline.supervisor, self.pipeline.law.design)

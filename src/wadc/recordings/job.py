@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wadc.estimator.results import AlarmLevels, Analysis
+from wadc.estimator.results import Analysis
 from wadc.recordings import summary, terminal
 from wadc.recordings.channels.units import Units
 from wadc.recordings.channels.wiring import Wiring, wire_by_names
@@ -70,11 +70,10 @@ def _site_and_settings(path: Path | None) -> tuple["Site | None", Settings]:
     if path is None:
         return None, Settings()
     from wadc.site import load_site
-    from wadc.site.machines import limits
+    from wadc.site.machines import alarm_levels, limits
 
     site = load_site(path)
-    levels = AlarmLevels(site.alarms.warning_damping_pct, site.alarms.alarm_damping_pct)
-    return site, Settings(site.estimator.method, limits=limits(site), levels=levels)
+    return site, Settings(site.estimator.method, limits=limits(site), levels=alarm_levels(site))
 
 
 def _wire(recording: Recording, units: Units, site: "Site | None", settings: Settings) -> Wiring:

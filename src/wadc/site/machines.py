@@ -2,6 +2,7 @@
 
 from wadc.controller.design import Actuation
 from wadc.estimator import AlarmLevels, Limits, Machine
+from wadc.estimator.results import RangeLevels
 from wadc.site import Site
 
 
@@ -25,4 +26,8 @@ def limits(site: Site) -> Limits:
 
 
 def alarm_levels(site: Site) -> AlarmLevels:
-    return AlarmLevels(site.alarms.warning_damping_pct, site.alarms.alarm_damping_pct)
+    ranges = tuple(
+        RangeLevels((each.band_hz[0], each.band_hz[1]), each.warning_damping_pct, each.alarm_damping_pct)
+        for each in site.alarms.ranges
+    )
+    return AlarmLevels(site.alarms.warning_damping_pct, site.alarms.alarm_damping_pct, ranges=ranges)

@@ -3,8 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable
 from difflib import get_close_matches
+from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
@@ -45,14 +46,42 @@ class Estimator(Table):
     period_s: float = Field(default=5, ge=1, le=30)
 
 
-class Alarms(Table):
-    warning_damping_pct: float = Field(default=5, gt=0, le=50)
-    alarm_damping_pct: float = Field(default=3, gt=0, le=50)
+class DampingLevels(Table):
+    warning_damping_pct: float = Field(default=5, gt=0, le=50, description="A mode with less damping raises a warning.")
+    alarm_damping_pct: float = Field(default=3, gt=0, le=50, description="A mode with less damping raises an alarm.")
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.alarm_damping_pct > self.warning_damping_pct:
             raise ValueError("alarm_damping_pct must not be above warning_damping_pct")
+        return self
+
+
+class AlarmRange(DampingLevels):
+    band_hz: Range = Field(description="Modes from the first frequency up to the second have these levels.")
+
+
+class Alarms(DampingLevels):
+    ranges: list[AlarmRange] = Field(
+        default=[],
+        alias="range",
+        max_length=32,
+        description="Other levels for a range of frequencies; a level left out is that of [alarms].",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _inherited(cls, table: Any) -> Any:
+        if not (isinstance(table, dict) and isinstance(table.get("range"), list)):
+            return table
+        common = {key: table[key] for key in DampingLevels.model_fields if key in table}
+        return table | {"range": [common | each if isinstance(each, dict) else each for each in table["range"]]}
+
+    @model_validator(mode="after")
+    def _apart(self) -> Self:
+        for lower, upper in pairwise(sorted(each.band_hz for each in self.ranges)):
+            if lower[1] > upper[0]:
+                raise ValueError(f"the ranges {lower} and {upper} overlap, so a mode there would have two levels")
         return self
 
 

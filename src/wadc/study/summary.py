@@ -10,7 +10,10 @@ from wadc.study.case import Study
 from wadc.study.outcome import Outcome
 from wadc.support.text import printable
 
-MODE_HEADER = ("True Hz", "ζ %", "Settles s", "Estimated Hz", "ζ %", "Closed Hz", "ζ %", "Settles s", "Takes part")
+MODE_HEADER = (
+    *("True Hz", "True ζ %", "Settles s", "Estimated Hz", "Estimated ζ %"),
+    *("Closed Hz", "Closed ζ %", "Closed settles s", "Takes part"),
+)
 
 
 class StudyTable(NamedTuple):
@@ -53,17 +56,18 @@ def findings(study: Study) -> dict[str, str]:
 
 
 def conclusion(study: Study) -> str:
-    verdict = study.verdict
+    verdict, loop = study.verdict, "With control" if study.proposal.design else "Without control"
     if not verdict.stable:
         pole = verdict.closed_poles[verdict.closed_poles.real.argmax()]
-        return f"The true grid is UNSTABLE: a pole at {abs(pole.imag) / math.tau:.2f} Hz grows by {pole.real:.3f} 1/s."
+        hertz = abs(pole.imag) / math.tau
+        return f"{loop}, the true grid is UNSTABLE: a pole at {hertz:.2f} Hz grows by {pole.real:.3f} 1/s."
     if verdict.still_critical:
         failing = "; ".join(
             f"{mode.frequency_hz:.2f} Hz has {mode.damping_pct:.1f} % and settles in {seconds(mode.settling_s)} s"
             for mode in verdict.still_critical
         )
-        return f"The true grid misses the limits: {failing}."
-    return "On the true grid, every swing mode in the band meets both limits."
+        return f"{loop}, the true grid misses the limits: {failing}."
+    return f"{loop}, every swing mode of the true grid in the band meets both limits."
 
 
 def generators(study: Study) -> tuple[str, ...]:

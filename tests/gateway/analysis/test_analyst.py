@@ -9,6 +9,7 @@ from wadc.controller.design import Actuation
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.analysis.analyst import Analyst
 from wadc.gateway.analysis.availability import Availability
+from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.simulation import Offline, site_for
 
 
@@ -25,12 +26,16 @@ def slowest(loop):
 
 def test_the_loop_closes_soon_after_history_and_the_damping_alarm_gives_way(loop):
     assert slowest(loop).is_critical() and loop.assessment.design is None
-    assert "damping" in [alarm.kind for alarm in loop.assessment.alarms]
+    first_id = slowest(loop).id
+    assert "damping" in [alarm.kind for alarm in loop.judgement.alarms]
     loop.run(8)
     assert loop.pipeline.supervisor.state == "active"
     loop.run(60)
     assert slowest(loop).is_critical() and slowest(loop).closed_loop_damping_pct > 10
-    assert "damping" not in [alarm.kind for alarm in loop.assessment.alarms]
+    assert "damping" not in [alarm.kind for alarm in loop.judgement.alarms]
+    loop.command(Command("disarm"))
+    loop.run(0.5)
+    assert [alarm.name for alarm in loop.judgement.alarms] == [f"damping:{first_id}"] == [f"damping:{slowest(loop).id}"]
 
 
 def test_a_lost_actuator_and_then_a_lost_pmu_are_designed_out(loop):

@@ -54,9 +54,8 @@ def both():
 
 def test_what_both_lanes_see_is_one_mode_and_one_alarm(both):
     last = run(both, 0, 300)[-1]
-    (mode,) = last.modes
-    assert all(watch.meter.alarms for watch in both.watches.values())
-    assert [alarm.name for alarm in last.alarms] == [f"damping:{mode.id}"]
+    assert len(last.modes) == 1
+    assert all(watch.estimate.modes for watch in both.watches.values())
     assert sum(alarm.name.startswith("band:0.15-1Hz") for alarm in run(both, 300, 310, gain=30)[-1].alarms) == 1
 
 
@@ -64,9 +63,22 @@ def test_a_lane_whose_data_has_stopped_gives_way_to_the_other(both):
     run(both, 0, 200)
     last = run(both, 200, 600, [SIGNALS_LANE], hertz=0.4)[-1]
     (mode,) = last.modes
-    assert mode.frequency_hz == pytest.approx(0.4, abs=0.01) and mode.id.endswith("Hz-signals")
-    assert [alarm.name for alarm in last.alarms] == [f"damping:{mode.id}"]
-    assert both.watches[CONTROL_LANE].meter.alarms
+    assert mode.frequency_hz == pytest.approx(0.4, abs=0.01)
+    assert both.watches[CONTROL_LANE].estimate.modes
+
+
+def test_a_mode_keeps_its_id_from_lane_to_lane_and_across_a_restart(both):
+    (first,) = run(both, 0, 200)[-1].modes
+    again = Analyst(SITE, stored=both.snapshot())
+    again.set_up(watching("A", "B"))
+    (moved,) = run(again, 200, 600, hertz=0.59)[-1].modes
+    assert moved.frequency_hz > 0.585 and moved.id == first.id
+
+
+def test_samples_that_are_all_lost_do_not_make_an_estimate_younger(both):
+    run(both, 0, 200)
+    last = run(both, 200, 240, gain=np.nan)[-1]
+    assert last.time_s < START_S + 200.1 and last.modes[0].time_s < START_S + 200.1
 
 
 def test_a_station_that_comes_late_joins_the_window():
@@ -77,7 +89,6 @@ def test_a_station_that_comes_late_joins_the_window():
     after = run(analyst, 300, 600)
     for assessment in after:
         assert [mode.id for mode in assessment.modes] == [before.modes[0].id]
-        assert [alarm.name for alarm in assessment.alarms] == [before.alarms[0].name]
     assert after[0].modes[0].damping_pct == pytest.approx(before.modes[0].damping_pct, abs=0.3)
     assert "C" in after[-1].modes[0].shape
 

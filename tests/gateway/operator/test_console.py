@@ -114,7 +114,9 @@ def test_an_unknown_group_is_named(tmp_path):
 
 def test_the_summary_says_would_be_in_shadow_mode_and_passes_no_escape_code():
     status = Status(1e9, 1e9, "shadow", "active", reason="0.57 Hz mode below 10 %", in_loop=["G1"], trips=2)
-    status.actuators = [ActuatorStatus("G1", -9, 9, True, "connected", wanted_mw=-2.5, peak_mw=9, saturated_s=1.5)]
+    status.actuators = [
+        ActuatorStatus("G1", -9, 9, "MW", "G1", True, "connected", wanted=-2.5, peak=9, saturated_s=1.5)
+    ]
     status.sources = [SourceStatus("pdc", detail="\x1b[2Jrefused\n")]
     text = "\n".join(summary(status_json(status)))
     assert text.startswith("would be active (shadow mode): 0.57 Hz mode below 10 %") and "\x1b" not in text

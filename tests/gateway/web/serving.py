@@ -12,7 +12,7 @@ from wadc.gateway.web.routes import Routes
 
 def fetch(url, method="GET", data=None):
     try:
-        with build_opener(ProxyHandler({})).open(Request(url, data, method=method), timeout=20) as response:
+        with build_opener(ProxyHandler({})).open(Request(url, data, method=method), timeout=120) as response:
             return response.status, response.read().decode()
     except HTTPError as error:
         return error.code, error.read().decode()

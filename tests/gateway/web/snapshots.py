@@ -3,18 +3,15 @@
 import math
 from dataclasses import replace
 
-from wadc.controller.design import Design
-from wadc.estimator.modes import Mode
-from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, SourceStatus, Status, Trace
+from tests.gateway.analysis import judging
+from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, SourceStatus, Trace
 
-NOW_S = 1_800_000_000.0
+NOW_S = judging.START_S
 HOSTILE = '<b>"x\\'
-DESIGN = Design(("G1",), ("G1", HOSTILE), 50, [], [], [], [[-1, 1]], version=3, delay_s=0.04, delay_margin_s=0.2)
 
 
-def mode(frequency_hz=0.57, damping_pct=2.1, **details):
-    details = {"id": "m1", "shape": {"G1": 1, HOSTILE: -0.8 + 0.1j}, "amplitude": 0.004, "unit": "Hz"} | details
-    return Mode(frequency_hz, damping_pct, (damping_pct - 1.2, damping_pct + 1.2), **details)
+def mode(*figures, **details):
+    return judging.mode(*figures, **{"shape": {"G1": 1, HOSTILE: -0.8 + 0.1j}} | details)
 
 
 def trace(end_s, seconds=0.5):
@@ -24,24 +21,23 @@ def trace(end_s, seconds=0.5):
     return Trace(times_s, swings, {"G1": [-3 * value for value in wave]})
 
 
-def closed_loop(time_s=NOW_S, **changes):
-    status = Status(
-        time_s=time_s,
-        started_s=NOW_S - 600,
-        mode="control",
+def closed_loop(time_s=NOW_S, modes=None, alarms=(), **changes):
+    """`modes` and `alarms` are the analyst's, and have been the same for 22 s."""
+    modes = [mode(closed_loop_damping_pct=17.0)] if modes is None else modes
+    grid = judging.Judging(modes, armed=changes.get("active", True), start_s=time_s - 22)
+    grid.alarms = alarms
+    status = replace(
+        grid.run(22)[-1],
         state="active",
         reason="0.57 Hz mode below 10 %",
         ready=True,
         armed=True,
         active=True,
         in_loop=["G1"],
-        modes=[mode(closed_loop_damping_pct=17.0)],
-        estimate_s=time_s - 2,
-        estimate_reason="",
-        design=DESIGN,
+        design=judging.DESIGN,
         sources=[SourceStatus(HOSTILE, True, "", 2, 50.0, 900, {"late": 2}, time_s, 0.02, 1.0, 1.0)],
         generators=[GeneratorStatus(name, True, "", 700.0, 1.02) for name in ("G1", HOSTILE)],
-        actuators=[ActuatorStatus("G1", -29, 29, True, "", True, 2.5, 2.5, 6.0, 2.25)],
+        actuators=[ActuatorStatus("G1", -29, 29, "MW", "G1", True, "", True, 2.5, 2.5, 6.0, 2.25)],
         events=[{"time_s": NOW_S - 60, "kind": "state", "text": f"paused: no data from {HOSTILE}"}],
         trace=trace(time_s),
     )

@@ -5,6 +5,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.gateway.web.snapshots import HOSTILE, closed_loop, mode
+from wadc.gateway.messages.status import ActuatorStatus
 from wadc.gateway.web.metrics import render
 
 
@@ -22,6 +23,13 @@ def test_values_are_in_base_units():
     assert samples["wadc_setpoint_watts", "G1"] == 2.5e6
     assert samples["wadc_frames_dropped_total", "late", HOSTILE] == 2
     assert [key[1] for key, value in samples.items() if key[0] == "wadc_supervisor_state" and value] == ["active"]
+
+
+def test_an_actuator_in_another_unit_has_a_share_of_its_limit_and_no_watts():
+    samples = scrape(closed_loop(actuators=[ActuatorStatus("STATCOM", -50, 100, "Mvar", setpoint=-25, delivered=10)]))
+    assert samples["wadc_actuator_setpoint_ratio", "STATCOM"] == -0.5
+    assert samples["wadc_actuator_delivered_ratio", "STATCOM"] == 0.1
+    assert not [key for key in samples if key[0].endswith("watts") and "STATCOM" in key]
 
 
 def test_histograms_are_cumulative():

@@ -1,15 +1,19 @@
 import asyncio
 import json
 import math
+import shutil
 import socket
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.gateway.web.serving import fetch
-from tests.gateway.web.snapshots import HOSTILE, NOW_S, closed_loop
+from tests.gateway.web.snapshots import HOSTILE, NOW_S, closed_loop, trace
 from wadc.gateway.host.child import Child
 from wadc.gateway.messages.status import GeneratorStatus, SourceStatus, Trace
+from wadc.gateway.operator.summary import summary
 from wadc.gateway.web import history, page
 
 
@@ -38,7 +42,8 @@ def test_every_route_says_so_when_snapshots_stop(served):
     silence = "the frame path has not reported for 7 s"
     assert served.get("healthz") == served.get("readyz") == (503, f"{silence}\n")
     document = get_json(served, "api/status")
-    assert document["stale"]
+    assert document["stale"] and document["modes"][0]["stale"]
+    assert "good" not in [verdict["level"] for verdict in document["verdicts"].values()]
     assert document["control"].items() >= {"active": False, "generators": [], "reason": silence}.items()
     metrics = served.get("metrics")[1]
     assert "wadc_status_age_seconds 7.0" in metrics
@@ -48,10 +53,28 @@ def test_every_route_says_so_when_snapshots_stop(served):
     assert served.get("healthz")[0] == 200
 
 
-def test_a_mode_is_not_shown_as_damped_once_the_loop_has_opened(served):
-    served.send(closed_loop(state="paused", active=False, in_loop=[]))
-    (shown,) = get_json(served, "page/feed")["status"]["modes"]
-    assert (shown["verdict"]["title"], shown["closed_loop_damping_pct"]) == ("critical", None)
+def test_json_page_metrics_and_summary_give_one_figure_once_the_loop_has_opened(served):
+    served.send(closed_loop(state="disarmed", active=False, in_loop=[]))
+    document = get_json(served, "api/status")
+    for shown in (document, get_json(served, "page/feed")["status"]):
+        expected = {"damping_now_pct": 2.1, "closed_loop_damping_pct": None, "level": "alarm", "age_s": 1.5}
+        assert shown["modes"][0].items() >= expected.items()
+        assert shown["verdicts"]["grid"]["text"] == shown["alarms"][0]["text"] == "0.57 Hz mode has 2.1 % damping"
+    assert 'wadc_mode_damping_now_ratio{mode="m1"} 0.021' in served.get("metrics")[1]
+    assert "  0.570 Hz  critical    damping 2.1 %, as of 2 s ago" in summary(document)
+
+
+def test_a_record_opens_as_its_replay_report_and_nothing_else_does(served, tmp_path):
+    record = Path(shutil.copy(next((Path(__file__).parents[1] / "state/version-1/events").iterdir()), tmp_path))
+    (tmp_path / "000002-cut-pause.npz").write_bytes(record.read_bytes()[:1000])
+    (tmp_path / "window.npz").write_bytes(record.read_bytes())
+    served.send(closed_loop(events_dir=tmp_path))
+    code, text = served.get(f"records/{record.name}")
+    assert code == 200 and "<h2>Swings and setpoints</h2>" in text
+    code, text = served.get("records/000002-cut-pause.npz")
+    assert code == 422 and "000002-cut-pause.npz" in text and str(tmp_path) not in text
+    for name in ("window.npz", "000003-gone-trip.npz", f"..%2F{tmp_path.name}%2F{record.name}"):
+        assert served.get(f"records/{name}")[0] == 404
 
 
 def test_alive_is_not_ready(served):
@@ -70,8 +93,9 @@ def test_nothing_can_be_written_and_only_the_page_can_be_read(served):
 
 
 def test_a_browser_gets_each_piece_of_history_once_and_the_history_is_bounded(served):
-    for second in range(400):
-        served.send(closed_loop(NOW_S + second, estimate_s=NOW_S + second // 5 * 5))
+    status = closed_loop()
+    for now_s in NOW_S + np.arange(400):
+        served.send(replace(status, time_s=now_s, estimate_s=now_s // 5 * 5, trace=trace(now_s)))
     first = get_json(served, "page/feed")
     assert first["traces"][-1]["time_s"] - first["traces"][0]["time_s"] == history.TRACE_S
     assert len(first["trend"]) == 80

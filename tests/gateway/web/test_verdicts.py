@@ -3,54 +3,34 @@ import pytest
 from tests.gateway.web.snapshots import NOW_S, closed_loop, mode
 from wadc.controller.supervisor import State
 from wadc.estimator import Alarm
-from wadc.gateway.web.verdicts import grid_verdict, loop_verdict, mode_verdict
+from wadc.gateway.web.verdicts import grid_verdict, loop_verdict
 
 OPEN = {"active": False, "in_loop": []}
 FORCED = Alarm("forced:m2", "warning", "1.13 Hz", NOW_S)
-HARMED = mode(0.96, 16, closed_loop_damping_pct=1.4)
-LOW_DAMPING = Alarm("damping:m1", "alarm", "2.1 %", NOW_S)
+DAMPED = mode(closed_loop_damping_pct=17.0)
 
 
 @pytest.mark.parametrize(
-    ("changes", "level", "title"),
+    ("changes", "level", "title", "ratings"),
     [
-        ({}, "good", "Damped by control"),
-        ({"modes": [mode()]}, "idle", "Weak, under control"),
-        ({"modes": [mode(0.3, closed_loop_damping_pct=15.0)]}, "warning", "Below target with control"),  # too slow
-        ({"modes": [mode(closed_loop_damping_pct=17.0), HARMED]}, "warning", "Weak mode"),
-        (OPEN, "warning", "Damping below target"),
-        (OPEN | {"modes": [mode(damping_pct=22)]}, "good", "Well damped"),
-        (OPEN | {"modes": [mode(damping_pct=22), mode(valid=False)]}, "unknown", "Damping uncertain"),
-        (OPEN | {"modes": []}, "good", "No weak mode"),
-        (OPEN | {"modes": [], "ready": False}, "unknown", "No estimate"),
-        ({"estimate_s": None}, "unknown", "No estimate yet"),
-        ({"estimate_s": NOW_S - 90}, "unknown", "Estimate out of date"),
-        (OPEN | {"estimate_s": NOW_S - 90, "alarms": [LOW_DAMPING]}, "unknown", "Estimate out of date"),
-        ({"alarms": [FORCED]}, "warning", "Forced oscillation"),
-        (OPEN | {"alarms": [FORCED, LOW_DAMPING]}, "alarm", "Poorly damped"),
-        ({"alarms": [LOW_DAMPING]}, "good", "Damped by control"),
-        ({"alarms": [LOW_DAMPING], "modes": [mode(closed_loop_damping_pct=2.5)]}, "alarm", "Poorly damped"),
+        ({}, "good", "Damped by control", ["damped"]),
+        ({"modes": [mode()]}, "idle", "Under control", ["controlled"]),
+        ({"modes": [mode(0.3, 6, closed_loop_damping_pct=15.0)]}, "warning", "Below target with control", ["critical"]),
+        ({"modes": [DAMPED, mode(1.5, 4, id="m2")]}, "warning", "Poorly damped", ["weak", "damped"]),
+        (OPEN, "alarm", "Poorly damped", ["critical"]),
+        (OPEN | {"modes": [mode(0.57, 7)]}, "warning", "Damping below target", ["critical"]),
+        (OPEN | {"modes": [mode(0.57, 22), mode(1.5, 7, id="m2")]}, "good", "Well damped", ["watched", "sound"]),
+        (OPEN | {"modes": [mode(valid=False)]}, "unknown", "Damping uncertain", ["unsure"]),
+        (OPEN | {"modes": []}, "good", "No weak mode", []),
+        ({"modes": []}, "unknown", "No estimate yet", []),
+        ({"alarms": [FORCED]}, "warning", "Forced oscillation", ["damped"]),
+        (OPEN | {"alarms": [FORCED]}, "alarm", "Poorly damped", ["critical"]),
     ],
 )
-def test_the_grid(changes, level, title):
-    assert grid_verdict(closed_loop(**changes))[:2] == (level, title)
-
-
-@pytest.mark.parametrize(
-    ("described", "level", "word"),
-    [
-        (mode(), "alarm", "critical"),
-        (mode(damping_pct=7), "warning", "critical"),
-        (mode(closed_loop_damping_pct=17.0), "good", "damped"),
-        (mode(damping_pct=15), "good", "sound"),
-        (mode(1.5, 7), "idle", "watched"),
-        (mode(1.5, 4), "warning", "weak"),
-        (mode(valid=False), "unknown", "unsure"),
-        (mode(1.13, 0, kind="forced"), "warning", "forced"),
-    ],
-)
-def test_a_mode(described, level, word):
-    assert mode_verdict(described, closed_loop())[:2] == (level, word)
+def test_the_grid(changes, level, title, ratings):
+    status = closed_loop(**changes)
+    assert grid_verdict(status)[:2] == (level, title)
+    assert [mode.rating for mode in status.modes] == ratings
 
 
 @pytest.mark.parametrize("state", State)

@@ -2,7 +2,6 @@
 
 import json
 import logging
-from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,7 @@ from wadc.estimator.modes import Mode
 from wadc.estimator.results import Alarm
 from wadc.gateway.analysis.availability import Availability, Delay
 from wadc.gateway.analysis.lane_meter import LaneMeter
+from wadc.gateway.analysis.mode_names import ModeNames, trimmed, twin
 from wadc.gateway.analysis.terms import design_terms, stored_terms
 from wadc.gateway.messages.assessment import Assessment, Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
@@ -23,9 +23,7 @@ from wadc.support.checkpoint import Arrays, nest, unnest
 
 log = logging.getLogger(__name__)
 
-SAME_MODE = 0.05  # two lanes' modes this close in frequency are one
 LEFT_BEHIND_S = 30.0  # a lane whose data ended so long before the other's no longer tells of the present
-MAX_SHAPE = 64  # channels of a mode's shape that are passed on
 MIN_URGENT_S = 1.0
 
 
@@ -41,7 +39,7 @@ class Analyst:
         self._available = Availability([actuator.name for actuator in site.actuators])
         self._delay = Delay(site.supervisor.max_age_s)
         self._planned_s = -np.inf
-        self._must_plan = self._acting = False
+        self._must_plan, self._names = False, ModeNames(self._stored)
         self._alarms_told: list[tuple[str, str]] = []
         self._forgotten_s: float | None = None
 
@@ -66,7 +64,6 @@ class Analyst:
             return
         columns, knew_delay = new.columns, self._delay.seconds is not None
         self.planner.push(Samples(new.start_s, columns["signals"], columns["setpoints"], columns["delivered"]))
-        self._acting = bool((abs(columns["delivered"]) > 1e-6).any())
         if self._delay.push(columns["delay_s"]):  # on history's time, a moment without a link would count as minutes
             self._must_plan |= self._available.push(columns["available"], new.rate_hz)
         good = np.isfinite(columns["signals"])
@@ -85,32 +82,34 @@ class Analyst:
             if watch.due or (urgent and lane == CONTROL_LANE):
                 watch.update()
                 planned |= lane == CONTROL_LANE and self._make_plan(watch)
+        modes = self._names.identify(self._modes())
         self._alarms_told = _levels(alarms := self._alarms())
-        estimates = [watch.estimate for watch in self._current().values()]
-        ready = [estimate for estimate in estimates if estimate.ready]
-        modes = self.modes()
+        watches = list(self._current().values())
+        ready = [watch for watch in watches if watch.estimate.ready]
+        ends_s = [min(watch.estimate.time_s, watch.usable_s) for watch in ready or watches]
         ringdowns = [ringdown for watch in self.watches.values() for ringdown in watch.meter.take_ringdowns()]
         return Assessment(
-            time_s=max((estimate.time_s for estimate in ready or estimates), default=None) if ready or modes else None,
-            estimate_reason="" if ready or modes else estimates[0].reason,
-            modes=tuple(map(_trimmed, modes)),
+            time_s=max(ends_s) if ready or modes else None,
+            estimate_reason="" if ready or modes else watches[0].estimate.reason,
+            used_s=max((watch.estimate.used_s for watch in ready), default=0.0),
+            modes=modes,
             alarms=tuple(alarms),
-            ringdowns=tuple(replace(each, modes=tuple(map(_trimmed, each.modes))) for each in ringdowns),
+            ringdowns=tuple(replace(each, modes=tuple(map(trimmed, each.modes))) for each in ringdowns),
             planned=planned,
             design=self.plan.design if self.plan else None,
             plan_reason=self.plan.reason if self.plan else "",
         )
 
-    def modes(self) -> list[Mode]:
-        """The machines' modes, as without this gateway, and those that only the other signals show."""
-        seen = {lane: watch.estimate.modes for lane, watch in self._current().items()}
-        own = list(self.plan.modes if self.plan else seen[CONTROL_LANE]) if CONTROL_LANE in seen else []
-        others = seen.get(SIGNALS_LANE, ())
-        modes = own + [replace(mode, id=self._signals_id(mode.id)) for mode in others if not _twin(mode, own)]
+    def _modes(self) -> list[Mode]:
+        """The control lane's modes, as without this gateway, and those that only the other signals show."""
+        modes: list[Mode] = []
+        for lane, watch in self._current().items():
+            seen = self.plan.modes if self.plan and lane == CONTROL_LANE else watch.estimate.modes
+            modes += [replace(mode, time_s=min(mode.time_s, watch.usable_s)) for mode in seen if not twin(mode, modes)]
         return sorted(modes, key=lambda mode: mode.frequency_hz)
 
     def snapshot(self) -> Arrays:
-        stored = dict(self._stored)
+        stored = self._stored | self._names.snapshot()
         for lane, watch in self.watches.items():
             stored |= nest(lane, watch.snapshot())
         if self.planner:
@@ -165,58 +164,21 @@ class Analyst:
 
     def _current(self) -> dict[str, LaneMeter]:
         """The machines' lane comes first."""
-        newest_s = max((watch.end_s for watch in self.watches.values()), default=0.0)
+        newest_s = max((watch.usable_s for watch in self.watches.values()), default=0.0)
         watches = ((lane, self.watches.get(lane)) for lane in (CONTROL_LANE, SIGNALS_LANE))
-        return {lane: watch for lane, watch in watches if watch and watch.end_s >= newest_s - LEFT_BEHIND_S}
+        return {lane: watch for lane, watch in watches if watch and watch.usable_s >= newest_s - LEFT_BEHIND_S}
 
     def _alarms(self) -> list[Alarm]:
-        """One for each band and mode, at the worse level where both lanes raise it."""
-        current, alarms = self._current(), dict[str, Alarm]()
-        own = list(current[CONTROL_LANE].known.values()) if CONTROL_LANE in current else []
-        for lane, watch in current.items():
-            for alarm in watch.meter.alarms:
-                name, subject = alarm.name, alarm.name.partition(":")[2]
-                mode = watch.known.get(subject)
-                if alarm.kind == "damping" and mode and CONTROL_LANE in current and self._is_damped(mode.frequency_hz):
-                    continue
-                if lane == SIGNALS_LANE and alarm.kind != "band":
-                    twin = _twin(mode, own) if mode else None
-                    name = f"{alarm.kind}:{twin.id if twin else self._signals_id(subject)}"
+        """One for each band and forced oscillation, at the worse level where both lanes raise it."""
+        alarms: dict[str, Alarm] = {}
+        for watch in self._current().values():
+            for alarm in (each for each in watch.meter.alarms if each.kind != "damping"):
+                mode = watch.known.get(alarm.name.partition(":")[2])
+                name = f"{alarm.kind}:{self._names.id_of(mode)}" if mode else alarm.name
                 if name not in alarms or (alarms[name].level, alarm.level) == ("warning", "alarm"):
                     alarms[name] = replace(alarm, name=name)
         return list(alarms.values())
 
-    def _is_damped(self, hertz: float) -> bool:
-        """For minutes after the loop has closed, the meter's window still shows the grid as it was."""
-        return any(
-            abs(mode.frequency_hz / hertz - 1) < 2 * SAME_MODE
-            and (mode.closed_loop_damping_pct or 0) > self._site.alarms.warning_damping_pct
-            for mode in (self.plan.modes if self.plan and self._acting else ())
-        )
-
-    def _signals_id(self, mode_id: str) -> str:
-        """Each lane names its modes by itself."""
-        return f"{mode_id}-signals" if self._site.generators else mode_id
-
-
-def _twin(mode: Mode, others: Iterable[Mode]) -> Mode | None:
-    """The same oscillation, as another lane sees it."""
-
-    def distance(other: Mode) -> float:
-        return abs(mode.frequency_hz / other.frequency_hz - 1)
-
-    near = [other for other in others if other.kind == mode.kind and distance(other) < SAME_MODE]
-    return min(near, key=distance, default=None)
-
 
 def _levels(alarms: list[Alarm]) -> list[tuple[str, str]]:
     return [(alarm.name, alarm.level) for alarm in alarms]
-
-
-def _trimmed(mode: Mode) -> Mode:
-    return replace(mode, shape=_largest(mode.shape), participation=_largest(mode.participation))
-
-
-def _largest(parts: Mapping[str, complex]) -> dict:
-    kept = set(sorted(parts, key=lambda name: -abs(parts[name]))[:MAX_SHAPE])
-    return {name: part for name, part in parts.items() if name in kept}

@@ -37,6 +37,7 @@ class LaneMeter:
         self.estimate = Estimate(reason="not yet: no data")
         self.known: dict[str, Mode] = {}  # by id, also a mode that only its alarm remembers
         self.end_s = self._estimated_s = -math.inf
+        self.usable_s = -math.inf  # the end of the last block that held any usable sample
         self._catching_up = False
 
     def is_rewound_by(self, block: Block) -> bool:
@@ -58,6 +59,8 @@ class LaneMeter:
         self._catching_up = delays_s[-1] > 2 and delays_s[0] - delays_s[-1] > 0.3 * (block.end_s - block.start_s)
         signals = block.columns["signals"]
         self.meter.push(block.start_s, signals)
+        if np.isfinite(signals).any():
+            self.usable_s = self.end_s
         if terminals := len(self.setup.terminals):
             values = block.columns["values"].reshape(len(signals), terminals, COLUMNS)
             phasors = np.ascontiguousarray(values[..., :4]).view(complex)
@@ -86,6 +89,6 @@ class LaneMeter:
         if not stored:
             return False
         self.meter.restore(unnest("meter", stored))
-        self.end_s = float(stored["end_s"])
+        self.end_s = self.usable_s = float(stored["end_s"])
         self._estimated_s = self.end_s - self._period_s
         return True

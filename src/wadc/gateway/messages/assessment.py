@@ -29,8 +29,9 @@ def machine_setup(site: Site, rate_hz: float, nominal_hz: float) -> Setup:
 class Assessment:
     time_s: float | None = None  # of the newest frame in the estimate
     estimate_reason: str = "not yet: waiting for data"  # empty once there is an estimate
+    used_s: float = 0.0  # how much good data the estimate rests on
     modes: tuple[Mode, ...] = ()
-    alarms: tuple[Alarm, ...] = ()
+    alarms: tuple[Alarm, ...] = ()  # on swings and forced oscillations; those on damping depend on the loop
     ringdowns: tuple[Ringdown, ...] = ()  # those found since the assessment before
     planned: bool = False  # whether `design` is an answer, and not just silence
     design: Design | None = None

@@ -2,10 +2,12 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from wadc.controller.design import Design
-from wadc.estimator import Alarm, AlarmLevels, Limits, Mode
+from wadc.estimator import Alarm, AlarmLevels, Limits
 from wadc.gateway.messages.journal_entry import JournalEntry
+from wadc.gateway.messages.judged import JudgedMode
 
 DELAY_BOUNDS_S = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 1.0, 5.0)
 PROCESSING_BOUNDS_S = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.05, 0.25)
@@ -51,16 +53,18 @@ class GeneratorStatus:
 
 @dataclass
 class ActuatorStatus:
-    generator: str
-    min_mw: float
-    max_mw: float
+    name: str
+    minimum: float
+    maximum: float
+    unit: str = "MW"  # of the limits, the setpoints and the readback
+    generator: str | None = None
     available: bool = False
     detail: str = ""
     in_loop: bool = False  # in shadow mode: would be
-    setpoint_mw: float = 0.0  # what was written; always zero in shadow mode
-    wanted_mw: float = 0.0  # in shadow mode: what would have been
-    peak_mw: float = 0.0  # the largest `wanted_mw` since the start
-    delivered_mw: float | None = None
+    setpoint: float = 0.0  # what was written; always zero in shadow mode
+    wanted: float = 0.0  # in shadow mode: what would have been
+    peak: float = 0.0  # the largest `wanted` since the start
+    delivered: float | None = None
     saturated: bool = False
     saturated_s: float = 0.0  # since the start
     writes: int = 0
@@ -73,7 +77,7 @@ class Trace:
 
     time_s: list[float] = field(default_factory=list)
     swing_hz: dict[str, list[float]] = field(default_factory=dict)  # about the centre; at most 64 machines or signals
-    setpoint_mw: dict[str, list[float]] = field(default_factory=dict)  # in shadow mode: would-be
+    setpoints: dict[str, list[float]] = field(default_factory=dict)  # by actuator; in shadow mode: would-be
 
 
 @dataclass
@@ -88,12 +92,16 @@ class Status:
     armed: bool = False
     arm_objections: list[str] = field(default_factory=list)  # why `wadc arm` would be refused now
     active: bool = False  # setpoints are going out; never in shadow mode
-    in_loop: list[str] = field(default_factory=list)  # in shadow mode: would be
+    in_loop: list[str] = field(default_factory=list)  # actuators; in shadow mode: would be
     trips: int = 0  # in shadow mode: would-be
     pauses: int = 0
     limits: Limits = field(default_factory=Limits)
     levels: AlarmLevels = field(default_factory=AlarmLevels)
-    modes: tuple[Mode, ...] = ()
+    modes: tuple[JudgedMode, ...] = ()  # the weakest now first
+    loop_closed: bool = False  # as the modes are judged: a short pause does not count
+    data_age_s: float | None = None  # since the last usable sample; None before the first
+    data_lost: bool = True
+    estimate_stale: bool = False
     alarms: tuple[Alarm, ...] = ()
     estimate_s: float | None = None  # timestamp of the newest frame in the estimate
     estimate_reason: str = "not yet: waiting for data"
@@ -110,3 +118,13 @@ class Status:
     loop_latency: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS_S))
     events: list[JournalEntry] = field(default_factory=list)  # the latest
     trace: Trace = field(default_factory=Trace)
+    events_dir: Path | None = None  # where the page finds the event records
+
+    @property
+    def estimate_age_s(self) -> float | None:
+        return None if self.estimate_s is None else self.time_s - self.estimate_s
+
+    @property
+    def fresh(self) -> bool:
+        """Whether `modes` tell of the present."""
+        return not (self.data_lost or self.estimate_stale or self.estimate_reason)

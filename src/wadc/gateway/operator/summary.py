@@ -23,8 +23,11 @@ def headline(status: Document) -> str:
 
 
 def summary(status: Document) -> list[str]:
-    lines = [headline(status)]
+    if "verdicts" not in status:  # between an upgrade and the restart
+        return [headline(status), f"The running gateway is of release {status['release']}; --json shows the rest."]
+    lines, grid = [headline(status)], status["verdicts"]["grid"]
     for title, rows in (
+        ("Grid", [f"{grid['title']}: {grid['text']}"]),
         ("Control", _control(status)),
         ("Modes", _modes(status)),
         ("Alarms", (f"{alarm['level']}: {alarm['text']}" for alarm in status["alarms"])),
@@ -42,8 +45,8 @@ def _control(status: Document) -> Iterator[str]:
     control, shadow = status["control"], status["mode"] == "shadow"
     if status["mode"] == "monitor":
         return
-    yield f"{'would be in' if shadow else 'in'} the loop: {', '.join(control['generators']) or 'none'}"
-    yield from (f"arming would be refused: {objection}" for objection in control.get("objections", ()))
+    yield f"{'would be in' if shadow else 'in'} the loop: {', '.join(control['actuators']) or 'none'}"
+    yield from (f"arming would be refused: {objection}" for objection in control["objections"])
     if design := control["design"]:
         verdict = "meets the limits" if design["meets_limits"] else "falls short of the limits"
         yield f"design {design['version']}, for a delay of {1000 * design['delay_s']:.0f} ms, {verdict}"
@@ -53,22 +56,25 @@ def _control(status: Document) -> Iterator[str]:
 def _modes(status: Document) -> Iterator[str]:
     if not status["modes"]:
         yield status["estimate"]["reason"] or "none found"
-    for mode in status["modes"]:
+    for mode in sorted(status["modes"], key=lambda mode: mode["rank"]):
         if mode["kind"] == "forced":
             yield f"{mode['frequency_hz']:.3f} Hz  forced" + (f", from {mode['source']}" if mode.get("source") else "")
             continue
-        closed_pct = mode["closed_loop_damping_pct"]
-        closed = "" if closed_pct is None else f", {closed_pct:.1f} % with the loop closed"
-        critical = ", critical" if mode["critical"] else ""
-        yield f"{mode['frequency_hz']:.3f} Hz  damping {_figure(mode['damping_pct'], '.1f')} %{critical}{closed}"
+        without = f" ({mode['basis']}; {_figure(mode['damping_pct'], '.1f')} % without control)"
+        yield (
+            f"{mode['frequency_hz']:.3f} Hz  {mode['rating']:10}  damping {_figure(mode['damping_now_pct'], '.1f')} %"
+            f"{'' if mode['basis'] == 'open_loop' else without}, as of {max(mode['age_s'], 0):.0f} s ago"
+        )
 
 
 def _actuators(status: Document) -> Iterator[str]:
-    key, verb = ("wanted_mw", "would be ") if status["mode"] == "shadow" else ("setpoint_mw", "")
+    key, verb = ("wanted", "would be ") if status["mode"] == "shadow" else ("setpoint", "")
     for actuator in status["actuators"] if status["mode"] != "monitor" else ():
-        health = "" if actuator["available"] else "unavailable: "
+        health, unit = "" if actuator["available"] else "unavailable: ", actuator["unit"]
+        form = ".4f" if unit == "pu" else ".2f"
         yield (
-            f"{actuator['generator']}  {verb}{_figure(actuator[key], '+.2f')} MW, peak {actuator['peak_mw']:.2f} MW, "
+            f"{actuator['name']}  {verb}{_figure(actuator[key], '+' + form)} {unit}, "
+            f"peak {actuator['peak']:{form}} {unit}, "
             f"saturated for {actuator['saturated_s']:.1f} s; {health}{actuator['detail']}"
         )
 

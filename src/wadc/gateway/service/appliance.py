@@ -136,12 +136,13 @@ class Appliance:
         state = self.event_log.supervisor.state
         if state != self._published_state or not 0 <= now_s - self._published_s < PUBLISH_S:
             self._published_s, self._published_state, status = now_s, state, self.status(now_s)
-            status.trace = self.path.traces.take([actuator.generator for actuator in status.actuators])
+            status.trace = self.path.traces.take([actuator.name for actuator in status.actuators])
             for part in self.parts:
                 part.on_status(status)
 
     def _on_assessment(self, assessment: Assessment) -> None:
         self.event_log.follow_assessment(assessment, time.time())
+        self.path.judgement.take(assessment)
         if assessment.planned:
             self.path.command(Command("plan", assessment.plan_reason, assessment.design))
         for part in self.parts:

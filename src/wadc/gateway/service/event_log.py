@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Iterable
 from typing import Any
 
 from wadc.controller.supervisor import Cause, State, Supervisor
@@ -53,6 +54,7 @@ class EventLog:
 
     def report(self, status: Status) -> None:
         status.storage_error, status.events = self._folder.error, list(self._folder.journal.recent)
+        status.events_dir = self._folder.layout.events
 
     def follow_state(self, now_s: float) -> None:
         """Cheap, unless the state has changed."""
@@ -82,17 +84,20 @@ class EventLog:
         elif assessment.planned and not design and assessment.plan_reason != self._plan_reason:
             log.info("%s: %s", "no design", assessment.plan_reason)
         self._plan_reason = assessment.plan_reason
-        before, self._alarms = self._alarms, {alarm.name: alarm for alarm in assessment.alarms}
-        for name, alarm in self._alarms.items():
-            if name not in before or alarm.level != before[name].level:
-                self.note(now_s, "alarm", alarm.text, logging.WARNING, name=name, severity=alarm.level)
-                if name not in before or alarm.level == "alarm":
-                    self.recorder.trigger("alarm", alarm.text, now_s)
-        for name in before.keys() - self._alarms.keys():
-            self.note(now_s, "alarm", f"cleared (it was: {before[name].text})", name=name)
         for ringdown in assessment.ringdowns:
             modes = [{"frequency_hz": mode.frequency_hz, "damping_pct": mode.damping_pct} for mode in ringdown.modes]
             found = ", ".join(f"{mode.frequency_hz:.2f} Hz at {mode.damping_pct:.1f} %" for mode in ringdown.modes)
             text = f"largest at {ringdown.channel}: {found or 'no mode fitted'}"
-            self.note(now_s, "ringdown", text, start_s=ringdown.start_s, modes=modes)
-            self.recorder.trigger("ringdown", text, now_s)
+            self.note(ringdown.start_s, "ringdown", text, start_s=ringdown.start_s, modes=modes)
+            self.recorder.trigger("ringdown", text, ringdown.start_s)
+
+    def follow_alarms(self, alarms: Iterable[Alarm], now_s: float) -> None:
+        before, self._alarms = self._alarms, {alarm.name: alarm for alarm in alarms}
+        for name, alarm in self._alarms.items():
+            if name not in before or alarm.level != before[name].level:
+                at_s = now_s if name in before else min(alarm.since_s, now_s)
+                self.note(at_s, "alarm", alarm.text, logging.WARNING, name=name, severity=alarm.level)
+                if name not in before or alarm.level == "alarm":
+                    self.recorder.trigger("alarm", alarm.text, at_s)
+        for name in before.keys() - self._alarms.keys():
+            self.note(now_s, "alarm", f"cleared (it was: {before[name].text})", name=name)

@@ -9,6 +9,7 @@ from typing import Any
 
 from wadc.c37118 import DROP_REASONS
 from wadc.controller.design import Design
+from wadc.gateway.analysis.judgement import Judgement
 from wadc.gateway.host.clock import HostClock
 from wadc.gateway.intake import router, signals
 from wadc.gateway.intake.feed import Received
@@ -44,7 +45,7 @@ class FramePath:
         self.site, self._event_log, self._worker = site, event_log, worker
         self._on_tick, self._on_failure = on_tick, on_failure
         self._supervisor, self._recorder = event_log.supervisor, event_log.recorder
-        self.monitored_signals = 0
+        self.monitored_signals, self.judgement = 0, Judgement(site)
         self.processing_latency = Histogram(PROCESSING_BOUNDS_S)
         self.actuators, self.traces = Actuators(site), Traces(site)
         self.intake = Intake(site, self, time.time, self._wake, round(frozen.rate_hz) if frozen else None)
@@ -114,6 +115,7 @@ class FramePath:
         if block.lane == SIGNALS_LANE:
             self._recorder.add_signals(block.start_s, block.rate_hz, block.columns["signals"])
             self.traces.add_block(block)
+        self.judgement.hear(block, time.time())
         self._worker.send(block)
 
     def _check_clock(self) -> None:
@@ -130,6 +132,8 @@ class FramePath:
         self._calls.idle(time.time(), self.actuators.feedback)
         self._recorder.tick(now_s)
         self._event_log.follow_state(now_s)
+        if self.judgement.update(now_s, self._supervisor, self.pipeline.law.design):
+            self._event_log.follow_alarms(self.judgement.alarms, now_s)
         frames, setpoints, self._setpoints = self._frames.copy(), self._setpoints, []
         self._frames.clear()
         self._on_tick(now_s, frames, setpoints)

@@ -14,7 +14,6 @@ FRAMES_ARRIVE_S = 2.0
 
 
 def report(path: FramePath, status: Status) -> None:
-    """After the worker's share, since being ready needs an estimate."""
     pipeline, feedback, now_s = path.pipeline, path.actuators.feedback, status.time_s
     supervisor, writes = pipeline.supervisor, status.mode == "control"
     refused = supervisor.cause == Cause.PERMISSIVE and not feedback.permitted
@@ -25,8 +24,8 @@ def report(path: FramePath, status: Status) -> None:
     status.limits, status.levels, status.design = limits(path.site), alarm_levels(path.site), pipeline.law.design
     status.loop_delay_s = json_number(pipeline.interlocks.delay_s + feedback.transit_s)
     status.sources = [feed.status for feed in path.intake.feeds]
-    arriving = any(now_s - (source.last_frame_s or 0) < FRAMES_ARRIVE_S for source in status.sources)
-    status.ready = arriving and not status.estimate_reason
+    path.judgement.report(status)
+    status.ready = not status.data_lost and not status.estimate_reason
     status.generators, status.actuators = _generators(path, now_s), _actuators(path)
     status.monitored_signals, status.shed["frames"] = path.monitored_signals, path.intake.shed
     status.processing_latency, status.loop_latency = path.processing_latency, path.actuators.loop_latency
@@ -60,13 +59,15 @@ def _actuators(path: FramePath) -> list[ActuatorStatus]:
             actuator.name,
             actuator.minimum,
             actuator.maximum,
+            actuator.quantity,
+            actuator.generator,
             available=link.available,
             detail=link.detail,
             in_loop=bool(output.enabled[k]),
-            setpoint_mw=float(output.setpoints[k]) if writes else 0.0,
-            wanted_mw=float(output.setpoints[k]),
-            peak_mw=float(pipeline.peaks[k]),
-            delivered_mw=json_number(link.delivered),
+            setpoint=float(output.setpoints[k]) if writes else 0.0,
+            wanted=float(output.setpoints[k]),
+            peak=float(pipeline.peaks[k]),
+            delivered=json_number(link.delivered),
             saturated=bool(output.saturated[k]),
             saturated_s=float(pipeline.saturated_s[k]),
             writes=link.counters.writes,

@@ -48,10 +48,10 @@ class Traces:
     def take(self, driven: list[str]) -> Trace:
         if not self._points:
             return Trace()
-        times_s, swings_hz, setpoints_mw = zip(*self._points, strict=True)
+        times_s, swings_hz, setpoints = zip(*self._points, strict=True)
         self._points = []
         return Trace(
             list(times_s),
             dict(zip(self._traced, np.transpose(swings_hz).tolist(), strict=True)),
-            dict(zip(driven, np.transpose(setpoints_mw).tolist(), strict=False)),
+            dict(zip(driven, np.transpose(setpoints).tolist(), strict=False)),
         )

@@ -17,7 +17,6 @@ SIGNALS_SHARE = 0.25  # of the backlog, so that monitoring is shed first
 
 class WorkerLink:
     def __init__(self, context: PartContext, frozen: Design | None, on_news: Callable[[Assessment], None]) -> None:
-        self.assessment = Assessment()
         self.ready = asyncio.Event()  # it has compiled its code
         self.shed_samples = 0
         self._on_assessment = on_news
@@ -34,8 +33,6 @@ class WorkerLink:
             self.shed_samples += len(block.columns["delay_s"])
 
     def report(self, status: Status) -> None:
-        status.modes, status.alarms = self.assessment.modes, self.assessment.alarms
-        status.estimate_s, status.estimate_reason = self.assessment.time_s, self.assessment.estimate_reason
         status.shed["samples"], status.restarts["worker"] = self.shed_samples, self.child.restarts
 
     def _brief(self) -> None:
@@ -45,5 +42,4 @@ class WorkerLink:
     def _on_message(self, assessment: Assessment | None) -> None:
         self.ready.set()
         if assessment:
-            self.assessment = assessment
             self._on_assessment(assessment)

@@ -5,22 +5,28 @@ from importlib.metadata import version
 from typing import Any
 
 from wadc.gateway.messages.status import ActuatorStatus, SourceStatus, Status
+from wadc.gateway.web.verdicts import grid_verdict, loop_verdict
 from wadc.support.json import plain
 
 RELEASE = version("wadc")
 
 
 def status_json(status: Status) -> dict[str, Any]:
+    generators = {actuator.name: actuator.generator for actuator in status.actuators}
     document = {
         "release": RELEASE,
         "time_s": status.time_s,
         "started_s": status.started_s,
         "mode": status.mode,
         "ready": status.ready,
-        "modes": [mode.to_json(status.limits) for mode in status.modes],
+        "modes": _modes(status),
+        "verdicts": {"grid": grid_verdict(status)._asdict(), "loop": loop_verdict(status)._asdict()},
+        "data": {"lost": status.data_lost, "age_s": status.data_age_s},
         "control": {
             "active": status.active,
-            "generators": status.in_loop,
+            "closed": status.loop_closed,
+            "actuators": status.in_loop,
+            "generators": [generators[name] for name in status.in_loop if generators.get(name)],
             "reason": status.reason,
             "state": status.state,
             "cause": status.cause,
@@ -33,7 +39,8 @@ def status_json(status: Status) -> dict[str, Any]:
         },
         "estimate": {
             "time_s": status.estimate_s,
-            "age_s": estimate_age_s(status),
+            "age_s": status.estimate_age_s,
+            "stale": status.estimate_stale,
             "reason": status.estimate_reason,
             "signals": status.monitored_signals,
         },
@@ -43,6 +50,10 @@ def status_json(status: Status) -> dict[str, Any]:
             "band_hz": status.limits.band_hz,
             "warning_damping_pct": status.levels.warning_pct,
             "alarm_damping_pct": status.levels.alarm_pct,
+            "ranges": [
+                {"band_hz": each.band_hz, "warning_damping_pct": each.warning_pct, "alarm_damping_pct": each.alarm_pct}
+                for each in status.levels.ranges
+            ],
         },
         "alarms": [alarm.to_json() for alarm in status.alarms],
         "sources": [_source(source) for source in status.sources],
@@ -63,6 +74,14 @@ def status_bytes(status: Status) -> bytes:
     return json.dumps(status_json(status)).encode()
 
 
+def _modes(status: Status) -> list[dict[str, Any]]:
+    """By rising frequency. The weakest now has rank 0."""
+    return [
+        mode.to_json(status.limits) | {"age_s": status.time_s - mode.now_s, "rank": rank}
+        for rank, mode in sorted(enumerate(status.modes), key=lambda ranked: ranked[1].frequency_hz)
+    ]
+
+
 def _source(source: SourceStatus) -> dict[str, Any]:
     return {
         "name": source.name,
@@ -80,23 +99,25 @@ def _source(source: SourceStatus) -> dict[str, Any]:
 
 
 def _actuator(actuator: ActuatorStatus) -> dict[str, Any]:
+    figures = {
+        "min": actuator.minimum,
+        "max": actuator.maximum,
+        "setpoint": actuator.setpoint,
+        "wanted": actuator.wanted,
+        "peak": actuator.peak,
+        "delivered": actuator.delivered,
+    }
     return {
+        "name": actuator.name,
         "generator": actuator.generator,
-        "min_mw": actuator.min_mw,
-        "max_mw": actuator.max_mw,
+        "unit": actuator.unit,
+        **figures,
+        **{f"{key}_mw": value if actuator.unit == "MW" else None for key, value in figures.items()},
         "available": actuator.available,
         "detail": actuator.detail,
         "in_loop": actuator.in_loop,
-        "setpoint_mw": actuator.setpoint_mw,
-        "wanted_mw": actuator.wanted_mw,
-        "peak_mw": actuator.peak_mw,
-        "delivered_mw": actuator.delivered_mw,
         "saturated": actuator.saturated,
         "saturated_s": actuator.saturated_s,
         "writes": actuator.writes,
         "failures": actuator.failures,
     }
-
-
-def estimate_age_s(status: Status) -> float | None:
-    return None if status.estimate_s is None else status.time_s - status.estimate_s

@@ -10,7 +10,7 @@ from wadc.support.json import plain
 TRACE_S = 300.0
 TREND_S = 3600.0
 MAX_ENTRIES = 4000  # holds the size even if the timestamps stand still
-TREND_KEYS = ("id", "damping_pct", "damping_interval_pct", "closed_loop_damping_pct")
+TREND_KEYS = ("id", "frequency_hz", "damping_pct", "damping_interval_pct", "closed_loop_damping_pct")
 
 Entry = dict[str, Any]
 
@@ -30,11 +30,11 @@ class ChartHistory:
                 "taken_s": status.time_s,
                 "acting": bool(status.in_loop),
                 "swing_hz": _rounded(trace.swing_hz, digits=7),
-                "setpoint_mw": _rounded(trace.setpoint_mw, digits=4),
+                "setpoints": _rounded(trace.setpoints, digits=6),
             }
             self._append(self._traces, entry, TRACE_S)
         if status.estimate_s is not None and not (self._trend and self._trend[-1]["time_s"] == status.estimate_s):
-            natural = [mode for mode in status.modes if mode.kind == "natural" and mode.valid]
+            natural = [mode for mode in status.modes if mode.kind == "natural" and not mode.stale]
             modes = [{key: getattr(mode, key) for key in TREND_KEYS} for mode in natural]
             entry = {"time_s": status.estimate_s, "acting": bool(status.in_loop), "modes": modes}
             self._append(self._trend, entry, TREND_S)

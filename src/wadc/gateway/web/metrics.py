@@ -5,7 +5,7 @@ import platform
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import accumulate
-from typing import Any
+from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -13,10 +13,11 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from wadc.controller.supervisor import State
-from wadc.estimator.modes import Mode, json_number
-from wadc.gateway.messages.status import Histogram, Status
-from wadc.gateway.web.document import RELEASE, estimate_age_s
-from wadc.gateway.web.verdicts import ALARM_TITLES
+from wadc.estimator.modes import json_number
+from wadc.gateway.messages.judged import JudgedMode, Level
+from wadc.gateway.messages.status import ActuatorStatus, Histogram, Status
+from wadc.gateway.web.document import RELEASE
+from wadc.gateway.web.verdicts import ALARM_TITLES, grid_verdict
 
 WATTS_PER_MW = 1e6
 RATIO_PER_PCT = 0.01
@@ -47,14 +48,19 @@ class _Scrape(Collector):
 
 
 def _modes(status: Status) -> Iterator[Metric]:
-    def of_all(name: str, text: str, value: Callable[[Mode], float | None]) -> Metric:
+    def of_all(name: str, text: str, value: Callable[[JudgedMode], float | None]) -> Metric:
         return _gauge(f"mode_{name}", text, {mode.id: json_number(value(mode)) for mode in status.modes}, "mode")
 
-    def damping(name: str, text: str, percent: Callable[[Mode], float | None]) -> Metric:
+    def damping(name: str, text: str, percent: Callable[[JudgedMode], float | None]) -> Metric:
         values = {mode.id: json_number(percent(mode)) for mode in status.modes if mode.kind == "natural"}
         return _gauge(f"mode_{name}_ratio", text, values, "mode", scale=RATIO_PER_PCT)
 
     yield of_all("frequency_hertz", "Frequency of the oscillation.", lambda mode: mode.frequency_hz)
+    yield damping("damping_now", "Damping that the grid has now, with the loop as it is.", lambda mode: mode.now_pct)
+    yield of_all("age_seconds", "Age of the data behind that.", lambda mode: status.time_s - mode.now_s)
+    verdicts = {(mode.id, mode.level, mode.rating.value, mode.basis.value): 1 for mode in status.modes}
+    yield _gauge("mode_verdict_info", "How the mode is judged.", verdicts, "mode", "level", "rating", "basis")
+    yield damping("target_damping", "Damping that meets both limits.", lambda mode: mode.target_pct)
     yield damping("damping", "Damping without this gateway's control.", lambda mode: mode.damping_pct)
     yield damping("damping_lower", "Lower end of its 90 % interval.", lambda mode: mode.damping_interval_pct[0])
     yield damping("damping_upper", "Upper end of its 90 % interval.", lambda mode: mode.damping_interval_pct[1])
@@ -65,7 +71,12 @@ def _modes(status: Status) -> Iterator[Metric]:
     yield of_all("forced", "1 for a forced oscillation, 0 for a natural mode.", lambda mode: mode.kind == "forced")
     amplitudes = {(mode.id, mode.unit): mode.amplitude for mode in status.modes}
     yield _gauge("mode_amplitude", "RMS on the signal where the mode is largest.", amplitudes, "mode", "unit")
-    yield _gauge("estimate_age_seconds", "Age of the newest frame in the estimate.", estimate_age_s(status))
+    yield _gauge("estimate_age_seconds", "Age of the newest frame in the estimate.", status.estimate_age_s)
+    yield _gauge("estimate_fresh", "1 while data arrives and the estimate tells of the present.", status.fresh)
+    yield _gauge("data_age_seconds", "Time since the last usable sample.", status.data_age_s)
+    headline = grid_verdict(status).level
+    levels = {level: level == headline for level in get_args(Level)}
+    yield _gauge("grid_verdict", "1 for the level of the page's headline.", levels, "level")
 
     standing = Counter((alarm.kind, alarm.level) for alarm in status.alarms)
     alarms = {(kind, level): 0 for kind in ALARM_TITLES for level in ("warning", "alarm")} | standing
@@ -95,22 +106,41 @@ def _control(status: Status) -> Iterator[Metric]:
 
 
 def _actuators(status: Status) -> Iterator[Metric]:
-    def each(field: str) -> Values:
-        return {actuator.generator: getattr(actuator, field) for actuator in status.actuators}
+    def share(actuator: ActuatorStatus, value: float | None) -> float | None:
+        """Of the limit on that side, so that 1 and -1 are the two limits."""
+        if not value:
+            return value
+        return value / ((actuator.maximum if value > 0 else -actuator.minimum) or actuator.maximum)
 
+    units = {(actuator.name, actuator.unit): actuator.maximum for actuator in status.actuators}
+    yield _gauge("actuator_limit", "The highest setpoint allowed, in its own unit.", units, "actuator", "unit")
     for name, text, field in (
-        ("setpoint_watts", "The setpoint that was written.", "setpoint_mw"),
-        ("wanted_setpoint_watts", "The setpoint, or in shadow mode the one that would have been written.", "wanted_mw"),
-        ("actuator_delivered_watts", "The modulation that the actuator reports.", "delivered_mw"),
-        ("actuator_min_watts", "The lowest setpoint allowed.", "min_mw"),
-        ("actuator_max_watts", "The highest setpoint allowed.", "max_mw"),
+        ("setpoint", "The setpoint that was written", "setpoint"),
+        ("wanted", "The setpoint, or in shadow mode the would-be one", "wanted"),
+        ("delivered", "The modulation that the actuator reports", "delivered"),
     ):
-        yield _gauge(name, text, each(field), "generator", scale=WATTS_PER_MW)
-    yield _gauge("actuator_available", "1 while the actuator answers and can act.", each("available"), "generator")
-    yield _gauge("actuator_in_loop", "1 while the actuator is, or would be, in the loop.", each("in_loop"), "generator")
-    yield _counter("actuator_saturated_seconds", "Time with the setpoint at a limit.", each("saturated_s"), "generator")
-    yield _counter("actuator_writes", "Modbus writes.", each("writes"), "generator")
-    yield _counter("actuator_failures", "Modbus requests that failed or timed out.", each("failures"), "generator")
+        shares = {actuator.name: share(actuator, getattr(actuator, field)) for actuator in status.actuators}
+        yield _gauge(f"actuator_{name}_ratio", f"{text}, as a share of its limit.", shares, "actuator")
+
+    # The label of these is `generator`, as released. It holds the actuator's name, by default that of its generator.
+    for name, text, field in (
+        ("setpoint_watts", "The setpoint that was written.", "setpoint"),
+        ("wanted_setpoint_watts", "The setpoint, or in shadow mode the one that would have been written.", "wanted"),
+        ("actuator_delivered_watts", "The modulation that the actuator reports.", "delivered"),
+        ("actuator_min_watts", "The lowest setpoint allowed.", "minimum"),
+        ("actuator_max_watts", "The highest setpoint allowed.", "maximum"),
+    ):
+        megawatts = {actuator.name: getattr(actuator, field) for actuator in status.actuators if actuator.unit == "MW"}
+        yield _gauge(name, text, megawatts, "generator", scale=WATTS_PER_MW)
+    for family, name, text, field in (
+        (_gauge, "available", "1 while the actuator answers and can act.", "available"),
+        (_gauge, "in_loop", "1 while the actuator is, or would be, in the loop.", "in_loop"),
+        (_counter, "saturated_seconds", "Time with the setpoint at a limit.", "saturated_s"),
+        (_counter, "writes", "Modbus writes.", "writes"),
+        (_counter, "failures", "Modbus requests that failed or timed out.", "failures"),
+    ):
+        values = {actuator.name: getattr(actuator, field) for actuator in status.actuators}
+        yield family(f"actuator_{name}", text, values, "generator")
 
 
 def _sources(status: Status) -> Iterator[Metric]:

@@ -13,15 +13,18 @@ from typing import Any
 
 from aiohttp import web
 
+from wadc.gateway.messages.judged import Rating
 from wadc.gateway.messages.status import Status
 from wadc.gateway.web import metrics
 from wadc.gateway.web.document import status_json
 from wadc.gateway.web.history import ChartHistory
-from wadc.gateway.web.page import as_it_stands, page_json
+from wadc.gateway.web.page import page_json
+from wadc.gateway.web.records import RecordReports
 
 STALE_S = 3.0
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 ASSET_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+REPORT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": (
@@ -41,7 +44,7 @@ class Routes:
         self._received_s = clock()
         self._has_status = False
         self._arrival = asyncio.Event()
-        self._history = ChartHistory()
+        self._history, self._records = ChartHistory(), RecordReports()
         self._history_id = secrets.token_hex(4)  # tells a browser that the numbering has begun again
         # Read once, so that a running gateway keeps its own page while an upgrade replaces the files.
         self._assets = {file.name: file.read_bytes() for file in (files(__package__) / "static").iterdir()}
@@ -50,7 +53,7 @@ class Routes:
         if not status.sources:  # a large fleet's list comes only with some snapshots
             status = replace(status, sources=self._status.sources)
         self._status, self._received_s, self._has_status = status, self._clock(), True
-        self._history.add(as_it_stands(status))
+        self._history.add(status)
         self._arrival.set()
 
     def application(self) -> web.Application:
@@ -59,8 +62,10 @@ class Routes:
         application.router.add_get("/api/status", self._api_status)
         application.router.add_get("/healthz", self._healthz)
         application.router.add_get("/readyz", self._readyz)
+        application.router.add_get("/records/{name}", self._record)
         application.router.add_get("/", self._asset)
         application.router.add_get("/page/feed", self._feed)
+        application.router.add_get("/page/trend", self._trend)
         application.router.add_get("/page/{name}", self._asset)
         application.on_response_prepare.append(_add_headers)
         return application
@@ -89,7 +94,9 @@ class Routes:
         silence = await self._silence()
         status = self._status
         if silence:  # with no heartbeat the actuators have returned to zero
+            modes = tuple(replace(mode, stale=True, level="unknown", rating=Rating.OLD) for mode in status.modes)
             status = replace(status, ready=False, active=False, in_loop=[], reason=silence)
+            status = replace(status, modes=modes, loop_closed=False, data_lost=True, data_age_s=self._age_s)
         return _json({"stale": bool(silence), "age_s": self._age_s} | status_json(status))
 
     async def _healthz(self, request: web.Request) -> web.Response:
@@ -107,6 +114,14 @@ class Routes:
         status = page_json(self._status) if self._has_status else None
         return _json({"silence": silence, "status": status, "history": self._history_id, **history})
 
+    async def _trend(self, request: web.Request) -> web.Response:
+        return _json({"trend": [], "step_s": 0, "reason": "more than an hour needs an [archive]"})
+
+    async def _record(self, request: web.Request) -> web.Response:
+        body = await self._records.html(self._status.events_dir, request.match_info["name"])
+        policy = {"Content-Security-Policy": REPORT_POLICY}
+        return web.Response(body=body, content_type="text/html", charset="utf-8", headers=policy)
+
     async def _asset(self, request: web.Request) -> web.Response:
         name = request.match_info.get("name", "index.html")
         if name not in self._assets:
@@ -119,7 +134,7 @@ def _why_not_ready(status: Status) -> str:
         return ""
     if not any(source.connected for source in status.sources):
         return "no source is connected"
-    return f"no estimate: {status.estimate_reason}" if status.estimate_reason else "no frames are arriving"
+    return f"no estimate: {status.estimate_reason}" if status.estimate_reason else "no usable data is arriving"
 
 
 def _probe(fault: str) -> web.Response:
@@ -131,4 +146,6 @@ def _json(document: dict[str, Any]) -> web.Response:
 
 
 async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(HEADERS)
+    for name, value in HEADERS.items():
+        if name == "Server" or name not in response.headers:
+            response.headers[name] = value

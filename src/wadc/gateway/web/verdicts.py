@@ -1,17 +1,12 @@
-"""The page's judgements in words: is the grid well damped, is each mode, and is the loop closed?"""
+"""The two headlines: how the grid is, from the judged modes and the alarms, and whether the loop is closed."""
 
-import math
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-from wadc.controller.supervisor import State
-from wadc.estimator.modes import SETTLING_TIME_CONSTANTS, Limits, Mode
+from wadc.controller.supervisor import IN_LOOP, State
+from wadc.gateway.messages.judged import Basis, JudgedMode, Level, Rating
 from wadc.gateway.messages.status import Status
-from wadc.gateway.web.document import estimate_age_s
 
-MAX_ESTIMATE_AGE_S = 60.0
 ALARM_TITLES = {"band": "Large oscillation", "forced": "Forced oscillation", "damping": "Poorly damped"}
-
-Level = Literal["good", "idle", "unknown", "warning", "alarm"]
 
 # For each state of the supervisor: its level, its title, and its title in shadow mode.
 LOOP: dict[str, tuple[Level, str, str]] = {
@@ -31,95 +26,64 @@ class Badge(NamedTuple):
     level: Level
     title: str
     text: str = ""
+    mode: str = ""  # the id of the mode that the text is about
 
 
 def loop_verdict(status: Status) -> Badge:
     level, title, shadow_title = LOOP[status.state]
     if status.mode == "shadow":
         level, title = "idle" if level == "good" else level, shadow_title
+    if not status.in_loop and status.state in IN_LOOP:  # the frame path has stopped reporting
+        return Badge("unknown", "Unknown", status.reason)
     if not status.in_loop:
         return Badge(level, title, status.reason)
-    where = ", ".join(status.in_loop) if len(status.in_loop) <= 4 else f"{len(status.in_loop)} generators"
+    where = ", ".join(status.in_loop) if len(status.in_loop) <= 4 else f"{len(status.in_loop)} actuators"
     return Badge(level, f"{title} on {where}", f"Needed for: {status.reason}")
 
 
 def grid_verdict(status: Status) -> Badge:
-    age_s = estimate_age_s(status)
-    sure = sorted((m for m in status.modes if m.kind == "natural" and m.valid), key=lambda mode: mode.damping_pct)
-    cured = status.active and min(map(_present_pct, sure), default=0) > status.levels.warning_pct
-    # A damping alarm is only as fresh as the estimate, and can outlast the closing of the loop.
-    doubted = (age_s or 0) > MAX_ESTIMATE_AGE_S or cured
-    if alarms := [alarm for alarm in status.alarms if not (doubted and alarm.kind == "damping")]:
-        worst = min(alarms, key=lambda alarm: (alarm.level != "alarm", alarm.kind == "damping"))
-        return Badge("alarm" if worst.level == "alarm" else "warning", ALARM_TITLES[worst.kind], worst.text)
-
-    if age_s is None:
+    if status.data_age_s is None:
+        return Badge("unknown", "No data", "No usable sample has arrived yet.")
+    if status.data_lost:
+        level: Level = "alarm" if any(alarm.level == "alarm" for alarm in status.alarms) else "warning"
+        return Badge(level, "No data", f"No usable sample has arrived for {status.data_age_s:.0f} s.")
+    if status.alarms:
+        return _worst_alarm(status)
+    if status.estimate_reason:
         return Badge("unknown", "No estimate yet", status.estimate_reason)
-    if age_s > MAX_ESTIMATE_AGE_S:
+    if status.estimate_stale or any(mode.stale for mode in status.modes):
+        age_s = max([status.estimate_age_s or 0, *(status.time_s - mode.time_s for mode in status.modes)])
         return Badge("unknown", "Estimate out of date", f"The data in it ended {age_s:.0f} s ago.")
-
-    critical = [mode for mode in sure if mode.is_critical(status.limits)]
-    if critical and not status.active:
-        others = f"; {len(critical)} modes miss the target" if len(critical) > 1 else ""
-        return Badge("warning", "Damping below target", f"{_describe(critical[0])}{others}.")
-    if weak := [mode for mode in sure if mode_verdict(mode, status).title == "weak"]:
-        return Badge("warning", "Weak mode", f"{_describe(weak[0])}.")
-    if critical:
-        return _controlled_verdict(critical, status)
-    if any(mode.is_critical(status.limits) for mode in status.modes):
-        return Badge("unknown", "Damping uncertain", "A mode may be below the target; its interval is too wide.")
-    if sure:
-        return Badge("good", "Well damped", f"{_describe(sure[0])}, the least of any.")
-    if not status.ready:
-        return Badge("unknown", "No estimate", status.estimate_reason)
-    return Badge("good", "No weak mode", "No oscillation stands out of the data.")
+    return _by_modes(status)
 
 
-def mode_verdict(mode: Mode, status: Status) -> Badge:
-    if mode.kind == "forced":
-        return Badge("warning", "forced", f"Likeliest source: {mode.source}" if mode.source else "No source found")
-    if not mode.valid:
-        return Badge("unknown", "unsure")
-    if mode.is_critical(status.limits) and _shortfall_pct(mode, status.limits) <= 0:
-        return Badge("good", "damped")
-    word = "critical" if mode.is_critical(status.limits) else "weak"
-    if _present_pct(mode) < status.levels.alarm_pct:
-        return Badge("alarm", word)
-    if mode.is_critical(status.limits) or _present_pct(mode) < status.levels.warning_pct:
-        return Badge("warning", word)
-    return Badge("idle", "watched") if target_pct(mode, status.limits) is None else Badge("good", "sound")
+def _worst_alarm(status: Status) -> Badge:
+    """Of one level, a swing comes before low damping, and the weakest mode before the others."""
+    places = {f"damping:{mode.id}": place for place, mode in enumerate(status.modes)}
+    worst = min(status.alarms, key=lambda alarm: (alarm.level != "alarm", places.get(alarm.name, -1)))
+    subject = "" if worst.kind == "band" else worst.name.partition(":")[2]
+    return Badge("alarm" if worst.level == "alarm" else "warning", ALARM_TITLES[worst.kind], worst.text, subject)
 
 
-def target_pct(mode: Mode, limits: Limits) -> float | None:
-    """The damping that meets both limits: a slow mode needs more to settle in time. None outside the control band."""
-    low_hz, high_hz = limits.band_hz
-    if not low_hz <= mode.frequency_hz <= high_hz:
-        return None
-    decay = SETTLING_TIME_CONSTANTS / limits.max_settling_s
-    return max(limits.min_damping_pct, 100 * decay / math.hypot(decay, math.tau * mode.frequency_hz))
+def _by_modes(status: Status) -> Badge:
+    def rated(*ratings: Rating) -> list[JudgedMode]:
+        return [mode for mode in status.modes if mode.rating in ratings]
 
-
-def _present_pct(mode: Mode) -> float:
-    return mode.damping_pct if mode.closed_loop_damping_pct is None else mode.closed_loop_damping_pct
-
-
-def _shortfall_pct(mode: Mode, limits: Limits) -> float:
-    return (target_pct(mode, limits) or 0.0) - _present_pct(mode)
-
-
-def _controlled_verdict(critical: list[Mode], status: Status) -> Badge:
-    if unmeasured := [mode for mode in critical if mode.closed_loop_damping_pct is None]:
-        text = f"{_describe(unmeasured[0])} without control; with it, not measured yet."
-        return Badge("idle", "Weak, under control", text)
-    worst = max(critical, key=lambda mode: _shortfall_pct(mode, status.limits))
-    if _shortfall_pct(worst, status.limits) > 0:
-        text = f"{_describe(worst)}; it needs {target_pct(worst, status.limits):.0f} %."
-        return Badge("warning", "Below target with control", text)
-    return Badge("good", "Damped by control", f"{_describe(worst)}.")
-
-
-def _describe(mode: Mode) -> str:
-    text = f"The {mode.frequency_hz:.2f} Hz mode has {_present_pct(mode):.1f} % damping"
-    if mode.closed_loop_damping_pct is None:
-        return text
-    return f"{text} with control, {mode.damping_pct:.1f} % without"
+    if short := rated(Rating.CRITICAL):
+        title = "Below target with control" if status.loop_closed else "Damping below target"
+        others = f" {len(short)} modes miss their targets." if len(short) > 1 else ""
+        return Badge(
+            "warning", title, f"{short[0].describe()}; it needs {short[0].target_pct:.0f} %.{others}", short[0].id
+        )
+    warning_pct = {mode.id: status.levels.at(mode.frequency_hz).warning_pct for mode in status.modes}
+    for mode in rated(Rating.UNSURE):
+        if mode.now_pct < max(mode.target_pct or 0, warning_pct[mode.id]):
+            return Badge("unknown", "Damping uncertain", f"{mode.describe()}, but that is not sure yet.", mode.id)
+    for mode in rated(Rating.CONTROLLED):
+        rest = "that has not been measured yet" if mode.basis == Basis.PREDICTED else "that is about its target"
+        return Badge("idle", "Under control", f"{mode.describe()}; {rest}.", mode.id)
+    for mode in rated(Rating.DAMPED):
+        return Badge("good", "Damped by control", f"{mode.describe()}.", mode.id)
+    for mode in rated(Rating.SOUND, Rating.WATCHED):
+        return Badge("good", "Well damped", f"{mode.describe()}, the least of any.", mode.id)
+    return Badge("good", "No weak mode", "No weakly damped oscillation stands out of the data.")

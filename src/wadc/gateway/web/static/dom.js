@@ -17,18 +17,21 @@ export const byId = (id) => document.getElementById(id);
 export function show(id, ...children) {
   const target = byId(id);
   const fresh = build(target.cloneNode(), {}, children);
-  if (!fresh.isEqualNode(target)) target.replaceChildren(...fresh.childNodes);
+  if (fresh.isEqualNode(target)) return;
+  const focused = target.contains(document.activeElement) ? document.activeElement.id : "";
+  target.replaceChildren(...fresh.childNodes);
+  byId(focused)?.focus({ preventScroll: true });
 }
 
 export const empty = (text) => html("p", { class: "empty" }, text);
 
-export function table(headings, rows) {
+export function table(headings, rows, rowAttributes = []) {
   const cell = (tag, content, column) => html(tag, { class: headings[column].kind ?? "" }, content);
   return html(
     "table",
     {},
     html("thead", {}, html("tr", {}, headings.map((heading, column) => cell("th", heading.text, column)))),
-    html("tbody", {}, rows.map((row) => html("tr", {}, row.map((content, column) => cell("td", content, column))))),
+    html("tbody", {}, rows.map((row, k) => html("tr", rowAttributes[k], row.map((content, column) => cell("td", content, column))))),
   );
 }
 
@@ -55,6 +58,11 @@ export function number(value, digits, unit = "") {
   const text = value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
   return unit ? `${text}\u00a0${unit}` : text;
 }
+
+// A setpoint in per unit is a few hundredths.
+export const amount = (value, unit) => number(value, unit === "pu" ? 3 : 1, unit);
+
+export const day = (timeS) => new Date(1000 * timeS).toISOString().slice(0, 10);
 
 export function clockTime(timeS) {
   const date = new Date(1000 * timeS);

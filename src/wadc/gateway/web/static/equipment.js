@@ -1,6 +1,6 @@
 // Tables of actuators, sources, generators and events. What is wrong comes first.
 
-import { byId, clockTime, empty, html, number, show, table, tag } from "./dom.js";
+import { amount, byId, clockTime, day, empty, html, number, show, table, tag } from "./dom.js";
 import { box, chart, line, scale } from "./plot.js";
 
 const worstFirst = (items, rank) => [...items].sort((a, b) => rank(a) - rank(b));
@@ -19,18 +19,18 @@ export function showEquipment(status) {
 
 function showActuators(actuators, shadow) {
   const headings = [
-    { text: "At", kind: "strong" },
+    { text: "Name", kind: "strong" },
     { text: "State" },
     { text: shadow ? "Would be" : "Setpoint", kind: "number" },
     { text: "Range", kind: "range optional" },
     { text: "Delivered", kind: "number" },
   ];
   const rows = worstFirst(actuators, (one) => (one.available ? 2 - one.in_loop : 0)).map((actuator) => [
-    actuator.generator,
+    actuator.name,
     actuatorState(actuator, shadow),
-    number(actuator.wanted_mw, 1, "MW"),
+    amount(actuator.wanted, actuator.unit),
     rangeBar(actuator),
-    number(actuator.delivered_mw, 1, "MW"),
+    amount(actuator.delivered, actuator.unit),
   ]);
   show("actuators-note", `${actuators.filter((one) => one.available).length} of ${actuators.length} available`);
   show("actuators", table(headings, rows));
@@ -42,14 +42,14 @@ function actuatorState(actuator, shadow) {
   return actuator.in_loop ? tag("good", shadow ? "would act" : "in the loop") : tag("idle", "ready");
 }
 
-function rangeBar({ min_mw: minMw, max_mw: maxMw, wanted_mw: wantedMw }) {
-  const x = scale(minMw, maxMw, 0, 100);
+function rangeBar({ min, max, wanted, unit }) {
+  const x = scale(min, max, 0, 100);
   return chart(
     100,
     14,
-    `${number(minMw, 0)} to ${number(maxMw, 0, "MW")}`,
+    `${amount(min, unit)} to ${amount(max, unit)}`,
     box(0, 2, 100, 12, "track"),
-    box(x(Math.min(0, wantedMw)), 2, x(Math.max(0, wantedMw)), 12, "used"),
+    box(x(Math.min(0, wanted)), 2, x(Math.max(0, wanted)), 12, "used"),
     line(x(0), 0, x(0), 14, "zero"),
   );
 }
@@ -98,12 +98,16 @@ function showGenerators(generators) {
   show("generators", table(headings, rows));
 }
 
+function recordLink({ file, text }) {
+  const link = html("a", { href: `records/${encodeURIComponent(file)}`, target: "_blank", title: file }, "Open the record");
+  return [link, text.replace(`${file} holds`, "")];
+}
+
 function showEvents(events, nowS) {
-  const day = (timeS) => new Date(1000 * timeS).toISOString().slice(0, 10);
   const rows = [...events].reverse().sort((a, b) => b.time_s - a.time_s).map((event) => [
     day(event.time_s) === day(nowS) ? clockTime(event.time_s) : `${day(event.time_s)} ${clockTime(event.time_s)}`,
     event.kind,
-    event.text,
+    event.kind === "record" ? recordLink(event) : event.text,
   ]);
   const headings = [{ text: "Time", kind: "when" }, { text: "Kind", kind: "when" }, { text: "What", kind: "prose" }];
   show("events", rows.length ? table(headings, rows) : empty("Nothing has happened yet."));

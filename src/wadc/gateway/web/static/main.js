@@ -8,6 +8,7 @@ import { showTrend } from "./trend.js";
 
 const POLL_MS = 500;
 const STALE_MS = 3000;
+const ARCHIVE_POLL_MS = 60000;
 const KEEP_S = { traces: 300, trend: 3600 };
 const UNKNOWN = { level: "unknown", title: "Unknown", text: "There is no live data." };
 
@@ -16,18 +17,34 @@ let status = null;
 let silence = "";
 let drawnMs = Date.now();
 let spanS = 60;
+let trendSpanS = 3600;
+let archived = { spanS: 0, fetchedMs: 0, trend: [], reason: "" };
+let chosenId = null;
 
-async function poll() {
+async function load(address, use) {
   try {
-    const address = `page/feed?history=${past.history}&after=${past.after}`;
     const response = await fetch(address, { signal: AbortSignal.timeout(10000) });
-    if (response.ok) accept(await response.json());
+    if (response.ok) use(await response.json());
   } catch (error) {
     // A gateway that is away needs no more than the banner, which the watchdog below raises.
     if (!(error instanceof DOMException || /fetch|load failed/i.test(error.message))) throw error;
-  } finally {
-    setTimeout(poll, POLL_MS);
   }
+}
+
+function poll() {
+  load(`page/feed?history=${past.history}&after=${past.after}`, accept).finally(() => setTimeout(poll, POLL_MS));
+}
+
+function followArchive() {
+  if (archived.spanS === trendSpanS && Date.now() - archived.fetchedMs < ARCHIVE_POLL_MS) return;
+  const asked = Object.assign(archived, { spanS: trendSpanS, fetchedMs: Date.now() }).spanS;
+  load(`page/trend?span_s=${asked}`, (answer) => asked === trendSpanS && Object.assign(archived, answer));
+}
+
+// The one that was clicked, for as long as it is there; else the one that the headline names, or the weakest.
+function chosenMode() {
+  const find = (id) => status.modes.find((mode) => mode.id === id);
+  return find(chosenId) ?? find(status.verdicts.grid.mode) ?? status.modes[0];
 }
 
 function accept(feed) {
@@ -49,9 +66,10 @@ function accept(feed) {
 function drawPanels() {
   if (!status) return;
   showEquipment(status);
-  showModes(status);
+  showModes(status, chosenMode());
   showTraces(past.traces, status, spanS);
-  showTrend(past.trend, status);
+  followArchive();
+  showTrend(past.trend, archived, trendSpanS, chosenMode(), status);
   show("identity", `${status.mode} mode · ${location.host} · ${status.release}`);
 }
 
@@ -63,10 +81,10 @@ function drawState() {
   document.body.classList.toggle("is-stale", !live);
   byId("stale").hidden = !fault;
   show("stale", fault ? [icon("alarm"), html("b", {}, "Stale data"), `${sentence(fault)}${shownAt}`] : []);
-  show("clock", live ? `live · ${clockTime(status.time_s)} UTC` : "not live");
+  show("clock", live ? `${status.data.lost ? "no data" : "live"} · ${clockTime(status.time_s)} UTC` : "not live");
 
   const { grid, loop } = live ? status.verdicts : { grid: UNKNOWN, loop: UNKNOWN };
-  show("verdicts", verdict("grid", "Grid", grid, ""), verdict("loop", "Control loop", loop, live ? loopFacts() : ""));
+  show("verdicts", verdict("grid", "Grid", grid, live ? gridFacts() : ""), verdict("loop", "Control loop", loop, live ? loopFacts() : ""));
   show("notices", live ? notices().map(([level, text]) => html("li", { class: level }, icon(level), text)) : []);
   document.title = live ? `${grid.title} · ${loop.title} · wadc` : "Stale data · wadc";
 }
@@ -85,6 +103,14 @@ function verdict(id, subject, { level, title, text }, facts) {
   return html("div", { id, class: `verdict ${level}` }, icon(level), words);
 }
 
+function gridFacts() {
+  const alarm = status.alarms.find((each) => each.text === status.verdicts.grid.text);
+  const mode = status.modes.find((each) => each.id === status.verdicts.grid.mode);
+  return [alarm && alarmFacts(alarm), mode && `as of ${duration(Math.max(0, mode.age_s))} ago`].filter(Boolean).join(" · ");
+}
+
+const alarmFacts = (alarm) => `since ${clockTime(alarm.since_s)}`;
+
 function loopFacts() {
   const { design, armed } = status.control;
   if (status.mode === "monitor") return "";
@@ -96,23 +122,36 @@ function loopFacts() {
 // Whatever else needs an operator's eye, and is not already said above.
 function notices() {
   const alarms = status.alarms.filter((alarm) => alarm.text !== status.verdicts.grid.text);
-  const damping = alarms.filter((alarm) => alarm.name.startsWith("damping"));
+  const isDamping = (alarm) => alarm.kind === "damping";
+  const damping = alarms.filter(isDamping);
   const spelt = damping.length > 1 ? alarms.filter((alarm) => !damping.includes(alarm)) : alarms;
-  const found = spelt.map((alarm) => [alarm.level, `${sentence(alarm.text)} Since ${clockTime(alarm.since_s)}.`]);
-  if (damping.length > 1) found.push(["warning", `Further modes with low damping: ${damping.length}.`]);
+  const found = spelt.map((alarm) => [alarm.level, `${sentence(alarm.text)} ${sentence(alarmFacts(alarm))}`]);
+  const worst = damping.some((alarm) => alarm.level === "alarm") ? "alarm" : "warning";
+  if (damping.length > 1) found.push([worst, `Modes with low damping: ${status.alarms.filter(isDamping).length}.`]);
   const unsound = status.source_count - status.sound_source_count;
   if (unsound) found.push(["warning", `Sources down or degraded: ${unsound} of ${status.source_count}.`]);
   const unavailable = status.mode === "control" ? status.actuators.filter((actuator) => !actuator.available).length : 0;
   if (unavailable) found.push(["warning", `Actuators unavailable: ${unavailable} of ${status.actuators.length}.`]);
   if (status.control.design?.meets_limits === false) found.push(["warning", "The design cannot reach the target."]);
+  if (!status.control.armed) for (const why of status.control.objections) found.push(["warning", `Arming would be refused: ${sentence(why)}`]);
   if (status.storage_error) found.push(["warning", `The record cannot be written: ${status.storage_error}`]);
   return found;
 }
 
-byId("spans").addEventListener("click", ({ target }) => {
-  if (!target.value) return;
-  spanS = Number(target.value);
-  for (const button of byId("spans").children) button.setAttribute("aria-pressed", button === target);
+function onSpan(id, choose) {
+  byId(id).addEventListener("click", ({ target }) => {
+    if (!target.value) return;
+    choose(Number(target.value));
+    for (const button of byId(id).children) button.setAttribute("aria-pressed", button === target);
+    drawPanels();
+  });
+}
+
+onSpan("spans", (seconds) => (spanS = seconds));
+onSpan("trend-spans", (seconds) => (trendSpanS = seconds));
+
+byId("modes").addEventListener("click", ({ target }) => {
+  chosenId = target.closest("[data-mode]")?.dataset.mode ?? chosenId;
   drawPanels();
 });
 

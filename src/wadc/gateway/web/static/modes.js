@@ -1,94 +1,81 @@
 // The modes: each one's damping against the limits, and its shape.
 
-import { byId, duration, empty, html, number, shorten, show, svg, table, tag } from "./dom.js";
+import { duration, empty, html, number, shorten, show, svg, table, tag } from "./dom.js";
 import { box, chart, clamp, label, line, scale } from "./plot.js";
 
-const MAX_ROWS = 8;
-const MAX_SHAPES = 4;
-const MAX_LETTERS_SIDE_BY_SIDE = 7;
-const NAMES_PER_SIDE = 5;
+const NAMES_PER_SIDE = 6;
 const MIN_NAMED_SHARE = 0.15;
 const GAUGE = { width: 240, height: 28, lowPct: -3, highPct: 32 };
 const gaugeX = (percent) => clamp(scale(GAUGE.lowPct, GAUGE.highPct, 0, GAUGE.width)(percent), 7, GAUGE.width - 7);
 
-const urgency = (mode) => (mode.kind === "forced" ? 0 : mode.critical && mode.valid ? 1 : mode.valid ? 2 : 3);
-
-function mostUrgent(modes, count) {
-  const ranked = [...modes].sort((a, b) => urgency(a) - urgency(b) || a.damping_pct - b.damping_pct);
-  return ranked.slice(0, count).sort((a, b) => a.frequency_hz - b.frequency_hz);
-}
-
-export function showModes({ modes, estimate, limits, mode: gatewayMode }) {
-  const count = modes.length > MAX_ROWS ? `the weakest ${MAX_ROWS} of ${modes.length}, ` : "";
-  const age = estimate.age_s === null ? "" : `${count}estimated ${duration(Math.max(0, estimate.age_s))} ago`;
-  show("modes-note", estimate.old ? tag("warning", age) : age);
-  if (!modes.length) {
-    show("modes", empty(estimate.reason || "No oscillation stands out of the data."));
-    return show("shapes", empty("No mode to show."));
-  }
+export function showModes({ modes, estimate, limits, mode: gatewayMode }, chosen) {
+  const age = estimate.age_s === null ? "" : `estimated ${duration(Math.max(0, estimate.age_s))} ago`;
+  const order = modes.length > 1 ? "the weakest first; choose one for its shape and trend; " : "";
+  show("modes-note", order, modes.some((mode) => mode.stale) || estimate.stale ? tag("warning", age) : age);
   const controls = gatewayMode === "control";
+  show("modes-legend", chosen ? legend(limits, chosen, controls) : []);
+  showShape(chosen);
+  if (!chosen) return show("modes", empty(estimate.reason || "No oscillation stands out of the data."));
   const headings = [
     { text: "Mode", kind: "number strong" },
     { text: "" },
     { text: gaugeAxis(), kind: "gauge optional" },
-    { text: "Damping", kind: "number" },
-    { text: "Settles", kind: "number" },
-    { text: "Controlled", kind: "number" },
-  ].slice(0, controls ? 6 : 5);
-  const rows = mostUrgent(modes, MAX_ROWS).map((mode) => row(mode, limits).slice(0, headings.length));
-  show("modes", table(headings, rows), legend(limits, controls));
-
-  const shaped = mostUrgent(modes.filter((mode) => mode.shape.length), MAX_SHAPES);
-  const letters = clamp(Math.max(...shaped.flatMap((mode) => mode.shape.map(({ name }) => name.length))), 3, 16);
-  byId("shapes").style.setProperty("--letters", letters);
-  const fitting = letters > MAX_LETTERS_SIDE_BY_SIDE ? mostUrgent(shaped, MAX_SHAPES / 2) : shaped;
-  show("shapes", fitting.map((mode) => compass(mode, letters)));
+    { text: "Damping now", kind: "number" },
+    { text: controls ? "Without control" : "Settles", kind: "number" },
+  ];
+  const marks = modes.map((mode) => ({ "data-mode": mode.id, class: mode === chosen ? "chosen" : "" }));
+  show("modes", table(headings, modes.map((mode) => row(mode, mode === chosen, controls)), marks));
 }
 
-function row(mode, limits) {
-  const head = [number(mode.frequency_hz, 2, "Hz"), tag(mode.verdict.level, mode.verdict.title)];
-  if (mode.kind === "forced") return [...head, mode.verdict.text, "–", "–", "–"];
+function showShape(mode) {
+  show("shapes-note", mode ? `of ${number(mode.frequency_hz, 2, "Hz")}: who swings against whom; ${size(mode)}` : "");
+  if (!mode?.shape.length) return show("shapes", empty(mode ? "It has no shape." : "No mode to show."));
+  show("shapes", compass(mode, clamp(Math.max(...mode.shape.map(({ name }) => name.length)), 3, 16)));
+}
+
+function row(mode, isChosen, controls) {
+  const attributes = { type: "button", id: `mode-${mode.id}`, "aria-current": isChosen };
+  const head = [html("button", attributes, number(mode.frequency_hz, 2, "Hz")), tag(mode.level, mode.rating)];
+  if (mode.kind === "forced") return [...head, mode.source ? `Likeliest source: ${mode.source}` : "No source found", "–", "–"];
   const [low, high] = mode.damping_interval_pct;
-  const halfWidth = low === null || high === null ? null : (high - low) / 2;
-  return [
-    ...head,
-    gauge(mode, limits),
-    [html("b", {}, number(mode.damping_pct, 1, "%")), html("small", {}, ` ±${number(halfWidth, 1)}`)],
-    mode.settling_s === null ? "never" : number(mode.settling_s, 0, "s"),
-    html("b", {}, number(mode.closed_loop_damping_pct, 1, "%")),
-  ];
+  const error = html("small", {}, ` ±${number(low === null || high === null ? null : (high - low) / 2, 1)}`);
+  const now = [html("b", {}, number(mode.damping_now_pct, 1, "%"))];
+  now.push(mode.basis === "open_loop" ? error : html("small", { class: "basis" }, ` ${mode.basis}`));
+  const settles = mode.settling_s === null ? "never" : number(mode.settling_s, 0, "s");
+  const without = [number(mode.damping_pct, 1, "%"), mode.basis !== "open_loop" && error];
+  return [...head, gauge(mode), now, controls ? [without, html("small", {}, `, settles ${mode.settling_s === null ? "" : "in "}${settles}`)] : settles];
 }
 
 const openMark = (x, y) => svg("circle", { cx: x, cy: y, r: 5, class: "open-mark" });
-const closedMark = (x, y) => svg("path", { d: `M${x} ${y - 7}l7 7-7 7-7-7z`, class: "closed-mark" });
+const closedMark = (x, y, kind = "") => svg("path", { d: `M${x} ${y - 7}l7 7-7 7-7-7z`, class: `closed-mark ${kind}` });
 
 function gaugeAxis() {
   const ticks = [0, 10, 20, 30].map((percent) => label(gaugeX(percent), 9, `${percent} %`, "middle dim fixed"));
   return chart(GAUGE.width, 16, "Damping, from 0 to 30 %", ticks);
 }
 
-function gauge(mode, limits) {
+function gauge(mode) {
   const middle = GAUGE.height / 2;
   const zone = (toPct, kind) => box(0, middle - 8, gaugeX(toPct), middle + 8, kind);
   const [low, high] = mode.damping_interval_pct;
   const [open, target] = [gaugeX(mode.damping_pct), gaugeX(mode.target_pct)];
-  const closed = mode.closed_loop_damping_pct === null ? null : gaugeX(mode.closed_loop_damping_pct);
+  const closed = mode.basis === "open_loop" ? null : gaugeX(mode.damping_now_pct);
   return chart(
     GAUGE.width,
     GAUGE.height,
     `${number(low, 1)} to ${number(high, 1, "%")}`,
     box(0, middle - 8, GAUGE.width, middle + 8, "track"),
-    zone(limits.warning_damping_pct, "zone warning"),
-    zone(limits.alarm_damping_pct, "zone alarm"),
+    zone(mode.warning_pct, "zone warning"),
+    zone(mode.alarm_pct, "zone alarm"),
     line(gaugeX(0), middle - 8, gaugeX(0), middle + 8, "zero"),
     mode.target_pct !== null && line(target, 1, target, GAUGE.height - 1, "target-mark"),
-    closed !== null && [line(open, middle, closed, middle, "shift"), closedMark(closed, middle)],
+    closed !== null && [line(open, middle, closed, middle, "shift"), closedMark(closed, middle, mode.basis)],
     line(gaugeX(low ?? -100), middle, gaugeX(high ?? 100), middle, "interval"),
     openMark(open, middle),
   );
 }
 
-function legend(limits, controls) {
+function legend(limits, mode, controls) {
   const key = (mark, text) => html("span", {}, svg("svg", { viewBox: "0 0 28 16", "aria-hidden": true }, mark), text);
   return html(
     "p",
@@ -98,7 +85,7 @@ function legend(limits, controls) {
     key(line(14, 0, 14, 16, "target-mark"), `target: ${limits.min_damping_pct} % and ${limits.max_settling_s} s`),
     key(
       [box(2, 0, 26, 16, "zone warning"), box(2, 0, 16, 16, "zone alarm")],
-      `alarm under ${limits.alarm_damping_pct} %, warning under ${limits.warning_damping_pct} %`,
+      `alarm under ${mode.alarm_pct} %, warning under ${mode.warning_pct} %`,
     ),
   );
 }
@@ -106,7 +93,7 @@ function legend(limits, controls) {
 function size({ amplitude, unit }) {
   const millihertz = { Hz: 1000, "rad/s": 1000 / (2 * Math.PI) }[unit];
   const [value, shownUnit] = millihertz ? [millihertz * amplitude, "mHz"] : [amplitude, unit];
-  return value ? `${Number(value.toPrecision(2))} ${shownUnit} rms` : "";
+  return value ? `${Number(value.toPrecision(2))} ${shownUnit} rms` : "too small to size";
 }
 
 // Machines of one area point the same way, so their names are listed on that side, the largest first.
@@ -130,7 +117,7 @@ function compass(mode, letters) {
         ];
       }),
   );
-  const picture = chart(
+  return chart(
     width,
     height,
     `Shape of the ${number(mode.frequency_hz, 2, "Hz")} mode`,
@@ -142,6 +129,4 @@ function compass(mode, letters) {
       svg("circle", { cx: tip.x, cy: tip.y, r: 2.8, class: "tip" }, svg("title", {}, tip.name)),
     ]),
   );
-  const caption = [html("b", {}, number(mode.frequency_hz, 2, "Hz")), html("small", {}, ` ${size(mode)}`)];
-  return html("figure", {}, picture, html("figcaption", {}, caption));
 }

@@ -1,8 +1,8 @@
 // Scales, axes and paths that the charts share.
 
-import { byId, clockTime, svg } from "./dom.js";
+import { byId, clockTime, day, svg } from "./dom.js";
 
-const TIME_STEPS_S = [5, 10, 15, 30, 60, 120, 300, 600, 900, 1800];
+const TIME_STEPS_S = [5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
 
 export const scale = (from, to, start, end) => (value) => start + ((value - from) / (to - from)) * (end - start);
 
@@ -54,10 +54,11 @@ export function curve(points, maxGapS, x, y, kind) {
 }
 
 export function timeAxis(startS, endS, x, top, bottom, rem) {
-  const stepS = TIME_STEPS_S.find((step) => x(startS + step) - x(startS) > 6 * rem) ?? 3600;
+  const stepS = TIME_STEPS_S.find((step) => x(startS + step) - x(startS) > 6 * rem) ?? 2 * 86400;
   const ticks = [];
   for (let timeS = Math.ceil(startS / stepS) * stepS; timeS <= endS; timeS += stepS) {
-    const text = stepS < 60 ? clockTime(timeS) : clockTime(timeS).slice(0, 5);
+    const time = stepS < 60 ? clockTime(timeS) : clockTime(timeS).slice(0, 5);
+    const text = stepS >= 3600 && timeS % 86400 === 0 ? day(timeS) : time;
     ticks.push(line(x(timeS), top, x(timeS), bottom, "grid"), label(x(timeS), bottom + 0.8 * rem, text, "middle dim"));
   }
   return ticks;

@@ -1,4 +1,4 @@
-// Live swings and setpoints: a named lane for each signal, all on one scale.
+// Live swings and setpoints: a named lane for each signal, with one scale for each unit.
 
 import { empty, shorten, show, svg } from "./dom.js";
 import { actingBands, chart, clamp, curve, label, line, roomFor, roundUp, scale, timeAxis } from "./plot.js";
@@ -18,13 +18,14 @@ export function showTraces(traces, status, spanS) {
   const visible = traces.filter((trace) => trace.time_s >= startS);
   const acting = visible.flatMap((trace) => trace.times_s.map((timeS) => [timeS, trace.acting || null]));
   const swings = collect(visible, "swing_hz", 1000, startS);
-  const letters = clamp(Math.max(...swings.map(({ name }) => name.length)), 3, innerWidth < 700 ? 6 : 16);
+  const letters = clamp(Math.max(...[...swings, ...status.actuators].map(({ name }) => name.length)), 3, innerWidth < 700 ? 6 : 16);
   const view = { startS, endS, letters, acting: acting.filter(([timeS]) => timeS >= startS), name: actingName(status) };
 
   const about = status.generators.length ? "speed about the centre of inertia" : "frequency about its recent mean";
   showLanes("swings", swings, view, "mHz", about, "No data in this time.");
-  const setpoints = collect(visible, "setpoint_mw", 1, startS).filter((series) => series.peak > 0);
-  const meaning = status.mode === "shadow" ? "would-be, not written" : "power added to the schedule";
+  const setpoints = collect(visible, "setpoints", 1, startS).filter((series) => series.peak > 0);
+  for (const series of setpoints) series.unit = status.actuators.find(({ name }) => name === series.name)?.unit;
+  const meaning = status.mode === "shadow" ? "would-be, not written" : "added to the schedule";
   showLanes("setpoints", setpoints, view, "MW", meaning, "All zero in this time.");
 }
 
@@ -64,23 +65,25 @@ function showLanes(id, all, { startS, endS, acting, name, letters }, unit, meani
   const [top, bottom, left, right] = [1.2 * rem, height - 1.4 * rem, (1 + 0.58 * letters) * rem, width - 5.8 * rem];
   const laneHeight = (bottom - top) / lanes.length;
   const x = scale(startS, endS, left, right);
-  const range = roundUp(Math.max(0.01, ...lanes.map((series) => series.peak)));
+  const unitOf = (series) => series.unit ?? unit;
+  const rangeOf = (series) => roundUp(Math.max(1e-4, ...lanes.filter((each) => unitOf(each) === unitOf(series)).map(({ peak }) => peak)));
+  const mixed = new Set(lanes.map(unitOf)).size > 1;
 
   const drawn = lanes.map((series, index) => {
     const middle = top + (index + 0.5) * laneHeight;
-    const y = scale(0, range, middle, middle - laneHeight / 2);
+    const y = scale(0, rangeOf(series), middle, middle - laneHeight / 2);
     const shortName = label(left - 0.5 * rem, middle, shorten(series.name, letters), "end name");
     return [
       line(left, middle, right, middle, "grid"),
       svg("g", {}, svg("title", {}, series.name), shortName),
       curve(series.points, MAX_GAP_S, x, y, id),
+      (mixed || !index) && [
+        svg("path", { d: `M${right + 0.3 * rem} ${middle - laneHeight / 2 + 1}h${0.3 * rem}v${laneHeight - 2}h${-0.3 * rem}`, class: "bracket" }),
+        label(right + 0.9 * rem, middle, `±${rangeOf(series)} ${unitOf(series)}`),
+      ],
     ];
   });
-  const scaleBar = [
-    svg("path", { d: `M${right + 0.3 * rem} ${top}h${0.3 * rem}v${laneHeight}h${-0.3 * rem}`, class: "bracket" }),
-    label(right + 0.9 * rem, top + laneHeight / 2, `±${range} ${unit}`),
-  ];
   const bands = actingBands(acting, MAX_GAP_S, x, top, bottom, rem, name);
   const axis = timeAxis(startS, endS, x, top, bottom, rem);
-  show(id, chart(width, height, `${id}, each within ±${range} ${unit}`, bands, axis, drawn, scaleBar));
+  show(id, chart(width, height, `${id}: ${meaning}`, bands, axis, drawn));
 }
