@@ -36,10 +36,12 @@ def test_actuator(
     from wadc.support.json import plain
 
     site = load_site(site_file)
-    actuator = next((each for each in site.actuators if each.generator == generator), None)
+    actuator = next((each for each in site.actuators if generator in (each.name, each.generator)), None)
     if actuator is None:
-        names = ", ".join(each.generator for each in site.actuators) or "none"
+        names = ", ".join(each.generator for each in site.actuators if each.generator) or "none"
         raise BadInput(f"{site_file}: no [[actuator]] has generator = {generator!r}; those that have one: {names}")
+    if not actuator.generator:
+        raise BadInput(f"{site_file}: {generator!r} has no `generator` to be measured at; `wadc identify` tests it")
     probe = Probe.for_actuator(actuator, amplitude_mw, seconds)
     who = identify(os.getpid(), os.getuid())
     with claim_actuators([actuator]):

@@ -61,14 +61,14 @@ def replay(
 
 
 def _document(event: "Event", result: "Replay | None") -> dict[str, Any]:
+    from wadc.replay.rerun import recorded_site
+
     document = {"triggers": [each._asdict() for each in event.triggers], "complete": event.complete}
     document["signals"] = len(event.signals.names) if event.signals else 0
     if event.take and result:
-        peaks_mw = abs(event.take.calls["mw"]).max(axis=0, initial=0.0)
-        document |= {
-            "frames": len(event.take.frames),
-            "peak_mw": dict(zip(event.take.actuators, peaks_mw, strict=True)),
-        }
+        peaks = dict(zip(event.take.actuators, abs(event.take.calls["mw"]).max(axis=0, initial=0.0), strict=True))
+        in_mw = [actuator.name for actuator in recorded_site(event).actuators if actuator.quantity == "MW"]
+        document |= {"frames": len(event.take.frames), "peaks": peaks, "peak_mw": {name: peaks[name] for name in in_mw}}
         document |= {"same": result.same, "error_mw": result.error_mw, "changed_keys": result.changed_keys}
         document |= {"states": [each._asdict() for each in event.take.changes]}
         document |= {"replayed_states": [each._asdict() for each in result.changes]}
@@ -76,7 +76,7 @@ def _document(event: "Event", result: "Replay | None") -> dict[str, Any]:
 
 
 def _lines(event: "Event", result: "Replay | None") -> list[str]:
-    from wadc.replay.rerun import verdict
+    from wadc.replay.rerun import recorded_site, verdict
     from wadc.support.text import utc
 
     zero_s, document = event.triggers[0].time_s, _document(event, result)
@@ -86,8 +86,9 @@ def _lines(event: "Event", result: "Replay | None") -> list[str]:
     if event.signals:
         lines.append(f"{len(event.signals.time_s)} samples of {len(event.signals.names)} monitored signals.")
     if not (event.take and result):
-        return [*lines, "It holds no generators, so there are no setpoints to replay."]
-    peaks = ", ".join(f"{name} {mw:.2f} MW" for name, mw in document["peak_mw"].items() if mw)
+        return [*lines, "It holds no feedback signals, so there are no setpoints to replay."]
+    units = {actuator.name: actuator.quantity for actuator in recorded_site(event).actuators}
+    peaks = ", ".join(f"{name} {peak:.3g} {units[name]}" for name, peak in document["peaks"].items() if peak)
     lines.append(f"{document['frames']} frames; largest setpoints: {peaks or 'none'}.")
     lines += [f"{each.time_s - zero_s:+.2f} s {each.state}: {each.reason}" for each in event.take.changes]
     lines += [verdict(result, zero_s), *result.changed_keys]

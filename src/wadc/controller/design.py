@@ -1,5 +1,6 @@
 """A design: the immutable control law that the worker hands to the frame path, and its stored form."""
 
+import hashlib
 import json
 import math
 from collections.abc import Mapping
@@ -112,13 +113,23 @@ class Design:
         """For each input, whether it holds the common frequency."""
         return np.array([name not in self.absolute for name in self.inputs])
 
+    @cached_property
+    def digest(self) -> str:
+        """The hash by which an engineer approves it. It covers all that decides the setpoints."""
+        law = [self.actuators, self.inputs, self.absolute, float(self.rate_hz)]
+        text = json.dumps(law + [getattr(self, name).tolist() for name in MATRICES])
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
+
     def renamed(self, actuators: Mapping[str, str]) -> "Design":
         names = tuple(actuators.get(name, name) for name in self.actuators)
         return self if names == self.actuators else replace(self, actuators=names)
 
     def summary(self) -> dict[str, Any]:
         """All but the matrices, for a journal or a page."""
-        values = {key: getattr(self, key) for key in FIRST_KEYS + ADDED_KEYS} | {"generators": self.actuators}
+        values = {key: getattr(self, key) for key in FIRST_KEYS + ADDED_KEYS} | {
+            "generators": self.actuators,
+            "hash": self.digest,
+        }
         return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
 
     def to_json(self) -> str:

@@ -13,8 +13,9 @@ from wadc.estimator.machines import Machine
 from wadc.gateway.analysis.analyst import Analyst
 from wadc.gateway.analysis.judgement import Judgement
 from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline
-from wadc.gateway.messages.assessment import Assessment, machine_setup
+from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.blocks import Block
+from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.site import Site, parse_site
 
@@ -33,19 +34,24 @@ class Plant(Protocol):
 
 
 def site_for(machines: Sequence[Machine], actuations: Sequence[Actuation], **tables: dict[str, Any]) -> Site:
-    """An armed site with made-up addresses. `tables` add to its tables, as in `estimator={"window_s": 120}`."""
+    """An armed site with made-up addresses: with no machines, a field site.
+
+    `tables` add to its tables, as in `estimator={"window_s": 120}`.
+    """
     generators = [
         {key: value if key == "name" else float(value) for key, value in asdict(machine).items()}
         | {"station": machine.name, "voltage": "V1", "current": "I1"}
         for machine in machines
     ]
-    actuators = [
-        {"name": each.name, "generator": each.generator or each.name, "url": f"modbus://127.0.0.1:{5020 + k}"}
-        | {"limit_mw": float(each.maximum), "absorb_limit_mw": float(-each.minimum)}
-        | {"lag_s": float(each.lag_s), "dead_time_s": float(each.dead_time_s)}
-        | ({"max_ramp_mw_s": float(each.ramp_per_s)} if math.isfinite(each.ramp_per_s) else {})
-        for k, each in enumerate(actuations)
-    ]
+    actuators = []
+    for k, each in enumerate(actuations):
+        unit, generator = each.unit.lower(), each.generator or (each.name if machines else None)
+        actuators.append(
+            {"name": each.name, "generator": generator, "url": f"modbus://127.0.0.1:{5020 + k}"}
+            | {f"limit_{unit}": float(each.maximum), f"absorb_limit_{unit}": float(-each.minimum)}
+            | {"lag_s": float(each.lag_s), "dead_time_s": float(each.dead_time_s)}
+            | ({f"max_ramp_{unit}_s": float(each.ramp_per_s)} if math.isfinite(each.ramp_per_s) else {})
+        )
     defaults: dict[str, dict[str, Any]] = {"gateway": {"mode": "control"}, "control": {"start_armed": True}}
     settings = {name: defaults.get(name, {}) | tables.get(name, {}) for name in defaults | tables}
     source = {"name": "simulation", "url": "tcp://127.0.0.1:4712", "idcode": 1}
@@ -55,7 +61,7 @@ def site_for(machines: Sequence[Machine], actuations: Sequence[Actuation], **tab
 class Offline:
     """A plant in the loop. Between runs a caller may change `delay_s`, `spoil`, `available` and `permitted`.
 
-    `plant_names` are the plant's machines, where the site has only some of them.
+    `plant_names` are the plant's stations and `plant_actuators` its actuators, by default the site's generators.
     """
 
     def __init__(
@@ -66,24 +72,27 @@ class Offline:
         delay_s: float = 0.02,
         plant_names: Sequence[str] | None = None,
         frozen: Design | None = None,
+        plant_actuators: Sequence[str] | None = None,
     ) -> None:
         self.site, self.plant, self.delay_s, self.rate_hz = site, plant, delay_s, plant.rate_hz
         self.spoil: Callable[[Instant], Instant | None] | None = None  # None from it is a lost instant
         self.available, self.permitted = np.ones(len(site.actuators), dtype=bool), True
         self.assessment, self.judgement = Assessment(), Judgement(site)
         self.on_assessment: Callable[[Assessment], None] = lambda assessment: None
-        self.setup = machine_setup(site, self.rate_hz, nominal_hz)
+        buses = [FeedbackSignal(name, "bus", True) for name in site.control.signals or plant_names or ()]
+        self.pipeline = Pipeline(site, self.rate_hz, self._write, self._push, feedback=buses if site.is_field else ())
+        self.setup = self.pipeline.sensing.setup(self.rate_hz, nominal_hz)
         self.analyst = Analyst(site, frozen)
         self.analyst.set_up(self.setup)
         self._pushed = False
-        self.pipeline = Pipeline(site, self.rate_hz, self._write, self._push)
         self.calls: Any = self.pipeline  # or a recorder's tape around it
         names = list(plant_names or self.pipeline.names)
         self._metered = np.array([names.index(name) for name in self.pipeline.names])
-        self._driven = np.array([names.index(actuator.generator) for actuator in site.actuators], dtype=int)
+        inputs = list(plant_actuators or names)
+        self._driven = np.array([inputs.index(each.generator or each.name) for each in site.actuators], dtype=np.int64)
         self.tick = round(START_S * self.rate_hz)
         self._arriving: deque[tuple[float, Instant]] = deque()
-        self._held_mw, self._energy_mws = np.zeros(len(names)), np.zeros(len(names))
+        self._held_mw, self._energy_mws = np.zeros(len(inputs)), np.zeros(len(inputs))
         self._now_s = self._held_s = self.time_s
         self._feedback = Feedback.healthy(len(site.actuators))
 

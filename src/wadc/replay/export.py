@@ -8,6 +8,8 @@ from wadc.gateway.messages import quality
 from wadc.gateway.messages.instant import AMPERES_IM, AMPERES_RE, FREQUENCY_HZ, VOLTS_IM, VOLTS_RE
 from wadc.gateway.state.event import STEP, Event, PipelineRecord, SignalRecord
 from wadc.recordings.formats.export import StationSeries, write_comtrade, write_csv
+from wadc.replay.rerun import recorded_site
+from wadc.site import Actuator
 from wadc.support.errors import BadInput
 
 STAT = {quality.GOOD: 0x0000, quality.UNSYNCHRONISED: 0x2000}
@@ -31,18 +33,22 @@ def phasors(take: PipelineRecord) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return volts, amperes, values[..., FREQUENCY_HZ]
 
 
-def _machines(take: PipelineRecord) -> Table:
+def _machines(take: PipelineRecord, actuators: list[Actuator]) -> Table:
     """A row for each frame, with the setpoints that answered it and the latest readbacks."""
     steps, (volts, amperes, hertz), stations = take.calls[take.calls["kind"] == STEP], phasors(take), []
+    acted = {
+        actuator.generator or f"actuator {actuator.name}": {
+            "setpoint": (actuator.quantity, steps["mw"][:, k]),
+            "delivered": (actuator.quantity, steps["delivered_mw"][:, k]),
+            "in_loop": ("", steps["enabled"][:, k].astype(float)),
+        }
+        for k, actuator in enumerate(actuators)
+    }
     for m, name in enumerate(take.generators):
-        analogs = {}
-        if name in take.actuators:
-            k = take.actuators.index(name)
-            analogs = {"setpoint": ("MW", steps["mw"][:, k]), "delivered": ("MW", steps["delivered_mw"][:, k])}
-            analogs["in_loop"] = ("", steps["enabled"][:, k].astype(float))
+        analogs = acted.pop(name, {})
         stat = np.array([STAT.get(code, STAT_BAD) for code in take.frames["quality"][:, m]])
         stations.append(StationSeries(name, {"V1": volts[:, m]}, {"I1": amperes[:, m]}, hertz[:, m], stat, analogs))
-    return frame_times_s(take), stations
+    return frame_times_s(take), stations + [StationSeries(name, analogs=analogs) for name, analogs in acted.items()]
 
 
 def _signals(signals: SignalRecord) -> Table:
@@ -54,7 +60,7 @@ def _tables(event: Event, path: Path) -> dict[Path, Table]:
     """Machines and signals run on clocks of their own, so a record with both gives a second file, NAME-signals."""
     tables = {}
     if event.take and len(event.take.frames):
-        tables[path] = _machines(event.take)
+        tables[path] = _machines(event.take, recorded_site(event).actuators)
     if event.signals:
         tables[path.with_stem(f"{path.stem}-signals") if tables else path] = _signals(event.signals)
     return tables

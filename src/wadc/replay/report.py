@@ -64,7 +64,7 @@ def _tabulate(page: Page, event: Event, take: PipelineRecord) -> None:
     if known := designs(event):
         page.heading("Designs")
         page.table(
-            ["Version", "Generators", "Modes, Hz", "Delay, ms", "Delay margin, ms", "Meets the limits"],
+            ["Version", "Actuators", "Modes, Hz", "Delay, ms", "Delay margin, ms", "Meets the limits"],
             [
                 (
                     *(design.version, ", ".join(design.actuators), ", ".join(f"{hz:.2f}" for hz in design.modes_hz)),
@@ -85,7 +85,7 @@ def _tabulate(page: Page, event: Event, take: PipelineRecord) -> None:
     skipped = int(np.maximum(np.diff(take.frames["tick"]) - 1, 0).sum())
     page.text(f"{len(codes)} frames at {take.rate_hz:g} a second; {skipped} more never came.")
     if faults:
-        page.table(["Generator", "On arrival", "Frames"], faults)
+        page.table(["Station", "On arrival", "Frames"], faults)
 
 
 def _broken(time_s: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +111,7 @@ def _finish(axes: list[Axes], event: Event) -> None:
 
 def _swing_mhz(site: Site, speed_rad_s: np.ndarray, rate_hz: float) -> np.ndarray:
     speed = np.ma.masked_invalid(speed_rad_s)
-    weights = [generator.inertia_s * generator.rating_mva for generator in site.generators]
+    weights = [generator.inertia_s * generator.rating_mva for generator in site.generators] or None
     swing = (speed - np.ma.average(speed, axis=1, weights=weights)[:, None]).filled(np.nan) * 1000 / math.tau
     width = min(len(swing), max(1, round(SMOOTH_S * rate_hz)))
     return np.apply_along_axis(np.convolve, 0, swing, np.ones(width) / width, "same")
@@ -137,11 +137,12 @@ def _plot_take(page: Page, event: Event, site: Site, take: PipelineRecord, repla
             each.plot(read_s - zero_s, delivered_mw, ".", markersize=2.5, gid="read back", rasterized=True)
         if not replay.same:
             each.plot(sent_s, replay.mw[shown, k], "--", color=COLOURS[2], gid="replayed", rasterized=True)
-        each.set_ylabel(f"{take.actuators[k][:20]}, MW")
+        each.set_ylabel(f"{take.actuators[k][:20]}, {site.actuators[k].quantity}")
     _finish(axes, event)
+    speeds = "bus frequencies" if take.feedback else "rotor speeds"
     page.figure(
         figure,
-        "Above, the rotor speeds that swing most, about their centre of inertia, by the PMUs' time. "
+        f"Above, the {speeds} that swing most, about their centre, by the PMUs' time. "
         + ("Below, each actuator that acted, by the gateway's clock. " if used else "No actuator acted. ")
         + "Dotted lines are triggers.",
     )

@@ -23,7 +23,7 @@ WIRING = {"url", "unit", "registers", "station", "station_idcode", "voltage", "c
 @dataclass(frozen=True)
 class Replay:
     mw: np.ndarray  # [calls, actuators]
-    speed_rad_s: np.ndarray  # [frames, generators]
+    speed_rad_s: np.ndarray  # [frames, points]
     changes: list[Change]
     error_mw: float
     first_difference_s: float | None
@@ -36,11 +36,11 @@ class Replay:
 
 def verdict(replay: Replay, trigger_s: float) -> str:
     if replay.first_difference_s is None:
-        closeness = f"to within {replay.error_mw:.2g} MW" if replay.error_mw else "exactly"
+        closeness = f"to within {replay.error_mw:.2g}" if replay.error_mw else "exactly"
         return f"The replay gives the recorded states and setpoints {closeness}."
     return (
         f"The replay differs from the record from {replay.first_difference_s - trigger_s:+.2f} s on, "
-        f"by up to {replay.error_mw:.3g} MW."
+        f"by up to {replay.error_mw:.3g} in a setpoint's unit."
     )
 
 
@@ -62,9 +62,14 @@ def replay(event: Event, site: Site) -> Replay:
     """With this site's settings, but in the mode that the gateway was in."""
     take, then = event.take, recorded_site(event)
     assert take is not None
-    _check_names("[[generator]]", [generator.name for generator in site.generators], take.generators, event)
+    _check_names(
+        "[[generator]]",
+        [generator.name for generator in site.generators],
+        [] if take.feedback else take.generators,
+        event,
+    )
     _check_names("[[actuator]]", [actuator.name for actuator in site.actuators], take.actuators, event)
-    pipeline = Pipeline(site.model_copy(update={"gateway": then.gateway}), take.rate_hz)
+    pipeline = Pipeline(site.model_copy(update={"gateway": then.gateway}), take.rate_hz, feedback=take.feedback)
     known = designs(event)
     try:
         pipeline.restore(take.checkpoint)
@@ -95,7 +100,7 @@ def _run(
             row, frame = next(frames)
             values, quality = frame["values"].copy(), frame["quality"].copy()
             pipeline.step(Instant(int(frame["tick"]), values, quality, float(frame["arrival_s"])), now_s, feedback)
-            speed_rad_s[row] = pipeline.sensing.signals
+            speed_rad_s[row] = pipeline.sensing.rotors.speed_rad_s
         elif call["kind"] == COMMAND:
             kind, text, number, step_s = next(orders)
             design = None if number is None else known[number]

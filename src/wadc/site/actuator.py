@@ -11,6 +11,8 @@ from wadc.actuator_bridge.modbus.registers import Contact, RegisterMap
 from wadc.actuator_bridge.modbus.url import parse_url
 from wadc.site.table import Idcode, Name, Table
 
+QUANTITIES = {"mw": "MW", "mvar": "Mvar", "pu": "pu"}  # by the ending of their keys
+
 
 def _modbus_url(url: str) -> str:
     parse_url(url)
@@ -23,20 +25,47 @@ Registers = create_model("Registers", __base__=Table, __module__=__name__, **_RE
 
 
 class Actuator(Table):
-    """A fast source of power at a generator's bus."""
+    """Something that the gateway may modulate. Its limit gives the unit of its setpoint and readback."""
 
-    given_name: Name | None = Field(default=None, alias="name")
-    generator: Name
+    given_name: Name | None = Field(default=None, alias="name", description="Its name; by default its `generator`.")
+    generator: Name | None = Field(
+        default=None,
+        description="The machine at whose bus it gives power. Without it, `wadc identify` measures what it does.",
+    )
     url: ModbusUrl
     unit: int = Field(default=1, ge=0, le=255)
-    limit_mw: float = Field(gt=0, le=1e5)
+    limit_mw: float | None = Field(default=None, gt=0, le=1e5, description="The largest setpoint of active power.")
+    limit_mvar: float | None = Field(default=None, gt=0, le=1e5, description="The same, of reactive power.")
+    limit_pu: float | None = Field(default=None, gt=0, le=1, description="The same, of a voltage reference.")
     absorb_limit_mw: float | None = Field(
-        default=None, gt=0, le=1e5
-    )  # where it can take less, or more, than it can give
-    lag_s: float = Field(default=0.05, ge=0, le=10)
-    dead_time_s: float = Field(default=0.0, ge=0, le=2)
-    max_ramp_mw_s: float | None = Field(default=None, gt=0)
+        default=None, gt=0, le=1e5, description="The limit below zero, if it differs."
+    )
+    absorb_limit_mvar: float | None = Field(default=None, gt=0, le=1e5, description="The same, in Mvar.")
+    absorb_limit_pu: float | None = Field(default=None, gt=0, le=1, description="The same, in per unit.")
+    lag_s: float = Field(
+        default=0.05, ge=0, le=10, description="Its first-order lag, until `wadc identify` has measured it."
+    )
+    dead_time_s: float = Field(default=0.0, ge=0, le=2, description="Its dead time, likewise.")
+    max_ramp_mw_s: float | None = Field(default=None, gt=0, description="How fast the setpoint may change.")
+    max_ramp_mvar_s: float | None = Field(default=None, gt=0, description="The same, in Mvar.")
+    max_ramp_pu_s: float | None = Field(default=None, gt=0, description="The same, in per unit.")
     registers: Registers | None = None  # type: ignore[valid-type]
+
+    @model_validator(mode="after")
+    def _has_a_name_and_one_unit(self) -> Self:
+        if not self.name:
+            raise ValueError("needs a `name`")
+        if sum(getattr(self, f"limit_{unit}") is not None for unit in QUANTITIES) != 1:
+            raise ValueError("needs one of `limit_mw`, `limit_mvar` and `limit_pu`, which gives its setpoint's unit")
+        for unit in QUANTITIES.keys() - {self._suffix}:
+            for key in (f"absorb_limit_{unit}", f"max_ramp_{unit}_s"):
+                if getattr(self, key) is not None:
+                    raise ValueError(f"`{key}` is not in the unit of `limit_{self._suffix}`")
+        if self.generator and self.limit_mw is None:
+            raise ValueError(
+                f"`generator` is for active power; with `limit_{self._suffix}`, give a `name` in its place"
+            )
+        return self
 
     @model_validator(mode="after")
     def _registers_carry_the_limits(self) -> Self:
@@ -55,12 +84,16 @@ class Actuator(Table):
 
     @property
     def name(self) -> str:
-        return self.given_name or self.generator
+        return self.given_name or self.generator or ""
 
     @property
     def quantity(self) -> str:
         """The unit of its setpoint and readback."""
-        return "MW"
+        return QUANTITIES[self._suffix]
+
+    @property
+    def _suffix(self) -> str:
+        return "mw" if self.limit_mw else "mvar" if self.limit_mvar else "pu"
 
     @property
     def register_map(self) -> RegisterMap:
@@ -74,15 +107,15 @@ class Actuator(Table):
 
     @property
     def minimum(self) -> float:
-        return -(self.absorb_limit_mw or self.limit_mw)
+        return -(self.absorb_limit_mw or self.absorb_limit_mvar or self.absorb_limit_pu or self.maximum)
 
     @property
     def maximum(self) -> float:
-        return self.limit_mw
+        return self.limit_mw or self.limit_mvar or self.limit_pu or 0.0
 
     @property
     def ramp_per_s(self) -> float:
-        return self.max_ramp_mw_s or math.inf
+        return self.max_ramp_mw_s or self.max_ramp_mvar_s or self.max_ramp_pu_s or math.inf
 
 
 def refuse_shared_registers(actuators: Sequence[Actuator]) -> None:

@@ -14,6 +14,7 @@ from wadc.site.table import Listen, Name, SitePath, Table, host_and_port
 from wadc.site.wiring import Generator, Signal, Source
 
 VERSION = 1
+MAX_FEEDBACK = 100
 
 
 def _rising(pair: list[float]) -> list[float]:
@@ -96,6 +97,11 @@ class Control(Table):
     max_gain: float | None = Field(default=None, gt=0)
     min_redesign_s: float | None = Field(default=None, ge=0)
     frozen_design: SitePath | None = None
+    signals: list[Name] = Field(
+        default=[],
+        max_length=MAX_FEEDBACK,
+        description="On a field site, the stations and `[[signal]]` tables that may serve as feedback; by default all.",
+    )
 
     @field_validator("band_hz")
     @classmethod
@@ -143,6 +149,11 @@ class Site(Table):
     signals: list[Signal] = Field(default=[], alias="signal", max_length=4000)
     actuators: list[Actuator] = Field(default=[], alias="actuator", max_length=200)
 
+    @property
+    def is_field(self) -> bool:
+        """Whether it controls from PMUs on buses, with no machine data."""
+        return self.gateway.mode != "monitor" and not self.generators
+
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
         names = [generator.name for generator in self.generators]
@@ -153,17 +164,26 @@ class Site(Table):
             "[[generator]] tables have the station and current",
             ((g.station_idcode, *((c.station or g.station, *c.names) for c in g.current)) for g in self.generators),
         )
-        _refuse_repeats("[[actuator]] tables have the generator", (a.generator for a in self.actuators))
+        _refuse_repeats("[[actuator]] tables have the generator", (a.generator for a in self.actuators if a.generator))
         _refuse_repeats("[[actuator]] tables have the name", (a.name for a in self.actuators))
         refuse_shared_registers(self.actuators)
         for actuator in self.actuators:
-            if actuator.generator not in names:
+            if actuator.generator is None and actuator.name in names:
+                raise ValueError(f"[[actuator]] {actuator.name!r} has a [[generator]]'s name, but no `generator` key")
+            if actuator.generator and actuator.generator not in names:
                 nearest = "".join(
                     f"; did you mean {n!r}?" for n in get_close_matches(actuator.generator, names, 1, 0.4)
                 )
                 raise ValueError(f"[[actuator]] generator = {actuator.generator!r} names no [[generator]]{nearest}")
-        if self.gateway.mode != "monitor" and (len(names) < 2 or not self.actuators):
-            raise ValueError(f'mode = "{self.gateway.mode}" needs at least two [[generator]] and one [[actuator]]')
+        if self.gateway.mode != "monitor" and (len(names) == 1 or not self.actuators):
+            raise ValueError(
+                f'mode = "{self.gateway.mode}" needs an [[actuator]], and either no [[generator]] or at least two'
+            )
+        _refuse_repeats("entries of [control] signals are", self.control.signals)
+        if self.control.signals and (names or len(self.control.signals) < 2):
+            raise ValueError("[control] signals is for a site with no [[generator]], and needs at least two names")
+        if self.is_field and self.control.design != "robust":
+            raise ValueError(f'[control] design = "{self.control.design}" needs [[generator]] tables')
         if self.estimator.method == "covariance" and len(names) < 2:
             raise ValueError('[estimator] method = "covariance" needs at least two [[generator]]')
         return self

@@ -49,7 +49,7 @@ class Acceptance:
 def judge(site: Site, actuator: Actuator, trial: Trial, transit_s: float = 0.0) -> Acceptance:
     spectra, fleet, top_hz = Spectra(trial), machines(site), site.control.band_hz[1]
     responses = {machine.name: spectra.response(m, machine, actuator.lag_s) for m, machine in enumerate(fleet)}
-    own, verdict = responses.pop(actuator.generator), Acceptance()
+    own, verdict = responses.pop(actuator.generator or ""), Acceptance()
     if own is None:
         raise JobFailed(f"too many of {actuator.generator}'s frames were missing or bad; the test says nothing")
     fit, lag_s, dead_time_s = own.balance, actuator.lag_s, actuator.dead_time_s + transit_s

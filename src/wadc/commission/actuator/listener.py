@@ -40,7 +40,7 @@ class Listener:
         wanted = site.permissive
         self.permissive = PolledPermissive(wanted.url, wanted.unit, wanted.contact) if wanted and wanted.url else None
 
-    def start_machines(self, rate_hz: int, nominal_hz: float) -> Callable[[Instant], None]:
+    def start_machines(self, rate_hz: int, nominal_hz: float, feedback: object = ()) -> Callable[[Instant], None]:
         self.rate_hz, self.nominal_hz = rate_hz, nominal_hz
         base_v = np.array([machine.rated_kv * 1e3 / math.sqrt(3) for machine in self._machines])
         self._rotors = Rotors(rate_hz, np.array([machine.reactance_ohm for machine in self._machines]), base_v)

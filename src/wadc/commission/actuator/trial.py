@@ -148,7 +148,7 @@ async def try_actuator(
     site: Site, actuator: Actuator, peak_mw: float, seconds: float, say: Callable[[str], None]
 ) -> Acceptance:
     """Raises JobFailed where the test could not be made, which says nothing about the actuator."""
-    listener, registers = Listener(site, actuator.generator), actuator.register_map
+    listener, registers = Listener(site, actuator.generator or ""), actuator.register_map
 
     async def once(registers: RegisterMap, seconds: float) -> Acceptance:
         probe = Probe.for_actuator(actuator, peak_mw, seconds, listener.rate_hz)

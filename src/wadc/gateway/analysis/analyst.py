@@ -120,7 +120,7 @@ class Analyst:
     def _start(self, setup: Setup) -> None:
         site, control = self._site, self._site.control
         self.watches[setup.lane] = LaneMeter(site, setup)
-        if setup.lane == CONTROL_LANE and site.gateway.mode != "monitor":
+        if setup.lane == CONTROL_LANE and site.gateway.mode != "monitor" and site.generators:
             bounds = {"max_gain": control.max_gain, "min_redesign_s": control.min_redesign_s}
             settings = PlannerSettings(
                 method=control.design,

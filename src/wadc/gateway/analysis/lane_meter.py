@@ -22,7 +22,8 @@ REWIND_S = 2.0
 class LaneMeter:
     def __init__(self, site: Site, setup: Setup) -> None:
         self.setup, self._period_s = setup, site.estimator.period_s
-        of_machines = setup.lane == CONTROL_LANE
+        of_machines = setup.lane == CONTROL_LANE and bool(site.generators)
+        self._terminal_signals = [setup.names.index(name) for name in setup.terminals]
         self.meter = ModeMeter(
             setup.names,
             setup.rate_hz,
@@ -65,7 +66,7 @@ class LaneMeter:
             values = block.columns["values"].reshape(len(signals), terminals, COLUMNS)
             phasors = np.ascontiguousarray(values[..., :4]).view(complex)
             if self.setup.lane == CONTROL_LANE:
-                phasors = np.where(np.isfinite(signals)[..., None], phasors, np.nan)
+                phasors = np.where(np.isfinite(signals[:, self._terminal_signals])[..., None], phasors, np.nan)
             self.meter.push_phasors(block.start_s, phasors[..., 0], phasors[..., 1])
         return block
 

@@ -44,7 +44,7 @@ def _judge(values: np.ndarray, state: np.ndarray, reactance_ohm: float, base_v: 
         voltage_pu = abs(volts) / base_v
         if voltage_pu > MAX_VOLTAGE_PU or abs(emf) > MAX_EMF_PU * base_v:
             code = ABSURD
-        elif voltage_pu < DEAD_PU or emf == volts:
+        elif voltage_pu < DEAD_PU or (reactance_ohm > 0 and emf == volts):
             code = DEAD
     if code == GOOD and repeated:
         code = FROZEN

@@ -1,24 +1,26 @@
 """From the sources' frames to the instants of two lanes. It takes the time as an argument, and does no I/O.
 
-The machines' lane is served within the call that brings the frame. The signals' lane is served from a bounded queue,
-a little at a time, so monitoring never stands between a frame and its setpoint, and is what gets shed first.
+The machines' lane, which on a field site holds the feedback signals, is served within the call that brings the frame.
+The signals' lane is served from a bounded queue, a little at a time, so monitoring never stands between a frame and its
+setpoint, and is what gets shed first.
 """
 
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from wadc.c37118 import DataFrame, Layout, Station
-from wadc.gateway.intake import signals
+from wadc.gateway.intake import field_feedback, signals
 from wadc.gateway.intake.channels import Point, generator_point, suggestion
 from wadc.gateway.intake.feed import Feed
 from wadc.gateway.intake.fleet_clock import FleetClock
 from wadc.gateway.intake.lane import Lane, common_rate_hz
 from wadc.gateway.intake.permissive import DigitalPermissive
+from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.site import Site
 
@@ -36,7 +38,9 @@ DROP_REASONS = ("late", "duplicate", "redundant", "future", "unused", "starting"
 class Consumer(Protocol):
     """Told when a lane starts, it answers with where that lane's instants go."""
 
-    def start_machines(self, rate_hz: int, nominal_hz: float) -> Callable[[Instant], None]: ...
+    def start_machines(
+        self, rate_hz: int, nominal_hz: float, feedback: Sequence[FeedbackSignal] = ()
+    ) -> Callable[[Instant], None]: ...
 
     def start_signals(self, watched: list[signals.Watched], rate_hz: int, nominal_hz: float) -> signals.Signals: ...
 
@@ -170,8 +174,9 @@ class Intake:
         now_s, stations = self._clock(), feed.layout.config.stations
         self._configured = sum(each.layout is not None for each in self.feeds)
         whole = feed.source.monitor_all
-        if whole or (whole is None and not any(station.name in self._named for station in stations)):
-            for station in stations:
+        whole = whole or (whole is None and not any(station.name in self._named for station in stations))
+        for station in stations:
+            if whole or station.name in self._site.control.signals:
                 self._stations.setdefault((station.name, station.idcode), station)
         if self.permissive:
             self.permissive.bind(feed.number, feed.layout)
@@ -189,19 +194,37 @@ class Intake:
 
     def _start_lanes(self, now_s: float) -> None:
         self._changed_s = math.inf
-        if self.machines is None and (facts := self._rate_and_nominal(self._points)):
+        if self._site.is_field:
+            self._start_feedback(now_s)
+        elif self.machines is None and (facts := self._rate_and_nominal(self._points)):
             emit = self._consumer.start_machines(*facts)
             self.machines = self._lane(self._points, facts[0], self._site.gateway.wait_s, emit, now_s)
         if self.signals is None or len(self._stations) > self._stations_in_lane:
             self._start_signals(now_s)
         for name, why in self.missing().items():
             log.warning("%s: %s", name, why)
-        for point in self.signals.unbound() if self.signals else [each.point for each in self._watched]:
+        unwatched = [] if self._site.is_field else [each.point for each in self._watched]
+        for point in self.signals.unbound() if self.signals else unwatched:
             log.warning("%s: no connected source gives this signal from station %r", point.name, point.station)
 
+    def _start_feedback(self, now_s: float) -> None:
+        """Anew when a station has come late. The others go on where they are, at their rate."""
+        stations = [station for feed in self.feeds if feed.layout for station in feed.layout.config.stations]
+        chosen = field_feedback.choose(self._all_watched(), self._site.control.signals, stations)
+        points, before = field_feedback.points(chosen), self.machines
+        if points != self._points and (facts := self._rate_and_nominal(points)):
+            self._points, rate_hz = points, before.rate_hz if before else facts[0]
+            emit = self._consumer.start_machines(rate_hz, facts[1], field_feedback.described(chosen))
+            self.machines = self._lane(points, rate_hz, self._site.gateway.wait_s, emit, now_s)
+            self.machines.aligner.tick = before.aligner.tick if before else -1
+
+    def _all_watched(self) -> list[signals.Watched]:
+        taken = [each.name for each in self._site.generators] + [each.point.name for each in self._watched]
+        return self._watched + signals.from_stations(list(self._stations.values()), taken)
+
     def _start_signals(self, now_s: float) -> None:
-        taken = [point.name for point in self._points] + [each.point.name for each in self._watched]
-        watched = self._watched + signals.from_stations(list(self._stations.values()), taken)
+        fed_back = {point.name for point in self._points}
+        watched = [each for each in self._all_watched() if each.point.name not in fed_back]
         if len(watched) > signals.MAX_SIGNALS:
             log.error("%s", f"{len(watched)} signals: only the first {signals.MAX_SIGNALS} are monitored")
             del watched[signals.MAX_SIGNALS :]

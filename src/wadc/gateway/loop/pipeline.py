@@ -5,7 +5,7 @@ calls on the same snapshot give the same setpoints: live, in a replay, or in sim
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Self
 
@@ -16,9 +16,11 @@ from wadc.controller.harm import FollowWatch, SwingWatch
 from wadc.controller.law import Law
 from wadc.controller.output import Output
 from wadc.controller.supervisor import Cause, Finding, Supervisor
+from wadc.gateway.loop.bus_sensing import BusSensing
 from wadc.gateway.loop.interlocks import Interlocks
 from wadc.gateway.loop.sensing import RotorSensing, Sensing
 from wadc.gateway.messages.blocks import CONTROL_LANE, Block, Gatherer
+from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import COLUMNS, Instant
 from wadc.site import Site
 from wadc.site.machines import actuations
@@ -48,7 +50,7 @@ class Feedback:
 class Command:
     """A "plan" brings a design, or none, with its reason as `text`. A "latch" restores a trip of an earlier run."""
 
-    kind: Literal["plan", "arm", "disarm", "latch", "clock_step", "stop"]
+    kind: Literal["plan", "arm", "disarm", "latch", "clock_step", "restart", "stop"]
     text: str = ""
     design: Design | None = field(default=None, repr=False)
     step_s: float = 0.0
@@ -79,10 +81,13 @@ class Pipeline(Checkpointed):
         sink: Sink = lambda setpoints, enabled, stamp_s: None,
         on_block: Callable[[Block], None] = lambda block: None,
         supervisor: Supervisor | None = None,
+        feedback: Sequence[FeedbackSignal] = (),
     ) -> None:
+        """A field site needs `feedback`."""
+        self.feedback_signals = list(feedback)
         self.site, self.rate_hz, self._period_s = site, rate_hz, 1 / rate_hz
         self._sink = sink if site.gateway.mode == "control" else None
-        self.sensing: Sensing = RotorSensing(site, rate_hz)
+        self.sensing: Sensing = BusSensing(site, rate_hz, feedback) if feedback else RotorSensing(site, rate_hz)
         self.names, self.actuator_names = self.sensing.names, [actuator.name for actuator in site.actuators]
         self.interlocks = Interlocks(site.supervisor)
         self.law = Law(self.names, self.actuator_names, rate_hz)
@@ -90,11 +95,11 @@ class Pipeline(Checkpointed):
         self.output = Output(actuations(site))
         self._swing = SwingWatch(site.supervisor.max_saturation_s)
         self._follow = FollowWatch(actuations(site), site.supervisor.readback_tolerance_pct)
-        count, self._points = len(site.actuators), len(self.sensing.rotors.health)
+        count, self._points = len(site.actuators), len(self.sensing.places)
         columns: dict[str, tuple[int, type]] = {"signals": (len(self.names), float), "delay_s": (1, float)}
         columns |= {"setpoints": (count, float), "delivered": (count, float), "available": (count, bool)}
-        columns["values"] = (self._points * COLUMNS, float)
-        self._gatherer = Gatherer(CONTROL_LANE, rate_hz, columns, on_block)
+        columns["values"] = (len(self.sensing.terminals) * COLUMNS, float)
+        self.gatherer = Gatherer(CONTROL_LANE, rate_hz, columns, on_block)
         self.tick, self.heard_s, self._now_s = -1, -math.inf, math.nan
         self.peaks, self.saturated_s, self._taken_s = np.zeros((3, count))
         self._nothing = np.zeros(count)
@@ -126,7 +131,7 @@ class Pipeline(Checkpointed):
         if not -MAX_STEP_S <= silent_s <= self.site.supervisor.max_silence_s:
             text = f"no frames for {silent_s:.1f} s" if 0 < silent_s < math.inf else "waiting for frames"
             doubt: Finding | None = Finding(Cause.STALE, text)
-            self._gatherer.flush()
+            self.gatherer.flush()
         else:
             doubt = self._about_actuators(feedback)
         if doubt:
@@ -149,6 +154,8 @@ class Pipeline(Checkpointed):
             case "clock_step":
                 self.interlocks.note_clock_step(command.step_s)
                 self.supervisor.update(0.0, self.interlocks.about_time(0.0, 0.0, 0.0), bool(self._acting))
+            case "restart":
+                self.supervisor.update(0.0, Finding(Cause.MISSING, "a station has joined the feedback signals"), False)
             case "stop":
                 self.supervisor.stop()
         if not self.supervisor.in_loop:
@@ -187,7 +194,9 @@ class Pipeline(Checkpointed):
         self._acting = np.flatnonzero(self._acting_mask).tolist()
         self._slowest_hz = min(design.modes_hz, default=1.0) if design else 1.0
         self.interlocks.design = design
-        self.sensing.expect(design)
+        self.sensing.expect(
+            design.inputs if design else (), self._slowest_hz if design and design.modes_hz else math.nan
+        )
 
     def _cross_gap(self, tick: int, now_s: float, feedback: Feedback) -> None:
         # After a silence the ticks may still follow on, as across a leap second, while the angles do not.
@@ -241,9 +250,9 @@ class Pipeline(Checkpointed):
             self._put_out(self._nothing, 0.0, 0.0, now_s, math.nan)
 
     def _gather(self, instant: Instant, now_s: float, feedback: Feedback) -> None:
-        row, columns, time_s = self._gatherer.row(instant.tick), self._gatherer.columns, instant.tick / self.rate_hz
+        row, columns, time_s = self.gatherer.row(instant.tick), self.gatherer.columns, instant.tick / self.rate_hz
         columns["signals"][row] = self.sensing.signals
-        columns["values"][row] = instant.values.ravel()
+        columns["values"][row] = instant.values.take(self.sensing.terminals, axis=0).ravel()
         columns["delay_s"][row] = now_s - time_s + feedback.transit_s
         columns["available"][row] = feedback.available
         self.output.deliver(time_s, self._period_s, columns["setpoints"][row], columns["delivered"][row])

@@ -18,6 +18,7 @@ class Setup:
     names: tuple[str, ...]
     units: tuple[str, ...]
     terminals: tuple[str, ...]
+    absolute: tuple[str, ...] = ()  # of the feedback signals, those that hold no common frequency
 
 
 def machine_setup(site: Site, rate_hz: float, nominal_hz: float) -> Setup:

@@ -29,12 +29,13 @@ GENERATOR_KEYS |= {"transient_reactance_pu", "step_up"}
 
 def settings(site: Site, actuator: Actuator) -> dict[str, Any]:
     """What a test vouches for. Keys at their defaults are left out, so that a later release may add some."""
-    generator = next(generator for generator in site.generators if generator.name == actuator.generator)
+    own = [generator for generator in site.generators if generator.name == actuator.generator]
+    machine = own[0].model_dump(mode="json", include=GENERATOR_KEYS, exclude_defaults=True) if own else {}
     defaults = asdict(RegisterMap())
     registers = {f"registers.{k}": value for k, value in asdict(actuator.register_map).items() if value != defaults[k]}
     host, port, unit = actuator.device
     link = {"url": f"{host}:{port}", "unit": unit, "lag_s": actuator.lag_s, "dead_time_s": actuator.dead_time_s}
-    return link | registers | generator.model_dump(mode="json", include=GENERATOR_KEYS, exclude_defaults=True)
+    return link | registers | machine
 
 
 def result_path(site: Site, generator: str) -> Path:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from wadc.c37118 import DROP_REASONS
@@ -15,8 +15,9 @@ from wadc.gateway.intake import router, signals
 from wadc.gateway.intake.feed import Received
 from wadc.gateway.intake.router import Intake
 from wadc.gateway.loop.pipeline import Command, Pipeline
-from wadc.gateway.messages.assessment import Setup, machine_setup
+from wadc.gateway.messages.assessment import Setup
 from wadc.gateway.messages.blocks import SIGNALS_LANE, Block
+from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.messages.status import PROCESSING_BOUNDS_S, Histogram
 from wadc.gateway.service.actuators import Actuators
@@ -78,11 +79,17 @@ class FramePath:
             if not 0 <= time.time() - self._ticked_s < 2 * TICK_S:
                 self._tick()
 
-    def start_machines(self, rate_hz: int, nominal_hz: float) -> Callable[[Instant], None]:
-        self.pipeline = Pipeline(self.site, rate_hz, self._send, self._on_block, self._supervisor)
+    def start_machines(
+        self, rate_hz: int, nominal_hz: float, feedback: Sequence[FeedbackSignal] = ()
+    ) -> Callable[[Instant], None]:
+        self.pipeline.gatherer.flush()
+        if self.pipeline.tick >= 0:
+            self.command(Command("restart"))
+        self.pipeline = Pipeline(self.site, rate_hz, self._send, self._on_block, self._supervisor, feedback)
+        self.traces.name_places(self.pipeline.sensing.places)
         self._recorder.nominal_hz = nominal_hz
         self._calls = self._recorder.tap(self.pipeline)
-        self._worker.set_up(machine_setup(self.site, rate_hz, nominal_hz))
+        self._worker.set_up(self.pipeline.sensing.setup(rate_hz, nominal_hz))
         return self._on_instant
 
     def start_signals(self, watched: list[signals.Watched], rate_hz: int, nominal_hz: float) -> signals.Signals:

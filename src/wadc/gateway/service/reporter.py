@@ -42,7 +42,7 @@ def _generators(path: FramePath, now_s: float) -> list[GeneratorStatus]:
         pipeline.sensing.rotors.health.tolist(),
         powers_mw,
         pipeline.sensing.rotors.voltage_pu.tolist(),
-        strict=True,
+        strict=False,  # a reference's point has no row
     )
     return [
         GeneratorStatus(name, detail=missing.get(name, quality.WORDS[code]))

@@ -16,10 +16,13 @@ MAX_TRACED, MAX_TRACED_SIGNALS, MAX_TRACE_POINTS = 64, 16, 600
 
 class Traces:
     def __init__(self, site: Site) -> None:
-        self._has_generators = bool(site.generators)
+        self._has_feedback = bool(site.generators) or site.is_field
         self._points: list[tuple[float, np.ndarray, np.ndarray]] = []
-        self._traced = [generator.name for generator in site.generators[:MAX_TRACED]]
+        self._traced = list[str]()
         self._traced_columns: list[int] = []
+
+    def name_places(self, places: list[str]) -> None:
+        self._traced, self._points = places[:MAX_TRACED], []
 
     def add_instant(self, pipeline: Pipeline) -> None:
         if pipeline.tick % max(1, round(pipeline.rate_hz / TRACE_HZ)) == 0 and len(self._points) < MAX_TRACE_POINTS:
@@ -27,8 +30,8 @@ class Traces:
             self._points.append((pipeline.tick / pipeline.rate_hz, swing_hz, pipeline.output.setpoints.copy()))
 
     def name_signals(self, units: dict[str, str]) -> None:
-        """A site with no generators shows its first frequencies and angles instead."""
-        if not self._has_generators:
+        """A site with no feedback shows its first frequencies and angles instead."""
+        if not self._has_feedback:
             columns = [(k, name) for k, (name, unit) in enumerate(units.items()) if unit != "MW"][:MAX_TRACED_SIGNALS]
             self._traced_columns, self._traced = [k for k, _ in columns], [name for _, name in columns]
             self._to_hz = np.array([1.0 if units[name] == "Hz" else 1 / math.tau for name in self._traced])

@@ -7,6 +7,7 @@ from wadc.gateway.intake.channels import Point, Term
 from wadc.gateway.intake.lane import Lane
 from wadc.gateway.intake.signals import Signals, Watched
 from wadc.gateway.loop.pipeline import Feedback, Pipeline
+from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.site import Site
 
 RATE_HZ = 50
@@ -17,11 +18,12 @@ def warm_up(site: Site) -> None:
     frame = layout.decode(layout.encode(1.0, np.zeros(layout.width)))
     point = Point("S", "S", voltage=(Term("V"),))
     lanes = [Lane([point], RATE_HZ, 0.1, Signals([Watched("angle", point)], RATE_HZ, lambda block: None).step)]
-    if site.generators:
-        pipeline, feedback = Pipeline(site, RATE_HZ), Feedback.healthy(len(site.actuators))
+    if site.generators or site.is_field:
+        buses = [FeedbackSignal("S", "bus", True)] * 2 if site.is_field else []
+        pipeline, feedback = Pipeline(site, RATE_HZ, feedback=buses), Feedback.healthy(len(site.actuators))
         if site.actuators:
             pipeline.output.expected_at(0, 1.0)
-        points = [point] * len(site.generators)
+        points = [point] * len(pipeline.names)
         lanes.append(Lane(points, RATE_HZ, 0.1, lambda instant: pipeline.step(instant, 1.0, feedback)))
     for lane in lanes:
         lane.bind(0, layout, False, 1.0)

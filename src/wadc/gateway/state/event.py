@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wadc.gateway.messages.feedback import UNITS, FeedbackSignal
 from wadc.gateway.messages.instant import COLUMNS
 from wadc.gateway.state.arrays import load_with_header, save_arrays
 from wadc.support.checkpoint import Arrays, nest, unnest
@@ -67,7 +68,7 @@ class PipelineRecord:
     """The pipeline's part of a record. A gateway that monitors no machines has none."""
 
     rate_hz: float
-    generators: list[str]
+    generators: list[str]  # or, on a field site, the points of its feedback signals
     actuators: list[str]
     checkpoint: Arrays
     calls: np.ndarray
@@ -75,6 +76,7 @@ class PipelineRecord:
     orders: list[Order]
     designs: list[np.ndarray]  # `Design.to_array()`
     changes: list[Change]
+    feedback: list[FeedbackSignal] = field(default_factory=list)  # on a field site
 
     @property
     def order_times_s(self) -> list[float]:
@@ -112,7 +114,7 @@ def save_event(path: Path, event: Event) -> None:
     arrays = {"site": np.frombuffer(event.site.encode(), np.uint8)}
     if take := event.take:
         header["take"] = {
-            key: getattr(take, key) for key in ("rate_hz", "generators", "actuators", "orders", "changes")
+            key: getattr(take, key) for key in ("rate_hz", "generators", "actuators", "orders", "changes", "feedback")
         }
         arrays |= {"calls": take.calls, "frames": take.frames} | nest("checkpoint", take.checkpoint)
         arrays |= {f"design.{number}": design for number, design in enumerate(take.designs)}
@@ -160,10 +162,12 @@ def _take(header: dict[str, Any], arrays: Arrays) -> PipelineRecord:
         [Order(str(kind), str(text), design, float(step_s)) for kind, text, design, step_s in header["orders"]],
         [designs[str(number)] for number in range(len(designs))],
         [Change(float(time_s), str(state), str(reason)) for time_s, state, reason in header["changes"]],
+        [FeedbackSignal(str(name), kind, bool(current)) for name, kind, current in header.get("feedback", ())],
     )
     _require(
         take.calls.dtype == call_type(len(take.actuators)) and take.frames.dtype == frame_type(len(take.generators))
     )
+    _require(all(each.kind in UNITS for each in take.feedback))
     counts = np.bincount(take.calls["kind"], minlength=3)
     _require(len(counts) == 3 and (counts[STEP], counts[COMMAND]) == (len(take.frames), len(take.orders)))
     _require(all(order.design in (None, *range(len(designs))) for order in take.orders) and 0 < take.rate_hz <= 1000)

@@ -20,7 +20,7 @@ def frozen_design(site: Site) -> Design | None:
 
 
 def _check_fits(design: Design, site: Site) -> None:
-    if unknown := set(design.inputs) - {generator.name for generator in site.generators}:
+    if site.generators and (unknown := set(design.inputs) - {generator.name for generator in site.generators}):
         raise BadInput(f"it measures {', '.join(map(repr, sorted(unknown)))}, and no [[generator]] has that name")
     if unknown := set(design.actuators) - {actuator.name for actuator in site.actuators}:
         raise BadInput(f"it drives {', '.join(map(repr, sorted(unknown)))}, and no [[actuator]] has that name")

@@ -52,7 +52,7 @@ class PipelineHistory:
         self, pipeline: Pipeline, max_bytes: int, clock: Callable[[], float], on_call: Callable[[float], None]
     ) -> None:
         self.pipeline, self._clock, self._on_call = pipeline, clock, on_call
-        self._types = call_type(len(pipeline.actuator_names)), frame_type(len(pipeline.names))
+        self._types = call_type(len(pipeline.actuator_names)), frame_type(len(pipeline.sensing.places))
         row_bytes = sum(kind.itemsize for kind in self._types)
         self._segment_calls = int(np.clip(max_bytes / 8 / row_bytes, *SEGMENT_CALLS))
         self._segment_bytes = self._segment_calls * row_bytes
@@ -94,7 +94,7 @@ class PipelineHistory:
     def cut(self) -> Callable[[], PipelineRecord]:
         """Cheap. What it returns does the copying, on any thread."""
         segments, pipeline = [segment.so_far() for segment in self._segments], self.pipeline
-        return lambda: _splice(segments, pipeline.rate_hz, pipeline.names, pipeline.actuator_names)
+        return lambda: _splice(segments, pipeline)
 
     def _note(self, kind: int, now_s: float, feedback: Feedback) -> None:
         segment, output, supervisor = self._segment, self.pipeline.output, self.pipeline.supervisor
@@ -123,7 +123,7 @@ class PipelineHistory:
         self._segments.append(self._segment)
 
 
-def _splice(segments: list[Segment], rate_hz: float, generators: list[str], actuators: list[str]) -> PipelineRecord:
+def _splice(segments: list[Segment], pipeline: Pipeline) -> PipelineRecord:
     first, commands = segments[0], [command for segment in segments for command in segment.commands]
     named = [first.design, *(command.design for command in commands)]
     numbers = {design: number for number, design in enumerate(dict.fromkeys(filter(None, named)))}
@@ -132,7 +132,10 @@ def _splice(segments: list[Segment], rate_hz: float, generators: list[str], actu
     changes = [first.opening._replace(time_s=float(calls["now_s"][0]))] if len(calls) else []
     changes += [change for segment in segments for change in segment.changes]
     designs = [design.to_array() for design in numbers]
-    return PipelineRecord(rate_hz, generators, actuators, first.checkpoint, calls, frames, orders, designs, changes)
+    named_parts = pipeline.rate_hz, pipeline.sensing.places, pipeline.actuator_names
+    return PipelineRecord(
+        *named_parts, first.checkpoint, calls, frames, orders, designs, changes, pipeline.feedback_signals
+    )
 
 
 class SignalHistory:

@@ -119,7 +119,7 @@ class Recorder:
             and True in (saturated := pipeline.output.saturated.tolist())
         ):
             name = pipeline.actuator_names[saturated.index(True)]
-            self.trigger("saturation", f"the actuator at {name} reached its limit", now_s)
+            self.trigger("saturation", f"the actuator {name} reached its limit", now_s)
 
     def _tidy(self) -> None:
         self._tidied_s = self._clock_s
