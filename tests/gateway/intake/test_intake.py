@@ -34,8 +34,8 @@ class Gateway:
             if stations:
                 self.configure(k, stations, rates[k] if rates else 50)
 
-    def start_machines(self, rate_hz, nominal_hz):
-        self.rate_hz = rate_hz
+    def start_machines(self, rate_hz, nominal_hz, feedback=()):
+        self.rate_hz, self.feedback = rate_hz, feedback
         return self.instants.append
 
     def start_signals(self, watched, rate_hz, nominal_hz):
