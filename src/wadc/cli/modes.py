@@ -35,7 +35,7 @@ def _spare_memory_work() -> None:
 def modes(
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE...", help="CSV, COMTRADE or a C37.118 capture, gzipped or not. Several are joined."),
+        Argument(metavar="FILE...", help="Recordings, folders of them, or an archive. Several are joined by time."),
     ],
     site: Annotated[Path | None, Option(metavar="SITE.toml", help="Machine data, wiring and limits.")] = None,
     method: Annotated[
@@ -59,12 +59,20 @@ def modes(
     time_column: Annotated[str | None, Option(metavar="NAME", help="If it is not recognised.")] = None,
     decimal: Annotated[Literal["point", "comma"] | None, Option(help="Settles numbers like 59,985.")] = None,
     date_order: Annotated[Literal["mdy", "dmy"] | None, Option(help="Settles dates like 01/02/2024.")] = None,
+    zone: Annotated[
+        str | None, Option(metavar="NAME", help="Of times that name none, like Europe/Berlin or -05:00; else UTC.")
+    ] = None,
+    measures: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=KIND", help="What a column or a file holds, like 'a.csv=voltage-angle'. Repeatable."),
+    ] = None,
     angles: Annotated[Literal["degrees", "radians"] | None, Option(help="The unit of all angles in the file.")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", callback=_encoding, help="Of the text, like gbk.")] = None,
     config: Annotated[Path | None, Option(help="A stored configuration, for a capture that has none.")] = None,
 ) -> None:
     """Find the modes, forced oscillations and ringdowns in a recording."""
     _spare_memory_work()
+    from wadc.recordings.formats.programs import told_kind
     from wadc.recordings.formats.reading import Options
     from wadc.recordings.job import find_modes
 
@@ -77,6 +85,8 @@ def modes(
         time_column=time_column,
         decimal=decimal,
         date_order=date_order,
+        zone=zone,
+        measures=tuple(map(told_kind, measures or ())),
         angles=angles,
         encoding=encoding,
         keep_flagged=keep_flagged,

@@ -1,41 +1,23 @@
 """An event record for other tools, as CSV and COMTRADE, through the writers that `wadc modes` can read back."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from wadc.gateway.messages import quality
-from wadc.gateway.messages.instant import AMPERES_IM, AMPERES_RE, FREQUENCY_HZ, VOLTS_IM, VOLTS_RE
 from wadc.gateway.state.event import STEP, Event, PipelineRecord, SignalRecord
+from wadc.recordings.formats.event import frame_times_s, stations_of
 from wadc.recordings.formats.export import StationSeries, write_comtrade, write_csv
 from wadc.replay.rerun import recorded_site
 from wadc.site import Actuator
 from wadc.support.errors import BadInput
 
-STAT = {quality.GOOD: 0x0000, quality.UNSYNCHRONISED: 0x2000}
-STAT_BAD = 0x8000
-NO_VALUES = (quality.MISSING, quality.ABSENT)
-
 Table = tuple[np.ndarray, list[StationSeries]]
-
-
-def frame_times_s(take: PipelineRecord) -> np.ndarray:
-    return take.frames["tick"] / take.rate_hz
-
-
-def phasors(take: PipelineRecord) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Volts, amperes and hertz, each [frames, generators]; NaN where nothing arrived."""
-    values = np.where(np.isin(take.frames["quality"], NO_VALUES)[..., None], np.nan, take.frames["values"])
-    with np.errstate(invalid="ignore"):
-        volts, amperes = (
-            values[..., x] + 1j * values[..., y] for x, y in ((VOLTS_RE, VOLTS_IM), (AMPERES_RE, AMPERES_IM))
-        )
-    return volts, amperes, values[..., FREQUENCY_HZ]
 
 
 def _machines(take: PipelineRecord, actuators: list[Actuator]) -> Table:
     """A row for each frame, with the setpoints that answered it and the latest readbacks."""
-    steps, (volts, amperes, hertz), stations = take.calls[take.calls["kind"] == STEP], phasors(take), []
+    steps = take.calls[take.calls["kind"] == STEP]
     acted = {
         actuator.generator or f"actuator {actuator.name}": {
             "setpoint": (actuator.quantity, steps["mw"][:, k]),
@@ -44,10 +26,7 @@ def _machines(take: PipelineRecord, actuators: list[Actuator]) -> Table:
         }
         for k, actuator in enumerate(actuators)
     }
-    for m, name in enumerate(take.generators):
-        analogs = acted.pop(name, {})
-        stat = np.array([STAT.get(code, STAT_BAD) for code in take.frames["quality"][:, m]])
-        stations.append(StationSeries(name, {"V1": volts[:, m]}, {"I1": amperes[:, m]}, hertz[:, m], stat, analogs))
+    stations = [replace(station, analogs=acted.pop(station.name, {})) for station in stations_of(take)]
     return frame_times_s(take), stations + [StationSeries(name, analogs=analogs) for name, analogs in acted.items()]
 
 

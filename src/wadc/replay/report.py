@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from wadc.gateway.messages import quality
 from wadc.gateway.state.event import STEP, Event, PipelineRecord, SignalRecord
-from wadc.replay.export import frame_times_s
+from wadc.recordings.formats.event import frame_times_s
 from wadc.replay.rerun import Replay, designs, recorded_site, verdict
 from wadc.site import Site
 from wadc.support.html import COLOURS, Page, new_figure

@@ -147,3 +147,32 @@ def test_a_polar_phasor_is_exact_at_any_angle():
     angle_rad = np.append(np.linspace(-7, 7, 1001), [np.pi, np.nan])
     phasor = PhasorColumns(Quantity.VOLTAGE, "", "", 0, 1).of(np.array([np.full(len(angle_rad), 2.0), angle_rad]))
     np.testing.assert_allclose(phasor, 2 * np.exp(1j * angle_rad), rtol=1e-14)
+
+
+def test_phases_named_red_yellow_and_blue(tmp_path):
+    columns = polar("BAY_VZ", 0.01 * VOLTAGE_V)
+    for label, turns in zip("BYR", (2, 1, 0), strict=True):
+        columns |= polar(f"BAY_V{label}", VOLTAGE_V / TURN**turns) | polar(f"BAY_I{label}", CURRENT_A / TURN**turns)
+    (terminal,) = read(table(tmp_path, columns)).terminals.values()
+    np.testing.assert_allclose([terminal.voltage_v, terminal.current_a], [VOLTAGE_V, CURRENT_A], rtol=1e-6)
+
+
+@pytest.mark.parametrize("names", [("Real Voltage", "Imag. Voltage"), ("V_real", "V_imag"), ("Vreal", "Vimag")])
+def test_imag_is_no_current_s_magnitude(tmp_path, names):
+    (terminal,) = read(table(tmp_path, {names[0]: VOLTAGE_V.real, names[1]: VOLTAGE_V.imag})).terminals.values()
+    np.testing.assert_allclose(terminal.voltage_v, VOLTAGE_V, rtol=1e-6)
+
+
+@pytest.mark.parametrize("degrees", [True, False])
+def test_a_column_that_wraps_is_an_angle_whatever_its_name(tmp_path, degrees):
+    found = read(table(tmp_path, {"u": np.angle(np.exp(0.3j * truth().time_s), deg=degrees)}))
+    np.testing.assert_allclose(found.signals["u"][1:], 0.3, atol=1e-3)
+
+
+def test_degrees_against_a_moving_reference_are_not_taken_for_radians(tmp_path):
+    time_s = truth().time_s
+    swing_hz = 0.002 * np.cos(4 * time_s)
+    drift, swing_deg = 2 * np.pi * 0.1 * time_s, 360 * 0.002 / 4 * np.sin(4 * time_s)  # the drift would suit radians
+    columns = {"A angle": drift + swing_deg, "A freq": 60.1 + swing_hz, "B angle": drift, "B freq": 60.1 + 0 * time_s}
+    found = read(table(tmp_path, columns))
+    np.testing.assert_allclose(np.angle(found.terminals["B"].voltage_v, deg=True), drift, atol=1e-5)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from tests.c37118 import packets
 from tests.needs import shared
 from tests.recordings.samples import NAMES, START, assert_is_truth, read, saved, truth
 from wadc.c37118 import Config, Layout, Phasor, Station
@@ -15,10 +16,10 @@ from wadc.support.errors import BadInput
 PHASORS = [Phasor("V1"), Phasor("I1", is_current=True)]
 
 
-def stream(idcode, stations, data=None, names=NAMES, rate_hz=30, stat=0, flags=0):
+def stream(idcode, stations, data=None, names=NAMES, rate_hz=30, stat=0, flags=0, idcodes=(10, 11)):
     """The configuration frame, and the data frames."""
     data = data or truth()
-    config = Config(idcode, 1_000_000, rate_hz, [Station(names[k], 10 + k, PHASORS) for k in stations])
+    config = Config(idcode, 1_000_000, rate_hz, [Station(names[k], idcodes[k], PHASORS) for k in stations])
     layout = Layout(config)
     values = np.zeros((len(data.time_s), layout.width))
     for k, at in zip(stations, layout.stations, strict=True):
@@ -57,6 +58,23 @@ def test_two_stations_of_one_name_stay_apart(tmp_path):
     found = read(saved(tmp_path, joined(stream(1, [0, 1], names=["PMU", "PMU"]))))
     assert_is_truth(found)
     assert list(found.terminals) == ["PMU", "PMU #11"]
+
+
+def test_two_devices_with_the_same_name_and_idcode_stay_apart(tmp_path):
+    same = [stream(1, [k], names=["PMU", "PMU"], idcodes=[10, 10]) for k in (0, 1, 0)]
+    sent = [packets.udp(frame, f"192.0.2.{k + 5}") for k, (cfg, frames) in enumerate(same) for frame in (cfg, *frames)]
+    found = read(saved(tmp_path, packets.pcap(sent)))
+    assert_is_truth(found)  # and the third, which only repeats the first, is no PMU of its own
+    assert list(found.terminals) == ["PMU", "PMU (2)"]
+
+
+def test_a_stream_borrows_no_configuration_from_another_port(tmp_path):
+    (config, frames), (_, others) = stream(1, [0]), stream(1, [1])
+    sent = [packets.tcp(0, config + b"".join(frames)), packets.tcp(0, b"".join(others), port=4722)]
+    found = read(saved(tmp_path, packets.pcap(sent)))
+    np.testing.assert_allclose(found.terminals.pop("North").voltage_v, truth().voltage_v[:, 0], rtol=1e-6)
+    assert not found.terminals
+    assert "before any CFG-2 or CFG-3 of their stream: 600" in found.notes
 
 
 def test_mixed_rates(tmp_path):

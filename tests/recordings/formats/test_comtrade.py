@@ -129,7 +129,6 @@ def test_a_truncated_dat_is_reported_and_not_padded(tmp_path, kind):
         (cfg().replace("2.5,0", "x,0"), "line 4 is not what COMTRADE has there"),
         (cfg("FLOAT32"), "does not fit its configuration"),
         (cfg(rate="1\n60,600"), "states 60 samples/s. Give the true rate with --rate"),
-        (cfg(rate="2\n30,100\n60,600"), "rate changes"),
         (cfg(rate="1\n4800,600").replace(",Pa,", ",A,").replace("Rads", "A"), "waveforms"),
     ],
     ids=lambda value: value if len(value) < 70 else "",
@@ -195,3 +194,37 @@ def test_names_from_devices_stay_text_in_exports(tmp_path):
     assert list(read(tmp_path / "out.csv").terminals) == ["=1+1", "a,b c"]
     cfg_path, _ = write_comtrade(tmp_path / "out", *exported(names), nominal_hz=60)
     assert list(read(cfg_path).terminals) == ["=1+1", "a b c"]
+
+
+@pytest.mark.parametrize("stamped", [True, False])
+def test_two_rates(tmp_path, stamped):
+    records = [row for k, row in enumerate(rows()) if k < 300 or k % 2 == 0]
+    records = [[number, row[1] if stamped else "", *row[2:]] for number, row in enumerate(records, 1)]
+    found = read(pair(tmp_path, cfg("ASCII", rate="2\n30,300\n15,450"), dat("ASCII", records)))
+    assert (found.recording.rate_hz, found.recording.gaps) == (15, [])
+    assert_is_truth(found, frames=slice(0, None, 2), tolerance=10 * STEP)
+
+
+@pytest.mark.parametrize(("code", "hours"), [("-5t", -5), ("+5h30", 5.5), ("x", 0), ("EST", -5)])
+def test_one_digit_times_and_the_time_code(tmp_path, code, hours):
+    text = cfg(ending=f"{code},{code}").replace("09:26:53", "9:6:3")
+    found = read(pair(tmp_path, text, dat("BINARY", rows())))
+    assert found.recording.origin_s == START.replace(minute=6, second=3).timestamp() - 3600 * hours
+
+
+def test_the_missing_value_of_1991(tmp_path):
+    records = rows()
+    records[9][3], records[10][3] = 999999, 99999
+    text = cfg("ASCII").replace(",7,1999", ",7").replace(",1,1,P", "")
+    north = read(pair(tmp_path, text, dat("ASCII", records))).terminals["North"]
+    assert np.flatnonzero(np.isnan(north.voltage_v)).tolist() == [9]
+
+
+def test_a_historian_s_open_count_and_its_own_order_of_status_words(tmp_path):
+    records = rows()
+    records[5][-2] = 0x8000
+    text = cfg(names=["CO_North", "CO_South"], rate="0\n0,9999999999")
+    text = text.replace("CO_North:BIT", "South:BIT").replace("CO_South:BIT", "North:BIT")
+    found = read(pair(tmp_path, text, dat("BINARY", records)))
+    assert [np.isnan(terminal.voltage_v).sum() for terminal in found.terminals.values()] == [0, 1]
+    assert not found.recording.reading.truncated

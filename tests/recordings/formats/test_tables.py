@@ -243,7 +243,7 @@ def test_a_row_of_units_and_a_row_of_groups(tmp_path):
         (b"Time,Frequency\n", "no rows of numbers"),
         (b"Time,Frequency\n0,60\n", "only one row"),
         (b'{"modes": []}\n', "no rows of numbers"),
-        (b"PK\x03\x04" + bytes(40), "save the sheet as CSV"),
+        (b"PK\x03\x04" + bytes(40), "Unpack it"),
         (b"Time,TermID\n0,1\n0.1,1\n", "no signal to analyse"),
         (b"Time,Frequency\n0,NaN\n0.1,NaN\n", "every value of Frequency is missing"),
         (b"Time,Frequency\nnoon,60\nlater,60.1\n", "'noon' in column 'Time' is no time"),
@@ -258,5 +258,5 @@ def test_what_is_no_recording_is_refused_by_name(tmp_path, content, message):
 
 def test_a_missing_file_and_a_folder(tmp_path):
     for path in (tmp_path / "absent.csv", tmp_path):
-        with pytest.raises(BadInput, match="cannot read it"):
+        with pytest.raises(BadInput, match=r"cannot read it|has no files"):
             read(path)

@@ -214,3 +214,48 @@ def test_a_time_range(tmp_path, start, end):
 def test_a_range_that_cannot_be_met(tmp_path, layout, start, message):
     with pytest.raises(BadInput, match=message):
         read(saved(tmp_path, layout()), start=start)
+
+
+@pytest.mark.parametrize(
+    ("zone", "heading", "option", "hours"),
+    [
+        (" EST", "Time", None, -5),
+        (" CEST", "Time", "Asia/Tokyo", 2),
+        (" PST", "Time", None, -8),
+        (" CST", "Time", "Asia/Shanghai", 8),
+        (" America/New_York", "Time", None, -4),
+        (" +0100 CET", "Time", None, 1),
+        ("", "Time (EST)", None, -5),
+        ("", "Time UTC+5:30", None, 5.5),
+        ("", "Time zone: Europe/Berlin\nTime", None, 1),
+        ("", "Time", "-03:00", -3),
+        (";MST", "Time;Zone", None, -7),
+    ],
+)
+def test_a_zone_is_honoured(tmp_path, zone, heading, option, hours):
+    text = samples.plain(None, [stamp + zone for stamp in stamps(TIME_S)], ";").replace("Timestamp", heading)
+    assert read(saved(tmp_path, text), zone=option).recording.origin_s == START_S - 3600 * hours
+
+
+@pytest.mark.parametrize(("zone", "message"), [("IST", "may be that of Asia/"), ("QQT", "is not known")])
+def test_a_zone_in_doubt_is_refused(tmp_path, zone, message):
+    with pytest.raises(BadInput, match=f"recording.csv: the time zone '{zone}' {message}.*--zone"):
+        read(with_times(tmp_path, [f"{stamp} {zone}" for stamp in stamps(TIME_S)]))
+
+
+def test_the_end_of_summer_time_makes_no_gap_where_the_zones_are_named(tmp_path):
+    summer = stamps(TIME_S[:300], "%Y-%m-%d %H:%M:%S.%f EDT", datetime(2024, 11, 3, 1, 59, 50, tzinfo=UTC))
+    winter = stamps(TIME_S[:300], "%Y-%m-%d %H:%M:%S.%f EST", datetime(2024, 11, 3, 1, 0, 0, tzinfo=UTC))
+    assert_is_truth(read(with_times(tmp_path, summer + winter)))
+
+
+def test_a_date_beside_times_that_have_lost_their_hour(tmp_path):
+    text = samples.plain(times=stamps(TIME_S, "%m/%d/%y,%M:%S.%f")).replace("Timestamp", "Date,Time")
+    found = read(saved(tmp_path, text))
+    assert_is_truth(found)
+    assert not found.recording.dated
+
+
+def test_a_month_that_two_languages_read_differently_is_remarked_on(tmp_path):
+    found = read(with_times(tmp_path, stamps(TIME_S, "%d listopada %Y %H:%M:%S.%f")))
+    assert "read as month 11; in another language it is month 10" in found.notes

@@ -30,7 +30,7 @@ class Decoder:
         self._notes = notes
         self._stored = {stored.idcode: _Stream(Layout(stored))} if stored else {}
         self._streams: dict[tuple[Flow | None, int], _Stream] = {}
-        self._by_host: dict[tuple[bytes | None, int], _Stream] = {}  # for a configuration by TCP and data by UDP
+        self._by_host: dict[tuple[object, int], _Stream] = {}  # for a configuration by TCP and data by UDP
 
     def decode(self, flow: Flow | None, frame: bytes) -> dict[str, Any] | None:
         """The frame's record, or None if it is a piece of a CFG-3 or cannot be read, which `notes` then say."""
@@ -64,7 +64,7 @@ class Decoder:
         stream = self._streams.get((flow, idcode))
         if stream and stream.described:
             return stream
-        return self._by_host.get((flow.source if flow else None, idcode)) or self._stored.get(idcode) or _Stream()
+        return self._by_host.get((_sender(flow), idcode)) or self._stored.get(idcode) or _Stream()
 
     def _read_config(self, flow: Flow | None, prefix: Prefix, frame: bytes) -> Config | None:
         stream = self._streams.get((flow, prefix.idcode)) or _Stream()
@@ -79,7 +79,8 @@ class Decoder:
             return None
         if config and describes_data:
             stream.described, stream.change_unseen = True, False
-            _remember(self._by_host, (flow.source if flow else None, prefix.idcode), stream)
+            for sender in {_sender(flow), flow.source if flow else None}:
+                _remember(self._by_host, (sender, prefix.idcode), stream)
             if stream.layout is None or stream.layout.config != config:
                 stream.layout, stream.announcing = Layout(config), b""
                 for warning in config.warnings():
@@ -107,6 +108,11 @@ class Decoder:
 
     def _note(self, text: str) -> None:
         self._notes[text if text in self._notes or len(self._notes) < MAX_NOTES else "other faults"] += 1
+
+
+def _sender(flow: Flow | None) -> object:
+    """Another TCP port of a host is another stream, whatever its IDCODE. Datagrams come from any port."""
+    return flow and ((flow.source, flow.source_port) if flow.protocol == "tcp" else flow.source)
 
 
 def _remember(table: dict[Any, _Stream], key: Any, stream: _Stream) -> None:

@@ -13,7 +13,7 @@ from wadc.recordings.formats.column import Column, Part, Quantity, key
 from wadc.support.jit import jit
 
 THIRD_OF_A_TURN = cmath.rect(1, math.tau / 3)
-NOT_POSITIVE = re.compile(r"(?<![0-9])[02]$|neg|zer|-$|^[vi]n$", re.I)
+NOT_POSITIVE = re.compile(r"(?<![0-9])[02]$|neg|zer|-$|^[vi][nz]$", re.I)
 NAMED_UNBALANCE, UNNAMED_UNBALANCE = 0.6, 0.15  # three phasors that are named A, B and C need less proof
 RESIDUAL_SHARE = 0.1  # of the station's largest: a phasor below it whose name says so is a zero or negative sequence
 
@@ -99,16 +99,17 @@ def _triple(phasors: list[PhasorColumns], sample: np.ndarray) -> Sum:
     by_label = {phasor.label.casefold(): phasor for phasor in phasors}
     label = phasors[0].label.casefold()
     named = [
-        [by_label.get(label[:at] + letter + label[at + 1 :]) for letter in "abc"]
+        [by_label.get(label[:at] + letter + label[at + 1 :]) for letter in letters]
         for at in range(len(label))
-        if label[at] == "a"
+        for letters in ("abc", "ryb")
+        if label[at] in letters
     ]
     trials = [([phasor for phasor in three if phasor], NAMED_UNBALANCE) for three in named]
     for three, most_unbalance in [*trials, (phasors[:3], UNNAMED_UNBALANCE)]:
         if len(three) < 3:
             continue
         phases = np.array([phasor.of(sample) for phasor in three])
-        for turn in (THIRD_OF_A_TURN, THIRD_OF_A_TURN.conjugate()):
+        for turn in (THIRD_OF_A_TURN, THIRD_OF_A_TURN.conjugate()):  # either rotation
             turned = phases * turn ** np.arange(3)[:, None]
             if typical(np.abs(turned - turned.mean(axis=0))) < most_unbalance * typical(np.abs(phases)):
                 return tuple((turn**k / 3, phasor) for k, phasor in enumerate(three))

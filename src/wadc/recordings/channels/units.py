@@ -4,14 +4,20 @@ import math
 import re
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from wadc.recordings.formats.column import STAT_UNUSABLE, Column, Part, Quantity, key, listed, shown
 from wadc.recordings.formats.recording import Recording
 from wadc.support.errors import BadInput
+from wadc.support.power import power_mva
 
 SAMPLE_PIECES, SAMPLE_PIECE_S = 6, 10.0
+LONG_PIECE_S, LONG_PIECE_VALUES = 150.0, 500_000  # where a wrap must be seen to tell what a column is
+PER_UNIT = (0.5, 1.5)
+BASE_MVA = 100.0
 SANE_HZ = (45.0, 65.0)  # a dead station reads 0 Hz, or wraps to 65.536
 LARGEST = 1e12  # beyond it lie the values that stand for "none", such as 3.4e38
 SENTINELS = (-9999.0, -99999.0, -999999.0)
@@ -22,16 +28,16 @@ class Units:
     """`channels` are the recording's, each with its scale settled. `sample` is a little of their data, cleaned."""
 
     def __init__(self, recording: Recording) -> None:
-        self._recording = recording
+        self._recording, self.rate_hz = recording, recording.rate_hz
         raw = _sample(recording)
         raw[~(np.abs(raw) < LARGEST) | np.isin(raw, SENTINELS)] = np.nan
         self.channels = [_checked(c, values) for c, values in zip(recording.channels, raw, strict=True)]
         self._vouched = _vouched_for(self.channels)
         self._settle_angles(raw)
+        self._settle_magnitudes(raw)
         self.clean(raw)
         self.sample = raw
         self.nominal_hz = recording.nominal_hz or self._nominal_hz(raw)
-        self._remark_on_volts()
 
     def clean(self, values: np.ndarray) -> np.ndarray:
         """Converts [channels, frames] in place. Returns where a status word flagged them."""
@@ -90,36 +96,45 @@ class Units:
         )
 
     def _scale_by_frequency(self, raw: np.ndarray, columns: list[int]) -> float | None:
-        """dθ/dt = 2π·(f − f₀), compared over half seconds."""
+        """dθ/dt = 2π·(f − f₀), compared over half seconds.
+
+        Where there are two stations their difference is used, since a simulator's angles may have a moving reference.
+        """
         frequencies = {key(c.station): k for k, c in enumerate(self.channels) if c.quantity is Quantity.FREQUENCY}
-        span = max(1, round(self._recording.rate_hz / 2))
-        for column in columns:
+        span, pairs = max(1, round(self.rate_hz / 2)), {}
+        for column in columns if raw.shape[1] >= 4 * span else ():
             partner = frequencies.get(key(self.channels[column].station))
-            if partner is None or raw.shape[1] < 4 * span:
-                continue
-            hertz = raw[partner] * (self.channels[partner].scale or 1.0)
-            offset_hz = hertz - (50 if typical(hertz) < 55 else 60)
-            due_rad = np.convolve(offset_hz, np.ones(span), "valid")[1:] * math.tau / self._recording.rate_hz
-            turned = raw[column, span:] - raw[column, :-span]
-            ratio = abs(typical(due_rad[turned != 0] / turned[turned != 0]))
+            if partner is not None and partner not in pairs:
+                hertz = raw[partner] * (self.channels[partner].scale or 1.0)
+                offset_hz = hertz - (50 if typical(hertz) < 55 else 60)
+                due_rad = np.convolve(offset_hz, np.ones(span), "valid")[1:] * math.tau / self.rate_hz
+                pairs[partner] = np.array([due_rad, raw[column, span:] - raw[column, :-span]])
+        alone = list(pairs.values())[:20]
+        for due_rad, turned in [*(first - second for first, second in pairwise(alone)), *alone]:
+            moving = np.abs(turned) > 1e-9
+            ratios = due_rad[moving] / turned[moving]
             for scale in (1.0, DEGREE):
-                if scale / 2 < ratio < 2 * scale:
+                if typical(np.abs(ratios / scale - 1)) < (0.1 if scale == 1 else 0.5):
                     return scale
         return None
 
-    def _remark_on_volts(self) -> None:
-        small = [
-            channel.name
-            for channel, values in zip(self.channels, self.sample, strict=True)
-            if (channel.quantity, channel.part) == (Quantity.VOLTAGE, Part.MAGNITUDE)
-            and channel.scale is None
-            and typical(values) < 1000
-        ]
-        if small:
-            self._recording.reading.note(
-                self._recording.paths[0],
+    def _settle_magnitudes(self, raw: np.ndarray) -> None:
+        """Beside voltages in per unit, currents with no unit are in per unit too, and are scaled to give MW."""
+        unstated = [k for k, c in enumerate(self.channels) if c.part is Part.MAGNITUDE and c.scale is None]
+        levels = {k: typical(raw[k]) for k in unstated if self.channels[k].quantity is Quantity.VOLTAGE}
+        small = [self.channels[k].name for k, level in levels.items() if level < 1000]
+        with_angle = {key(c.station) for c in self.channels if (c.quantity, c.part) == (Quantity.CURRENT, Part.ANGLE)}
+        currents = [k for k in unstated if k not in levels and key(self.channels[k].station) in with_angle]
+        note = partial(self._recording.reading.note, self._recording.paths[0])
+        if PER_UNIT[0] < typical(np.array(list(levels.values()))) < PER_UNIT[1]:
+            for k in currents:
+                self.channels[k] = replace(self.channels[k], scale=BASE_MVA / power_mva(1.0, 1.0))
+            if currents:
+                note(f"phasors were taken as per unit on {BASE_MVA:g} MVA. Only amplitudes in MW depend on that.")
+        elif small:
+            note(
                 f"{listed(small, 2)}: no unit is stated, so volts were assumed. Only amplitudes in MW depend on that. "
-                "State it in the header, as in 'Voltage (kV)'.",
+                "State it in the header, as in 'Voltage (kV)'."
             )
 
 
@@ -132,10 +147,12 @@ def typical(values: np.ndarray) -> float:
 def _sample(recording: Recording) -> np.ndarray:
     """Pieces from all over the recording, with a column of NaN between them."""
     length = round(SAMPLE_PIECE_S * recording.rate_hz)
+    if any(c.quantity is Quantity.OTHER or (c.part is Part.ANGLE and not c.scale) for c in recording.channels):
+        length = max(length, min(round(LONG_PIECE_S * recording.rate_hz), LONG_PIECE_VALUES // len(recording.channels)))
     total = sum(map(len, recording.stretches))
     pieces = []
     for stretch in recording.stretches[:: len(recording.stretches) // SAMPLE_PIECES + 1]:
-        count = min(math.ceil(SAMPLE_PIECES * len(stretch) / total), max(1, len(stretch) // length))
+        count = min(math.ceil(SAMPLE_PIECES * len(stretch) / total), math.ceil(len(stretch) / length))
         for start in np.linspace(stretch.start, max(stretch.start, stretch.stop - length), count).astype(int):
             pieces.append(recording.read(range(start, min(start + length, stretch.stop))))
             pieces.append(np.full((len(recording.channels), 1), np.nan))

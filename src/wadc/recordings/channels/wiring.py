@@ -1,5 +1,6 @@
 """Which channels make the terminals and the signals that the mode meter is given, when there is no site file."""
 
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -8,11 +9,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from wadc.estimator.machines import Machine
+from wadc.estimator.machines import Machine, angle_speed_rad_s
 from wadc.estimator.terminals import Terminal, has_data
+from wadc.recordings.channels.lines import ends_of
 from wadc.recordings.channels.phasors import PhasorColumns, Sum, find_phasors, positive_sequences, total
 from wadc.recordings.channels.units import Units
-from wadc.recordings.formats.column import Column, Part, Quantity, key
+from wadc.recordings.formats.column import Column, Part, Quantity, key, wrap_period
 
 Found = TypeVar("Found")
 UNITS = {Quantity.POWER: "MW", Quantity.SIGNAL: "Hz", Quantity.VOLTAGE: "V", Quantity.CURRENT: "A"}
@@ -25,6 +27,8 @@ class TerminalWiring:
     current: Sum = ()
     frequency: int | None = None
     machine: Machine | None = None
+    bus: str | None = None
+    far_bus: str | None = None
 
     @property
     def columns(self) -> list[int]:
@@ -35,7 +39,8 @@ class TerminalWiring:
         frequency_hz = None if self.frequency is None else values[self.frequency]
         arrays = (total(self.voltage, values), total(self.current, values), frequency_hz)
         voltage_v, current_a, frequency_hz = (a if a is not None and has_data(a) else None for a in arrays)
-        return Terminal(self.name, voltage_v, None if voltage_v is None else current_a, frequency_hz, self.machine)
+        current_a = None if voltage_v is None else current_a
+        return Terminal(self.name, voltage_v, current_a, frequency_hz, self.machine, self.bus, self.far_bus)
 
 
 @dataclass(frozen=True)
@@ -71,12 +76,18 @@ def wire_by_names(units: Units, chosen: bool) -> Wiring:
     rest = [k for k in rest if channels[k].part in (Part.WHOLE, Part.MAGNITUDE)]
     sure = [k for k in rest if channels[k].quantity in (Quantity.POWER, Quantity.SIGNAL)]
     taken = {terminal.name for terminal in terminals}
-    return Wiring(
-        terminals,
-        [
-            as_it_is(_unused(channels[k].name, taken), _unit(channels[k]), k)
-            for k in (sure if (terminals or sure) and not chosen else rest)
-        ],
+    signals = []
+    for k in sure if (terminals or sure) and not chosen else rest:
+        name = _unused(channels[k].name, taken)
+        period = wrap_period(units.sample[k]) if channels[k].quantity is Quantity.OTHER else None
+        signals.append(_as_speed(name, k, period, units.rate_hz) if period else as_it_is(name, _unit(channels[k]), k))
+    return Wiring(terminals, signals)
+
+
+def _as_speed(name: str, column: int, period: float, rate_hz: float) -> SignalWiring:
+    """A column that wraps is an angle, whatever its name."""
+    return SignalWiring(
+        name, "rad/s", [column], lambda values: angle_speed_rad_s(values[column] * (math.tau / period), rate_hz)
     )
 
 
@@ -96,8 +107,13 @@ def _terminals(channels: list[Column], sample: np.ndarray) -> list[TerminalWirin
     frequencies = Neighbours({c.station: k for k, c in enumerate(channels) if c.quantity is Quantity.FREQUENCY})
 
     ends: list[tuple[str, str, Sum, Sum]] = []  # station, label, voltage, current
+    buses = {key(station): station for station in found[Quantity.VOLTAGE]}
+    lines = {s: both for s in found[Quantity.CURRENT] if key(s) not in buses and (both := ends_of(s, buses))}
     for station, currents in found[Quantity.CURRENT].items():
-        usable = [pair for pair in voltages.nearest(station) or [] if pair[1][0][1].first is not None]
+        if station in lines and re.sub(r" #\d+$", "", station) in lines.keys() - {station} and "|" in station:
+            continue  # the same circuit again, whose energy flow must not count twice
+        near = lines[station][0] if station in lines else station
+        usable = [pair for pair in voltages.nearest(near) or [] if pair[1][0][1].first is not None]
         for label, current in currents if usable else []:
             namesakes = [voltage for own, voltage in usable if _number(own) == _number(label)]
             ends.append((station, label, (namesakes or [usable[0][1]])[0], current))
@@ -110,7 +126,9 @@ def _terminals(channels: list[Column], sample: np.ndarray) -> list[TerminalWirin
     terminals = []
     for station, label, voltage, current in sorted(ends, key=lambda end: (end[3] or end[2])[0][1].second):
         name = station if station and stations[key(station)] == 1 else f"{station} {label}".strip()
-        terminals.append(TerminalWiring(_unused(name or "PMU", taken), voltage, current, frequencies.nearest(station)))
+        bus, far_bus = lines.get(station, (None, None))
+        frequency = frequencies.nearest(bus or station)
+        terminals.append(TerminalWiring(_unused(name or "PMU", taken), voltage, current, frequency, None, bus, far_bus))
     used = {terminal.frequency for terminal in terminals}
     for column, channel in enumerate(channels):
         if channel.quantity is Quantity.FREQUENCY and column not in used:

@@ -2,6 +2,7 @@
 
 import io
 from collections import Counter, defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,35 +14,40 @@ from wadc.c37118.config_file import stored_config
 from wadc.c37118.data import DataFrame, Layout
 from wadc.c37118.frames import STAT_UNSYNCHRONISED, FrameError
 from wadc.gateway.intake.channels import WORST_FRAME_TIME_QUALITY
-from wadc.recordings.formats.column import Column, Part, Quantity, distinct, tidy
-from wadc.recordings.formats.reading import Reading, Series, Spool
+from wadc.recordings.formats.column import Column, Part, Quantity, distinct, shown, tidy
+from wadc.recordings.formats.reading import NoRecording, Reading, Series, Spool
 from wadc.support.errors import BadInput
 
 FORMAT = "C37.118 capture"
 VALUES_AT_ONCE = 30_000  # for each stream, of which there may be hundreds
 MAX_CONFIGURATIONS = 2000
+# Two streams of one PMU differ by less than this: in hertz, in radians, and as a share of a magnitude.
+SAME_HZ, SAME_RAD, SAME_SHARE = 0.0015, 0.02, 0.01
+
+Sender = tuple[bytes, int] | None
 
 
 def read_capture(path: Path, file: io.BufferedReader, reading: Reading) -> list[Series]:
     notes: Counter[str] = Counter()
     decoder = Decoder(notes, stored_config(reading.options.config))
-    streams: dict[Config, _Stream] = {}
-    by_layout: dict[Layout, _Stream] = {}  # a configuration is slow to hash
+    streams: dict[tuple[Config, Sender], _Stream] = {}
+    by_layout: dict[tuple[Layout, Sender], _Stream] = {}  # a configuration is slow to hash
     idcodes: dict[str, list[int]] = defaultdict(list)
     try:
         for flow, frame in read_frames(file, notes):
             if not (decoded := decoder.data(flow, frame)):
                 continue
             layout, data = decoded
-            if layout not in by_layout:
+            sender = (flow.source, flow.source_port) if flow else None
+            if (layout, sender) not in by_layout:
                 if len(by_layout) >= MAX_CONFIGURATIONS:
                     raise BadInput(
                         f"{path}: it has more than {MAX_CONFIGURATIONS:,} configurations, which is the limit"
                     )
-                if layout.config not in streams:
-                    streams[layout.config] = _Stream(path, layout, reading, idcodes)
-                by_layout[layout] = streams[layout.config]
-            by_layout[layout].add(data)
+                if (layout.config, sender) not in streams:
+                    streams[layout.config, sender] = _Stream(path, layout, reading, idcodes)
+                by_layout[layout, sender] = streams[layout.config, sender]
+            by_layout[layout, sender].add(data)
     except FrameError as error:
         if not streams:
             raise BadInput(f"{path}: {error}") from None
@@ -51,13 +57,50 @@ def read_capture(path: Path, file: io.BufferedReader, reading: Reading) -> list[
             f"{path}: it has data frames but no configuration; give --config one from `wadc probe --save-config`"
         )
     if not streams:
-        raise BadInput(
+        raise NoRecording(
             f"{path}: it is neither text nor a capture with C37.118 data frames. A COMTRADE DAT needs its CFG beside it"
         )
     for note, count in notes.items():
         reading.note(path, f"{note}: {count:,}.")
-    every = [stream.finish() for stream in streams.values()]
+    every = _namesakes_apart([stream.finish() for stream in streams.values()], reading)
     return [series for series in every if np.ptp(series.time_s) > 0] or every
+
+
+def _namesakes_apart(streams: list[Series], reading: Reading) -> list[Series]:
+    """Devices left at their factory settings share a name and an IDCODE. Their values show that they are two."""
+    by_station: dict[str, list[Series]] = defaultdict(list)
+    result = []
+    for series in streams:
+        for station in dict.fromkeys(channel.station for channel in series.channels):
+            name, count = station, 1
+            while any(_differ(series, other, name) for other in by_station[name][-3:]):
+                count += 1
+                series, name = _renamed(series, name, f"{station} ({count})"), f"{station} ({count})"
+            if count > 1:
+                reading.note(series.path, f"different PMUs are all named {shown(station)}, and were numbered.")
+            by_station[name].append(series)
+        result.append(series)
+    return result
+
+
+def _renamed(series: Series, old: str, new: str) -> Series:
+    own = {c: replace(c, name=new + c.name[len(old) :], station=new) for c in series.channels if c.station == old}
+    return replace(series, channels=[own.get(channel, channel) for channel in series.channels])
+
+
+def _differ(one: Series, other: Series, station: str) -> bool:
+    _, *rows = np.intersect1d(np.round(one.time_s, 3), np.round(other.time_s, 3), return_indices=True)
+    own, others = (series.spool.take(some[:200]) for series, some in zip((one, other), rows, strict=True))
+    columns = {channel.name: k for k, channel in enumerate(other.channels)}
+    for channel, values in zip(one.channels, own, strict=True):
+        if channel.station == station and channel.name in columns and channel.scale:
+            apart = np.abs(values - others[columns[channel.name]])
+            if channel.part is Part.ANGLE:
+                apart = np.abs(np.sin(apart / 2)) * 2
+            most = {Part.WHOLE: SAME_HZ, Part.ANGLE: SAME_RAD}.get(channel.part, SAME_SHARE * np.abs(values))
+            if np.sum(apart > most) > 0.5 * max(np.isfinite(apart).sum(), 5):
+                return True
+    return False
 
 
 class _Stream:

@@ -7,22 +7,36 @@ from pathlib import Path
 
 import numpy as np
 
-from wadc.recordings.formats import cells, naming, stamps
+from wadc.recordings.formats import cells, naming, stamps, zones
 from wadc.recordings.formats.column import key, listed, shown
 from wadc.recordings.formats.header import JSIS, Header
-from wadc.recordings.formats.reading import Reading
+from wadc.recordings.formats.reading import NoRecording, Reading
 from wadc.support.errors import BadInput
 
 TIME_NAME = re.compile(
-    r"(utc |gps |unix |epoch |elapsed |relative |sim |simulation )?"
-    r"(t|time|time ?stamp|date ?time|date|ts|utc|epoch|soc|s|sec|secs|seconds|zeit|tempo|temps|tiempo)( utc)?"
+    r"(utc |gps |unix |epoch |elapsed |relative |sim |simulation |local |(.* )?b )?"
+    r"(t|time|time ?stamp|date ?time|date|ts|utc|epoch|soc|s|sec|secs|seconds|zeit|tempo|temps|tiempo|tnow|tout|domain)"
+    r"( utc| in s)?"
 )
 MILLISECONDS_NAME = re.compile(r"ms|msec|millis|milliseconds?")
+ZONE_NAME = re.compile(r"(time ?)?zone|tz")
 START_IN_NAME = re.compile(r"_(\d{8}_\d{6})(?!\d)")
 EARLIEST_S, LATEST_S = 5e8, 4.3e9  # a count of seconds in here is a date, from 1985 to 2106
 # Other ways to count from an epoch: seconds for each count, and the epoch in seconds since 1970.
 EPOCHS = ((1.0, 0.0), (1e-3, 0.0), (1e-6, 0.0), (1e-7, -62_135_596_800.0), (1e-9, 0.0))
 SPREADSHEET_EPOCH_S = -25_569.0 * stamps.DAY_S
+
+
+def _counts_seconds(texts: list[str]) -> bool:
+    """Whether the first column of a table with no header rises by a steady fraction."""
+    steps = np.diff(np.array([cells.number(text) for text in texts], float))
+    return len(steps) > 10 and 0 < steps.mean() <= 0.5 and steps.std() < 0.2 * steps.mean()
+
+
+def is_time_name(name: str) -> bool:
+    zone = zones.named_in(name)
+    stem = naming.split_unit(name)[0]
+    return any(TIME_NAME.fullmatch(key(text)) for text in (stem, stem.replace(zone, ""), stem.rpartition(".")[2]))
 
 
 class Clock:
@@ -31,20 +45,26 @@ class Clock:
     def __init__(self, path: Path, header: Header, reading: Reading) -> None:
         self._path, self._header, self._reading = path, header, reading
         self._milliseconds = False
+        self._zones: dict[str, int] = {}
         self.columns = self._find_columns()
         sample = [" ".join(row[column] for column in self.columns) for row in header.sample]
         self._example = next(filter(stamps.is_stamp, sample), "")
         self.is_numeric = bool(self.columns) and not self._example
+        told = [k for k, name in enumerate(header.names) if ZONE_NAME.fullmatch(key(name))]
+        if self._example and told and stamps.is_stamp(f"{self._example} {header.sample[0][told[0]]}"):
+            self.columns = [*self.columns, told[0]]
         beside = [k for k, name in enumerate(header.names) if MILLISECONDS_NAME.fullmatch(key(name))]
         if self._example and beside and all(stamps.stamp_s(cell)[0] % 1 == 0 for cell in sample):
             self.columns, self._milliseconds = [*self.columns, beside[0]], True
 
     def read(self, columns: Sequence[Sequence[str]]) -> np.ndarray:
-        """For stamps in text: [rows, 2], the time if the month comes first and if the day does."""
+        """For stamps in text: [rows, 3], the time if the month comes first and if the day does, and a zone's number."""
         text_columns = columns[:-1] if self._milliseconds else columns
-        times_s = np.array([stamps.stamp_s(" ".join(row)) for row in zip(*text_columns, strict=True)]).reshape(-1, 2)
+        parsed = (stamps.read_stamp(" ".join(row)) for row in zip(*text_columns, strict=True))
+        numbered = [(*times_s, self._zones.setdefault(zone, len(self._zones))) for *times_s, zone in parsed]
+        times_s = np.array(numbered).reshape(-1, 3)
         if self._milliseconds:
-            times_s += np.array([cells.number(cell) for cell in columns[-1]], float)[:, None] / 1000
+            times_s[:, :2] += np.array([cells.number(cell) for cell in columns[-1]], float)[:, None] / 1000
         return times_s
 
     def settle(self, readings: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -58,7 +78,26 @@ class Clock:
             period_s = 3600 if stamps.MINUTES_ONLY.fullmatch(self._example) else stamps.DAY_S
             time_s[np.isfinite(time_s)] = np.unwrap(time_s[np.isfinite(time_s)], period=period_s)
             return time_s, False
-        return readings[:, self._date_order(readings)], True
+        if len(months := stamps.months_named(self._example.partition(":")[0])) > 1:
+            self._reading.note(
+                self._path,
+                f"the month in {shown(self._example)} was read as month {months[0]}; in another language it is month "
+                f"{months[1]}. The modes are the same either way.",
+            )
+        time_s = readings[:, self._date_order(readings[:, :2])].copy()
+        for zone, number in self._zones.items():
+            rows = readings[:, 2] == number
+            time_s[rows] = self._to_utc_s(time_s[rows], zone)
+        return time_s, True
+
+    def _to_utc_s(self, local_s: np.ndarray, zone: str = "") -> np.ndarray:
+        """A stamp's own zone counts first, then one in the heading of its column, then one in a title."""
+        header, column = self._header, self.columns[-1 if self.is_numeric else 0]
+        titles = [re.search(r"(?i)time ?zone\W+(\S.*)", " ".join(row[:3]).strip()) for row in header.rows[:-1]]
+        stated = [zones.named_in(title[1]) or title[1] for title in titles if title]
+        headings = " ".join([*(header.names[k] for k in self.columns), header.units[column], self._example])
+        zone = zone or zones.named_in(headings) or "".join(stated[:1])
+        return zones.of_file(self._path, local_s, zone, self._reading)
 
     def _find_columns(self) -> list[int]:
         header, options = self._header, self._reading.options
@@ -72,16 +111,19 @@ class Clock:
             return [dated]
         if (timed := self._first(candidates, stamps.is_stamp)) is not None:
             day = self._first(range(len(header.names)), stamps.is_date)
-            return [timed] if day is None else [day, timed]
+            has_no_hour = self._first([timed], lambda cell: bool(stamps.MINUTES_ONLY.fullmatch(cell))) is not None
+            return [timed] if day is None or has_no_hour else [day, timed]
         named = [
             k
             for k in candidates
             if header.types[k].casefold() in ("t", "type")
-            or TIME_NAME.fullmatch(key(naming.split_unit(header.names[k])[0]))
+            or is_time_name(header.names[k])
             or options.time_column is not None
         ]
         if (counted := self._first(named, cells.is_number)) is not None:
             return [counted]
+        if not header.rows and options.rate_hz is None and _counts_seconds([row[0] for row in header.sample]):
+            return [0]
         if named and options.rate_hz is None:
             raise BadInput(
                 f"{self._path}: line {header.first_line + 1}: {shown(header.sample[0][named[0]])} in column "
@@ -89,7 +131,7 @@ class Clock:
                 "2024-01-31 13:05:00.033, or give --rate to take the rows as evenly spaced"
             )
         if options.rate_hz is None:
-            raise BadInput(
+            raise NoRecording(
                 f"{self._path}: no column of times among {listed(header.names)}. Name it with --time-column, "
                 "or give --rate to take the rows as evenly spaced"
             )
@@ -108,12 +150,12 @@ class Clock:
             if EARLIEST_S < middle * count_s + epoch_s < LATEST_S:
                 return counts * count_s + epoch_s, True
         if 30_000 < middle < 80_000 and np.ptp(np.percentile(known, [25, 75])) < 5e-5 * len(known):
-            return counts * stamps.DAY_S + SPREADSHEET_EPOCH_S, True
+            return self._to_utc_s(counts * stamps.DAY_S + SPREADSHEET_EPOCH_S), True
         name, unit = self._header.names[self.columns[0]], self._header.units[self.columns[0]]
         time_s = counts * naming.TIME_UNITS_S.get((unit.strip("()[]") or naming.split_unit(name)[1]).casefold(), 1.0)
         start = START_IN_NAME.search(self._path.name)
         start_s = stamps.stamp_s(start[1])[0] if start else math.nan
-        return (time_s, False) if math.isnan(start_s) else (time_s + start_s, True)
+        return (time_s, False) if math.isnan(start_s) else (self._to_utc_s(time_s + start_s), True)
 
     def _date_order(self, readings: np.ndarray) -> int:
         """0 for month first, 1 for day first: the reading that fits more rows, or else spans less time."""

@@ -1,9 +1,12 @@
 """What a column of a recording measures, whatever the format."""
 
+import math
 import re
 import unicodedata
 from dataclasses import dataclass, replace
 from enum import StrEnum
+
+import numpy as np
 
 from wadc.c37118.frames import STAT_ERROR, STAT_SORTED_BY_ARRIVAL, STAT_UNSYNCHRONISED
 from wadc.support.text import printable
@@ -47,6 +50,18 @@ class Column:
     def at(self, place: str) -> "Column":
         """The same channel, told apart from its namesakes in another file or device."""
         return replace(self, name=f"{place}:{self.name}", station=f"{place}:{self.station}".rstrip(":"))
+
+
+def wrap_period(values: np.ndarray) -> float | None:
+    """360 or 2π, if the values stay within one turn and now and then jump by a whole one."""
+    steps = np.abs(np.diff(values))
+    low, high = np.fmin.reduce(values, initial=0.0), np.fmax.reduce(values, initial=0.0)
+    for period in (math.tau, 360.0):
+        within = high - low < 1.001 * period and (low >= 0 or high < 0.501 * period)
+        jumps, between = np.sum(steps > 0.9 * period), np.sum((steps > 0.25 * period) & (steps <= 0.9 * period))
+        if within and jumps > 0 and between <= jumps + 2:  # a fault and its clearing may turn an angle far
+            return period
+    return None
 
 
 def tidy(text: str) -> str:

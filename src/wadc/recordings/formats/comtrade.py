@@ -9,18 +9,20 @@ from pathlib import Path
 
 import numpy as np
 
+from wadc.recordings.formats import zones
 from wadc.recordings.formats.column import Column, Part, Quantity
 from wadc.recordings.formats.comtrade_cfg import Cfg, read_cfg
 from wadc.recordings.formats.header import Header
 from wadc.recordings.formats.reading import Reading, Series, Spool
 from wadc.recordings.formats.rows import RowParser
-from wadc.recordings.formats.unpack import CHUNK_BYTES, Lines, head_text, open_bytes
+from wadc.recordings.formats.unpack import CHUNK_BYTES, Lines, head_text, open_bytes, text_blocks
 from wadc.support.errors import BadInput
 
 SECTION = re.compile(rb"^(?:\xef\xbb\xbf)?--- *file type: *([a-z]+)[^\r\n]*---[ \t]*\r?\n", re.I | re.M)
 MAX_CFG_BYTES = 32 << 20
 NO_TICKS, MAX_COUNT = 0xFFFFFFFF, 1e14
-ABSENT_SAMPLES = {"<i2": -(2**15), "<i4": -(2**31), "": 99999}
+ABSENT_SAMPLES = {"<i2": -(2**15), "<i4": -(2**31)}
+OPEN_COUNT = 2**31 - 1  # from here on, a count stands for "not known when the CFG was written"
 ERROR_BITS = (12, 13, 14, 15)  # of STAT: all that is needed of it
 
 Samples = tuple[np.ndarray, np.ndarray, np.ndarray]  # [rows, (number, ticks)], [rows, analogs], [rows, STAT words]
@@ -33,7 +35,7 @@ def companion(path: Path, suffix: str) -> Path | None:
     return next((other for other in map(path.with_name, names) if other != path and other.is_file()), None)
 
 
-def read_pair(path: Path, file: BufferedReader, reading: Reading) -> Series:
+def read_pair(path: Path, file: BufferedReader, reading: Reading) -> list[Series]:
     cfg = _cfg(path, file.read(MAX_CFG_BYTES), reading)
     if not (dat := companion(path, ".dat")):
         raise BadInput(f"{path}: this is a COMTRADE configuration, but no .dat file of the same name is beside it")
@@ -41,7 +43,7 @@ def read_pair(path: Path, file: BufferedReader, reading: Reading) -> Series:
         return _read_dat(dat, cfg, samples, reading)
 
 
-def read_single(path: Path, file: BufferedReader, reading: Reading) -> Series:
+def read_single(path: Path, file: BufferedReader, reading: Reading) -> list[Series]:
     text, name = bytearray(), b""
     while line := file.readline(MAX_CFG_BYTES - len(text)):
         if section := SECTION.match(line):
@@ -56,11 +58,11 @@ def read_single(path: Path, file: BufferedReader, reading: Reading) -> Series:
 def _cfg(path: Path, raw: bytes, reading: Reading) -> Cfg:
     if len(raw) >= MAX_CFG_BYTES:
         raise BadInput(f"{path}: its configuration is longer than {MAX_CFG_BYTES >> 20} MB, which is the limit")
-    lines = Lines(path, BytesIO(raw), head_text(path, raw, reading)[1])
+    lines = Lines(path, text_blocks(BytesIO(raw), head_text(path, raw, reading)[1]))
     return read_cfg(path, ("".join(lines) + lines.unended).split("\n"))
 
 
-def _read_dat(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Series:
+def _read_dat(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> list[Series]:
     channels = [analog.channel for analog in cfg.analogs] + list(cfg.stat_words.values())
     chosen = reading.choose(path, channels)
     gains, offsets = np.array([(analog.gain, analog.offset) for analog in cfg.analogs]).reshape(-1, 2).T
@@ -74,32 +76,40 @@ def _read_dat(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> S
     numbers, ticks = np.where(np.abs(counts) < MAX_COUNT, counts, np.nan).T
     if len(numbers) > 1 and np.mean(np.diff(numbers) == 1) < 0.5:
         raise BadInput(f"{path}: its samples are not numbered in order, so it does not fit its configuration")
-    if len(spool) < cfg.sample_count:
-        reading.cut_short(path, f"it has {len(spool):,} of the {cfg.sample_count:,} samples that its CFG promises")
+    if len(spool) < (promised := cfg.rates[-1][1]) < OPEN_COUNT:
+        reading.cut_short(path, f"it has {len(spool):,} of the {promised:,} samples that its CFG promises")
     dated = not math.isnan(cfg.start_s)
-    time_s = _elapsed_s(path, cfg, numbers, ticks, reading) + (cfg.start_s if dated else 0.0)
-    format, rows = f"COMTRADE {cfg.revision}", np.arange(len(spool))
-    return Series(
-        path, format, [channels[k] for k in chosen], spool, rows, time_s, dated, cfg.nominal_hz, exported=cfg.exported
-    )
+    start_s = zones.of_file(path, np.array([cfg.start_s]), cfg.zone, reading)[0] if dated else 0.0
+    known = np.isfinite(ticks)
+    ticks[known] = np.unwrap(ticks[known], period=2**32)  # 32 bits of microseconds wrap after 71 minutes
+    format, channels, found, due_s = f"COMTRADE {cfg.revision}", [channels[k] for k in chosen], [], 0.0
+    parts = np.split(np.arange(len(spool)), [last for _, last in cfg.rates[:-1]])
+    for rows, (rate_hz, _) in zip(parts, cfg.rates, strict=True):
+        if len(rows) > 1 or len(parts) == 1:
+            time_s = _elapsed_s(path, rate_hz, due_s, numbers[rows], ticks[rows] * cfg.tick_s, reading) + start_s
+            found.append(Series(path, format, channels, spool, rows, time_s, dated, cfg.nominal_hz, None, cfg.exported))
+        due_s += len(rows) / (rate_hz or math.inf)
+    return found
 
 
-def _elapsed_s(path: Path, cfg: Cfg, numbers: np.ndarray, ticks: np.ndarray, reading: Reading) -> np.ndarray:
+def _elapsed_s(
+    path: Path, rate_hz: float | None, due_s: float, numbers: np.ndarray, ticks_s: np.ndarray, reading: Reading
+) -> np.ndarray:
     """By the timestamps, which show gaps that the sample numbers may hide; failing those, by the stated rate."""
-    known = np.isfinite(ticks) & np.isfinite(numbers)
-    stamped_s = np.unwrap(ticks[known], period=2**32) * cfg.tick_s  # 32 bits of microseconds wrap after 71 minutes
+    known = np.isfinite(ticks_s) & np.isfinite(numbers)
+    stamped_s = ticks_s[known]
     step_s = float(np.median(np.diff(stamped_s))) if len(stamped_s) > 1 else 0.0
-    if step_s > 0 and (cfg.rate_hz is None or abs(step_s * cfg.rate_hz - 1) < 0.15):
+    if step_s > 0 and (rate_hz is None or abs(step_s * rate_hz - 1) < 0.15):
         before = np.maximum(np.cumsum(known) - 1, 0)
         return stamped_s[before] + (numbers - numbers[known][before]) * step_s
-    if cfg.rate_hz is None:
+    if rate_hz is None:
         raise BadInput(f"{path}: it has no timestamps, and its configuration states no sample rate")
     if step_s > 0 and not reading.options.rate_hz:
         raise BadInput(
-            f"{path}: its timestamps are {step_s:.4g} s apart, but its CFG states {cfg.rate_hz:g} samples/s. "
+            f"{path}: its timestamps are {step_s:.4g} s apart, but its CFG states {rate_hz:g} samples/s. "
             "Give the true rate with --rate"
         )
-    return (numbers - np.fmin.reduce(numbers)) / cfg.rate_hz
+    return due_s + (numbers - np.fmin.reduce(numbers)) / rate_hz
 
 
 def _binary(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Iterator[Samples]:
@@ -129,7 +139,7 @@ def _binary(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Ite
 
 def _text(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Iterator[Samples]:
     head = file.peek()
-    lines = Lines(path, file, head_text(path, head, reading)[1])
+    lines = Lines(path, text_blocks(file, head_text(path, head, reading)[1]))
     channels = [
         Column("sample", Quantity.LABEL),
         Column("timestamp", Quantity.LABEL),
@@ -141,11 +151,11 @@ def _text(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Itera
     blank = [""] * len(channels)
     header = Header("COMTRADE", ",", 0, [], [channel.name for channel in channels], blank, blank, channels, [])
     parser = RowParser(path, header, reading, [*range(first_digital), *bits], [])
-    count = 0
+    count, absent = 0, 999999 if cfg.revision == 1991 else 99999
     for block in chain(lines, _last_line(path, lines, len(channels), reading)):
         table = parser.parse(block).numbers
         count += len(table)
-        analogs = np.where(table[:, 2:first_digital] == ABSENT_SAMPLES[""], np.nan, table[:, 2:first_digital])
+        analogs = np.where(table[:, 2:first_digital] == absent, np.nan, table[:, 2:first_digital])
         flags = table[:, first_digital:].reshape(len(table), len(cfg.stat_words), len(ERROR_BITS)) > 0
         yield table[:, :2], analogs, flags @ (1 << np.array(ERROR_BITS))
     if head:

@@ -37,9 +37,9 @@ class Cfg:
     digital_count: int
     stat_words: dict[int, Column]  # by the number of the 16-bit word among the digitals
     nominal_hz: float | None
-    rate_hz: float | None
-    sample_count: int
+    rates: list[tuple[float | None, int]]  # each rate in Hz, with the number of its last sample
     start_s: float  # NaN if it has no date
+    zone: str
     sample_type: str  # NumPy's name for it; empty for text
     tick_s: float
     exported: bool
@@ -75,8 +75,8 @@ def read_cfg(path: Path, text_lines: list[str]) -> Cfg:
     except (ValueError, IndexError, KeyError, OverflowError):
         raise BadInput(f"{path}: line {lines.number} is not what COMTRADE has there: {shown(lines.text)}") from None
     has_angles = any(analog.channel.part in (Part.ANGLE, Part.IMAGINARY) for analog in cfg.analogs)
-    if not has_angles and (cfg.rate_hz or 0) > MAX_PHASOR_RATE_HZ:
-        raise BadInput(f"{path}: it holds waveforms, at {cfg.rate_hz:g} samples/s; wadc needs phasors or frequency")
+    if not has_angles and (rate_hz := min(rate_hz or 0 for rate_hz, _ in cfg.rates)) > MAX_PHASOR_RATE_HZ:
+        raise BadInput(f"{path}: it holds waveforms, at {rate_hz:g} samples/s; wadc needs phasors or frequency")
     return cfg
 
 
@@ -91,17 +91,16 @@ def _parse(path: Path, lines: _Lines) -> Cfg:
     digitals = [_digital(lines.next().split(",")) for _ in range(int(counts[3]))]
     nominal_hz = float(lines.fields()[0] or 0)
     rates = [lines.fields() for _ in range(max(1, int(lines.fields()[0])))]
-    rates_hz, sample_count = {float(rate[0]) for rate in rates}, int(rates[-1][1])
-    if len(rates_hz) > 1:
-        raise BadInput(f"{path}: its sample rate changes on the way; export each part by itself")
+    stated = [(float(rate[0]) if 0 < float(rate[0]) < math.inf else None, int(rate[1])) for rate in rates]
     readings_s = stamps.stamp_s(" ".join(lines.fields()))
     start_s = next(filter(math.isfinite, readings_s if revision == 1991 else readings_s[::-1]), math.nan)
     tick_s = 1e-9 if re.search(r"\.\d{7,9}\s*$", lines.text) and revision >= 2013 else 1e-6
     lines.next()  # the trigger's time
     sample_type = SAMPLE_TYPES[lines.fields()[0].upper()]
     tick_s *= _finite(lines.fields(needed=False)[0] or "1") or 1.0
-    if zone := re.fullmatch(r"([+-]?)(\d\d?)(?:h(\d\d))?", lines.fields(needed=False)[0]):
-        start_s -= int(f"{zone[1]}1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
+    zone = lines.fields(needed=False)[0]
+    if offset := re.fullmatch(r"([+-]?)(\d\d?(?:h\d\d)?)h?[a-z]?", zone, re.I):  # C37.232 adds a t for the trigger
+        zone = (offset[1] or "+") + offset[2]
 
     channels = [analog.channel for analog in analogs]
     if any(channel.part for channel in channels):  # beside phasors, other analogs are used only when asked for
@@ -113,8 +112,8 @@ def _parse(path: Path, lines: _Lines) -> Cfg:
         digital_count=len(digitals),
         stat_words=_stat_words(digitals, channels),
         nominal_hz=nominal_hz if nominal_hz in (50, 60) else None,
-        rate_hz=next((rate_hz for rate_hz in rates_hz if 0 < rate_hz < math.inf), None),
-        sample_count=sample_count,
+        rates=stated,
+        zone="" if zone.casefold() == "x" else zone,
         start_s=start_s,
         sample_type=sample_type,
         tick_s=tick_s,
@@ -170,8 +169,10 @@ def _stat_words(digitals: list[tuple[str, str]], channels: list[Column]) -> dict
     found = {}
     for position, word in enumerate(words):
         name = tidy(last_bits[word][0])
+        own = re.sub(r"[:_. ][^:_. ]*$", "", name)
         named = [pmu for pmu in pmus if f"{key(name)} ".startswith(f"{key(pmu)} ")]
-        in_order = pmus[position] if len(words) == len(pmus) else re.sub(r"[:_. ][^:_. ]*$", "", name)
+        named = named or [pmu for pmu in pmus if key(pmu).endswith(f" {key(own)}")]  # a tag starts with the company
+        in_order = pmus[position] if len(words) == len(pmus) else own
         station = max(named, key=len, default=in_order)
         found[word] = Column(f"{station} STAT".strip(), Quantity.STATUS, station=station)
     return found

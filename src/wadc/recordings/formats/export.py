@@ -46,7 +46,7 @@ def write_csv(path: Path, time_s: np.ndarray, stations: Sequence[StationSeries])
     """Four header rows (names, types, units, descriptions), then a row for each instant with its time in UTC."""
     columns = []
     for station in stations:
-        columns += _columns(station, degrees=True)
+        columns += columns_of(station, degrees=True)
         if station.stat is not None:
             columns.append(_Column(f"{station.name}.STAT", "STAT", "", station.stat))
     names = [_as_text(column.name) for column in columns]
@@ -75,7 +75,7 @@ def write_comtrade(
     """COMTRADE 2013 with float32 samples, in its schema for phasors. Returns the paths of the CFG and the DAT."""
     stem = path.with_suffix("") if path.suffix.lower() in (".cfg", ".dat") else path
     cfg_path, dat_path = Path(f"{stem}.cfg"), Path(f"{stem}.dat")
-    columns = [column for station in stations for column in _columns(station, degrees=False)]
+    columns = [column for station in stations for column in columns_of(station, degrees=False)]
     stats = {station.name: station.stat for station in stations if station.stat is not None}
     elapsed_us = (np.asarray(time_s) - time_s[0]) * 1e6
     tick_us = int(elapsed_us.max() // 0xFFFFFFFE) + 1  # 32 bits of microseconds end after 71 minutes
@@ -108,7 +108,7 @@ def write_comtrade(
     return cfg_path, dat_path
 
 
-def _columns(station: StationSeries, *, degrees: bool) -> list[_Column]:
+def columns_of(station: StationSeries, *, degrees: bool) -> list[_Column]:
     columns = []
     for letter, unit, phasors in (("V", "V", station.voltages_v), ("I", "A", station.currents_a)):
         for name, phasor in phasors.items():

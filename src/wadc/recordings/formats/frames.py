@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from wadc.recordings.formats.reading import Reading, Series
+from wadc.recordings.formats.resample import resampled
 from wadc.support.errors import BadInput
 
 USUAL_RATES_HZ = np.array([2, 4, 5, 6, 10, 12, 15, 20, 24, 25, 30, 40, 48, 50, 60, 100, 120, 200, 240])
@@ -68,18 +69,29 @@ def place(series: Series, reading: Reading) -> Placed:
 def _place_fine(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: Reading) -> Placed:
     elapsed_s = time_s - time_s[0]
     rate_hz = series.rate_hz or _typical_rate_hz(np.diff(elapsed_s))
+    may_be_simulated = not series.dated and not series.rate_hz and rate_hz > 9.9 and elapsed_s[-1] > 1
+    if may_be_simulated and rate_hz > MAX_RATE_HZ:
+        return place(resampled(series, time_s, rows, reading), reading)
     _check_rate(series, rate_hz)
     for trial_hz in dict.fromkeys([_usual(rate_hz, 0.02), rate_hz]):
         phase = np.angle(np.exp(2j * np.pi * trial_hz * elapsed_s[:: len(rows) // 50_000 + 1]).mean()) / (2 * np.pi)
         exact = elapsed_s * trial_hz - phase
         frames = np.round(exact)
+        # A step that was lengthened by a whole multiple fits the grid too, but leaves most of it empty.
+        # One that was cut short, as at a switching event, puts two rows into one frame.
+        is_sparse = len(rows) < 0.5 * np.minimum(np.diff(frames), 0.1 * trial_hz).sum()
+        if may_be_simulated and (is_sparse or (np.abs(np.diff(exact) - 0.2) < 0.1).any()):
+            return place(resampled(series, time_s, rows, reading), reading)
         if np.mean(np.abs(exact - frames) < 0.35) > 0.995:
             offset_s = (frames[0] + phase) / trial_hz
             start_s = time_s[0] + (offset_s if abs(offset_s) > 1.5e-3 else 0.0)  # less than that is rounding
             return Placed(series, trial_hz, float(start_s), (frames - frames[0]).astype(np.int64), rows)
     # The times drift against any fixed grid, as those of a free-running clock do: count from row to row.
     steps = np.diff(elapsed_s) * rate_hz
-    if np.mean(np.abs(steps - np.round(steps)) < 0.3) < 0.95:
+    is_even = np.abs(steps - np.round(steps)) < 0.3
+    if may_be_simulated and (is_even.mean() < 0.95 or (steps < 0.3).any()):
+        return place(resampled(series, time_s, rows, reading), reading)
+    if is_even.mean() < 0.95:
         low_s, high_s = np.percentile(steps / rate_hz, [5, 95])
         raise BadInput(
             f"{series.path}: its times are uneven, with steps from {low_s:.4g} to {high_s:.4g} s. Export it again at a "

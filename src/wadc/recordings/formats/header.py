@@ -8,14 +8,17 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
-from wadc.recordings.formats import cells, naming, stamps
+from wadc.recordings.formats import cells, naming, programs, stamps
 from wadc.recordings.formats.column import Column, Quantity, key, shown, tidy
+from wadc.recordings.formats.reading import NoRecording
 from wadc.support.errors import BadInput
 
 SEPARATORS = ";\t|,"
 MAX_LINES_IN_A_CELL = 5
 SAMPLE_CELLS = 6000
 POINT_ID = re.compile(r"\[[^\]]+\]\s*(?=\S)")
+QUOTED_OR_BARE = re.compile(r"""'(.*?)'(?!\S)|"(.*?)"(?!\S)|(\S+)""")
+POWERFACTORY_TIME = re.compile(r"b:tnow( in s)?|(Time|Zeit) in s", re.I)
 LIBRARY, JSIS, HISTORIAN, PLAIN = "test-case library CSV", "JSIS CSV", "openHistorian CSV", "plain CSV"
 
 
@@ -44,8 +47,10 @@ def split_rows(lines: list[str], separator: str | None) -> Iterator[tuple[int, l
             if last is not None:
                 line, index = " ".join(lines[first : last + 1]), last + 1
         row = line.split(separator)
-        if '"' in line and len(max(row, key=len)) < csv.field_size_limit() and not line.count('"') % 2:
-            row = next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
+        if separator is None and ("'" in line or '"' in line):
+            row = ["".join(cell) for cell in QUOTED_OR_BARE.findall(line)]
+        elif '"' in line and len(max(row, key=len)) < csv.field_size_limit() and not line.count('"') % 2:
+            row = next(csv.reader([line], delimiter=separator or ",", skipinitialspace=True))
         if any(map(str.strip, row)):
             yield first, row
 
@@ -55,7 +60,7 @@ def read_header(path: Path, lines: list[str]) -> Header:
     numbered = list(split_rows(lines, separator))
     rows = [[cell.strip() for cell in row] for _, row in numbered]
     if not rows:
-        raise BadInput(f"{path}: the file is empty")
+        raise NoRecording(f"{path}: the file is empty")
     width = Counter(len(row) for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
     typed = next((index for index in range(1, len(rows) - 1) if _are_typed(*rows[index - 1 : index + 2])), None)
     if typed is None:
@@ -64,10 +69,7 @@ def read_header(path: Path, lines: list[str]) -> Header:
         first = typed + 2 if any(map(_is_data, rows[typed + 2 : typed + 3])) else typed + 3
     sample = [row for row in rows[first:] if len(row) == width][: max(20, SAMPLE_CELLS // width)]
     if not sample:
-        raise BadInput(
-            f"{path}: no rows of numbers were found; it starts with {shown(lines[numbered[0][0]])}. "
-            "wadc reads CSV, COMTRADE and C37.118 captures"
-        )
+        raise NoRecording(f"{path}: no rows of numbers were found; it starts with {shown(lines[numbered[0][0]])}")
     if typed is None:
         names, units = _names_and_units(rows[:first], width)
         types: list[str] = []
@@ -135,10 +137,16 @@ def _names_and_units(above: list[list[str]], width: int) -> tuple[list[str], lis
     rows = [[row[0].lstrip("#% "), *row[1:]] for row in above[-5:]]
     rows = [row[1:] if len(row) == width + 1 and not row[0] and row[-1] else row for row in rows]
 
-    def sense(index: int) -> tuple[bool, int, int, int]:
+    rows = [[re.sub(r"^'(.*)'$", r"\1", cell) for cell in row] for row in rows]
+    for objects, variables in pairwise(rows):
+        if POWERFACTORY_TIME.fullmatch(variables[0]) and len(objects) == len(variables) and objects[1:2] != [""]:
+            named = zip(map(programs.object_name, objects[1:]), variables[1:], strict=True)
+            return [variables[0], *(f"{of} {variable}".strip() for of, variable in named)], []
+
+    def sense(index: int) -> tuple[bool, bool, int, int, int]:
         some = rows[index][:100]
         understood = sum(naming.describe(name).quantity is not Quantity.OTHER for name in some if key(name))
-        return not _are_units(some), understood, len(set(some)), index
+        return not _are_units(some), any(map(POINT_ID.match, some)), understood, len(set(some)), index
 
     candidates = [index for index, row in enumerate(rows) if _is_full(row, width)]
     if not candidates:
@@ -176,7 +184,8 @@ def _check_width(path: Path, line: int, names: list[str], sample: list[list[str]
 def _plain(names: list[str], units: list[str]) -> tuple[str, list[Column]]:
     tagged = any(POINT_ID.match(name) for name in names)
     channels = [
-        naming.describe(POINT_ID.sub("", name, 1), unit, tagged=tagged) for name, unit in zip(names, units, strict=True)
+        programs.describe(POINT_ID.sub("", name, 1), unit, tagged=tagged)
+        for name, unit in zip(names, units, strict=True)
     ]
     return HISTORIAN if tagged else PLAIN, naming.complete(channels, by_position=False)
 

@@ -24,15 +24,15 @@ FREQUENCY, POWER, STATUS = Role(Quantity.FREQUENCY), Role(Quantity.POWER), Role(
 OTHER, LABEL = Role(Quantity.OTHER), Role(Quantity.LABEL)
 
 
-def _table(roles: dict[str, Role]) -> dict[str, Role]:
+def table(roles: dict[str, Role]) -> dict[str, Role]:
     return {word: role for words, role in roles.items() for word in words.split()}
 
 
-PHASOR_CODES = _table(
+PHASOR_CODES = table(
     {"vm vpm vphm": V_MAGNITUDE, "va vpa vpha": V_ANGLE, "im ipm iphm": I_MAGNITUDE, "ia ipa ipha": I_ANGLE}
 )
 # The second header row of the test-case library and of JSIS.
-TYPES = PHASOR_CODES | _table(
+TYPES = PHASOR_CODES | table(
     {
         "f freq": FREQUENCY,
         "p mw": POWER,
@@ -43,25 +43,26 @@ TYPES = PHASOR_CODES | _table(
 )
 # Tried in this order, since a weaker word may be part of a station's name.
 WORDS = [
-    _table({"dfdt rocof dfreq df change reactive mvar apparent mva factor": OTHER}),
-    _table({"mag magnitude amplitude rms": MAGNITUDE, "ang angle theta": ANGLE}),
-    _table({"freq frequency frequenz frequenza fq": FREQUENCY, "power mw": POWER, "status stat flag flags": STATUS}),
-    _table({"re real": REAL, "imag imaginary": IMAGINARY}),
+    table({"dfdt rocof dfreq df change reactive mvar apparent mva factor": OTHER}),
+    table({"mag magnitude amplitude rms": MAGNITUDE, "ang angle theta": ANGLE}),
+    table({"freq frequency frequenz frequenza fq": FREQUENCY, "power mw": POWER, "status stat flag flags": STATUS}),
+    table({"re real": REAL, "imag imaginary": IMAGINARY}),
     PHASOR_CODES,
-    _table({"voltage volt volts": V_MAGNITUDE, "current amps": I_MAGNITUDE, "quality": STATUS}),
+    table({"voltage volt volts": V_MAGNITUDE, "current amps": I_MAGNITUDE, "quality": STATUS}),
 ]
-LETTERS = _table({"f": FREQUENCY, "p": POWER, "q": OTHER, "v vb vc": V_MAGNITUDE, "i ib ic": I_MAGNITUDE})
+LETTERS = table({"f": FREQUENCY, "p": POWER, "q": OTHER, "v vb vc": V_MAGNITUDE, "i ib ic": I_MAGNITUDE})
 KINDS = {
-    Quantity.VOLTAGE: re.compile(r"voltage|volts?|[vu](?:[abcpn]|pos|ps|ab|bc|ca|lpm|[abc]pm)?"),
-    Quantity.CURRENT: re.compile(r"current|curr?|amps|i(?:[abcpn]|pos|ps|lpm|[abc]pm)?"),
+    Quantity.VOLTAGE: re.compile(r"voltage|volts?|[vu](?:[abcpnryzl]|pos|ps|ab|bc|ca|lpm|[abc]pm)?"),
+    Quantity.CURRENT: re.compile(r"current|curr?|amps|i(?:[abcpnryzl]|pos|ps|lpm|[abc]pm)?"),
 }
+PHASES = ("a", "b", "c", "r", "y")
 QUALIFIERS = {"phase", "phasor", "pos", "positive", "neg", "negative", "zero", "seq", "sequence", "active", "real"}
 LABEL_NAME = re.compile(
     r"(.* )?((term|terminal|pmu|station|device|point|signal|bus|row)?id|idcode|"
     r"index|row|no|number|count|counter|sample|frame|digi\w*|time ?(code|quality)|"
     r"time|timestamp|date|soc|fracsec|ms|millisecond|milliseconds|unnamed)( ?\d+)?|"
 )
-UNITS: dict[str, tuple[Role | None, float]] = {
+UNITS: dict[str, tuple[Role | None, float | None]] = {
     unit: (role, scale)
     for units, role, scale in (
         ("v volt volts", V_MAGNITUDE, 1.0),
@@ -76,7 +77,7 @@ UNITS: dict[str, tuple[Role | None, float]] = {
         ("kw", POWER, 1e-3),
         ("mw", POWER, 1.0),
         ("hz/s hz/sec rad/s rpm mvar kvar var mva", OTHER, 1.0),
-        ("pu p.u.", None, 1.0),
+        ("pu p.u. p.u", None, None),
     )
     for unit in units.split()
 }
@@ -84,14 +85,15 @@ TIME_UNITS_S = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "
 TIME_UNITS_S |= {"us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0, "minutes": 60.0}
 
 TOKEN = re.compile(
-    r"(?i:voltage|current|frequency|magnitude|(?<![a-z])[vi][abcp]?(?=mag|ang)|(?<![a-z])(?:dfdt|rocof|mvar|k[va](?![a-z])))"
+    r"(?i:voltage|current|frequency|magnitude|(?<![a-z])[vi][abcpry]?(?=mag(?!inary)|ang|real|imag)|(?<![a-z])(?:dfdt|rocof|mvar|k[va](?![a-z])))"
     r"|(?:(?!VOLTAGE|CURRENT|FREQUENCY|MAGNITUDE)[A-Z])+(?![a-z])"
     r"|[A-Z]?(?:(?!voltage|current|frequency|magnitude)[a-z])+|\d+|[^\W\d_]+"
 )
-# openHistorian's point tags: COMPANY_DEVICE-PM1:VENDORV, COMPANY_DEVICE:VENDORF and COMPANY_DEVICE:FREQ.
+# openHistorian's point tags: COMPANY_DEVICE-PM1:VENDORV, COMPANY_DEVICE-BUS1:VENDORVH and COMPANY_DEVICE:FREQ.
 PHASOR_TAG = re.compile(r"(?P<station>.+)[-_ ]P(?P<part>[MA])(?P<index>\d+)(?::\w*?(?P<kind>[VI])(?:H|PH[MA])?)?", re.I)
+NAMED_PHASOR_TAG = re.compile(r"(?P<station>.+)-(?P<label>[^-:]+):[A-Z]{2,4}?(?P<kind>[VI])(?P<angle>H)?", re.I)
 DEVICE_TAG = re.compile(r"(?P<station>.+):\w{0,4}?(?P<code>FREQ|DFDT|FLAG|(?:ALOG|DIGI|AV|DV|D|ST|QF)\d*|DF|F|S)", re.I)
-TAG_CODES = _table({"freq f": FREQUENCY, "flag s": STATUS, "dfdt df alog av": OTHER, "digi dv d st qf": LABEL})
+TAG_CODES = table({"freq f": FREQUENCY, "flag s": STATUS, "dfdt df alog av": OTHER, "digi dv d st qf": LABEL})
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -99,10 +101,10 @@ def split_unit(name: str) -> tuple[str, str]:
     name = unicodedata.normalize("NFKC", name)
     if bracketed := re.fullmatch(r"(.*?)[\s_]*[(\[]\s*([^()\[\]]+?)\s*[)\]]", name):
         return (bracketed[1], bracketed[2]) if is_unit(bracketed[2]) else (name, "")
-    if trailing := re.fullmatch(r"(.+?)[\s_,/]+([^\s_,]+)", name):
-        stem, unit = trailing.groups()
+    if trailing := re.fullmatch(r"(.+?)(\sin\s|[\s_,/]+)([^\s_,]+)", name):
+        stem, joint, unit = trailing.groups()
         # In "Bus A" and "Line 500 kV" the last word is no unit.
-        sure = len(unit) > 1 or re.search(r"(mag|magnitude|time)$", stem, re.I)
+        sure = len(unit) > 1 or "in" in joint or re.search(r"(mag|magnitude|time)$", stem, re.I)
         if is_unit(unit) and sure and not (unit.casefold() == "kv" and re.search(r"\d{3}$", stem)):
             return stem, unit
     return name, ""
@@ -164,6 +166,9 @@ def _from_tag(name: str, tagged: bool) -> tuple[Role, str, str] | None:
         quantity = {"V": Quantity.VOLTAGE, "I": Quantity.CURRENT}.get((tag["kind"] or "").upper())
         part = Part.MAGNITUDE if tag["part"].upper() == "M" else Part.ANGLE
         return Role(quantity, part), tag["station"], f"PM{tag['index']}"
+    if tagged and (tag := NAMED_PHASOR_TAG.fullmatch(name)):
+        quantity = Quantity.VOLTAGE if tag["kind"].upper() == "V" else Quantity.CURRENT
+        return Role(quantity, Part.ANGLE if tag["angle"] else Part.MAGNITUDE), tag["station"], tag["label"]
     spelled_out = _from_words(name.rpartition(":")[2], None)[0] not in (None, FREQUENCY, STATUS, OTHER)  # X:VOLTS
     if tagged and not spelled_out and (tag := DEVICE_TAG.fullmatch(name)):
         return TAG_CODES[tag["code"].rstrip("0123456789").casefold()], tag["station"], ""
@@ -172,6 +177,9 @@ def _from_tag(name: str, tagged: bool) -> tuple[Role, str, str] | None:
 
 def _from_words(name: str, known: Role | None) -> tuple[Role | None, str, str]:
     """The role that the name speaks of, the station, which is the name without those words, and the phasor's label."""
+    rest, count = re.subn(r"(?i)(?<![a-z])imag(?![a-z])\.?", " ", name)
+    if count and re.search(r"(?i)volt|curr|(?<![a-z])[vui][abc]?\d?(?![a-z\d])", rest):  # otherwise it is I mag
+        name = re.sub(r"(?i)(?<![a-z])imag(?![a-z])\.?", "imaginary", name)
     tokens = list(TOKEN.finditer(name))
     words = [token[0].casefold() for token in tokens]
     role, at = _role_word(words, known)
@@ -183,7 +191,7 @@ def _from_words(name: str, known: Role | None) -> tuple[Role | None, str, str]:
     for step in (-1, 1):
         for index in sorted(used.union(label), key=lambda index: step * index):
             while 0 <= (index := index + step) < len(words) and words[index] in QUALIFIERS:
-                (label.append if label and words[index] not in ("phase", "phasor") else used.add)(index)
+                (label.append if label and index != at and words[index] not in ("phase", "phasor") else used.add)(index)
     station = name
     for index in sorted(used.union(label), reverse=True):
         before, after = station[: tokens[index].start()], station[tokens[index].end() :]
@@ -200,10 +208,10 @@ def _role_word(words: list[str], known: Role | None) -> tuple[Role | None, int |
     if "time" in words and "quality" in words:
         return None, None
     lettered = [index for index, word in enumerate(words) if not word.isdigit()]
-    searches = [(table, lettered) for table in WORDS] + [(LETTERS, lettered[:1] + lettered[-1:])]
-    for table, indices in searches:
+    searches = [(roles, lettered) for roles in WORDS] + [(LETTERS, lettered[:1] + lettered[-1:])]
+    for roles, indices in searches:
         for index in reversed(indices):
-            role = table.get(words[index])
+            role = roles.get(words[index])
             if role and (not known or (role.part and known.part) or role == known):
                 return role, index
     return None, None
@@ -220,9 +228,11 @@ def _phasor_words(
             if pattern.fullmatch(words[index]):
                 label, following = [index], "".join(words[index + 1 : index + 2])
                 numbered = following.isdigit() and tokens[index + 1].start() == tokens[index].end()
-                if numbered or following in ("a", "b", "c"):
+                if numbered or following in PHASES:
                     label.append(index + 1)
-                elif index >= 2 and words[index - 2] == "phase" and words[index - 1] in ("a", "b", "c"):
+                elif index >= 2 and words[index - 2] == "phase" and words[index - 1] in PHASES:
                     label.append(index - 1)
+                elif index >= 2 and words[index - 1] == "phase" and words[index - 2] in PHASES:
+                    label.append(index - 2)
                 return quantity, label
     return None, []

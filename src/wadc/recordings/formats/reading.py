@@ -22,6 +22,10 @@ MAX_CHANNELS = 20_000
 MAX_ROWS = 50_000_000  # nine days at 60 frames/s
 
 
+class NoRecording(BadInput):
+    """The file, or the sheet, is something else altogether."""
+
+
 @dataclass(frozen=True)
 class Options:
     """Each is a flag of `wadc modes`."""
@@ -34,6 +38,8 @@ class Options:
     time_column: str | None = None
     decimal: str | None = None  # "point" or "comma"
     date_order: str | None = None  # "mdy" or "dmy"
+    zone: str | None = None
+    measures: tuple[tuple[str, str], ...] = ()  # a pattern for columns or files, and a key of `programs.KINDS`
     angles: str | None = None  # "degrees" or "radians"
     encoding: str | None = None
     keep_flagged: bool = False
@@ -50,9 +56,13 @@ class Options:
 
 
 def matches(pattern: str, channel: Column) -> bool:
-    """By the channel's name or its station's, in any letter case. Only * and ? are special."""
+    return fits(pattern, channel.name, channel.station)
+
+
+def fits(pattern: str, *names: str) -> bool:
+    """Whether it matches one of them, in any letter case. Only * and ? are special."""
     pattern = tidy(pattern).casefold().replace("[", "[[]")
-    return any(fnmatchcase(name.casefold(), pattern) for name in (channel.name, channel.station))
+    return any(fnmatchcase(name.casefold(), pattern) for name in names)
 
 
 @dataclass
@@ -63,6 +73,7 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     truncated: set[Path] = field(default_factory=set)
     offered: list[Column] = field(default_factory=list)  # every channel met, wanted or not
+    measured: set[str] = field(default_factory=set)  # the patterns of --measures that have matched
 
     def note(self, path: Path, text: str) -> None:
         note = tidy(f"{path.name}: {text}")
@@ -148,6 +159,7 @@ class Series:
     nominal_hz: float | None = None
     rate_hz: float | None = None  # where the format states one that can be trusted
     exported: bool = False  # by wadc: phasors are then by generator, with the site file's corrections already made
+    label: str = ""  # of a sheet among several
 
 
 def is_export(path: Path, cells: Iterable[str]) -> bool:

@@ -14,9 +14,9 @@ from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
-from wadc.recordings.formats import stamps
+from wadc.recordings.formats import stamps, zones
 from wadc.recordings.formats.column import Column, Quantity, listed, shown
-from wadc.recordings.formats.detect import read_files
+from wadc.recordings.formats.detect import files_in, read_files
 from wadc.recordings.formats.frames import EVENLY, Placed, place
 from wadc.recordings.formats.reading import Options, Reading, as_slice, matches
 from wadc.support.errors import BadInput
@@ -24,7 +24,9 @@ from wadc.support.text import utc
 
 SCRATCH_IN_MEMORY_BYTES = 32 << 20
 BREAK_S = 300.0  # a longer gap parts two stretches, and no window spans it
+LEAST_FILL = 0.25  # a stretch that has data in less of its span is parted too, so that memory goes by the data
 STRAY_S = 2.0  # a stretch with less data than this is put down to wrong timestamps
+MAX_EMPTY_VALUES = 20_000_000
 MAX_CLASH_S = 2.0  # a leap second makes one second twice
 
 
@@ -61,8 +63,14 @@ class Recording:
         self.frame_count = len(present)
         self.repeated_rows = self._count_repeats(present[0], present[-1] + 1)
         self.gaps = [Gap(self.time_s(present[k] + 1), (steps[k] - 1) / self.rate_hz) for k in np.flatnonzero(steps > 1)]
-        pieces = np.split(present, np.flatnonzero(steps > BREAK_S * self.rate_hz) + 1)
+        pieces = _pieces(present, self.rate_hz)
         self.stretches = [range(piece[0], piece[-1] + 1) for piece in pieces]
+        held = sum(len(part.rows) * len(part.series.channels) for part in self._parts)
+        if self.frame_count * len(self.channels) > max(MAX_EMPTY_VALUES, 20 * held):
+            raise BadInput(
+                f"{self.name}: its {len(self.channels):,} channels were hardly ever recorded together. Give the files "
+                "apart, or choose some with --channel"
+            )
 
     def time_s(self, frame: int) -> float:
         return float(self.origin_s + frame / self.rate_hz)
@@ -121,7 +129,7 @@ class Recording:
             present = present[np.diff(present, prepend=present[:1] - 1) > 0]
         if not len(present):
             raise BadInput(f"{self.name}: every value of {listed([c.name for c in self.channels])} is missing")
-        pieces = np.split(present, np.flatnonzero(np.diff(present) > BREAK_S * self.rate_hz) + 1)
+        pieces = _pieces(present, self.rate_hz)
         kept = [piece for piece in pieces if len(piece) > STRAY_S * self.rate_hz] or [max(pieces, key=len)]
         if strays := len(present) - sum(map(len, kept)):
             self.reading.note(self.paths[0], f"rows left out because their time is far from all others: {strays:,}.")
@@ -154,8 +162,8 @@ class Recording:
             if not self.dated:
                 raise BadInput(f"{flag} {shown(text)}: {self.name} has no dates; give seconds since its first row")
             time_s = min(readings_s, key=lambda time_s: abs(time_s - first_s))
-            if not stamps.has_date(text):
-                time_s += first_s - first_s % stamps.DAY_S
+            midnight_s = 0 if stamps.has_date(text) else first_s - first_s % stamps.DAY_S
+            time_s = zones.to_utc_s(np.array([midnight_s + time_s]), stamps.read_stamp(text)[2], None)[0]
         return math.ceil((time_s - self.origin_s) * self.rate_hz - 0.1)
 
     def _count_repeats(self, start: int, end: int) -> int:
@@ -166,9 +174,18 @@ class Recording:
         return sum(int((np.diff(np.sort(np.concatenate(frames))) == 0).sum()) for frames in by_channel.values())
 
 
+def _pieces(frames: np.ndarray, rate_hz: float) -> list[np.ndarray]:
+    steps = np.diff(frames)
+    longest = steps.max(initial=0)
+    if longest <= BREAK_S * rate_hz and len(frames) >= LEAST_FILL * (frames[-1] + 1 - frames[0]):
+        return [frames]
+    edges = np.flatnonzero(steps > min(BREAK_S * rate_hz, longest / 2)) + 1
+    return [part for piece in np.split(frames, edges) for part in _pieces(piece, rate_hz)]
+
+
 def total_bytes(paths: Sequence[Path]) -> int:
     """A pipe counts as nothing, and so does a path that cannot be looked at: the reader names that one."""
-    return sum(path.stat().st_size for path in paths if os.path.isfile(path))
+    return sum(path.stat().st_size for path in files_in(paths) if os.path.isfile(path))
 
 
 @contextmanager
@@ -189,6 +206,9 @@ def _read_and_place(paths: Sequence[Path], reading: Reading) -> list[Placed]:
                 names = list(dict.fromkeys(channel.name for channel in reading.offered))
                 nearest = get_close_matches(pattern, names, 6, 0.4) or names
                 raise BadInput(f"{paths[0]}: {flag} {shown(pattern)} matches no channel; it has {listed(nearest)}")
+    for pattern, _ in reading.options.measures:
+        if pattern not in reading.measured:
+            raise BadInput(f"{paths[0]}: --measures {shown(pattern)} matches no column, file or sheet of a table")
     useful = [series for series in every if any(c.quantity is not Quantity.STATUS for c in series.channels)]
     if not useful:
         offered = listed([channel.name for channel in reading.offered])
@@ -222,23 +242,27 @@ def _on_one_grid(placed: list[Placed], reading: Reading) -> list[Placed]:
     return [part for part in parts if len(part.rows)]
 
 
+def _origin(part: Placed) -> tuple[Path, str]:
+    return part.series.path, part.series.label
+
+
 def _told_apart(parts: list[Placed], reading: Reading) -> list[Placed]:
     """Files of the same time whose columns have the same names are of different PMUs: each gets its file's name."""
     names = Counter(channel.name for part in parts for channel in part.series.channels)
     sharing = [part for part in parts if any(names[channel.name] > 1 for channel in part.series.channels)]
-    if len({part.series.path for part in sharing}) < 2:
+    if len({_origin(part) for part in sharing}) < 2:
         return parts
     shortest = min(part.frames[-1] - part.frames[0] for part in sharing)
     together = min(part.frames[-1] for part in sharing) - max(part.frames[0] for part in sharing)
     if together < 0.5 * shortest:
         return parts
-    stems = {part.series.path: part.series.path.name.partition(".")[0] for part in sharing}
+    stems = {(path, sheet): sheet or path.name.partition(".")[0] for path, sheet in map(_origin, sharing)}
     if len(set(stems.values())) < len(stems):
-        stems = {path: str(path) for path in stems}
+        stems = {(path, sheet): f"{path} {sheet}".strip() for path, sheet in stems}
     reading.note(sharing[0].series.path, "other files have the same times and columns; they were taken as other PMUs.")
 
     def renamed(part: Placed) -> Placed:
-        channels = [channel.at(stems[part.series.path]) for channel in part.series.channels]
+        channels = [channel.at(stems[_origin(part)]) for channel in part.series.channels]
         return replace(part, series=replace(part.series, channels=channels))
 
     return [renamed(part) if part in sharing else part for part in parts]

@@ -11,13 +11,13 @@ from functools import cache, lru_cache
 
 DAY_S = 86_400
 NEITHER = (math.nan, math.nan)
-ZONE = r"\s*(?P<zone>(?:Z|UTC|GMT)?(?:[+-]\d\d?(?::?\d\d)?)?|[A-Z]{3,4})"
+ZONE = r"\s*[(\[]?(?P<zone>(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?(?: [A-Z]{3,5})?|[A-Z]{0,5}|[A-Z]+/[\w/+-]+)[)\]]?"
 # The clock is parted from the date here, since pandas knows neither 13.05.00, nor 13:05:00:033, nor a leap second.
 STAMP = re.compile(
     r"(?:(?P<date>.{6,40}?)(?:[T_:]|,? +))?"
-    r"(?P<hour>\d\d?)(?P<mark>(?(date)[:.]|:))(?P<minute>\d\d)"
-    r"(?:(?P=mark)(?P<second>\d\d)(?:[.,:](?P<fraction>\d{1,12}))?)?"
-    r"(?:\s*(?P<half>[AP])\.? ?M\.?)?" + ZONE,
+    r"(?P<hour>\d\d?)(?P<mark>(?(date)[:.]|:))(?P<minute>\d\d|\d(?=:))"
+    r"(?:(?P=mark)(?P<second>\d\d?)(?:[.,:](?P<fraction>\d{1,12}))?)?"
+    r"(?:\s*(?P<half>[AP])\.? ?M(?![a-z]{5})\.?)?" + ZONE,
     re.I,
 )
 COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T_ -](\d\d)(\d\d)(\d\d)")
@@ -26,22 +26,25 @@ LANGUAGES = "en de fr es it pt nl sv da nb fi is et lv lt pl cs sk sl hu ro bg e
 
 
 def stamp_s(cell: str) -> tuple[float, float]:
-    """Seconds since 1970, or since midnight if it has no date. A time with no offset is taken as UTC."""
+    return read_stamp(cell)[:2]
+
+
+def read_stamp(cell: str) -> tuple[float, float, str]:
+    """Seconds since 1970 by the file's own clock, or since midnight if it has no date, and the zone that it names."""
     text = cell.strip().lstrip("'")
     match = STAMP.fullmatch(text) or STAMP.fullmatch(COMPACT.sub(r"\1-\2-\3 \4:\5:\6", " ".join(text.split())))
     if not match:
         short = MINUTES_ONLY.fullmatch(text)
-        return (60 * int(short[1]) + float(f"{short[2]}.{short[3]}"),) * 2 if short else NEITHER
+        time_s = 60 * int(short[1]) + float(f"{short[2]}.{short[3]}") if short else math.nan
+        return time_s, time_s, ""
     day, hour, _, minute, second, fraction, half, zone = match.groups()
     hours = int(hour) % 12 + 12 * (half.upper() == "P") if half else int(hour)
     time_s = float(f"{second or 0}.{fraction or 0}")
     if hours > 23 or int(minute) > 59 or time_s >= 61:
-        return NEITHER
+        return *NEITHER, ""
     time_s += 3600 * hours + 60 * int(minute)
-    if offset := zone and re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
-        time_s -= int(f"{offset[1]}1") * (3600 * int(offset[2]) + 60 * int(offset[3] or 0))
     month_first_s, day_first_s = midnight_s(day) if day else (0.0, 0.0)
-    return month_first_s + time_s, day_first_s + time_s
+    return month_first_s + time_s, day_first_s + time_s, zone.strip()
 
 
 def is_stamp(cell: str) -> bool:

@@ -8,22 +8,23 @@ from pathlib import Path
 
 import numpy as np
 
-from wadc.recordings.formats import cells
+from wadc.recordings.formats import cells, naming, programs
 from wadc.recordings.formats.clock import Clock
-from wadc.recordings.formats.column import Column, Part, Quantity, key, shown, tidy
+from wadc.recordings.formats.column import Column, Part, Quantity, distinct, key, shown, tidy
 from wadc.recordings.formats.header import HISTORIAN, Header, read_header, split_rows
-from wadc.recordings.formats.reading import MAX_CHANNELS, Reading, Series, Spool, as_slice, is_export
+from wadc.recordings.formats.reading import MAX_CHANNELS, Reading, Series, Spool, as_slice, fits, is_export
 from wadc.recordings.formats.rows import RowParser
 from wadc.recordings.formats.unpack import Lines
 from wadc.support.errors import BadInput
 
 HEAD_LINES = (40, 400)  # the least and the most that the layout is judged from
 HEAD_CHARACTERS, MAX_HEAD_CHARACTERS = 150_000, 16_000_000
-DEVICE_NAME = re.compile(r"(term|terminal|pmu|station|device|point|signal|bus) ?(id|name|tag)?|id|idcode|tag|name")
+DEVICE_NAME = re.compile(r"(term|terminal|pmu|station|device|point|signal|bus|tag) ?(id|name|tag)?|id|idcode|name")
 MAX_DEVICES = 2000
 
 
-def read_table(path: Path, lines: Lines, reading: Reading) -> list[Series]:
+def read_table(path: Path, lines: Lines, reading: Reading, title: str | None = None) -> list[Series]:
+    """`title` may say what the columns measure; it is the file's name unless the table is a sheet."""
     blocks = iter(lines)
     start = ""
     while start.count("\n") < HEAD_LINES[0] and len(start) < MAX_HEAD_CHARACTERS and (block := next(blocks, "")):
@@ -33,13 +34,15 @@ def read_table(path: Path, lines: Lines, reading: Reading) -> list[Series]:
     clock = Clock(path, header, reading)
     device_columns = [k for k, name in enumerate(header.names) if DEVICE_NAME.fullmatch(key(name))][:1]
     channels = _channels(header, clock.columns + device_columns)
-    chosen = reading.choose(path, channels)
+    channels = _with_quantity(path, path.name if title is None else title, header, channels, reading)
+    values = [k for k, channel in enumerate(channels) if key(channel.name) == "value"] if device_columns else []
+    chosen = values[:1] or reading.choose(path, channels)
     # A time that is a number is parsed as the last of the numbers, and a stamp as the first of the texts.
     counted, stamped = (clock.columns, []) if clock.is_numeric else ([], clock.columns)
     parser = RowParser(path, header, reading, chosen + counted, stamped + device_columns)
 
     spool = Spool(path, reading.scratch, len(chosen))
-    times, devices = [np.empty((0, 2 if stamped else 1))], [np.empty(0, np.int16)]
+    times, devices = [np.empty((0, 3 if stamped else 1))], [np.empty(0, np.int16)]
     device_codes: dict[str, int] = {}
     for block in _with_last_line(path, data, lines, header, reading):
         parsed = parser.parse(block)
@@ -47,7 +50,7 @@ def read_table(path: Path, lines: Lines, reading: Reading) -> list[Series]:
             time = clock.read(parsed.texts[: len(stamped)])
         else:
             time = parsed.numbers[:, -1:] if counted else np.zeros((len(parsed.lines), 1))
-        timed = np.isfinite(time).any(axis=1)
+        timed = np.isfinite(time[:, :2]).any(axis=1)
         if not timed.all():
             parser.damaged.add(f"line {parsed.lines[~timed][0]} has no time that can be read", int((~timed).sum()))
         spool.append(parsed.numbers[as_slice(np.flatnonzero(timed)), : len(chosen)])
@@ -61,6 +64,8 @@ def read_table(path: Path, lines: Lines, reading: Reading) -> list[Series]:
         raise BadInput(f"{path}: its dates do not all fit one order of day and month. Check them, and --date-order")
     series = Series(path, header.format, [channels[k] for k in chosen], spool, np.arange(len(spool)), time_s, dated)
     series = replace(series, exported=is_export(path, chain.from_iterable(header.rows)))
+    if values:
+        return _by_tag(series, np.concatenate(devices), list(device_codes), reading)
     return _by_device(series, np.concatenate(devices), list(device_codes))
 
 
@@ -80,6 +85,26 @@ def _channels(header: Header, bookkeeping: list[int]) -> list[Column]:
             channel = replace(channel, scale=np.pi / 180 if channel.part is Part.ANGLE else 1.0)
         channels.append(channel)
     return channels
+
+
+def _with_quantity(path: Path, title: str, header: Header, channels: list[Column], reading: Reading) -> list[Column]:
+    """Where the columns name only buses or lines, --measures or the title says what was measured there."""
+    signals = [k for k, channel in enumerate(channels) if channel.quantity not in (Quantity.LABEL, Quantity.STATUS)]
+    unknown = [k for k in signals if channels[k].quantity is Quantity.OTHER]
+    by_title = programs.role_in_title(title) if 4 * len(unknown) > 3 * len(signals) else None
+    roles = dict.fromkeys(signals, by_title) if by_title else {}
+    for pattern, kind in reading.options.measures:
+        if told := [k for k in signals if fits(pattern, title, path.name, channels[k].name)]:
+            roles |= dict.fromkeys(told, programs.KINDS[kind])
+            reading.measured.add(pattern)
+            by_title = None
+    changed = list(channels)
+    for k, role in roles.items():
+        changed[k] = programs.measuring(header.names[k], header.units[k], role)
+    if by_title:
+        measures, which = changed[signals[0]].measures, "its" if title == path.name else f"the sheet {shown(title)}'s"
+        reading.note(path, f"by {which} name, each column was read as a {measures}. If it is not, give --measures.")
+    return distinct(changed)
 
 
 def _are_words(texts: list[str]) -> bool:
@@ -119,6 +144,19 @@ def _device_codes(names: Sequence[str], codes: dict[str, int]) -> np.ndarray:
         if len(codes) <= MAX_DEVICES:
             codes.setdefault(name, len(codes))
     return np.array([codes.get(name, MAX_DEVICES) for name in names], np.int16)
+
+
+def _by_tag(series: Series, codes: np.ndarray, tags: list[str], reading: Reading) -> list[Series]:
+    """A historian's long table has a row for each value, with the tag that says what it is."""
+    if len(tags) > MAX_DEVICES:
+        raise BadInput(f"{series.path}: its rows are of too many tags; the limit is {MAX_DEVICES:,}")
+    channels = naming.complete([programs.describe(tag, tagged=True) for tag in tags], by_position=False)
+    rows = {code: np.flatnonzero(codes == code) for code in reading.choose(series.path, channels)}
+    return [
+        replace(series, channels=[channels[code]], rows=series.rows[own], time_s=series.time_s[own])
+        for code, own in rows.items()
+        if len(own)
+    ]
 
 
 def _by_device(series: Series, codes: np.ndarray, names: list[str]) -> list[Series]:

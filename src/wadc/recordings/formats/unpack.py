@@ -64,15 +64,20 @@ def head_text(path: Path, head: bytes, reading: Reading) -> tuple[str, str]:
     return text, encoding
 
 
+def text_blocks(file: IO[bytes], encoding: str) -> Iterator[str]:
+    text = io.TextIOWrapper(file, encoding, "replace")
+    return iter(lambda: text.read(CHUNK_BYTES), "")
+
+
 class Lines:
     """Gives blocks of whole lines, each ended by LF. At the end, `unended` is what follows the last line end."""
 
-    def __init__(self, path: Path, file: IO[bytes], encoding: str) -> None:
+    def __init__(self, path: Path, blocks: Iterator[str]) -> None:
         self.unended = ""
-        self._path, self._text = path, io.TextIOWrapper(file, encoding, "replace")
+        self._path, self._blocks = path, blocks
 
     def __iter__(self) -> Iterator[str]:
-        while text := self._text.read(CHUNK_BYTES):
+        for text in self._blocks:
             text = self.unended + text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
             end = text.rfind("\n") + 1
             self.unended = text[end:]
