@@ -23,6 +23,9 @@ COMMANDS = {
     "status": "operate:status",
     "arm": "operate:arm",
     "disarm": "operate:disarm",
+    "acknowledge": "alarms:acknowledge",
+    "shelve": "alarms:shelve",
+    "unshelve": "alarms:unshelve",
     "events": "events:events",
     "replay": "replay:replay",
 }

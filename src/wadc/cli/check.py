@@ -1,18 +1,24 @@
 """`wadc check`."""
 
+import csv
 import os
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from wadc.support.text import printable
+
+if TYPE_CHECKING:
+    from wadc.site import Site
 
 
 def check(
     site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
     live: Annotated[bool, typer.Option("--live", help="Also check the wiring against the streams.")] = False,
     seconds: Annotated[float, typer.Option(min=1, max=600, help="How long --live listens.")] = 3.0,
+    points: Annotated[bool, typer.Option("--points", help="Print only the SCADA point list, as CSV.")] = False,
 ) -> None:
     """Validate a site file. Without --live it connects to nothing."""
     from wadc.site import load_site
@@ -28,10 +34,14 @@ def check(
             from wadc.gateway.intake.feed import stored_config
 
             stored_config(source)
+    if points:
+        return _print_points(site_file, site)
     sizes = len(site.sources), len(site.generators), len(site.signals), len(site.actuators)
     tables = zip(("source", "generator", "signal", "actuator"), sizes, strict=True)
     counts = ", ".join(f"{size} {name}{'s' * (size != 1)}" for name, size in tables if size)
     print(f"{site_file}: valid; {site.gateway.mode} mode with {counts}")
+    if site.scada:
+        print(f"SCADA at {site.scada.listen}, commands: {site.scada.commands}; --points prints the point list")
     for line in advice(site):
         print(f"warning: {line}")
     if site.gateway.mode == "control":
@@ -44,3 +54,11 @@ def check(
         from wadc.commission.sources.wiring import check_live
 
         raise typer.Exit(0 if check_live(site, seconds) else 1)
+
+
+def _print_points(site_file: Path, site: "Site") -> None:
+    from wadc.gateway.scada.points import point_list
+
+    if not site.scada:
+        print(f"wadc: {site_file} has no [scada] table, so these points are not served", file=sys.stderr)
+    csv.writer(sys.stdout, lineterminator="\n").writerows([("register", "type", "meaning"), *point_list(site)])

@@ -7,6 +7,7 @@ import pytest
 
 from tests.gateway.service.unplugged import operate, unplugged
 from wadc.cli.events import events
+from wadc.gateway.messages.status import Status
 from wadc.gateway.state.event import load_event
 from wadc.support.errors import BadInput, JobFailed
 
@@ -34,3 +35,11 @@ def test_an_event_is_triggered_by_hand_and_listed_beside_a_damaged_one(tmp_path,
     assert [line.split()[1] for line in capsys.readouterr().out.splitlines()] == ["trigger", "record"]
     with pytest.raises(BadInput, match="--reason needs --trigger"):
         events(tmp_path, reason="why")
+
+
+def test_the_journal_tells_when_the_data_ended_and_when_it_came_back(tmp_path):
+    with unplugged(tmp_path) as gateway:
+        for time_s, age_s in ((1, None), (2, 0.1), (12, 2), (13, 3), (70, 0.1), (71, 0.1)):
+            gateway.event_log.report(Status(time_s, 0, "control", data_lost=age_s != 0.1, data_age_s=age_s))
+        told = [(entry["time_s"], entry["text"]) for entry in gateway.folder.journal.recent if entry["kind"] == "data"]
+    assert told == [(10, "no usable data from any source"), (70, "data is back after 60 s")]

@@ -80,6 +80,17 @@ class Trace:
     setpoints: dict[str, list[float]] = field(default_factory=dict)  # by actuator; in shadow mode: would-be
 
 
+@dataclass(frozen=True)
+class Handling:
+    """An operator has acknowledged an alarm at this level, or shelved it."""
+
+    level: str
+    who: str
+    time_s: float
+    reason: str
+    shelved_until_s: float | None = None
+
+
 @dataclass
 class Status:
     time_s: float
@@ -103,6 +114,7 @@ class Status:
     data_lost: bool = True
     estimate_stale: bool = False
     alarms: tuple[Alarm, ...] = ()
+    handled: dict[str, Handling] = field(default_factory=dict)  # by the alarm's name; a shelved one may not stand
     estimate_s: float | None = None  # timestamp of the newest frame in the estimate
     estimate_reason: str = "not yet: waiting for data"
     design: Design | None = None
@@ -123,6 +135,10 @@ class Status:
     @property
     def estimate_age_s(self) -> float | None:
         return None if self.estimate_s is None else self.time_s - self.estimate_s
+
+    @property
+    def unshelved_alarms(self) -> list[Alarm]:
+        return [a for a in self.alarms if a.name not in self.handled or self.handled[a.name].shelved_until_s is None]
 
     @property
     def fresh(self) -> bool:

@@ -30,7 +30,7 @@ def summary(status: Document) -> list[str]:
         ("Grid", [f"{grid['title']}: {grid['text']}"]),
         ("Control", _control(status)),
         ("Modes", _modes(status)),
-        ("Alarms", (f"{alarm['level']}: {alarm['text']}" for alarm in status["alarms"])),
+        ("Alarms", _alarms(status)),
         ("Actuators", _actuators(status)),
         ("Data", _data(status)),
         ("Storage", filter(None, [status["storage_error"]])),
@@ -39,6 +39,18 @@ def summary(status: Document) -> list[str]:
         if body := [f"  {printable(row)}" for row in rows]:
             lines += [title, *body]
     return lines
+
+
+def _alarms(status: Document) -> Iterator[str]:
+    def handling(alarm: Document) -> str:
+        if not alarm.get("acknowledged_by"):
+            return "not acknowledged"
+        act = f"shelved until {utc(alarm['shelved_until_s'])}" if alarm["shelved_until_s"] else "acknowledged"
+        return f"{act} by {alarm['acknowledged_by']}" + (f" ({alarm['reason']})" if alarm["reason"] else "")
+
+    standing = {alarm["name"] for alarm in status["alarms"]}
+    yield from (f"{a['level']}: {a['text']} [{a['name']}; {handling(a)}]" for a in status["alarms"])
+    yield from (f"clear [{a['name']}; {handling(a)}]" for a in status.get("shelved", ()) if a["name"] not in standing)
 
 
 def _control(status: Document) -> Iterator[str]:

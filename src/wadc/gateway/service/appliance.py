@@ -19,10 +19,12 @@ from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.status import Status
 from wadc.gateway.operator.console import Answer, Handler, Request
 from wadc.gateway.service import reporter
+from wadc.gateway.service.alarm_handling import AlarmHandling
 from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import FramePath
 from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
+from wadc.gateway.service.scada_link import ScadaLink
 from wadc.gateway.service.warm import warm_up
 from wadc.gateway.service.web_link import WebLink
 from wadc.gateway.service.worker_link import WorkerLink
@@ -37,6 +39,7 @@ log = logging.getLogger(__name__)
 
 PARTS: list[type[Part]] = [
     WebLink,
+    ScadaLink,
 ]
 PUBLISH_S = 0.25
 WORKER_START_S = 60.0  # for compiling, so that a source's history does not meet a worker that cannot take it
@@ -53,10 +56,14 @@ class Appliance:
         self.path = FramePath(site, frozen, self.event_log, self.worker, self._on_tick, self.request_stop)
         self.parts = Parts(PARTS, self.context, self.spawn)
         self.arming = Arming(folder, self.event_log, self.path)
+        self.handling = AlarmHandling(folder, self.event_log.note)
         self.commands: dict[str, Handler] = {
             "status": self._status,
             "arm": self._arm,
             "disarm": self._disarm,
+            "acknowledge": self.handling.acknowledge,
+            "shelve": self.handling.shelve,
+            "unshelve": self.handling.unshelve,
             "note-test": self.event_log.note_test,
             "trigger": self.event_log.trigger_by_hand,
         }
@@ -100,6 +107,7 @@ class Appliance:
         status = Status(now_s, self._started_s, self.context.site.gateway.mode)
         self.worker.report(status)
         reporter.report(self.path, status)
+        self.handling.report(status)
         self.event_log.report(status)
         self.arming.report(status)
         for part in self.parts:
@@ -112,8 +120,9 @@ class Appliance:
         return (web and await web.document(status)) or await asyncio.to_thread(status_bytes, status)
 
     async def _arm(self, request: Request) -> Answer:
+        already = self.event_log.supervisor.armed
         await self.arming.arm(request)
-        return await self._status(request) if request.local else {}
+        return await self._status(request) if request.local else {"already": already}
 
     async def _disarm(self, request: Request) -> Answer:
         self.arming.disarm(request)

@@ -30,6 +30,7 @@ class EventLog:
         self._design: tuple[int, float] | None = None
         self._plan_reason = ""
         self._alarms: dict[str, Alarm] = {}
+        self._lost_s: float | None = None  # when the data ended
 
     def note(self, now_s: float, kind: str, text: str, level: int = logging.INFO, **fields: Any) -> None:
         self._folder.journal.write(now_s, kind, text, **fields)
@@ -53,6 +54,8 @@ class EventLog:
         return {"time_s": now_s, "after_s": self.recorder.settings.after_s}
 
     def report(self, status: Status) -> None:
+        """After the frame path's share, whose word on the data goes into the journal."""
+        self._follow_data(status)
         status.storage_error, status.events = self._folder.error, list(self._folder.journal.recent)
         status.events_dir = self._folder.layout.events
 
@@ -101,3 +104,11 @@ class EventLog:
                     self.recorder.trigger("alarm", alarm.text, at_s)
         for name in before.keys() - self._alarms.keys():
             self.note(now_s, "alarm", f"cleared (it was: {before[name].text})", name=name)
+
+    def _follow_data(self, status: Status) -> None:
+        if status.data_lost and status.data_age_s is not None and self._lost_s is None:
+            self._lost_s = status.time_s - status.data_age_s
+            self.note(self._lost_s, "data", "no usable data from any source", logging.WARNING, lost=True)
+        elif not status.data_lost and self._lost_s is not None:
+            gap_s, self._lost_s = status.time_s - self._lost_s, None
+            self.note(status.time_s, "data", f"data is back after {gap_s:.0f} s", lost=False, gap_s=gap_s)

@@ -28,6 +28,10 @@ class StatePaths:
         return self.root / "latch"
 
     @property
+    def handled_alarms(self) -> Path:
+        return self.root / "alarms.json"
+
+    @property
     def window(self) -> Path:
         return self.root / "window.npz"
 

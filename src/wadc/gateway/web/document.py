@@ -4,7 +4,7 @@ import json
 from importlib.metadata import version
 from typing import Any
 
-from wadc.gateway.messages.status import ActuatorStatus, SourceStatus, Status
+from wadc.gateway.messages.status import ActuatorStatus, Handling, SourceStatus, Status
 from wadc.gateway.web.verdicts import grid_verdict, loop_verdict
 from wadc.support.json import plain
 
@@ -55,7 +55,8 @@ def status_json(status: Status) -> dict[str, Any]:
                 for each in status.levels.ranges
             ],
         },
-        "alarms": [alarm.to_json() for alarm in status.alarms],
+        "alarms": [alarm.to_json() | _handling(status.handled.get(alarm.name)) for alarm in status.alarms],
+        "shelved": [{"name": name} | _handling(each) for name, each in status.handled.items() if each.shelved_until_s],
         "sources": [_source(source) for source in status.sources],
         "generators": [
             {"name": g.name, "good": g.good, "detail": g.detail, "power_mw": g.power_mw, "voltage_pu": g.voltage_pu}
@@ -80,6 +81,16 @@ def _modes(status: Status) -> list[dict[str, Any]]:
         mode.to_json(status.limits) | {"age_s": status.time_s - mode.now_s, "rank": rank}
         for rank, mode in sorted(enumerate(status.modes), key=lambda ranked: ranked[1].frequency_hz)
     ]
+
+
+def _handling(handling: Handling | None) -> dict[str, Any]:
+    """To shelve an alarm is also to acknowledge it."""
+    return {
+        "acknowledged_by": handling and handling.who,
+        "acknowledged_s": handling and handling.time_s,
+        "reason": handling and handling.reason,
+        "shelved_until_s": handling and handling.shelved_until_s,
+    }
 
 
 def _source(source: SourceStatus) -> dict[str, Any]:

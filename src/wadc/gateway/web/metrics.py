@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from wadc.controller.supervisor import State
+from wadc.estimator import Alarm
 from wadc.estimator.modes import json_number
 from wadc.gateway.messages.judged import JudgedMode, Level
 from wadc.gateway.messages.status import ActuatorStatus, Histogram, Status
@@ -78,9 +79,14 @@ def _modes(status: Status) -> Iterator[Metric]:
     levels = {level: level == headline for level in get_args(Level)}
     yield _gauge("grid_verdict", "1 for the level of the page's headline.", levels, "level")
 
-    standing = Counter((alarm.kind, alarm.level) for alarm in status.alarms)
-    alarms = {(kind, level): 0 for kind in ALARM_TITLES for level in ("warning", "alarm")} | standing
-    yield _gauge("alarms", "Alarms that stand now.", alarms, "kind", "level")
+    def alarms(name: str, text: str, counted: Iterable[Alarm]) -> Metric:
+        none = {(kind, level): 0 for kind in ALARM_TITLES for level in ("warning", "alarm")}
+        return _gauge(name, text, none | Counter((alarm.kind, alarm.level) for alarm in counted), "kind", "level")
+
+    unshelved = status.unshelved_alarms
+    yield alarms("alarms", "Alarms that stand now, and are not shelved.", unshelved)
+    yield alarms("alarms_shelved", "Those that are shelved.", (a for a in status.alarms if a not in unshelved))
+    yield alarms("alarms_unacknowledged", "Those that are new.", (a for a in unshelved if a.name not in status.handled))
 
 
 def _control(status: Status) -> Iterator[Metric]:
@@ -88,6 +94,7 @@ def _control(status: Status) -> Iterator[Metric]:
     yield _gauge("supervisor_state", "1 for the state that the supervisor is in.", states, "state")
     yield _gauge("supervisor_cause_info", "Why it is in that state.", {status.cause or "none": 1}, "cause")
     yield _gauge("control_armed", "1 while control is armed.", status.armed)
+    yield _gauge("control_objections", "Reasons for which arming would be refused.", len(status.arm_objections))
     yield _gauge("control_active", "1 while setpoints are going out.", status.active)
     yield _counter("control_pauses", "Times that control has paused.", status.pauses)
     yield _counter("control_trips", "Times that control has tripped.", status.trips)

@@ -109,7 +109,11 @@ function gridFacts() {
   return [alarm && alarmFacts(alarm), mode && `as of ${duration(Math.max(0, mode.age_s))} ago`].filter(Boolean).join(" · ");
 }
 
-const alarmFacts = (alarm) => `since ${clockTime(alarm.since_s)}`;
+function alarmFacts({ since_s, acknowledged_by, shelved_until_s, reason }) {
+  const act = shelved_until_s ? `shelved for ${duration(shelved_until_s - status.time_s)} more` : "acknowledged";
+  const handling = acknowledged_by ? `${act} by ${acknowledged_by}${reason ? `: ${reason}` : ""}` : "not acknowledged";
+  return `since ${clockTime(since_s)}, ${handling}`;
+}
 
 function loopFacts() {
   const { design, armed } = status.control;
@@ -117,6 +121,11 @@ function loopFacts() {
   const facts = [status.mode === "shadow" ? "writes nothing" : armed ? "armed" : "not armed"];
   if (design) facts.push(`design ${design.version}, for ${number(1000 * design.delay_s, 0, "ms")} of delay`);
   return facts.join(" · ");
+}
+
+function handledCounts(alarms) {
+  const count = (key) => alarms.filter((alarm) => alarm[key]).length;
+  return `${alarms.length} (${alarms.length - count("acknowledged_by")} not acknowledged, ${count("shelved_until_s")} shelved)`;
 }
 
 // Whatever else needs an operator's eye, and is not already said above.
@@ -127,7 +136,7 @@ function notices() {
   const spelt = damping.length > 1 ? alarms.filter((alarm) => !damping.includes(alarm)) : alarms;
   const found = spelt.map((alarm) => [alarm.level, `${sentence(alarm.text)} ${sentence(alarmFacts(alarm))}`]);
   const worst = damping.some((alarm) => alarm.level === "alarm") ? "alarm" : "warning";
-  if (damping.length > 1) found.push([worst, `Modes with low damping: ${status.alarms.filter(isDamping).length}.`]);
+  if (damping.length > 1) found.push([worst, `Modes with low damping: ${handledCounts(status.alarms.filter(isDamping))}.`]);
   const unsound = status.source_count - status.sound_source_count;
   if (unsound) found.push(["warning", `Sources down or degraded: ${unsound} of ${status.source_count}.`]);
   const unavailable = status.mode === "control" ? status.actuators.filter((actuator) => !actuator.available).length : 0;

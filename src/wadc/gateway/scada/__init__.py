@@ -1,0 +1,1 @@
+"""The Modbus/TCP server that a substation's RTU polls: its points, and its process."""
