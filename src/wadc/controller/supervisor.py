@@ -3,11 +3,12 @@
 A doubt pauses the loop, which comes back by itself. A harm trips it, and it stays open until it is armed again.
 """
 
+import math
 from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
-from wadc.support.checkpoint import Checkpointed
+from wadc.support.checkpoint import Arrays, Checkpointed
 
 
 class State(StrEnum):
@@ -39,6 +40,8 @@ class Cause(StrEnum):
     EXPIRED = "expired"
     ACTUATOR = "actuator"
     PERMISSIVE = "permissive"
+    DISTURBANCE = "disturbance"
+    GROWTH_CHECK = "growth_check"
     # Harms
     GROWTH = "growth"
     SATURATION = "saturation"
@@ -57,6 +60,11 @@ class Rule(NamedTuple):
     reason: Callable[["Supervisor"], str]
 
 
+def _why_held_off(supervisor: "Supervisor") -> str:
+    last = supervisor.doubt_text or "the gateway restarted"
+    return f"held off until {supervisor.hold_off_s:g} s pass with no fault, as the loop keeps pausing: {last}"
+
+
 # The first row that holds is the state. Only the last two let a setpoint out.
 TABLE = (
     Rule(State.STOPPING, lambda s: s.stopping, lambda s: "the gateway is shutting down"),
@@ -64,7 +72,12 @@ TABLE = (
     Rule(State.TRIPPED, lambda s: bool(s.harm), lambda s: f"{s.harm_text}; find the cause, then run `wadc arm`"),
     Rule(State.DISARMED, lambda s: not s.armed, lambda s: "not armed; run `wadc arm`"),
     Rule(State.STARTING, lambda s: not s.has_seen_good_data, lambda s: s.doubt_text or "waiting for data"),
-    Rule(State.PAUSED, lambda s: s.calm_s == 0, lambda s: s.doubt_text),
+    Rule(
+        State.PAUSED,
+        lambda s: s.calm_s < s.hold_off_s,
+        _why_held_off,
+    ),
+    Rule(State.PAUSED, lambda s: s.calm_s == 0 or s.interrupted, lambda s: s.doubt_text),
     Rule(State.PAUSED, lambda s: s.calm_s < s.resume_s, lambda s: f"resuming after: {s.doubt_text}"),
     Rule(State.STANDBY, lambda s: not s.has_design, lambda s: s.plan_reason),
     Rule(State.RAMPING, lambda s: s.gain < 1, lambda s: s.plan_reason),
@@ -72,6 +85,11 @@ TABLE = (
 )
 IN_LOOP = frozenset({State.RAMPING, State.ACTIVE})
 SHADOW_TRIP_S = 30.0  # shadow mode counts a trip and then goes on, as nobody is there to arm it
+# These cast no doubt on the data or the links, and the swing needs the loop: it comes back at once.
+INTERRUPTIONS = frozenset({Cause.DISTURBANCE, Cause.GROWTH_CHECK})
+QUICK_RAMP_S = 0.15
+# A loop that pauses every 12 s or oftener is ramping most of the time: it damps little, and its harm would show late.
+PAUSE_MEMORY_S, MOST_RECENT_PAUSES, HOLD_OFF_S = 30.0, 3.0, 15.0
 
 
 class Supervisor(Checkpointed):
@@ -84,6 +102,8 @@ class Supervisor(Checkpointed):
     has_seen_good_data: bool
     calm_s: float  # since the last doubt
     resume_s: float
+    hold_off_s: float  # the calm that a loop needs after pausing too often, or zero
+    interrupted: bool
     has_design: bool
     plan_reason: str
     gain: float
@@ -104,7 +124,12 @@ class Supervisor(Checkpointed):
         "plan_reason": "plan_reason",
         "trips": "trips",
         "pauses": "pauses",
+        "hold_off_s": "hold_off_s",
+        "recent_pauses": "_recent_pauses",
+        "interrupted": "interrupted",
+        "quick": "_quick",
     }
+    ADDED = ("hold_off_s", "recent_pauses", "interrupted", "quick")
 
     def __init__(self, mode: str, *, start_armed: bool, resume_s: float, ramp_s: float) -> None:
         self.mode, self.resume_s, self.ramp_s = mode, resume_s, ramp_s
@@ -115,24 +140,33 @@ class Supervisor(Checkpointed):
         self.plan_reason = "no estimate yet"
         self.calm_s = self.gain = self.tripped_s = 0.0
         self.trips = self.pauses = 0
+        self.hold_off_s = self._recent_pauses = 0.0
+        self.interrupted = self._quick = False
         self.state = self._rule().state
 
     def update(self, elapsed_s: float, doubt: Finding | None, has_design: bool) -> float:
         """The share of the law's setpoints that may go out now, from 0 to 1."""
-        self.has_design = has_design
-        if doubt:
+        self.has_design, self.interrupted = has_design, doubt is not None and doubt.cause in INTERRUPTIONS
+        self._recent_pauses *= math.exp(-elapsed_s / PAUSE_MEMORY_S)
+        if doubt and (self._is_calm() or not self.interrupted):
             self.doubt, self.doubt_text = doubt
+        if doubt and not self.interrupted:
             self.calm_s = 0.0
+            self._recent_pauses += self.in_loop
+            if self.in_loop and self._recent_pauses > MOST_RECENT_PAUSES:
+                self.hold_off_s = max(HOLD_OFF_S, self.resume_s)
         elif self.has_seen_good_data:
             self.calm_s += elapsed_s
         else:
             self.has_seen_good_data, self.calm_s = True, self.resume_s
+        if self._is_calm():
+            self.hold_off_s = 0.0
         if self.harm and self.mode == "shadow":
             self.tripped_s += elapsed_s
             if self.tripped_s >= SHADOW_TRIP_S:
                 self.arm()
         if self.state in IN_LOOP:
-            self.gain = min(1.0, self.gain + elapsed_s / self.ramp_s)
+            self.gain = min(1.0, self.gain + elapsed_s / (QUICK_RAMP_S if self._quick else self.ramp_s))
         self._settle()
         return self.gain
 
@@ -155,6 +189,10 @@ class Supervisor(Checkpointed):
         self.stopping = True
         self._settle()
 
+    def memory(self) -> Arrays:
+        """The part of the snapshot that outlasts a restart. A trip does too, in the latch."""
+        return {key: array for key, array in self.snapshot().items() if key in ("hold_off_s", "recent_pauses")}
+
     @property
     def in_loop(self) -> bool:
         return self.state in IN_LOOP
@@ -169,6 +207,9 @@ class Supervisor(Checkpointed):
             return f"control would have tripped: {self.harm_text}"
         return self._rule().reason(self)
 
+    def _is_calm(self) -> bool:
+        return self.calm_s >= max(self.resume_s, self.hold_off_s)
+
     def _rule(self) -> Rule:
         for rule in TABLE:
             if rule.holds(self):
@@ -178,6 +219,7 @@ class Supervisor(Checkpointed):
     def _settle(self) -> None:
         state = self._rule().state
         self.pauses += state == State.PAUSED and self.state in IN_LOOP
-        self.state = state
         if state not in IN_LOOP:
+            self._quick = (self.in_loop or self._quick) and state == State.PAUSED and self._is_calm()
             self.gain = 0.0
+        self.state = state

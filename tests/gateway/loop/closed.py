@@ -8,7 +8,7 @@ import numpy as np
 from wadc.controller.design import Actuation, Design
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
-from wadc.gateway.loop.pipeline import Command
+from wadc.gateway.loop.pipeline import Command, Pipeline
 from wadc.gateway.simulation import Offline, site_for
 
 RATE = 50
@@ -34,14 +34,28 @@ def brake(mw_per_rad_s=80.0, version=1):
     return replace(design, delay_s=0.02, delay_margin_s=0.15)
 
 
-class Loop(Offline):
-    """Confirms `design` twice a second, in the analyst's place."""
+class FixedDesign(Offline):
+    """Confirms `design` twice a second, in the analyst's place. `memory` is that of an earlier run."""
 
-    def __init__(self, seed=0, conditions=None, design=None, **tables):
-        plant = LinearPlant(grid(), Conditions(rate_hz=RATE, **(conditions or {})), seed)
-        self.design, self.confirming = design or brake(), True
-        super().__init__(site(**tables), plant, 50)
+    def __init__(self, site, plant, design, delay_s=0.02, memory=None, **names):
+        self.design, self.confirming, self.first_trip = design, True, ""
+        super().__init__(site, plant, plant.nominal_hz, delay_s, **names)
+        self._start(memory)
+
+    def restart(self):
+        """As after a crash: a new pipeline, with the latch and with the memory that was last saved."""
+        self._held_mw[:] = 0
+        feedback = self.pipeline.feedback_signals
+        self.pipeline = self.calls = Pipeline(self.site, self.rate_hz, self._write, self._push, feedback=feedback)
+        self._start(self._saved)
+        if self.first_trip:
+            self.command(Command("latch", "an earlier run tripped"))
+
+    def _start(self, memory):
         self.supervisor, self.output = self.pipeline.supervisor, self.pipeline.output
+        self._state, self._saved = None, memory
+        if memory:
+            self.pipeline.recall(memory)
 
     def _push(self, block):
         self._pushed = True
@@ -49,6 +63,9 @@ class Loop(Offline):
     def _consult(self, now_s):
         if self._pushed and self.confirming:
             self.command(Command("plan", "a test", self.design))
+        if self.supervisor.state is not self._state:
+            self._state, self._saved = self.supervisor.state, self.pipeline.memory()
+            self.first_trip = self.first_trip or self.supervisor.harm.value
         self._pushed = False
 
     def closed(self):
@@ -63,3 +80,9 @@ class Loop(Offline):
                 return frame / 10
             self.run(0.1)
         return None
+
+
+class Loop(FixedDesign):
+    def __init__(self, seed=0, conditions=None, design=None, **tables):
+        plant = LinearPlant(grid(), Conditions(rate_hz=RATE, **(conditions or {})), seed)
+        super().__init__(site(**tables), plant, design or brake())

@@ -5,7 +5,6 @@ import pytest
 
 from tests.gateway.loop.closed import LIMIT_MW, RATE, Loop, brake
 from tests.gateway.loop.faults import spoiler, turn
-from wadc.emulator.plants import Forcing
 from wadc.gateway.loop.pipeline import Command, Pipeline
 from wadc.gateway.messages.instant import Instant
 
@@ -79,23 +78,6 @@ def test_single_spikes_and_lost_frames_are_bridged():
     assert spoilt.supervisor.pauses == 0
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_reversed_wiring_trips_until_it_is_armed_again(seed):
-    loop = Loop(seed, {"reversed_actuators": ("G1", "G3")})
-    assert loop.until("tripped", 20) and loop.supervisor.cause == "growth"
-    loop.run(30)
-    assert loop.supervisor.state == "tripped" and not loop.output.setpoints.any()
-    loop.command(Command("arm"))
-    assert loop.supervisor.state == "ramping"
-
-
-@pytest.mark.parametrize("every_s", [8, 10])
-def test_a_flaky_link_does_not_hide_a_harmful_loop(every_s):
-    loop = Loop(0, {"reversed_actuators": ("G1", "G3")})
-    loop.spoil = lambda instant: instant if instant.tick % (every_s * RATE) > 8 else None
-    assert loop.until("tripped", 50) and loop.supervisor.pauses > 0
-
-
 @pytest.mark.parametrize("step_rad", [0.05, 0.2])
 def test_a_step_in_one_angle_pauses_and_never_reaches_a_setpoint(step_rad):
     loop = Loop().closed()
@@ -103,12 +85,6 @@ def test_a_step_in_one_angle_pauses_and_never_reaches_a_setpoint(step_rad):
     loop.spoil = lambda instant: turn(instant, step_rad)
     loop.run(8)
     assert loop.supervisor.pauses == 1 and loop.pipeline.peaks.max() < 2 * ambient_mw
-
-
-def test_lasting_saturation_trips():
-    loop = Loop().closed()
-    loop.plant.forcing = Forcing("G1", 0.3, 400.0)
-    assert loop.until("tripped", 30) >= 15 and loop.supervisor.cause == "saturation"
 
 
 def delay_readbacks(loop, seconds):
@@ -131,18 +107,6 @@ def test_an_actuator_trips_once_it_delivers_nothing_however_late_it_is_read_back
     write = loop.pipeline._sink
     loop.pipeline._sink = lambda mw, enabled, stamp_s: write(mw * [1, 1, 0, 1], enabled, stamp_s)
     assert loop.until("tripped", 20) and loop.supervisor.reason.startswith("G3 does not follow")
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_disturbances_and_a_forced_oscillation_do_not_trip(seed):
-    loop = Loop(seed).closed()
-    for hertz in (0.01, 0.03, 0.2, 0.02):
-        loop.plant.kick(hertz=hertz)
-        loop.run(10.7)
-    loop.plant.forcing = Forcing("G1", 0.57, 8.0)
-    loop.run(30)
-    assert (loop.supervisor.trips, loop.supervisor.pauses) == (0, 0)
-    assert loop.pipeline.peaks.max() == LIMIT_MW
 
 
 def test_the_model_of_the_actuators_matches_the_plant():

@@ -51,9 +51,11 @@ def test_every_key_of_its_checkpoint_is_still_stored_and_none_is_skipped():
     event = load_event(path)
     site, stored = recorded_site(event), event.take.checkpoint
     keys = set(stored) - {"_pending_mw", "_pending_s"}  # the release never read these two
+    spans = "energies", "ambient", "sum", "span_s", "in_loop_spans", "saturated", "least_gain"
+    keys -= {f"swing._{name}" for name in spans}  # of its test for growth, which pauses could reset
     pipeline = Pipeline(site, event.take.rate_hz)
     pipeline.restore(stored)
-    assert len(keys) == 63 and keys <= set(pipeline.snapshot())
+    assert len(keys) == 56 and keys <= set(pipeline.snapshot())
     for key in keys:
         with pytest.raises(KeyError):
             pipeline.restore({name: array for name, array in stored.items() if name != key})

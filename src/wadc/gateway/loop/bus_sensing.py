@@ -18,6 +18,7 @@ from wadc.support.jit import jit
 VOLTAGE_MEMORY_S = 120.0  # no rating is typed, so one per unit is what a bus has lately had
 FORGET_VOLTAGE_S = 10.0  # without good data
 POWER_MEMORY_S = 10.0  # a line's flow counts by its change, so that a law starts from rest
+MW_PER_RAD_S = 500.0  # a tie's swing for that of its ends, roughly; the swing is judged against its own ambient level
 BUS, POWER = -1, -2  # in place of a reference's point
 
 
@@ -63,7 +64,7 @@ class BusSensing(Sensing, Checkpointed):
         self.absolute = [each.name for each in feedback if each.kind != "bus"]
         self.terminals = np.flatnonzero([each.has_current for each in feedback])
         self._references = np.array([POWER if each.kind == "power" else BUS for each in feedback], dtype=np.int64)
-        places = list(self.names)
+        places, self._flows = list(self.names), np.flatnonzero(self._references == POWER)
         for m, each in enumerate(feedback):
             if each.kind == "difference":
                 self._references[m] = len(places)
@@ -78,6 +79,14 @@ class BusSensing(Sensing, Checkpointed):
         self.vitals.update(speed_rad_s, power_mw)
         tracked, levels = (speed_rad_s, power_mw, self.rotors.health), (self._base_v, self._lost_s, self._usual_mw)
         _derive(instant.values, *tracked, self._references, self._period_s, *levels, self.signals)
+
+    @property
+    def energy(self) -> float:
+        """Line flows count too: they may be all that shows the swing, as when every signal is of one substation."""
+        if not len(self._flows):
+            return self.vitals.energy
+        square_mw2 = float(np.nansum(self.signals[self._flows] ** 2)) / len(self._flows)
+        return self.vitals.energy + square_mw2 / MW_PER_RAD_S**2
 
     def expect(self, inputs: Sequence[str], slowest_hz: float) -> None:
         own = np.array([self.names.index(name) for name in inputs], dtype=np.int64)

@@ -93,7 +93,7 @@ class Pipeline(Checkpointed):
         self.law = Law(self.names, self.actuator_names, rate_hz)
         self.supervisor = supervisor or make_supervisor(site)
         self.output = Output(actuations(site))
-        self._swing = SwingWatch(site.supervisor.max_saturation_s)
+        self.swing = SwingWatch(site.supervisor.max_saturation_s)
         self._follow = FollowWatch(actuations(site), site.supervisor.readback_tolerance_pct)
         count, self._points = len(site.actuators), len(self.sensing.places)
         columns: dict[str, tuple[int, type]] = {"signals": (len(self.names), float), "delay_s": (1, float)}
@@ -116,6 +116,7 @@ class Pipeline(Checkpointed):
             self.interlocks.about_time(now_s - time_s, self._period_s, feedback.transit_s)
             or self.sensing.interlock()
             or self._about_actuators(feedback)
+            or self.swing.growth.check
         )
         gain = self.supervisor.update(elapsed_s, doubt, bool(self._acting))
         saturated = self._put_out(wishes, gain, elapsed_s, now_s + feedback.transit_s, time_s)
@@ -177,6 +178,18 @@ class Pipeline(Checkpointed):
             part.restore(unnest(name, stored))
         self._follow_law()
 
+    def memory(self) -> Arrays:
+        """What a restart must not forget, or it would give a harmful loop a fresh start."""
+        memory = nest("supervisor", self.supervisor.memory())
+        for name, part in self.swing.parts().items():
+            memory |= nest(name, part.snapshot())
+        return memory
+
+    def recall(self, memory: Arrays) -> None:
+        self.supervisor.restore(self.supervisor.snapshot() | unnest("supervisor", memory))
+        for name, part in self.swing.parts().items():
+            part.restore(unnest(name, memory))
+
     def _parts(self) -> dict[str, Checkpointed | Law]:
         return {
             **self.sensing.parts(),
@@ -184,7 +197,7 @@ class Pipeline(Checkpointed):
             "law": self.law,
             "supervisor": self.supervisor,
             "output": self.output,
-            "swing": self._swing,
+            **self.swing.parts(),
             "follow": self._follow,
         }
 
@@ -259,7 +272,7 @@ class Pipeline(Checkpointed):
 
     def _look_for_harm(self, saturated: bool, feedback: Feedback) -> Finding | None:
         gain = self.supervisor.gain
-        harm = self._swing.update(self._period_s, self.sensing.vitals.energy, gain, saturated, self._slowest_hz)
+        harm = self.swing.update(self._period_s, self.sensing.energy, gain, saturated, self._slowest_hz)
         for k in self._acting if gain and self._sink else ():
             at_s, delivered = feedback.delivered_at_s[k], feedback.delivered[k]
             if abs(at_s - self._taken_s[k]) > 0 and math.isfinite(delivered):

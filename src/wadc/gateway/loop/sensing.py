@@ -20,6 +20,7 @@ from wadc.support.checkpoint import Checkpointed
 from wadc.support.jit import jit
 
 EITHER_NOMINAL_HZ = 55  # the vital signs need the inertias only roughly
+FIRST_SWINGS_S = 8.0  # after a short circuit, in which the angles may swing a radian apart and come back
 LEAST_MOVE_RAD = 0.01
 SOFTEST = 0.6  # of the slowest damped frequency: even after an outage, true motion is stiffer than a mode at that
 CAUSES = {
@@ -61,19 +62,29 @@ class Sensing(ABC):
     def expect(self, inputs: Sequence[str], slowest_hz: float) -> None:
         """The signals that must be healthy, and the slowest mode that is damped, or NaN."""
 
+    @property
+    def energy(self) -> float:
+        """The swing's mean square, in (rad/s)². Zero without data."""
+        return self.vitals.energy
+
     def setup(self, rate_hz: float, nominal_hz: float) -> Setup:
         terminals = tuple(self.places[m] for m in self.terminals)
         return Setup(CONTROL_LANE, rate_hz, nominal_hz, (*self.names,), (*self.units,), terminals, (*self.absolute,))
 
     def interlock(self) -> Finding | None:
         settings, rotors, vitals = self._settings, self.rotors, self.vitals
+        if rotors.since_dip_s == 0:
+            m, depth = rotors.dip
+            return Finding(Cause.DISTURBANCE, f"a disturbance: the voltage dips by {depth:.0%} at {self.places[m]}")
+        first_swings = rotors.since_dip_s < FIRST_SWINGS_S
         if (m := _first_unfit(self._inputs, rotors.health, rotors.voltage_pu, *settings.voltage_pu)) >= 0:
             if code := int(rotors.health[m]):
                 return Finding(CAUSES.get(code, Cause.MISSING), f"{self.places[m]}: {quality.WORDS[code]}")
-            return Finding(Cause.VOLTAGE, f"{self.places[m]}: its voltage is {rotors.voltage_pu[m]:.2f} per unit")
+            cause = Cause.DISTURBANCE if first_swings else Cause.VOLTAGE
+            return Finding(cause, f"{self.places[m]}: its voltage is {rotors.voltage_pu[m]:.2f} per unit")
         if not abs(vitals.frequency_error_hz) <= settings.max_frequency_error_hz:
             return Finding(Cause.FREQUENCY, f"the frequency is {vitals.frequency_error_hz:+.2f} Hz off nominal")
-        if vitals.split_hz > settings.islanding_hz or vitals.slip_rad > MAX_SLIP_RAD:
+        if (vitals.split_hz > settings.islanding_hz and not first_swings) or vitals.slip_rad > MAX_SLIP_RAD:
             return Finding(Cause.ISLANDING, f"stations drift {vitals.split_hz:.3f} Hz apart: the grid may have split")
         if vitals.moved_rad > LEAST_MOVE_RAD and vitals.pull_rad_s2 < self._least_stiffness * vitals.moved_rad:
             return Finding(Cause.ABSURD, "angles move and no power does: a PMU's clock may be drifting")

@@ -53,7 +53,7 @@ class Appliance:
         self.event_log = EventLog(folder, Recorder(folder, site), make_supervisor(site))
         self.context = PartContext(site, folder, self.event_log.note, self.operate)
         self.worker = WorkerLink(self.context, frozen, self._on_assessment)
-        self.path = FramePath(site, frozen, self.event_log, self.worker, self._on_tick, self.request_stop)
+        self.path = FramePath(site, frozen, folder, self.event_log, self.worker, self._on_tick, self.request_stop)
         self.parts = Parts(PARTS, self.context, self.spawn)
         self.arming = Arming(folder, self.event_log, self.path)
         self.handling = AlarmHandling(folder, self.event_log.note)

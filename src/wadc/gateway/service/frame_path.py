@@ -25,6 +25,8 @@ from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.part import Setpoints
 from wadc.gateway.service.traces import Traces
 from wadc.gateway.service.worker_link import WorkerLink
+from wadc.gateway.state.folder import StateFolder
+from wadc.gateway.state.memory import SupervisorMemory
 from wadc.site import Site
 
 TICK_S = 0.025
@@ -37,6 +39,7 @@ class FramePath:
         self,
         site: Site,
         frozen: Design | None,
+        folder: StateFolder,
         event_log: EventLog,
         worker: WorkerLink,
         on_tick: Callable[[float, list[Received], list[Setpoints]], None],
@@ -51,6 +54,8 @@ class FramePath:
         self.actuators, self.traces = Actuators(site), Traces(site)
         self.intake = Intake(site, self, time.time, self._wake, round(frozen.rate_hz) if frozen else None)
         self.pipeline = Pipeline(site, RATE_UNTIL_KNOWN_HZ, supervisor=self._supervisor)
+        self._memory = SupervisorMemory(folder)
+        self._memory.recall(self.pipeline, time.time())
         self.instant: Instant | None = None  # the latest
         self._calls: Any = self.pipeline  # the recorder's tape around it, once there are frames
         self._clock, self._ticked_s, self._tick_soon = HostClock(), -math.inf, False
@@ -85,7 +90,9 @@ class FramePath:
         self.pipeline.gatherer.flush()
         if self.pipeline.tick >= 0:
             self.command(Command("restart"))
+        memory = self.pipeline.memory()
         self.pipeline = Pipeline(self.site, rate_hz, self._send, self._on_block, self._supervisor, feedback)
+        self.pipeline.recall(memory)
         self.traces.name_places(self.pipeline.sensing.places)
         self._recorder.nominal_hz = nominal_hz
         self._calls = self._recorder.tap(self.pipeline)
@@ -138,6 +145,7 @@ class FramePath:
         self.intake.poll(now_s)
         self._calls.idle(time.time(), self.actuators.feedback)
         self._recorder.tick(now_s)
+        self._memory.follow(self.pipeline, now_s)
         self._event_log.follow_state(now_s)
         if self.judgement.update(now_s, self._supervisor, self.pipeline.law.design):
             self._event_log.follow_alarms(self.judgement.alarms, now_s)

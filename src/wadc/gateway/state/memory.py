@@ -1,0 +1,46 @@
+"""What the supervisor knows of the swing and of recent pauses, kept so that a restart hides no harm."""
+
+import logging
+import math
+from functools import partial
+
+from wadc.controller.supervisor import State
+from wadc.gateway.loop.pipeline import Pipeline
+from wadc.gateway.state.arrays import load_with_header, save_arrays
+from wadc.gateway.state.folder import StateFolder
+from wadc.support.errors import BadInput
+
+log = logging.getLogger(__name__)
+
+FORMAT, VERSION = "wadc-supervisor", 1
+SAVE_S = 60.0  # and at each change of state
+LIFE_S = 600.0  # after a longer stop the grid is another
+
+
+class SupervisorMemory:
+    def __init__(self, folder: StateFolder) -> None:
+        self._folder, self._path = folder, folder.layout.root / "supervisor.npz"
+        self._state: State | None = None
+        self._saved_s = -math.inf
+
+    def recall(self, pipeline: Pipeline, now_s: float) -> None:
+        """For the start. Without the file the supervisor learns the ambient swing anew."""
+        if not self._path.exists():
+            return
+        blank = pipeline.memory()
+        try:
+            header, arrays = load_with_header(self._path, FORMAT, VERSION)
+            if abs(now_s - header["saved_s"]) < LIFE_S:
+                pipeline.recall(arrays)
+        except (BadInput, KeyError, TypeError, ValueError) as error:
+            log.warning("%s is of no use, so the ambient swing is learnt anew: %s", self._path.name, error)
+            pipeline.recall(blank)
+
+    def follow(self, pipeline: Pipeline, now_s: float) -> None:
+        """Cheap, unless it is time to save."""
+        state = pipeline.supervisor.state
+        if pipeline.supervisor.mode == "control" and (state != self._state or abs(now_s - self._saved_s) > SAVE_S):
+            self._state, self._saved_s = state, now_s
+            header = {"format": FORMAT, "version": VERSION, "saved_s": now_s}
+            save = partial(save_arrays, self._path, pipeline.memory(), header=header)
+            self._folder.bulk.submit(self._path.name, save)

@@ -1,0 +1,120 @@
+"""A harmful loop opens for good, whatever interrupts it, and a sound one never trips."""
+
+import re
+
+import numpy as np
+import pytest
+
+from tests.gateway.loop.closed import LIMIT_MW, RATE, Loop, brake
+from wadc.controller.design import Actuation
+from wadc.controller.harm import FollowWatch
+from wadc.emulator.plants import Forcing
+from wadc.gateway.loop.pipeline import Command, Pipeline
+from wadc.gateway.state.folder import StateFolder
+from wadc.gateway.state.memory import SupervisorMemory
+
+
+def watching(seed=0, **tables):
+    """With the ambient swing learnt, as it is before any design."""
+    loop = Loop(seed, **tables)
+    loop.design = None
+    loop.run(20)
+    loop.design = brake()
+    return loop
+
+
+def reverse(loop):
+    loop.design = brake(-80.0, version=2)
+    return loop
+
+
+def silent(every_s, for_s=0.4):
+    return lambda instant: instant if instant.tick % (every_s * RATE) >= for_s * RATE else None
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_reversed_loop_trips_before_it_saturates_and_stays_open_until_armed(seed):
+    loop = reverse(watching(seed))
+    assert loop.until("tripped", 30) and loop.supervisor.cause == "growth"
+    assert not loop.pipeline.saturated_s.any()
+    loop.run(10)
+    assert loop.supervisor.state == "tripped" and not loop.output.setpoints.any()
+    loop.command(Command("arm"))
+    assert loop.supervisor.state == "ramping"
+
+
+def test_pauses_do_not_reset_the_growth():
+    loop = reverse(watching())
+    loop.spoil = silent(13)
+    assert loop.until("tripped", 80) and loop.supervisor.cause == "growth"
+    assert not loop.pipeline.saturated_s.any()
+
+
+def test_restarts_do_not_reset_it_either():
+    loop = reverse(watching())
+    for _ in range(12):
+        loop.run(9)
+        assert not loop.pipeline.saturated_s.any()
+        loop.restart()
+    assert loop.first_trip == "growth"
+
+
+def test_a_loop_that_keeps_pausing_is_held_off_until_the_link_is_well():
+    loop = Loop().closed()
+    loop.spoil = silent(6)
+    loop.run(26)
+    reverse(loop).restart()
+    assert loop.until("ramping", 20) is None
+    assert loop.supervisor.state == "paused" and loop.supervisor.reason.startswith("held off")
+    loop.spoil, loop.design = None, brake()
+    assert 9 < loop.until("ramping", 20) <= 16 and loop.supervisor.trips == 0
+
+
+def test_kicks_and_a_forced_oscillation_neither_trip_nor_pause():
+    loop = watching().closed()
+    for hertz in (0.02, 0.05, 0.2):
+        loop.plant.kick(hertz=hertz)
+        loop.run(10.7)
+    loop.run(10)
+    loop.plant.forcing = Forcing("G1", 0.57, 8.0)
+    loop.run(15)
+    assert (loop.supervisor.trips, loop.supervisor.pauses) == (0, 0)
+    assert loop.pipeline.peaks.max() == LIMIT_MW
+
+
+@pytest.mark.parametrize("hertz", [0.57, 1.02])
+def test_a_forcing_that_builds_up_is_checked_and_the_loop_stays(hertz):
+    loop = watching().closed()
+    for second in range(40):
+        loop.plant.forcing = Forcing("G1", hertz, np.exp(0.08 * second))
+        loop.run(1)
+    assert loop.supervisor.pauses > 0 and loop.supervisor.trips == 0
+    assert loop.until("active", 15) is not None
+
+
+def test_lasting_saturation_trips_through_pauses():
+    loop = Loop().closed()
+    loop.plant.forcing, loop.spoil = Forcing("G1", 0.3, 400.0), silent(13)
+    assert loop.until("tripped", 40) >= 15 and loop.supervisor.cause == "saturation"
+
+
+def test_a_trip_gives_the_error_that_was_seen():
+    watch = FollowWatch([Actuation("BESS", -29, 29)], tolerance_pct=1)
+    findings = (watch.compare(0, 100 + k / 10, 0.2, 20.2) for k in range(100))
+    text = next(finding for finding in findings if finding).text
+    assert re.findall(r"[\d.]+ MW", text) == ["20 MW", "0.2 MW"]
+
+
+@pytest.mark.parametrize(("stopped_s", "damaged", "kept"), [(30, False, True), (3600, False, False), (30, True, False)])
+def test_the_memory_on_disk_outlasts_a_short_stop(tmp_path, stopped_s, damaged, kept):
+    loop = Loop()
+    loop.run(2)
+    with StateFolder(tmp_path) as folder:
+        SupervisorMemory(folder).follow(loop.pipeline, 1000.0)
+        assert folder.flush()
+        if damaged:
+            (tmp_path / "supervisor.npz").write_bytes(b"PK")
+        heir = Pipeline(loop.site, RATE)
+        SupervisorMemory(folder).recall(heir, 1000.0 + stopped_s)
+    assert heir.swing.envelope.ambient == kept * loop.pipeline.swing.envelope.ambient
+    assert loop.pipeline.swing.envelope.ambient > 0
