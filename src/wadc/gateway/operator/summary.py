@@ -25,6 +25,7 @@ def headline(status: Document) -> str:
 def summary(status: Document) -> list[str]:
     if "verdicts" not in status:  # between an upgrade and the restart
         return [headline(status), f"The running gateway is of release {status['release']}; --json shows the rest."]
+    latest = sorted(status["events"], key=lambda event: event["time_s"] or 0)[-LATEST_EVENTS:]
     lines, grid = [headline(status)], status["verdicts"]["grid"]
     for title, rows in (
         ("Grid", [f"{grid['title']}: {grid['text']}"]),
@@ -34,7 +35,7 @@ def summary(status: Document) -> list[str]:
         ("Actuators", _actuators(status)),
         ("Data", _data(status)),
         ("Storage", filter(None, [status["storage_error"]])),
-        ("Latest", (f"{utc(e['time_s'])} {e['kind']}: {e['text']}" for e in status["events"][-LATEST_EVENTS:])),
+        ("Latest", (f"{utc(e['time_s'])} {e['kind']}: {e['text']}" for e in latest)),
     ):
         if body := [f"  {printable(row)}" for row in rows]:
             lines += [title, *body]

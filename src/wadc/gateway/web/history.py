@@ -9,6 +9,7 @@ from wadc.support.json import plain
 
 TRACE_S = 300.0
 TREND_S = 3600.0
+REMEMBERED_S = 15.0  # a mode this far behind the estimate is only kept for its alarm
 MAX_ENTRIES = 4000  # holds the size even if the timestamps stand still
 TREND_KEYS = ("id", "frequency_hz", "damping_pct", "damping_interval_pct", "closed_loop_damping_pct")
 
@@ -34,7 +35,8 @@ class ChartHistory:
             }
             self._append(self._traces, entry, TRACE_S)
         if status.estimate_s is not None and not (self._trend and self._trend[-1]["time_s"] == status.estimate_s):
-            natural = [mode for mode in status.modes if mode.kind == "natural" and not mode.stale]
+            since_s = status.estimate_s - REMEMBERED_S
+            natural = [mode for mode in status.modes if mode.kind == "natural" and mode.time_s > since_s]
             modes = [{key: getattr(mode, key) for key in TREND_KEYS} for mode in natural]
             entry = {"time_s": status.estimate_s, "acting": bool(status.in_loop), "modes": modes}
             self._append(self._trend, entry, TREND_S)

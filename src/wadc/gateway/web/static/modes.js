@@ -8,7 +8,7 @@ const MIN_NAMED_SHARE = 0.15;
 const GAUGE = { width: 240, height: 28, lowPct: -3, highPct: 32 };
 const gaugeX = (percent) => clamp(scale(GAUGE.lowPct, GAUGE.highPct, 0, GAUGE.width)(percent), 7, GAUGE.width - 7);
 
-export function showModes({ modes, estimate, limits, mode: gatewayMode }, chosen) {
+export function showModes({ modes, estimate, limits, control, mode: gatewayMode }, chosen) {
   const age = estimate.age_s === null ? "" : `estimated ${duration(Math.max(0, estimate.age_s))} ago`;
   const order = modes.length > 1 ? "the weakest first; choose one for its shape and trend; " : "";
   show("modes-note", order, modes.some((mode) => mode.stale) || estimate.stale ? tag("warning", age) : age);
@@ -21,10 +21,10 @@ export function showModes({ modes, estimate, limits, mode: gatewayMode }, chosen
     { text: "" },
     { text: gaugeAxis(), kind: "gauge optional" },
     { text: "Damping now", kind: "number" },
-    { text: controls ? "Without control" : "Settles", kind: "number" },
+    { text: control.closed ? "Without control" : "Settles", kind: "number" },
   ];
   const marks = modes.map((mode) => ({ "data-mode": mode.id, class: mode === chosen ? "chosen" : "" }));
-  show("modes", table(headings, modes.map((mode) => row(mode, mode === chosen, controls)), marks));
+  show("modes", table(headings, modes.map((mode) => row(mode, mode === chosen, control.closed)), marks));
 }
 
 function showShape(mode) {
@@ -33,7 +33,7 @@ function showShape(mode) {
   show("shapes", compass(mode, clamp(Math.max(...mode.shape.map(({ name }) => name.length)), 3, 16)));
 }
 
-function row(mode, isChosen, controls) {
+function row(mode, isChosen, closed) {
   const attributes = { type: "button", id: `mode-${mode.id}`, "aria-current": isChosen };
   const head = [html("button", attributes, number(mode.frequency_hz, 2, "Hz")), tag(mode.level, mode.rating)];
   if (mode.kind === "forced") return [...head, mode.source ? `Likeliest source: ${mode.source}` : "No source found", "–", "–"];
@@ -42,8 +42,7 @@ function row(mode, isChosen, controls) {
   const now = [html("b", {}, number(mode.damping_now_pct, 1, "%"))];
   now.push(mode.basis === "open_loop" ? error : html("small", { class: "basis" }, ` ${mode.basis}`));
   const settles = mode.settling_s === null ? "never" : number(mode.settling_s, 0, "s");
-  const without = [number(mode.damping_pct, 1, "%"), mode.basis !== "open_loop" && error];
-  return [...head, gauge(mode), now, controls ? [without, html("small", {}, `, settles ${mode.settling_s === null ? "" : "in "}${settles}`)] : settles];
+  return [...head, gauge(mode), now, closed ? [number(mode.damping_pct, 1, "%"), error] : settles];
 }
 
 const openMark = (x, y) => svg("circle", { cx: x, cy: y, r: 5, class: "open-mark" });
