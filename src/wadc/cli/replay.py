@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from wadc.support.errors import BadInput, JobFailed
+from wadc.support.errors import JobFailed
+from wadc.support.outputs import refuse_overwriting
 
 if TYPE_CHECKING:
     from wadc.gateway.state.event import Event
@@ -32,11 +33,7 @@ def replay(
     from wadc.support.json import plain
     from wadc.support.text import printable
 
-    taken = [path.resolve() for path in (event_file, site_file) if path]
-    for path in filter(None, (report, csv, comtrade)):
-        if not path.name or path.resolve() in taken:
-            raise BadInput(f"{path}: each output needs a file of its own, apart from the record and the site file")
-        taken.append(path.resolve())
+    refuse_overwriting([report, csv, comtrade], [event_file, site_file])
     event = load_event(event_file)
     site = load_site(site_file) if site_file else replaying.recorded_site(event)
     # These two need no pipeline, so they come first: they work even where the replay cannot.

@@ -18,9 +18,9 @@ from wadc.emulator.grids import Grid
 from wadc.emulator.plants import Conditions
 from wadc.emulator.site_file import site_text, write_site
 from wadc.estimator.modes import DEFAULT_LIMITS, Mode
-from wadc.study.summary import StudyTable, aligned
 from wadc.support.errors import JobFailed
 from wadc.support.progress import progress
+from wadc.support.tables import TextTable
 from wadc.support.text import printable
 
 LOAD_NOISE_PCT = 0.1  # a quiet grid, so that one short ringdown measures the damping well
@@ -108,7 +108,7 @@ class _Show:
         rows = [_row(before, mode) for before, mode in zip(shown, after, strict=True)]
         first, second = ("before", "after") if outcome.generators else ("from ambient", "from ringdown")
         header = ("Mode", f"Damping {first}", second, f"Settling {first}", second)
-        _say("", *aligned(StudyTable(header, rows)), f"Generators: {', '.join(outcome.generators) or 'none'}", "")
+        _say("", *TextTable(header, rows).lines(), f"Generators: {', '.join(outcome.generators) or 'none'}", "")
         if seconds:
             _say(f"Staying up for {seconds:g} s at {self._page}, with a kick every {ENCORE_S:g} s. Ctrl-C ends it.")
             with suppress(TimeoutError):

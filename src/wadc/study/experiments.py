@@ -10,6 +10,7 @@ from wadc.study import summary
 from wadc.study.case import Case, Study, run_study
 from wadc.study.outcome import TrueEffect, judge
 from wadc.support.errors import BadInput
+from wadc.support.tables import TextTable
 
 # As in the paper: white noise on each machine's power, ideal actuators, no delay and three minutes of data.
 # The strength gives an ambient swing of about 4 mHz, and four times that where the paper also has four times as much.
@@ -89,10 +90,10 @@ class Result:
     name: str
     experiment: Experiment
     studies: list[tuple[str, Study]]
-    tables: list[summary.StudyTable]
+    tables: list[TextTable]
 
     def to_text(self) -> str:
-        tables = ("\n".join(summary.aligned(table)) for table in self.tables)
+        tables = ("\n".join(table.lines()) for table in self.tables)
         return "\n\n".join([self.experiment.title, *tables, f"The paper: {self.experiment.reported}\n"])
 
     def to_json(self) -> dict[str, Any]:
@@ -123,10 +124,10 @@ def run_experiment(name: str, grid: Grid, seed: int = 0) -> Result:
             rows.append(_uncontrolled(label, "stabilisers", replace(case, grid=load_grid("ieee68-pss"))))
         rows += [_controlled(label, study) for study in controlled]
     estimates = [_estimates([study for _, study in studies])] if len(experiment.cases) == 1 else []
-    return Result(name, experiment, studies, [*estimates, summary.StudyTable(HEADER, rows)])
+    return Result(name, experiment, studies, [*estimates, TextTable(HEADER, rows)])
 
 
-def _estimates(studies: list[Study]) -> summary.StudyTable:
+def _estimates(studies: list[Study]) -> TextTable:
     def cell(mode: Mode | None) -> str:
         return f"{mode.frequency_hz:.3f}/{mode.damping_pct:.1f}" if mode else "not seen"
 
@@ -136,7 +137,7 @@ def _estimates(studies: list[Study]) -> summary.StudyTable:
         for study in studies
         if study.case.method != "least-effort"  # it estimates as "paper" does
     ]
-    return summary.StudyTable(header, rows)
+    return TextTable(header, rows)
 
 
 def _uncontrolled(label: str, control: str, case: Case) -> tuple[str, ...]:

@@ -1,24 +1,20 @@
 """A study in words, tables and JSON, for the terminal and the report alike."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from wadc.controller.swing.paper import damping_ratio
 from wadc.emulator.linear import TrueMode
 from wadc.estimator.modes import Mode, json_number
 from wadc.study.case import Study
 from wadc.study.outcome import Outcome
+from wadc.support.tables import TextTable
 from wadc.support.text import printable
 
 MODE_HEADER = (
     *("True Hz", "True ζ %", "Settles s", "Estimated Hz", "Estimated ζ %"),
     *("Closed Hz", "Closed ζ %", "Closed settles s", "Takes part"),
 )
-
-
-class StudyTable(NamedTuple):
-    header: tuple[str, ...]
-    rows: list[tuple[str, ...]]
 
 
 def settings(study: Study) -> dict[str, str]:
@@ -74,7 +70,7 @@ def generators(study: Study) -> tuple[str, ...]:
     return study.proposal.design.actuators if study.proposal.design else ()
 
 
-def mode_table(study: Study, outcomes: list[Outcome]) -> StudyTable:
+def mode_table(study: Study, outcomes: list[Outcome]) -> TextTable:
     rows: list[tuple[str, ...]] = []
     for outcome in outcomes:
         shares = list(participation(study, outcome.true).items())[:3]
@@ -87,7 +83,7 @@ def mode_table(study: Study, outcomes: list[Outcome]) -> StudyTable:
                 ", ".join(f"{name} {share:.2f}" for name, share in shares),
             )
         )
-    return StudyTable(MODE_HEADER, rows)
+    return TextTable(MODE_HEADER, rows)
 
 
 def participation(study: Study, mode: TrueMode) -> dict[str, float]:
@@ -103,14 +99,8 @@ def to_text(study: Study) -> str:
     def listed(facts: dict[str, str]) -> list[str]:
         return [f"{name + ':':18}{printable(text)}" for name, text in facts.items()]
 
-    modes = aligned(mode_table(study, study.verdict.modes)) if study.verdict.modes else ["No mode is in the band."]
+    modes = mode_table(study, study.verdict.modes).lines() if study.verdict.modes else ["No mode is in the band."]
     return "\n".join([*listed(settings(study)), "", *modes, "", *listed(findings(study)), "", conclusion(study)])
-
-
-def aligned(table: StudyTable) -> list[str]:
-    rows = [table.header, *table.rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def to_json(study: Study) -> dict[str, Any]:

@@ -3,16 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+from wadc.support.tables import cell
 from wadc.support.text import printable, utc
 
 MAX_LISTED = 10
 LATEST_EVENTS = 5
 
 Document = dict[str, Any]
-
-
-def _figure(value: float | None, form: str) -> str:
-    return "unknown" if value is None else format(value, form)
 
 
 def headline(status: Document) -> str:
@@ -73,9 +70,10 @@ def _modes(status: Document) -> Iterator[str]:
         if mode["kind"] == "forced":
             yield f"{mode['frequency_hz']:.3f} Hz  forced" + (f", from {mode['source']}" if mode.get("source") else "")
             continue
-        without = f" ({mode['basis']}; {_figure(mode['damping_pct'], '.1f')} % without control)"
+        without = f" ({mode['basis']}; {cell(mode['damping_pct'], '.1f', 'unknown')} % without control)"
+        now = cell(mode["damping_now_pct"], ".1f", "unknown")
         yield (
-            f"{mode['frequency_hz']:.3f} Hz  {mode['rating']:10}  damping {_figure(mode['damping_now_pct'], '.1f')} %"
+            f"{mode['frequency_hz']:.3f} Hz  {mode['rating']:10}  damping {now} %"
             f"{'' if mode['basis'] == 'open_loop' else without}, as of {max(mode['age_s'], 0):.0f} s ago"
         )
 
@@ -86,7 +84,7 @@ def _actuators(status: Document) -> Iterator[str]:
         health, unit = "" if actuator["available"] else "unavailable: ", actuator["unit"]
         form = ".4f" if unit == "pu" else ".2f"
         yield (
-            f"{actuator['name']}  {verb}{_figure(actuator[key], '+' + form)} {unit}, "
+            f"{actuator['name']}  {verb}{cell(actuator[key], '+' + form, 'unknown')} {unit}, "
             f"peak {actuator['peak']:{form}} {unit}, "
             f"saturated for {actuator['saturated_s']:.1f} s; {health}{actuator['detail']}"
         )

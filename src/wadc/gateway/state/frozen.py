@@ -1,5 +1,7 @@
 """An approved design, which the site file puts in the place of adaptation."""
 
+from pathlib import Path
+
 from wadc.controller.design import Design
 from wadc.site import Site
 from wadc.support.errors import BadInput
@@ -8,14 +10,21 @@ MAX_BYTES = 20_000_000
 
 
 def frozen_design(site: Site) -> Design | None:
-    if (path := site.control.frozen_design) is None:
-        return None
+    try:
+        return load_design(site.control.frozen_design, site) if site.control.frozen_design else None
+    except BadInput as error:
+        raise BadInput(f"[control] frozen_design: {error}") from None
+
+
+def load_design(path: Path, site: Site | None = None) -> Design:
+    """With a site, the design must fit it."""
     try:
         with open(path, "rb") as file:
             design = Design.from_json(file.read(MAX_BYTES))
-        _check_fits(design, site)
+        if site:
+            _check_fits(design, site)
     except (OSError, BadInput) as error:
-        raise BadInput(f"[control] frozen_design: {path}: {getattr(error, 'strerror', error)}") from None
+        raise BadInput(f"{path}: {getattr(error, 'strerror', error)}") from None
     return design
 
 
