@@ -69,6 +69,10 @@ def modes(
     angles: Annotated[Literal["degrees", "radians"] | None, Option(help="The unit of all angles in the file.")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", callback=_encoding, help="Of the text, like gbk.")] = None,
     config: Annotated[Path | None, Option(help="A stored configuration, for a capture that has none.")] = None,
+    jobs: Annotated[int | None, Option(min=1, max=1024, help="Processes for a long scan; else one a core.")] = None,
+    cluster: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run a long scan on this Dask scheduler, like tcp://host:8786.")
+    ] = None,
 ) -> None:
     """Find the modes, forced oscillations and ringdowns in a recording."""
     _spare_memory_work()
@@ -92,4 +96,14 @@ def modes(
         keep_flagged=keep_flagged,
         config=config,
     )
-    find_modes(files, options, site_path=site, method=method, window_s=window_s, as_json=as_json, report=report)
+    find_modes(
+        files,
+        options,
+        site_path=site,
+        method=method,
+        window_s=window_s,
+        as_json=as_json,
+        report=report,
+        jobs=jobs,
+        cluster=cluster,
+    )

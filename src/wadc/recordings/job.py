@@ -2,8 +2,8 @@
 
 import json
 import sys
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +16,9 @@ from wadc.recordings.formats.column import listed
 from wadc.recordings.formats.reading import Options
 from wadc.recordings.formats.recording import Recording, open_recording, total_bytes
 from wadc.recordings.report.digest import Digest
+from wadc.recordings.scan.joining import Findings, join
+from wadc.recordings.scan.spans import plan_files
+from wadc.recordings.scan.workers import Task, Workers
 from wadc.recordings.survey import Settings, plan_windows, run_survey
 from wadc.support.errors import BadInput
 from wadc.support.progress import progress
@@ -33,6 +36,8 @@ def find_modes(
     window_s: float | None,
     as_json: bool,
     report: Path | None,
+    jobs: int | None = None,
+    cluster: str | None = None,
 ) -> None:
     """The site file's and the report's libraries are imported only when they are needed: they are slow to load."""
     site, settings = _site_and_settings(site_path)
@@ -42,28 +47,60 @@ def find_modes(
     if report:
         _check_destination(report)
     with ExitStack() as stack:
-        with progress("reading", total_bytes(paths)) as advance:
+        workers = Workers(stack, jobs, cluster)
+        if plan := plan_files(paths, options, settings.window_s, workers):
+            count = len(plan.spans) if report else 0
+            tasks = [
+                Task(_of_span, (span.paths, span.within(options), site, settings, count), span.files)
+                for span in plan.spans
+            ]
+            found = join(plan, workers.run("analysing", tasks))
+        else:
+            found = _findings(paths, options, site, settings, bool(report), progress)
+        survey = found.survey
+        print(json.dumps(summary.to_json(survey), allow_nan=False) if as_json else terminal.text(survey), flush=True)
+        for note in survey.recording.notes:
+            print(f"wadc: {note}", file=sys.stderr)
+        if report and found.digest:
+            from wadc.recordings.report.modes import modes_page
+
+            modes_page(survey, found.digest).write(report)
+        workers.forget()
+
+
+def _findings(
+    paths: Sequence[Path],
+    options: Options,
+    site: "Site | None",
+    settings: Settings,
+    spans_in_report: int,
+    shown: Callable[[str, int], AbstractContextManager[Callable[..., None]]],
+) -> Findings:
+    with ExitStack() as stack:
+        with shown("reading", total_bytes(paths)) as advance:
             recording = stack.enter_context(open_recording(paths, options, advance))
         units = Units(recording)
         wiring = _wire(recording, units, site, settings)
         window_count = len(plan_windows(recording, settings.window_s))
-        digest = Digest(window_count)
+        digest = Digest(window_count * spans_in_report) if spans_in_report else None
 
         def on_window(analysis: Analysis) -> None:
             advance()
-            if report:
+            if digest:
                 digest.add(analysis)
 
-        with progress("analysing", window_count) as advance:
-            survey = run_survey(recording, units, wiring, settings, on_window)
-    result = json.dumps(summary.to_json(survey), allow_nan=False) if as_json else terminal.text(survey)
-    print(result, flush=True)
-    for note in recording.reading.notes:
-        print(f"wadc: {note}", file=sys.stderr)
-    if report:
-        from wadc.recordings.report.modes import modes_page
+        with shown("analysing", window_count) as advance:
+            return Findings(run_survey(recording, units, wiring, settings, on_window), digest)
 
-        modes_page(survey, digest).write(report)
+
+def _of_span(
+    paths: Sequence[Path], options: Options, site: "Site | None", settings: Settings, spans_in_report: int
+) -> Findings | str:
+    """One bad hour must not cost the month: its fault is told, and the rest is analysed."""
+    try:
+        return _findings(paths, options, site, settings, spans_in_report, lambda *_: nullcontext(lambda *_: None))
+    except BadInput as error:
+        return str(error)
 
 
 def _site_and_settings(path: Path | None) -> tuple["Site | None", Settings]:

@@ -70,7 +70,7 @@ def to_json(survey: Survey) -> dict[str, Any]:
             **since(start_s),
             "duration_s": round(end_s - start_s, 4),
             "frames": recording.frame_count,
-            "truncated": bool(recording.reading.truncated),
+            "truncated": recording.truncated,
             "repeated_rows": recording.repeated_rows,
             "clashing_frames": recording.clashing_frames,
             "channels": [
@@ -86,7 +86,7 @@ def to_json(survey: Survey) -> dict[str, Any]:
             "spikes": dict(survey.spikes),
         },
         "gaps": [since(gap.start_s) | {"duration_s": round(gap.duration_s, 4)} for gap in recording.gaps],
-        "notes": recording.reading.notes,
+        "notes": recording.notes,
     }
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -16,7 +16,7 @@ from wadc.recordings.channels.thinning import read_clean
 from wadc.recordings.channels.units import Units
 from wadc.recordings.channels.wiring import Wiring
 from wadc.recordings.formats.column import Column, Quantity
-from wadc.recordings.formats.recording import Recording
+from wadc.recordings.formats.recording import Overview, Recording
 from wadc.support.errors import BadInput
 
 WINDOW_S = 600.0
@@ -64,7 +64,7 @@ class ChannelQuality:
 
 @dataclass
 class Survey:
-    recording: Recording
+    recording: Overview
     settings: Settings
     windows: list[Window] = field(default_factory=list)
     tracks: list[Track] = field(default_factory=list)
@@ -104,11 +104,11 @@ def run_survey(
     settings: Settings,
     on_window: Callable[[Analysis], None] = lambda analysis: None,
 ) -> Survey:
-    survey, tracker = Survey(recording, settings), Tracker()
+    survey, tracker = Survey(recording.overview(), settings), Tracker()
     usable, flagged = np.zeros((2, len(units.channels)), np.int64)
-    stretch_starts = {stretch.start for stretch in recording.stretches}
     for frames in plan_windows(recording, settings.window_s):
-        lead = 0 if frames.start in stretch_starts else round(min(OVERLAP_S, settings.window_s / 4) * recording.rate_hz)
+        lead_s = 0 if frames.start in recording.fresh_starts else min(OVERLAP_S, settings.window_s / 4)
+        lead = round(lead_s * recording.rate_hz)
         values, marks = read_clean(recording, units, range(frames.start - lead, frames.stop))
         flagged += [np.count_nonzero(row[lead:]) for row in marks]
         usable += [np.count_nonzero(np.isfinite(row[lead:])) for row in values]
@@ -129,7 +129,7 @@ def run_survey(
     if not usable[[column for column, names in users.items() if names]].any():
         cause = "flagged by its status word; --keep-flagged uses it anyway" if flagged.any() else "missing or zero"
         raise BadInput(f"{recording.name}: all its data is {cause}")
-    survey.tracks = _tracks(survey)
+    survey.recording, survey.tracks = recording.overview(), tracks_of(survey)  # clashes show only when read
     return survey
 
 
@@ -159,12 +159,19 @@ def _add(survey: Survey, analysis: Analysis, start_s: float, end_s: float) -> No
         Window(start_s, end_s, analysis.ready, analysis.reason, analysis.modes, analysis.source_ranking)
     )
     survey.spikes.update({name: count for name, count in analysis.spikes.items() if count})
-    for ringdown in analysis.ringdowns:
+    # Alarms of damping and of forcing would only repeat the modes.
+    swings = [alarm for alarm in analysis.alarms if alarm.kind == "band"]
+    ended = [replace(alarm, until_s=end_s if alarm.until_s is None else alarm.until_s) for alarm in swings]
+    add_events(survey, analysis.ringdowns, ended)
+
+
+def add_events(survey: Survey, ringdowns: Sequence[Ringdown], alarms: Sequence[Alarm]) -> None:
+    """Those of the next window. What the overlap shows twice is kept once."""
+    for ringdown in ringdowns:
         if not (survey.ringdowns and ringdown.start_s < survey.ringdowns[-1].start_s + SAME_EVENT_S):
             survey.ringdowns.append(ringdown)
-    # Alarms of damping and of forcing would only repeat the modes.
-    for alarm in sorted((alarm for alarm in analysis.alarms if alarm.kind == "band"), key=lambda alarm: alarm.since_s):
-        _add_swing(survey.alarms, replace(alarm, until_s=end_s if alarm.until_s is None else alarm.until_s))
+    for alarm in sorted(alarms, key=lambda alarm: alarm.since_s):
+        _add_swing(survey.alarms, alarm)
 
 
 def _add_swing(swings: list[Alarm], alarm: Alarm) -> None:
@@ -178,7 +185,7 @@ def _add_swing(swings: list[Alarm], alarm: Alarm) -> None:
     swings[index] = replace(gravest, since_s=known.since_s, until_s=max(known.until_s or 0, alarm.until_s or 0))
 
 
-def _tracks(survey: Survey) -> list[Track]:
+def tracks_of(survey: Survey) -> list[Track]:
     found: dict[str, list[tuple[Mode, Window]]] = defaultdict(list)
     for window in survey.windows:
         for mode in window.modes:

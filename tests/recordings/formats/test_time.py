@@ -155,14 +155,14 @@ def test_a_wild_time_does_not_stretch_the_recording(tmp_path):
     found = read(with_times(tmp_path, times))
     assert_is_truth(found, absent=[200])
     assert "far from all others: 1" in found.notes
-    assert found.recording.offset_s(found.recording.gaps[0].start_s) == pytest.approx(200 / 30, abs=1e-3)
+    assert found.recording.overview().offset_s(found.recording.gaps[0].start_s) == pytest.approx(200 / 30, abs=1e-3)
 
 
 def test_a_leap_second_costs_one_second(tmp_path):
     times = stamps(TIME_S - (TIME_S >= 10), start=datetime(2016, 12, 31, 23, 59, 50, tzinfo=UTC))
     times[300:330] = [stamp.replace(":59.", ":60.") for stamp in times[300:330]]
     found = read(with_times(tmp_path, times))
-    assert (found.recording.frame_count, found.recording.clashing_frames) == (570, 30)
+    assert (found.recording.frame_count, found.recording.overview().clashing_frames) == (570, 30)
     assert np.flatnonzero(np.isnan(found.terminals["North"].voltage_v)).tolist() == list(range(300, 330))
 
 

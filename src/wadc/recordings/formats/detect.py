@@ -36,19 +36,23 @@ def files_in(paths: Sequence[Path]) -> list[Path]:
 def read_files(paths: Sequence[Path], reading: Reading) -> list[Series]:
     """What is no recording is refused if it was named, and passed over with a remark if it lies in a folder."""
     found = []
-    for path in dict.fromkeys(main_file(path, reading) for path in files_in(paths)):
+    for path in main_files(paths, reading):
         try:
             found += read_file(path, reading)
         except NoRecording as refusal:
             if not any(folder in path.parents for folder in paths):
                 raise
-            reading.note(path, f"left out: {str(refusal).removeprefix(f'{path}: ')}.")
+            reading.note(path, refusal.remark(path))
     if not found:
         raise BadInput(f"{paths[0]}: none of its files is a recording. {reading.notes[0]}")
     return found
 
 
-def main_file(path: Path, reading: Reading) -> Path:
+def main_files(paths: Sequence[Path], reading: Reading) -> list[Path]:
+    return list(dict.fromkeys(_main_file(path, reading) for path in files_in(paths)))
+
+
+def _main_file(path: Path, reading: Reading) -> Path:
     """A DAT stands for its CFG and an OUT for its INF, so that naming either of them, or both, reads them once."""
     if re.search(r"(?i)\.dat(\.gz)?$", path.name) and (cfg := comtrade.companion(path, ".cfg")):
         with open_bytes(cfg, reading) as file:

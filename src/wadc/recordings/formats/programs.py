@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from wadc.recordings.formats import naming
-from wadc.recordings.formats.column import Column, Quantity, shown, tidy
+from wadc.recordings.formats.column import Column, Quantity, key, shown, tidy
 from wadc.recordings.formats.naming import FREQUENCY, I_ANGLE, I_MAGNITUDE, OTHER, POWER, V_ANGLE, V_MAGNITUDE, Role
 from wadc.support.errors import BadInput
 
@@ -22,7 +22,9 @@ POWERFACTORY_CODES = naming.table(
         "speed xspeed": SPEED,
     }
 )
-POWERWORLD = re.compile(r"(?P<object>.+?) ?\| ?TS(?P<code>\w+)|(?P<machine>Gen .+?) Speed", re.I)
+POWERWORLD = re.compile(
+    r"(?P<object>.+?)[ |_]+TS[ _]?(?P<code>(?:Bus|Gen|AC|Freq)[\w ]*)|" r"(?P<machine>Gen .+?) Speed", re.I
+)
 POWERWORLD_CODES = {
     "busvpu": (V_MAGNITUDE, "pu"),
     "busdeg": (V_ANGLE, "deg"),
@@ -61,7 +63,7 @@ def describe(name: str, unit: str = "", *, tagged: bool = False) -> Column:
         role, unit = POWERFACTORY_CODES.get(found["code"].casefold(), OTHER), found["unit"] or unit
         return _column(name, role, found["object"] + (found["side"] or ""), unit)
     if found := POWERWORLD.fullmatch(name):
-        role, unit = POWERWORLD_CODES.get((found["code"] or "genw").casefold(), (OTHER, ""))
+        role, unit = POWERWORLD_CODES.get(key(found["code"] or "genw").replace(" ", ""), (OTHER, ""))
         return _column(name, role, (found["object"] or found["machine"]).replace("'", ""), unit)
     return naming.describe(name, unit, tagged=tagged)
 

@@ -25,6 +25,9 @@ MAX_ROWS = 50_000_000  # nine days at 60 frames/s
 class NoRecording(BadInput):
     """The file, or the sheet, is something else altogether."""
 
+    def remark(self, path: Path) -> str:
+        return f"left out: {str(self).removeprefix(f'{path}: ')}."
+
 
 @dataclass(frozen=True)
 class Options:
@@ -44,6 +47,8 @@ class Options:
     encoding: str | None = None
     keep_flagged: bool = False
     config: Path | None = None
+    span_s: tuple[float, float] | None = None  # no flag: one span of a long scan, in place of `start` and `end`
+    follows: bool = False  # no flag: that span's first window may start early, in the span before
 
     def wants(self, channel: Column) -> bool:
         if any(matches(pattern, channel) for pattern in self.exclude):
@@ -70,6 +75,7 @@ class Reading:
     options: Options
     scratch: IO[bytes]
     on_bytes: Callable[[int], None] = lambda count: None
+    times_only: bool = False
     notes: list[str] = field(default_factory=list)
     truncated: set[Path] = field(default_factory=set)
     offered: list[Column] = field(default_factory=list)  # every channel met, wanted or not
@@ -88,6 +94,8 @@ class Reading:
         """The indices of the channels to read."""
         if len(channels) > MAX_CHANNELS:
             raise BadInput(f"{path}: it has {len(channels):,} channels; the limit is {MAX_CHANNELS:,}")
+        if self.times_only:
+            return []
         self.offered += channels
         return [index for index, channel in enumerate(channels) if self.options.wants(channel)]
 

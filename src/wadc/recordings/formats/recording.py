@@ -36,6 +36,29 @@ class Gap:
     duration_s: float
 
 
+@dataclass
+class Overview:
+    """What is told of a recording once its samples are gone."""
+
+    paths: list[Path]
+    format: str
+    rate_hz: float
+    dated: bool
+    first_s: float  # of the first row
+    start_s: float  # of the rows between --start and --end
+    end_s: float
+    frame_count: int
+    gaps: list[Gap]
+    repeated_rows: int
+    clashing_frames: int
+    truncated: bool
+    notes: list[str]
+
+    def offset_s(self, time_s: float) -> float:
+        """Seconds since the first row."""
+        return round(time_s - self.first_s, 4)
+
+
 class Recording:
     """Times are in seconds since 1970 if `dated`, else as the file counts them. Frame 0 is at `origin_s`."""
 
@@ -58,13 +81,16 @@ class Recording:
 
         present = self._present_frames()
         self.first_frame = int(present[0])  # --start and --end count from here
-        present = self._within_range(present)
+        before, present = present, self._within_range(present)
+        follows = reading.options.follows and present[0] - 1 in before
         steps = np.diff(present)
         self.frame_count = len(present)
         self.repeated_rows = self._count_repeats(present[0], present[-1] + 1)
         self.gaps = [Gap(self.time_s(present[k] + 1), (steps[k] - 1) / self.rate_hz) for k in np.flatnonzero(steps > 1)]
         pieces = _pieces(present, self.rate_hz)
         self.stretches = [range(piece[0], piece[-1] + 1) for piece in pieces]
+        # The frames at which a window cannot start early.
+        self.fresh_starts = {stretch.start for stretch in self.stretches[follows:]}
         held = sum(len(part.rows) * len(part.series.channels) for part in self._parts)
         if self.frame_count * len(self.channels) > max(MAX_EMPTY_VALUES, 20 * held):
             raise BadInput(
@@ -75,9 +101,12 @@ class Recording:
     def time_s(self, frame: int) -> float:
         return float(self.origin_s + frame / self.rate_hz)
 
-    def offset_s(self, time_s: float) -> float:
-        """Seconds since the first row."""
-        return round(time_s - self.time_s(self.first_frame), 4)
+    def overview(self) -> Overview:
+        frames = self.first_frame, self.stretches[0].start, self.stretches[-1].stop
+        first_s, start_s, end_s = map(self.time_s, frames)
+        counts = self.frame_count, self.gaps, self.repeated_rows, len(self._clashes)
+        remarks = bool(self.reading.truncated), self.reading.notes
+        return Overview(self.paths, self.format, self.rate_hz, self.dated, first_s, start_s, end_s, *counts, *remarks)
 
     def read(self, frames: range, shift: Fraction | int = 0) -> np.ndarray:
         """[channels, frames] as the file has them, NaN for no data, and where two rows of one instant disagree.
@@ -107,16 +136,12 @@ class Recording:
         values[:, clashes] = np.nan
         return values
 
-    @property
-    def clashing_frames(self) -> int:
-        """Among those read so far."""
-        return len(self._clashes)
-
     def _note_clashes(self, frames: np.ndarray, out_of: int) -> None:
         self._clashes.update(frames.tolist())
         if len(frames) > max(MAX_CLASH_S * self.rate_hz, 0.02 * out_of):
+            offset_s = (frames[0] - self.first_frame) / self.rate_hz
             raise BadInput(
-                f"{self.name}: from {self.offset_s(self.time_s(frames[0])):.3f} s on, rows with the same time have "
+                f"{self.name}: from {offset_s:.3f} s on, rows with the same time have "
                 "different values. That happens when local time is set back, and when several recordings or devices "
                 f"are joined. Export it in UTC, or choose a part with --start and --end. {EVENLY}"
             )
@@ -137,8 +162,9 @@ class Recording:
 
     def _within_range(self, present: np.ndarray) -> np.ndarray:
         options = self.reading.options
-        start = -math.inf if options.start is None else self._frame_at("--start", options.start)
-        end = math.inf if options.end is None else self._frame_at("--end", options.end)
+        undated = "" if self.dated else self.name
+        range_s = options.span_s or chosen_range_s(options, self.time_s(self.first_frame), undated)
+        start, end = np.ceil((np.array(range_s) - self.origin_s) * self.rate_hz - 0.1)
         within = present[(present >= start) & (present < end)]
         if not len(within):
             first_s, last_s = self.time_s(present[0]), self.time_s(present[-1])
@@ -148,30 +174,31 @@ class Recording:
             )
         return within
 
-    def _frame_at(self, flag: str, text: str) -> float:
-        """`text` is seconds since the first row, a date and time, or a time on the first day."""
-        first_s = self.time_s(self.first_frame)
-        if re.fullmatch(r"\d{1,8}(\.\d*)?s?", text.strip()):
-            time_s = first_s + float(text.strip().removesuffix("s"))
-        else:
-            readings_s = [time_s for time_s in stamps.stamp_s(text) if not math.isnan(time_s)]
-            if not readings_s:
-                raise BadInput(
-                    f"{flag} {shown(text)}: give seconds since the first row, or a time like 2024-01-31T13:05:00"
-                )
-            if not self.dated:
-                raise BadInput(f"{flag} {shown(text)}: {self.name} has no dates; give seconds since its first row")
-            time_s = min(readings_s, key=lambda time_s: abs(time_s - first_s))
-            midnight_s = 0 if stamps.has_date(text) else first_s - first_s % stamps.DAY_S
-            time_s = zones.to_utc_s(np.array([midnight_s + time_s]), stamps.read_stamp(text)[2], None)[0]
-        return math.ceil((time_s - self.origin_s) * self.rate_hz - 0.1)
-
     def _count_repeats(self, start: int, end: int) -> int:
         by_channel: dict[str, list[np.ndarray]] = {}
         for part in self._parts:
             frames = part.frames[(part.frames >= start) & (part.frames < end)]
             by_channel.setdefault(part.series.channels[0].name, []).append(frames)
         return sum(int((np.diff(np.sort(np.concatenate(frames))) == 0).sum()) for frames in by_channel.values())
+
+
+def chosen_range_s(options: Options, first_s: float, undated: str = "") -> tuple[float, float]:
+    """Of --start and --end: each is seconds since the first row, a date and time, or a time on the first day."""
+
+    def time_s(flag: str, text: str) -> float:
+        if re.fullmatch(r"\d{1,8}(\.\d*)?s?", text):
+            return first_s + float(text.removesuffix("s"))
+        *readings_s, zone = stamps.read_stamp(f"{text} 0:00" if stamps.is_date(text) else text)
+        if not (possible_s := [each_s for each_s in readings_s if not math.isnan(each_s)]):
+            raise BadInput(f"{flag} {shown(text)}: give seconds since the first row, or a time like 2024-01-31T13:05")
+        if undated:
+            raise BadInput(f"{flag} {shown(text)}: {undated} has no dates; give seconds since its first row")
+        local_s = min(possible_s, key=lambda each_s: abs(each_s - first_s))
+        midnight_s = 0 if local_s > 2 * stamps.DAY_S else first_s - first_s % stamps.DAY_S
+        return float(zones.to_utc_s(np.array([midnight_s + local_s]), zone, None)[0])
+
+    start_s = -math.inf if options.start is None else time_s("--start", options.start.strip())
+    return start_s, math.inf if options.end is None else time_s("--end", options.end.strip())
 
 
 def _pieces(frames: np.ndarray, rate_hz: float) -> list[np.ndarray]:
@@ -213,7 +240,10 @@ def _read_and_place(paths: Sequence[Path], reading: Reading) -> list[Placed]:
     if not useful:
         offered = listed([channel.name for channel in reading.offered])
         raise BadInput(f"{paths[0]}: no signal to analyse among {offered}. Name one with --channel")
-    return [place(series, reading) for series in useful]
+    enough = [series for series in useful if len(series.rows) > 1] or useful
+    for series in (series for series in useful if len(series.rows) < len(enough[0].rows[:2])):
+        reading.note(series.path, f"left out: {listed([c.name for c in series.channels], 2)}, with only one row.")
+    return [place(series, reading) for series in enough]
 
 
 def _on_one_grid(placed: list[Placed], reading: Reading) -> list[Placed]:

@@ -64,7 +64,7 @@ def read_table(path: Path, lines: Lines, reading: Reading, title: str | None = N
         raise BadInput(f"{path}: its dates do not all fit one order of day and month. Check them, and --date-order")
     series = Series(path, header.format, [channels[k] for k in chosen], spool, np.arange(len(spool)), time_s, dated)
     series = replace(series, exported=is_export(path, chain.from_iterable(header.rows)))
-    if values:
+    if values and not reading.times_only:
         return _by_tag(series, np.concatenate(devices), list(device_codes), reading)
     return _by_device(series, np.concatenate(devices), list(device_codes))
 
@@ -150,7 +150,7 @@ def _by_tag(series: Series, codes: np.ndarray, tags: list[str], reading: Reading
     """A historian's long table has a row for each value, with the tag that says what it is."""
     if len(tags) > MAX_DEVICES:
         raise BadInput(f"{series.path}: its rows are of too many tags; the limit is {MAX_DEVICES:,}")
-    channels = naming.complete([programs.describe(tag, tagged=True) for tag in tags], by_position=False)
+    channels = naming.complete([programs.describe(tag or "no tag", tagged=True) for tag in tags], by_position=False)
     rows = {code: np.flatnonzero(codes == code) for code in reading.choose(series.path, channels)}
     return [
         replace(series, channels=[channels[code]], rows=series.rows[own], time_s=series.time_s[own])

@@ -52,6 +52,15 @@ class Digest:
                 trace.density_sum += density
                 trace.windows += 1
 
+    def extend(self, later: "Digest") -> None:
+        self.excerpts |= dict(list(later.excerpts.items())[: MAX_EXCERPTS - len(self.excerpts)])
+        for name, part in later.traces.items():
+            trace = self.traces.setdefault(name, Outline(part.unit))
+            trace.times_s += part.times_s
+            trace.values += part.values
+            trace.density_sum += part.density_sum
+            trace.windows += part.windows
+
 
 def outline(samples: np.ndarray, points: int) -> np.ndarray:
     """The indices of the lowest and the highest sample of each short run: drawn, they look like all the samples."""

@@ -25,7 +25,7 @@ class TimeAxis:
     """Counts from the first row, in a unit that suits the recording's length."""
 
     def __init__(self, survey: Survey) -> None:
-        self._first_s = survey.recording.time_s(survey.recording.first_frame)
+        self._first_s = survey.recording.first_s
         self._span_s = survey.windows[0].start_s, survey.windows[-1].end_s
         length_s = self._span_s[1] - self._span_s[0]
         self._unit, self._unit_s = ("s", 1) if length_s < 1800 else ("min", 60) if length_s < 14_400 else ("h", 3600)

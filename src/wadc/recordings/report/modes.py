@@ -46,7 +46,7 @@ def _findings(page: Page, survey: Survey) -> None:
         first_s = survey.recording.offset_s(survey.ringdowns[0].start_s)
         which = "" if len(survey.ringdowns) == 1 else ", the first"
         page.notice(f"{summary.counted(len(survey.ringdowns), 'ringdown')}{which} at {first_s:.1f} s.")
-    if survey.recording.reading.truncated:
+    if survey.recording.truncated:
         page.notice("The recording is truncated: see Data quality.", warning=True)
 
 
@@ -147,7 +147,7 @@ def _events(page: Page, survey: Survey, digest: Digest) -> None:
 def _quality(page: Page, survey: Survey) -> None:
     recording = survey.recording
     page.heading("Data quality")
-    page.bullets(summary.quality_lines(survey) + recording.reading.notes)
+    page.bullets(summary.quality_lines(survey) + recording.notes)
     if recording.gaps:
         page.figure(figures.availability(survey), "Green: the recording has data. White: a gap in all channels.")
         gaps = [[f"{recording.offset_s(gap.start_s):.3f}", f"{gap.duration_s:.3f}"] for gap in recording.gaps]
