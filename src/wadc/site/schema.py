@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from wadc.site.actuator import Actuator, Permissive, refuse_shared_registers
+from wadc.site.archive import Archive
 from wadc.site.scada import Scada
 from wadc.site.table import Listen, Name, SitePath, Table, host_and_port
 from wadc.site.wiring import Generator, Signal, Source
@@ -146,6 +147,7 @@ class Site(Table):
     record: Record = Field(default_factory=Record)
     permissive: Permissive | None = None
     scada: Scada | None = None
+    archive: Archive | None = None
     sources: list[Source] = Field(alias="source", min_length=1, max_length=2000)
     generators: list[Generator] = Field(default=[], alias="generator", max_length=200)
     signals: list[Signal] = Field(default=[], alias="signal", max_length=4000)

@@ -72,6 +72,19 @@ class ActuatorStatus:
 
 
 @dataclass
+class ArchiveStatus:
+    """The counts are since the start. `lost` is of frames, by reason."""
+
+    frames: int = 0  # that are on the disk
+    estimates: int = 0  # likewise
+    lost: dict[str, int] = field(default_factory=lambda: dict.fromkeys(("disk", "backlog", "restart", "timestamp"), 0))
+    lost_estimates: int = 0
+    disk_bytes: int = 0
+    error: str = ""  # why it cannot be written, if so
+    warning: str = ""  # why small files are not merged, if so
+
+
+@dataclass
 class Trace:
     """The swings and setpoints since the snapshot before, at about ten points a second. NaN where there is no data."""
 
@@ -126,6 +139,7 @@ class Status:
     shed: dict[str, int] = field(default_factory=dict)  # by what: frames, samples, snapshots
     restarts: dict[str, int] = field(default_factory=dict)  # by process: worker, web
     storage_error: str = ""  # why the record cannot be written, if so
+    archive: ArchiveStatus | None = None
     processing_latency: Histogram = field(default_factory=lambda: Histogram(PROCESSING_BOUNDS_S))
     loop_latency: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS_S))
     events: list[JournalEntry] = field(default_factory=list)  # the latest

@@ -32,11 +32,19 @@ def summary(status: Document) -> list[str]:
         ("Actuators", _actuators(status)),
         ("Data", _data(status)),
         ("Storage", filter(None, [status["storage_error"]])),
+        ("Archive", _archive(status.get("archive"))),
         ("Latest", (f"{utc(e['time_s'])} {e['kind']}: {e['text']}" for e in latest)),
     ):
         if body := [f"  {printable(row)}" for row in rows]:
             lines += [title, *body]
     return lines
+
+
+def _archive(archive: Document | None) -> Iterator[str]:
+    if archive:
+        lost = ", ".join(f"{count} ({reason})" for reason, count in archive["lost"].items() if count) or "none"
+        yield f"{archive['disk_bytes'] / 1e6:.1f} MB; frames written since the start: {archive['frames']}; lost: {lost}"
+        yield from filter(None, (archive["error"], archive["warning"]))
 
 
 def _alarms(status: Document) -> Iterator[str]:

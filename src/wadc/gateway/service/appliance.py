@@ -20,6 +20,7 @@ from wadc.gateway.messages.status import Status
 from wadc.gateway.operator.console import Answer, Handler, Request
 from wadc.gateway.service import reporter
 from wadc.gateway.service.alarm_handling import AlarmHandling
+from wadc.gateway.service.archive_link import ArchiveLink
 from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import FramePath
@@ -40,6 +41,7 @@ log = logging.getLogger(__name__)
 PARTS: list[type[Part]] = [
     WebLink,
     ScadaLink,
+    ArchiveLink,
 ]
 PUBLISH_S = 0.25
 WORKER_START_S = 60.0  # for compiling, so that a source's history does not meet a worker that cannot take it

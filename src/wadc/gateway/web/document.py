@@ -66,6 +66,7 @@ def status_json(status: Status) -> dict[str, Any]:
         "shed": status.shed,
         "restarts": status.restarts,
         "storage_error": status.storage_error,
+        "archive": status.archive and vars(status.archive),
         "events": status.events,
     }
     return plain(document)

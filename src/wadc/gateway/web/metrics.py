@@ -180,6 +180,12 @@ def _gateway(status: Status) -> Iterator[Metric]:
     yield _gauge("storage_failing", "1 while the record cannot be written.", bool(status.storage_error))
     yield _counter("shed", "Work that was dropped to keep up.", status.shed, "what")
     yield _counter("restarts", "Restarts of the gateway's other processes.", status.restarts, "process")
+    if archive := status.archive:
+        yield _gauge("archive_failing", "1 while the archive cannot be written.", bool(archive.error))
+        yield _gauge("archive_bytes", "The archive's size on the disk.", archive.disk_bytes)
+        yield _counter("archive_frames", "Data frames that are in the archive.", archive.frames)
+        yield _counter("archive_lost_frames", "Data frames that are missing from it.", archive.lost, "reason")
+        yield _counter("archive_lost_estimates", "Estimates that are missing from it.", archive.lost_estimates)
 
 
 def _series(values: Any) -> Iterable[tuple[tuple[str, ...], Any]]:

@@ -144,6 +144,7 @@ function notices() {
   if (status.control.design?.meets_limits === false) found.push(["warning", "The design cannot reach the target."]);
   if (!status.control.armed) for (const why of status.control.objections) found.push(["warning", `Arming would be refused: ${sentence(why)}`]);
   if (status.storage_error) found.push(["warning", `The record cannot be written: ${status.storage_error}`]);
+  if (status.archive?.error) found.push(["warning", `The archive cannot be written: ${status.archive.error}`]);
   return found;
 }
 

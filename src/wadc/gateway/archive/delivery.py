@@ -1,0 +1,53 @@
+"""What the frame path hands to the archive's process, a few times a second. It imports no Parquet library."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wadc.gateway.intake.copies import Copy
+from wadc.gateway.messages.status import Status
+from wadc.site.archive import Archive
+
+
+class GatewaySample(NamedTuple):
+    time_s: float
+    mode: str
+    state: str
+    cause: str
+    armed: bool
+    active: bool
+    loop_closed: bool
+    fresh: bool
+
+    @classmethod
+    def of(cls, status: Status) -> "GatewaySample":
+        return cls(*(getattr(status, name) for name in cls._fields))
+
+
+class ArchiveTerms(NamedTuple):
+    """What the archive needs of the site file in force."""
+
+    limits: Archive
+    sources: tuple[str, ...]
+    actuators: tuple[tuple[str, str, bool], ...]  # name, unit, and whether its setpoints are written
+
+
+@dataclass
+class Delivery:
+    terms: ArchiveTerms | None = None  # only when they are new
+    copies: list[Copy] = field(default_factory=list)
+    setpoints: list[tuple[float, np.ndarray, np.ndarray]] = field(default_factory=list)  # stamp, setpoints, readbacks
+    samples: list[GatewaySample] = field(default_factory=list)
+    estimates: list[list[dict[str, Any]]] = field(default_factory=list)  # each as rows of the table `modes`
+
+
+def mode_rows(status: Status, estimate_s: float) -> list[dict[str, Any]]:
+    same = ("id", "kind", "frequency_hz", "damping_pct", "closed_loop_damping_pct", "now_pct", "amplitude", "unit")
+    return [
+        {name: getattr(mode, name) for name in (*same, "channel", "level", "source")}
+        | dict(zip(("damping_low_pct", "damping_high_pct"), mode.damping_interval_pct, strict=True))
+        | {"time": round(1e6 * estimate_s), "basis": mode.basis.value, "valid": bool(mode.valid)}
+        for mode in status.modes
+        if not mode.stale
+    ]

@@ -1,0 +1,160 @@
+"""One file of the archive, to and from series.
+
+Rows are sorted by station, in small row groups, so that a few stations out of thousands are read without the rest.
+Floats are stored plainly: BYTE_STREAM_SPLIT would be smaller, but Spark's default reader has long refused it.
+"""
+
+import math
+import os
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from wadc.gateway.archive.folders import FORMAT, VERSION
+from wadc.gateway.archive.tables import TEXT, ArchiveTable
+from wadc.support.errors import BadInput
+
+ROW_GROUP = 32_768  # rows; a group ends with the series that fills it, at up to twice this
+CODED_TEXT = pa.dictionary(pa.int32(), TEXT)
+
+
+class Series(NamedTuple):
+    key: tuple[Any, ...]  # a value for each of the table's `keys`
+    time_us: np.ndarray
+    values: tuple[np.ndarray, ...]  # an array for each of its `values`
+
+    def take(self, rows: np.ndarray) -> "Series":
+        return Series(self.key, self.time_us[rows], tuple(column[rows] for column in self.values))
+
+
+class DamagedFile(BadInput):
+    def __init__(self, path: Path, cause: object) -> None:
+        super().__init__(f"{path}: the file is damaged ({cause}); move it away to read the rest of the archive")
+        self.path = path
+
+
+def write_series(path: Path, table: ArchiveTable, series: Iterable[Series]) -> None:
+    """`series` are in the order of their first key."""
+    schema = pa.schema(field.with_type(CODED_TEXT) if field.type == TEXT else field for field in table.schema)
+    with _writer(path, table, schema) as writer:
+        for group in _groups(series):
+            counts = [len(each.time_us) for each in group]
+            columns = [np.concatenate([each.time_us for each in group])]
+            for kind, keys in zip(table.keys.values(), zip(*(each.key for each in group), strict=True), strict=True):
+                columns.append(_repeated(pa.array(keys, kind), counts))
+            columns += map(np.concatenate, zip(*(each.values for each in group), strict=True))
+            writer.write_table(pa.table(columns, schema), row_group_size=2 * ROW_GROUP)
+
+
+def write_rows(path: Path, table: ArchiveTable, rows: pa.Table) -> None:
+    with _writer(path, table, table.schema) as writer:
+        writer.write_table(rows, row_group_size=2 * ROW_GROUP)
+
+
+def read_rows(path: Path, table: ArchiveTable) -> pa.Table:
+    with _reader(path) as file:
+        return file.read(table.schema.names, use_threads=False).cast(table.schema)
+
+
+def read_series(
+    path: Path,
+    table: ArchiveTable,
+    names: Sequence[str] | None = None,
+    span_us: tuple[float, float] = (-math.inf, math.inf),
+    *,
+    with_values: bool = True,
+) -> Iterator[Series]:
+    """The series whose first key is among the sorted `names`, cut to the span. A long one comes in pieces."""
+    values = list(table.values) if with_values else []
+    with _reader(path, [name for name, kind in table.keys.items() if kind == TEXT]) as file:
+        metadata = file.metadata
+        for number in range(metadata.num_row_groups):
+            if not _may_hold(metadata.row_group(number), names, span_us):
+                continue
+            rows = file.read_row_group(number, ["time", *table.keys, *values], use_threads=False)
+            time_us, *columns = (_numbers(rows[name].combine_chunks()) for name in ("time", *values))
+            for key, run in _runs([rows[name].combine_chunks() for name in table.keys]):
+                if _any_within(names, key[0], key[0]):
+                    inside = (span_us[0] <= time_us[run]) & (time_us[run] < span_us[1])
+                    if inside.any():  # a copy, so that the row group can be freed
+                        yield Series(key, time_us[run], tuple(column[run] for column in columns)).take(inside)
+
+
+@contextmanager
+def _writer(path: Path, table: ArchiveTable, schema: pa.Schema) -> Iterator[pq.ParquetWriter]:
+    measured = ["time", *(field.name for field in schema if field.name in table.values and field.type == pa.float32())]
+    with open(path, "wb") as file:
+        with pq.ParquetWriter(
+            file,
+            schema,
+            compression="zstd",
+            use_dictionary=[name for name in schema.names if name not in measured],
+            column_encoding={"time": "DELTA_BINARY_PACKED"},
+            write_statistics=schema.names[:2],
+            write_page_checksum=True,
+            store_schema=False,  # or pandas would make categories of the names
+        ) as writer:
+            yield writer
+            writer.add_key_value_metadata({"format": FORMAT, "version": str(VERSION)})
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def _reader(path: Path, coded: list[str] | None = None) -> Iterator[pq.ParquetFile]:
+    with pa.OSFile(os.fspath(path)) as source:
+        try:
+            yield pq.ParquetFile(source, read_dictionary=coded, page_checksum_verification=True, pre_buffer=False)
+        except (pa.ArrowInvalid, OSError, KeyError) as error:
+            raise DamagedFile(path, str(error).partition("\n")[0]) from None
+
+
+def _groups(series: Iterable[Series]) -> Iterator[list[Series]]:
+    group, rows = [], 0
+    for each in series:
+        group.append(each)
+        if (rows := rows + len(each.time_us)) >= ROW_GROUP:
+            yield group
+            group, rows = [], 0
+    if group:
+        yield group
+
+
+def _repeated(keys: pa.Array, counts: list[int]) -> pa.Array:
+    if keys.type != TEXT:
+        return np.repeat(keys.to_numpy(zero_copy_only=False), counts)
+    coded = keys.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(np.repeat(coded.indices.to_numpy(), counts), coded.dictionary, safe=False)
+
+
+def _may_hold(group: pq.RowGroupMetaData, names: Sequence[str] | None, span_us: tuple[float, float]) -> bool:
+    if names is not None and not _any_within(names, (keys := group.column(1).statistics).min, keys.max):
+        return False
+    times = group.column(0).statistics
+    return bool(times.min_raw < span_us[1] and times.max_raw >= span_us[0])
+
+
+def _any_within(names: Sequence[str] | None, low: str, high: str) -> bool:
+    return names is None or ((at := bisect_left(names, low)) < len(names) and names[at] <= high)
+
+
+def _numbers(column: pa.Array) -> np.ndarray:
+    """A view of a column that has no nulls. `to_numpy` would import pandas, which takes longer than most exports."""
+    if column.type == pa.bool_():
+        column = column.cast(pa.int32())
+    column = column.indices if isinstance(column, pa.DictionaryArray) else column
+    return np.from_dlpack(column.view(pa.int64()) if pa.types.is_timestamp(column.type) else column)
+
+
+def _runs(keys: list[pa.Array]) -> Iterator[tuple[tuple[Any, ...], slice]]:
+    """Each stretch of rows whose keys are equal."""
+    changes = np.logical_or.reduce([codes[1:] != codes[:-1] for codes in map(_numbers, keys)])
+    for first, end in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(keys[0])]):
+        yield tuple(column[first].as_py() for column in keys), slice(first, end)

@@ -1,0 +1,89 @@
+"""The small tables that outlive the phasors: what the gateway, its sources and its actuators did."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wadc.gateway.archive.batch import DecodedStream
+from wadc.gateway.archive.delivery import GatewaySample
+from wadc.gateway.archive.parquet import Series
+
+Row = dict[str, Any]
+
+SOURCES_S = 60.0
+MAX_STATUS_GAP_S = 5.0  # across a longer one, nothing is known of the gateway
+MAX_INSTANT_S = 0.1  # the period of the slowest control
+
+
+@dataclass
+class _SourceCount:
+    received: int = 0
+    good: float = 0.0
+    total_delay_s: float = 0.0
+    max_delay_s: float = -math.inf
+
+
+class Summaries:
+    def __init__(self) -> None:
+        self._sample: GatewaySample | None = None
+        self._counts: dict[str, _SourceCount] = defaultdict(_SourceCount)
+        self._rates_hz: dict[str, float] = {}
+        self._counted_s = 0.0  # the time that `_counts` cover
+        self._instant_us: int | None = None
+
+    def count(self, stream: DecodedStream) -> None:
+        count, self._rates_hz[stream.source] = self._counts[stream.source], stream.layout.config.rate_hz
+        count.received += len(stream.time_us)
+        count.good += stream.good_frames()
+        count.total_delay_s += float(stream.delay_s.sum())
+        count.max_delay_s = max(count.max_delay_s, float(stream.delay_s.max()))
+
+    def gateway_rows(self, samples: Sequence[GatewaySample]) -> list[Row]:
+        """A row for each run of equal samples. A sample holds until the next."""
+        rows: list[Row] = []
+        run: tuple[object, ...] | None = None
+        for sample in samples:
+            before, self._sample = self._sample, sample
+            if before is None or not 0 < (seconds := sample.time_s - before.time_s) <= MAX_STATUS_GAP_S:
+                run = None
+                continue
+            if before[1:] != run:
+                run = before[1:]
+                rows.append(before._asdict() | {"time": round(1e6 * before.time_s), "seconds": 0.0})
+            rows[-1]["seconds"] += seconds
+            self._counted_s += seconds
+        return rows
+
+    def source_rows(self, sources: Sequence[str], is_last: bool) -> Iterator[Row]:
+        """Once a minute, a row for each source."""
+        if self._sample is None or not self._counted_s or (self._counted_s < SOURCES_S and not is_last):
+            return
+        counts, seconds, self._counts, self._counted_s = self._counts, self._counted_s, defaultdict(_SourceCount), 0.0
+        for source in sources:
+            count = counts[source]
+            row = {"time": round(1e6 * (self._sample.time_s - seconds)), "source": source, "seconds": seconds}
+            row |= {"received": count.received, "good": count.good}
+            if source in self._rates_hz:
+                row["due"] = seconds * self._rates_hz[source]
+            if count.received:
+                row |= {"delay_s": count.total_delay_s / count.received, "max_delay_s": count.max_delay_s}
+            yield row
+
+    def actuator_rows(self, setpoints: Sequence[Series]) -> Iterator[Row]:
+        """The integrals of the setpoints and readbacks, each sign by itself. The series share their times."""
+        if not setpoints:
+            return
+        time_us = setpoints[0].time_us
+        steps_s = (np.diff(time_us, prepend=self._instant_us or time_us[0]) / 1e6).clip(0, MAX_INSTANT_S)
+        self._instant_us = int(time_us[-1])
+        for (actuator, unit, written), _, columns in setpoints:
+            row = {"time": int(time_us[0]), "actuator": actuator, "unit": unit, "written": written}
+            row |= {"seconds": float(steps_s.sum()), "peak": float(np.abs(columns[0]).max())}
+            for name, values in zip(("setpoint", "readback"), columns, strict=True):
+                row[f"{name}_up"] = float(np.fmax(values, 0) @ steps_s)
+                row[f"{name}_down"] = float(np.fmax(-values, 0) @ steps_s)
+            yield row

@@ -1,0 +1,82 @@
+"""The archive's tables. Their columns never depend on a stream's configuration, so any span reads as one table."""
+
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+TIME = pa.timestamp("us", "UTC")
+# Spark has no unsigned integers, so 16-bit words are kept in 32.
+TEXT, WORD, SINGLE, DOUBLE, FLAG = pa.string(), pa.int32(), pa.float32(), pa.float64(), pa.bool_()
+HOUR_S, DAY_S = 3600, 86_400
+
+
+@dataclass(frozen=True, eq=False)
+class ArchiveTable:
+    """A row is `time`, then `keys`, then `values`. Rows with equal keys form a series."""
+
+    name: str
+    keys: dict[str, pa.DataType]
+    values: dict[str, pa.DataType]
+    is_summary: bool = False  # small, kept long, partitioned by day, and not sorted into series
+
+    @property
+    def period_s(self) -> int:
+        return DAY_S if self.is_summary else HOUR_S
+
+    @property
+    def schema(self) -> pa.Schema:
+        columns = {"time": TIME} | self.keys | self.values
+        return pa.schema(pa.field(name, kind, nullable=self.is_summary) for name, kind in columns.items())
+
+
+_STATION = {"station": TEXT, "idcode": WORD, "source": TEXT}
+
+FREQUENCY = ArchiveTable(
+    "frequency",
+    _STATION | {"nominal_hz": SINGLE, "rate_hz": SINGLE},
+    {"stat": WORD, "time_flags": WORD, "frequency_hz": SINGLE, "rocof_hz_s": SINGLE},
+)
+PHASORS = ArchiveTable(
+    "phasors",
+    _STATION | {"channel": TEXT, "unit": TEXT, "component": TEXT},
+    {"stat": WORD, "magnitude": SINGLE, "angle_rad": SINGLE},
+)
+ANALOGS = ArchiveTable("analogs", _STATION | {"channel": TEXT}, {"stat": WORD, "value": SINGLE})
+DIGITALS = ArchiveTable("digitals", _STATION | {"channel": TEXT, "bits": TEXT}, {"stat": WORD, "value": WORD})
+SETPOINTS = ArchiveTable(
+    "setpoints", {"actuator": TEXT, "unit": TEXT, "written": FLAG}, {"setpoint": SINGLE, "readback": SINGLE}
+)
+
+MODES = ArchiveTable(
+    "modes",
+    {"id": TEXT, "kind": TEXT},
+    dict.fromkeys(("frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct"), DOUBLE)
+    | {"closed_loop_damping_pct": DOUBLE, "now_pct": DOUBLE, "basis": TEXT, "valid": FLAG}
+    | {"amplitude": DOUBLE, "unit": TEXT, "channel": TEXT, "level": TEXT, "source": TEXT},
+    is_summary=True,
+)
+GATEWAY = ArchiveTable(
+    "gateway",
+    {},
+    {"seconds": DOUBLE, "mode": TEXT, "state": TEXT, "cause": TEXT}
+    | dict.fromkeys(("armed", "active", "loop_closed", "fresh"), FLAG),
+    is_summary=True,
+)
+SOURCES = ArchiveTable(
+    "sources",
+    {"source": TEXT},
+    dict.fromkeys(("seconds", "due", "received", "good", "delay_s", "max_delay_s"), DOUBLE),
+    is_summary=True,
+)
+ACTUATORS = ArchiveTable(
+    "actuators",
+    SETPOINTS.keys,
+    dict.fromkeys(("seconds", "setpoint_up", "setpoint_down", "readback_up", "readback_down", "peak"), DOUBLE),
+    is_summary=True,
+)
+
+# In the order in which a batch is published. `frequency` is last, since readers take their instants from it.
+TABLES = {
+    table.name: table
+    for table in (MODES, GATEWAY, SOURCES, ACTUATORS, SETPOINTS, ANALOGS, DIGITALS, PHASORS, FREQUENCY)
+}

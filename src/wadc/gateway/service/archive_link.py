@@ -1,0 +1,127 @@
+"""The frame path's end of the archive's process. It never waits, and counts what it could not hand over."""
+
+import asyncio
+import logging
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from wadc.gateway.archive.delivery import ArchiveTerms, Delivery, GatewaySample, mode_rows
+from wadc.gateway.host.child import Child
+from wadc.gateway.intake.copies import CopySender
+from wadc.gateway.intake.feed import Received
+from wadc.gateway.messages.status import ArchiveStatus, Status
+from wadc.gateway.service.part import Part, PartContext, Setpoints
+from wadc.site import Site
+
+TARGET = "wadc.gateway.archive.archiver:archive"
+SEND_S, SEND_FRAMES = 0.25, 100  # whichever comes first, so that no one message holds up a frame
+SILENCE_S = 30.0
+NOTE_S = 600.0  # between two journal entries about the same kind of loss
+LOSSES = {
+    "disk": "they could not be written",
+    "backlog": "the disk or the archive's process did not keep up",
+    "restart": "the archive's process ended",
+    "timestamp": "their timestamps are over a day ahead of this host's clock, or older than [archive] phasor_days",
+}
+
+
+class ArchiveLink(Part):
+    """Its settings are the folder alone: new limits reach the running process."""
+
+    def __init__(self, settings: Path, context: PartContext) -> None:
+        super().__init__(settings, context)
+        self.child = Child("archive", TARGET, (), self._hear, self._on_start, context.note_loss, SILENCE_S)
+        self._copies, self._delivery = CopySender(), Delivery()
+        self._told: Site | None = None  # whose terms the process has
+        self._sent_s, self._estimate_s = -math.inf, -math.inf
+        self._sent_frames = self._sent_estimates = 0  # to this process
+        self._before, self._heard = ArchiveStatus(), ArchiveStatus()  # all but this process; and this one
+        self._noted: dict[str, tuple[float, int]] = dict.fromkeys(LOSSES, (-math.inf, 0))  # when, and at what count
+
+    @classmethod
+    def wanted(cls, site: Site) -> list[Path]:
+        return [site.archive.dir] if site.archive else []
+
+    async def run(self) -> None:
+        running = asyncio.create_task(self.child.run())
+        try:
+            await asyncio.shield(running)
+        finally:
+            self._send()
+            running.cancel()
+            await asyncio.gather(running, return_exceptions=True)
+
+    def on_frames(self, frames: list[Received], setpoints: list[Setpoints]) -> None:
+        if self.context.site is not self._told:
+            self._send()  # what has gathered belongs to the old terms
+            self._delivery.terms, self._told = _terms(self.context.site), self.context.site
+        self._copies.add(frames)
+        self._delivery.setpoints += setpoints
+        if self._delivery.terms or self._copies.frames >= SEND_FRAMES or time.monotonic() - self._sent_s >= SEND_S:
+            self._send()
+
+    def on_status(self, status: Status) -> None:
+        self._delivery.samples.append(GatewaySample.of(status))
+        if status.estimate_s not in (None, self._estimate_s) and (rows := mode_rows(status, status.estimate_s)):
+            self._estimate_s = status.estimate_s
+            self._delivery.estimates.append(rows)
+
+    def report(self, status: Status) -> None:
+        status.archive, status.restarts["archive"] = self._total(), self.child.restarts
+
+    def _total(self) -> ArchiveStatus:
+        before, heard = self._before, self._heard
+        return replace(
+            heard,
+            frames=before.frames + heard.frames,
+            estimates=before.estimates + heard.estimates,
+            lost={reason: count + heard.lost[reason] for reason, count in before.lost.items()},
+            lost_estimates=before.lost_estimates + heard.lost_estimates,
+        )
+
+    def _send(self) -> None:
+        delivery, frames = self._delivery, self._copies.frames
+        self._delivery, self._sent_s = Delivery(), time.monotonic()
+        delivery.copies = self._copies.take()
+        if self._told and self.child.send(delivery):
+            self._sent_frames += frames
+            self._sent_estimates += len(delivery.estimates)
+        else:
+            self._before.lost["backlog" if self.child.pid else "restart"] += frames
+            self._before.lost_estimates += len(delivery.estimates)
+            self._copies.start_afresh()
+            self._told = None
+
+    def _on_start(self) -> None:
+        """What the process before had not accounted for went with it."""
+        heard, total = self._heard, self._total()
+        total.lost["restart"] += self._copies.frames + self._sent_frames - heard.frames - sum(heard.lost.values())
+        total.lost_estimates += self._sent_estimates - heard.estimates - heard.lost_estimates
+        self._before, self._heard = total, ArchiveStatus(disk_bytes=heard.disk_bytes, error=heard.error)
+        self._sent_frames = self._sent_estimates = 0
+        self._copies.start_afresh()
+        self._told = None
+
+    def _hear(self, heard: ArchiveStatus) -> None:
+        before, self._heard, now_s, note = self._heard, heard, time.time(), self.context.note
+        if heard.error != before.error:
+            text = f"the archive cannot be written: {heard.error}" if heard.error else "the archive is written again"
+            note(now_s, "archive", text, logging.ERROR if heard.error else logging.INFO)
+        if heard.warning not in ("", before.warning):
+            note(now_s, "archive", f"small files are not being merged: {heard.warning}", logging.WARNING)
+        for reason, count in self._total().lost.items():
+            noted_s, noted = self._noted[reason]
+            if count > noted and (time.monotonic() - noted_s > NOTE_S or (before.error and not heard.error)):
+                self._noted[reason] = time.monotonic(), count
+                text = f"{count - noted} frames are missing from the archive: {LOSSES[reason]}"
+                note(now_s, "archive", text, logging.WARNING, reason=reason, frames=count - noted)
+
+
+def _terms(site: Site) -> ArchiveTerms | None:
+    written = site.gateway.mode == "control"
+    driven = site.actuators if site.gateway.mode != "monitor" else []
+    actuators = tuple((actuator.name, actuator.quantity, written) for actuator in driven)
+    sources = tuple(source.name for source in site.sources)
+    return ArchiveTerms(site.archive, sources, actuators) if site.archive else None
