@@ -10,8 +10,10 @@ from functools import wraps
 from unittest.mock import patch
 
 from wadc.actuator_bridge.link import Link
+from wadc.actuator_bridge.modbus.connection import ModbusHost
 from wadc.actuator_bridge.modbus.driver import ModbusDriver
 from wadc.actuator_bridge.modbus.registers import RegisterMap
+from wadc.actuator_bridge.modbus.url import parse_url
 
 EPOCH_S = 1_700_000_000.0
 IN_TRANSIT_S = 0 if sys.platform == "linux" else 0.001  # Linux has delivered loopback data when `send` returns
@@ -46,7 +48,7 @@ def simulated(test):
 
 
 def modbus_link(url, registers=None, **options):
-    return Link(ModbusDriver(url, 1, registers or RegisterMap()), **options)
+    return Link(ModbusDriver(ModbusHost(*parse_url(url)), 1, registers or RegisterMap()), **options)
 
 
 async def until(condition, seconds=10.0):

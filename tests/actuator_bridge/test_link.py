@@ -7,10 +7,13 @@ import pytest
 
 from tests.actuator_bridge.awkward import Awkward
 from tests.actuator_bridge.simulated import EPOCH_S, modbus_link, running, serving, simulated, until
-from wadc.actuator_bridge.link import BLIND, FOREIGN
+from wadc.actuator_bridge.modbus.coding import Contact
+from wadc.actuator_bridge.modbus.connection import ModbusHost
 from wadc.actuator_bridge.modbus.device import Device
 from wadc.actuator_bridge.modbus.permissive import PolledPermissive
-from wadc.actuator_bridge.modbus.registers import Contact, RegisterMap
+from wadc.actuator_bridge.modbus.registers import RegisterMap
+from wadc.actuator_bridge.readings import BLIND
+from wadc.actuator_bridge.takeover import FOREIGN
 
 FRAME_S = 0.02
 
@@ -125,10 +128,12 @@ async def test_a_late_reply_acknowledges_nothing():
 @pytest.mark.parametrize(
     ("spoil", "detail"),
     [
-        (lambda reply: bytes([reply[0] ^ 1]) + reply[1:], "does not match"),
-        (lambda reply: reply[:6] + b"\x09" + reply[7:], "does not match"),
-        (lambda reply: reply[:-1] + b"\x03", "does not match"),
-        (lambda reply: reply + reply, "does not match"),
+        (lambda reply: bytes([reply[0] ^ 1]) + reply[1:], "its transaction is"),
+        (lambda reply: reply[:6] + b"\x09" + reply[7:], "its unit is 9, not 1"),
+        (lambda reply: reply[:-1] + b"\x03", "its count is 3, not 4"),
+        (lambda reply: reply + reply, "its transaction is"),
+        (lambda reply: reply[:7] + b"\x06" + reply[8:], "its function is 6, not 16"),
+        (lambda reply: reply[:9] + b"\x01" + reply[10:], "its address is 1, not 0"),
         (lambda reply: b"HTTP/1.1 400 Bad Request\r\n" * 50, "not Modbus"),
         (lambda reply: reply[:-1], "no reply"),
     ],
@@ -198,7 +203,7 @@ async def test_an_idle_actuator_costs_a_few_requests_a_second():
         for _ in range(500):
             link.send(0.0, False)
             await asyncio.sleep(FRAME_S)
-    assert 27 <= device.requests - before <= 39
+    assert 36 <= device.requests - before <= 52
 
 
 @simulated
@@ -247,7 +252,15 @@ async def test_a_read_only_link_never_writes():
 
 @simulated
 async def test_scattered_registers_and_availability():
-    registers = RegisterMap(100, 7, 300, format="int16", scale=0.01, available_table="discrete", available_address=4)
+    registers = RegisterMap(
+        setpoint_address=100,
+        heartbeat_address=7,
+        enable_address=300,
+        format="int16",
+        scale=0.01,
+        available_table="discrete",
+        available_address=4,
+    )
     async with serving(Device(registers)) as device, running(link := modbus_link(device.url, registers)):
         await until(lambda: link.available)
         await drive(0.1, link)
@@ -274,7 +287,10 @@ async def test_a_device_returns_to_zero_without_a_new_heartbeat():
 @pytest.mark.parametrize("contact", [Contact("coil", 9), Contact("input", 9, bit=3, inverted=True)])
 @simulated
 async def test_the_permissive_fails_open(contact):
-    async with serving(Device()) as device, running(permissive := PolledPermissive(device.url, 1, contact)):
+    async with (
+        serving(Device()) as device,
+        running(permissive := PolledPermissive(ModbusHost("127.0.0.1", device.port), 1, contact)),
+    ):
         await until(lambda: "cannot be read" in permissive.detail)
         for closed in (True, False, True):
             device.points[contact.table, 9] = {"coil": int(closed), "input": 0xF7 if closed else 0x08}[contact.table]

@@ -65,6 +65,19 @@ def test_a_record_spans_its_triggers_and_replays_to_the_very_same_setpoints(trip
     assert [entry["file"] for entry in read_journal(path.parent.parent / "journal")] == [path.name]
 
 
+def test_headroom_limits_the_setpoints_and_is_replayed(tmp_path):
+    with StateFolder(tmp_path) as folder:
+        loop = Loop(folder, two_area_site())
+        loop.run(8)
+        loop.headroom_mw = 1.5
+        loop.plant.kick(hertz=0.08)
+        loop.run(3)
+        loop.run(3, silent=True)
+        event = load_event(events(folder)[0])
+    result = replay(event, loop.pipeline.site)
+    assert result.same and result.mw[:, 0].max() == 1.5 and result.mw[:, 0].min() < -3
+
+
 def test_a_replay_computes_and_does_not_copy(tripped, tmp_path):
     event = load_event(tripped[0])
     event.take.frames["values"][100, 0, :2] *= 1.001

@@ -9,34 +9,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from wadc.actuator_bridge.driver import Driver, Point, Refusal, Session, Update
-
-HEARTBEAT_WRAP = 65536
-RECENT_BEATS = 32  # a device may show the heartbeat a few writes late
-FOREIGN = "another writer is moving its heartbeat (if that is the device itself, set heartbeat_reads_back = false)"
-BLIND = 'its delivered power cannot be read (if it has no readback, set readback_table = "none")'
-
-
-@dataclass(frozen=True)
-class Timing:
-    reply_s: float = 0.4  # a device that takes longer has hung
-    stale_s: float = 0.1  # a setpoint that waited longer for its turn is replaced by zero
-    silence_s: float = 0.3  # with no `send` for this long, the link writes zero by itself
-    readback_s: float = 0.1  # in the loop: between reads of the delivered power,
-    check_s: float = 0.5  # and of the heartbeat and the availability
-    idle_s: float = 1.0  # out of the loop: between rounds of those reads and one zero
-    blind_s: float = 2.0  # for which a readback that is needed may have no value
-
-    @property
-    def listen_s(self) -> float:
-        """How long a heartbeat must stand still before we take over. At random, so that of two rivals one wins."""
-        return self.idle_s * random.uniform(1.5, 2.0)
+from wadc.actuator_bridge.driver import DeviceSession, Driver, Point, Refusal, Update
+from wadc.actuator_bridge.readings import STATE_POINTS, Readings
+from wadc.actuator_bridge.takeover import FOREIGN, Takeover, persist
+from wadc.actuator_bridge.timing import Timing
 
 
 @dataclass
 class Counters:
     writes: int = 0  # updates that the device acknowledged
-    superseded: int = 0  # setpoints overtaken by a newer one while a request was in flight
+    superseded: int = 0  # setpoints overtaken by a newer one before their turn
     dropped: int = 0  # setpoints not sent: stale, not finite, or with the actuator unavailable
     timeouts: int = 0
     refusals: int = 0  # requests that the device refused
@@ -44,17 +26,10 @@ class Counters:
     conflicts: int = 0  # times that another writer was noticed
 
 
-async def _ask(session: Session, point: Point) -> float | Refusal:
-    answer: asyncio.Future[float | Refusal] = asyncio.Future()
-    session.read(point, answer.set_result)
-    await session.wait(until=answer)
-    return answer.result()
-
-
 class Link:
-    """With `read_only` (shadow mode) it reads delivered power and availability, and never writes.
+    """With `read_only` (shadow mode) it reads what the device reports, and never writes.
 
-    With `needs_readback` the actuator is unavailable while the readback of its map gives no value.
+    With `needs_readback` the actuator is unavailable while its readback gives no value.
     """
 
     def __init__(
@@ -71,30 +46,36 @@ class Link:
     ) -> None:
         self.available = False
         self.detail = "connecting"
-        self.delivered = self.delivered_at_s = self.round_trip_s = math.nan
+        self.transit_s = math.nan  # from the start of a write to its arrival
         self.counters = Counters()
         self.on_ack, self.on_change = on_ack, on_change
-        self._driver, self._timing = driver, timing or Timing()
-        self._read_only, self._needs_readback = read_only, needs_readback
-        self._minimum, self._maximum = driver.within(minimum), driver.within(maximum)
-        # Two gateways that start together must not count in step.
-        self._beat = random.randrange(HEARTBEAT_WRAP)
-        self._beats: deque[float] = deque(maxlen=RECENT_BEATS)
-        self._session: Session | None = None  # set while the actuator is ours
+        self._driver, self._timing, self._read_only = driver, timing or Timing(), read_only
+        self._new_readings = partial(Readings, driver, minimum, maximum, needs_readback, self._timing)
+        self._takeover = Takeover(driver, max(-minimum, maximum), self._timing)
+        self._beat = random.randrange(driver.heartbeat_wrap)  # two gateways that start together must not count in step
+        self._session: DeviceSession | None = None  # set while the actuator is ours
         self._timer: asyncio.TimerHandle | None = None
+        self._pacer: asyncio.TimerHandle | None = None  # runs while a setpoint waits for `_write_at_s`
+        self._write_at_s = -math.inf
         self._at_zero = asyncio.Event()  # the last thing written is an acknowledged zero, or nothing was
         self._at_zero.set()
         self._forget()
 
     def _forget(self) -> None:
+        self.readings = self._new_readings()
         self._waiting: tuple[float, bool, float, float] | None = None  # setpoint, enabled, its stamp, when it was given
-        self._reads: deque[tuple[Point, Callable[[float | Refusal], None]]] = deque()
-        self._enabled = self._owned = self._blind = False
-        self._stamp_s = math.nan
-        self._written_s = self._read_back_s = self._checked_s = self._valued_s = -math.inf
-        self._ready = "ready" not in self._driver.points
-        self._unready = "its availability has not been read"
-        self._notes: dict[str, str] = {}
+        self._reads: deque[Point] = deque()
+        self._enabled = self._owned = False
+        self._setpoint, self._stamp_s, self._refused_s = 0.0, math.nan, math.inf
+        self._written_s = self._read_back_s = self._checked_s = self._beat_s = -math.inf
+
+    @property
+    def delivered(self) -> float:
+        return self.readings.delivered
+
+    @property
+    def delivered_at_s(self) -> float:
+        return self.readings.delivered_at_s
 
     def send(self, value: float, enabled: bool, stamp_s: float = math.nan) -> None:
         """Never blocks. Out of the loop it costs no traffic beyond the first zero, however often it is called."""
@@ -103,12 +84,11 @@ class Link:
             enabled = False
         if not (enabled or self._enabled):
             if self._waiting and self._waiting[1]:
-                self._waiting = None
+                self._waiting = None if self._at_zero.is_set() else (0.0, False, math.nan, math.nan)
             return
         if self._waiting:
             self.counters.superseded += 1
-        value = max(self._minimum, min(self._maximum, value)) if enabled else 0.0
-        self._waiting = (value, enabled, stamp_s, time.monotonic())
+        self._waiting = (value if enabled else 0.0, enabled, stamp_s, time.monotonic())
         self._advance()
 
     async def zero(self, timeout_s: float) -> bool:
@@ -123,10 +103,29 @@ class Link:
     async def run(self) -> None:
         await self._driver.run(self._timing.reply_s, self._use, lambda reason: self._report(False, reason))
 
-    async def _use(self, session: Session) -> None:
+    async def inspect(self) -> tuple[str, str]:
+        """In place of `run`: one look, with no write. Why it would not be written to, and what could not be checked."""
+        outcome: asyncio.Future[str] = asyncio.Future()
+
+        async def look(session: DeviceSession) -> None:
+            outcome.set_result(await self._takeover.objection(session))
+            await session.wait()
+
+        def on_lost(reason: str) -> None:
+            if not outcome.done():
+                outcome.set_exception(ConnectionError(reason))
+
+        task = asyncio.create_task(self._driver.run(self._timing.reply_s, look, on_lost))
         try:
-            if self._driver.echoes_heartbeat and not self._read_only:
-                await self._wait_until_free(session)
+            return await outcome, self._takeover.unchecked
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+
+    async def _use(self, session: DeviceSession) -> None:
+        try:
+            if not self._read_only:
+                await self._take_over(session)
             self._session = session
             session.last_words = self._last_words
             self._tick()
@@ -135,27 +134,25 @@ class Link:
             session.end("stopped")
             self.counters.timeouts += session.timed_out
             self.counters.disconnects += self._session is not None
-            self._session, self.available = None, False
-            self.delivered = self.delivered_at_s = math.nan
-            if self._timer:
-                self._timer.cancel()
+            for timer in filter(None, (self._timer, self._pacer)):
+                timer.cancel()
+            self._session, self._pacer, self.available = None, None, False
             self._forget()
 
-    async def _wait_until_free(self, session: Session) -> None:
-        """Write nothing while another gateway's heartbeat moves. One that was killed leaves it standing."""
-        seen = await _ask(session, "heartbeat")
-        while not isinstance(seen, Refusal) and seen not in self._beats:
-            await session.wait(self._timing.listen_s)
-            before, seen = seen, await _ask(session, "heartbeat")
-            if seen == before:
-                self._beats.append(before)
-            elif self.detail != FOREIGN:
-                self.counters.conflicts += 1
-                self._report(False, FOREIGN)
+    async def _take_over(self, session: DeviceSession) -> None:
+        while objection := await self._takeover.objection(session):
+            self.counters.conflicts += objection == FOREIGN != self.detail
+            if objection.split()[:3] != self.detail.split()[:3]:  # a figure that moves is not worth a new log line
+                self._report(False, objection)
+            self.detail = objection
+            await session.wait(0 if objection == FOREIGN else self._timing.idle_s)
+        if refusal := await persist(session, session.start_up, self._timing):
+            session.end(f"it refuses a start-up write ({refusal})")
+            await session.wait()
 
     def _last_words(self) -> Update | None:
         """A hung device may yet wake and apply the write that it holds. It then finds a zero right behind it."""
-        return None if self._at_zero.is_set() else (0.0, self._next_beat(), False)
+        return None if self._at_zero.is_set() else self._update(0.0, False, time.monotonic())
 
     def _report(self, available: bool, detail: str) -> None:
         changed = detail != self.detail
@@ -164,30 +161,32 @@ class Link:
             self.on_change(available, detail)
 
     def _judge(self) -> None:
-        if self._blind or not self._ready:
-            self._report(False, BLIND if self._ready else self._unready)
+        if objections := self.readings.objections:
+            if not self._reads or self.available:  # the rest of a round may settle it
+                self._report(False, next(iter(objections.values())))
             self.send(0.0, False)
         elif self._owned or self._read_only:
-            self._report(True, "; ".join(["connected", *self._notes.values()]))
+            self._report(True, "; ".join(["connected", *self.readings.notes.values()]))
 
     def _tick(self) -> None:
         """The slow work. The heartbeat is read here, between writes, where another writer's would show."""
-        now_s, timing = time.monotonic(), self._timing
+        now_s, timing, points = time.monotonic(), self._timing, self._driver.points
         if not self._reads and (not self._enabled or now_s - self._checked_s >= timing.check_s):
             self._checked_s = now_s
-            if self._driver.echoes_heartbeat and self._owned:
-                self._reads.append(("heartbeat", self._on_heartbeat))
-            if "ready" in self._driver.points:
-                self._reads.append(("ready", self._on_availability))
+            if self._owned and self._driver.echoes_heartbeat:
+                self._reads.append("heartbeat")
+            if self._owned and self._at_zero.is_set() and "setpoint" in points:
+                self._reads.append("setpoint")
+            self._reads.extend(point for point in STATE_POINTS if point in points)
             if not self._enabled:
                 self._queue_readback(now_s)
             if self._read_only and not self._reads:  # something must show that the device is there
-                self._reads.append(("heartbeat", partial(self._after_read, "its heartbeat cannot be read")))
-        silent = not self._enabled or now_s - self._written_s >= timing.silence_s
+                self._reads.append("heartbeat")
+        silent = not self._enabled or now_s - self._written_s >= timing.silence_s + timing.write_s
         if silent and not self._waiting and not self._read_only:
             self._waiting = (0.0, False, math.nan, now_s)
         self._schedule()
-        self._advance(reads_first=not self._enabled)
+        self._advance()
 
     def _schedule(self) -> None:
         if self._timer:
@@ -199,86 +198,99 @@ class Link:
     def _queue_readback(self, now_s: float) -> None:
         if "delivered" in self._driver.points:
             self._read_back_s = now_s
-            self._reads.append(("delivered", self._on_readback))
+            self._reads.append("delivered")
 
     def _advance(self, reads_first: bool = False) -> None:
         """Start the next request, if none is in flight. Writes and reads take turns, so that neither starves."""
-        session = self._session
+        session, waiting = self._session, self._waiting
         if session is None or session.busy:
             return
-        if self._waiting and not (reads_first and self._reads):
-            self._begin_update(session, *self._waiting)
-        elif self._reads:
-            session.read(*self._reads.popleft())
+        # A zero that only repeats itself waits for the checks, which may find that it would overwrite something.
+        if waiting and not (self._reads and (reads_first or (not waiting[1] and self._at_zero.is_set()))):
+            now_s = time.monotonic()
+            if now_s >= self._write_at_s:
+                return self._begin_update(session, now_s, *waiting)
+            if self._pacer is None:
+                self._pacer = asyncio.get_running_loop().call_later(self._write_at_s - now_s, self._on_turn)
+        if self._reads:
+            point = self._reads.popleft()
+            session.read(point, partial(self._on_read, session, point))
+        return None
 
-    def _next_beat(self) -> int:
-        self._beat = (self._beat + 1) % HEARTBEAT_WRAP
-        self._beats.append(self._beat)
-        return self._beat
+    def _on_turn(self) -> None:
+        self._pacer = None
+        self._advance()
 
-    def _begin_update(self, session: Session, value: float, enabled: bool, stamp_s: float, given_s: float) -> None:
-        self._waiting, self._written_s = None, time.monotonic()
-        if enabled and self._written_s - given_s > self._timing.stale_s:
+    def _update(self, value: float, enabled: bool, now_s: float) -> Update:
+        if now_s - self._beat_s >= self._timing.heartbeat_s:
+            self._beat, self._beat_s = (self._beat + 1) % self._driver.heartbeat_wrap, now_s
+            self._takeover.beats.append(self._beat)
+        self._takeover.setpoints.append(value)
+        return value, self._beat, enabled
+
+    def _begin_update(
+        self, session: DeviceSession, now_s: float, value: float, enabled: bool, stamp_s: float, given_s: float
+    ) -> None:
+        timing, readings, entering = self._timing, self.readings, not self._enabled
+        if enabled and now_s - given_s > timing.stale_s + min(timing.write_s, timing.stale_s):
             self.counters.dropped += 1
             value, enabled, stamp_s = 0.0, False, math.nan
-        session.write((value, self._next_beat(), enabled), self._on_written)
-        entering = enabled and not self._enabled
-        self._enabled, self._stamp_s = enabled, stamp_s
-        if entering:
+        if enabled:
             self._at_zero.clear()
+            value = max(readings.lowest, min(readings.highest, value))
+        session.write(self._update(value, enabled, now_s), self._on_written)
+        self._waiting, self._written_s, self._write_at_s = None, now_s, now_s + timing.write_s
+        self._setpoint, self._enabled, self._stamp_s = value, enabled, stamp_s
+        if enabled and entering:
             self._schedule()
 
-    def _on_written(self, reply: Refusal | None) -> None:
-        session = self._session
+    def _on_written(self, refusal: Refusal | None) -> None:
+        session, now_s = self._session, time.monotonic()
         assert session is not None
-        if isinstance(reply, Refusal):
-            self.counters.refusals += 1
-            return session.end(f"it refuses the write ({reply})")
+        if refusal:
+            return self._on_refused(session, refusal, now_s)
         self.counters.writes += 1
-        self.round_trip_s = session.round_trip_s
+        self.transit_s, self._refused_s = session.queued_s + session.round_trip_s / 2, math.inf
         if self.on_ack and not math.isnan(self._stamp_s):
             self.on_ack(self._stamp_s)
         if not self._enabled:
             self._at_zero.set()
-        elif not self._reads and (now_s := time.monotonic()) - self._read_back_s >= self._timing.readback_s:
+        elif not self._reads and now_s - self._read_back_s >= self._timing.readback_s:
             self._queue_readback(now_s)  # just after a write, so that it is over before the next frame
         if not self._owned:
             self._owned = True
             self._judge()
         return self._advance(reads_first=True)
 
-    def _on_heartbeat(self, reply: float | Refusal) -> None:
-        if not isinstance(reply, Refusal) and reply not in self._beats and self._session:
+    def _on_refused(self, session: DeviceSession, refusal: Refusal, now_s: float) -> None:
+        """A setpoint that a busy device missed is gone. Only a zero is offered again."""
+        self.counters.refusals += 1
+        self._refused_s = min(self._refused_s, now_s)
+        if not refusal.transient or now_s - self._refused_s > self._timing.reply_s:
+            return session.end(f"it refuses the write ({refusal})")
+        if not self._enabled and not self._waiting:
+            self._waiting = (0.0, False, math.nan, now_s)
+            self._write_at_s = max(self._write_at_s, now_s + self._timing.retry_s)
+        return self._advance(reads_first=True)
+
+    def _on_read(self, session: DeviceSession, point: Point, reply: float | Refusal) -> None:
+        now_s, is_check = time.monotonic(), point in ("heartbeat", "setpoint") and not self._read_only
+        self.counters.refusals += isinstance(reply, Refusal)
+        if self._read_only:
+            self.transit_s = session.queued_s + session.round_trip_s / 2
+        if self.readings.is_passing(point, reply, now_s):
+            if is_check and self._at_zero.is_set() and self._waiting and not self._waiting[1]:
+                self._waiting = None  # no zero over what has not been looked at
+        elif is_check and isinstance(reply, Refusal) and reply.transient:
+            return session.end(f"it is too busy to show whether it has another writer ({reply})")
+        elif is_check and not isinstance(reply, Refusal) and (conflict := self._conflict(point, reply)):
             self.counters.conflicts += 1
-            self._session.end(FOREIGN)
-            self._beats.clear()  # so that the next connection listens before it writes
+            return session.end(conflict)
         else:
-            self._after_read("its heartbeat cannot be read, so another writer would go unnoticed", reply)
+            self.readings.take(point, reply, now_s, time.time() - session.round_trip_s / 2, self._setpoint)
+            self._judge()
+        return self._advance()
 
-    def _on_readback(self, reply: float | Refusal) -> None:
-        assert self._session is not None
-        self.delivered = math.nan if isinstance(reply, Refusal) else reply
-        self.delivered_at_s = time.time() - self._session.round_trip_s / 2
-        if math.isfinite(self.delivered):
-            self._valued_s = time.monotonic()
-        self._blind = self._needs_readback and time.monotonic() - self._valued_s > self._timing.blind_s
-        self._after_read("its delivered power cannot be read", reply)
-
-    def _on_availability(self, reply: float | Refusal) -> None:
-        contact = self._driver.points["ready"]
-        if isinstance(reply, Refusal):
-            self._ready, self._unready = False, f"its availability cannot be read from {contact} ({reply})"
-        else:
-            self._ready, self._unready = bool(reply), f"it reports itself unavailable on {contact}"
-        self._after_read("its availability cannot be read", reply)
-
-    def _after_read(self, note: str, reply: float | Refusal) -> None:
-        if isinstance(reply, Refusal):
-            self.counters.refusals += 1
-            self._notes[note] = f"{note} ({reply})"
-        else:
-            self._notes.pop(note, None)
-        if self._read_only and self._session:
-            self.round_trip_s = self._session.round_trip_s
-        self._judge()
-        self._advance()
+    def _conflict(self, point: Point, value: float) -> str:
+        """Once the loop has closed, a device may show our setpoint clipped to its own limits."""
+        return self._takeover.conflict(point, value) if point == "heartbeat" or self._at_zero.is_set() else ""

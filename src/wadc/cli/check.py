@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def check(
     site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
-    live: Annotated[bool, typer.Option("--live", help="Also check the wiring against the streams.")] = False,
+    live: Annotated[bool, typer.Option("--live", help="Also check the streams, and read the actuators.")] = False,
     seconds: Annotated[float, typer.Option(min=1, max=600, help="How long --live listens.")] = 3.0,
     points: Annotated[bool, typer.Option("--points", help="Print only the SCADA point list, as CSV.")] = False,
 ) -> None:

@@ -19,21 +19,22 @@ def _limit(
     gain: float,
     elapsed_s: float,
     ratings: np.ndarray,
+    headroom: np.ndarray,
     setpoints: np.ndarray,
     enabled: np.ndarray,
     saturated: np.ndarray,
 ) -> bool:
     for k in range(len(setpoints)):
         wanted = gain * wishes[k]
+        lowest, highest = max(ratings[MIN, k], headroom[0, k]), min(ratings[MAX, k], headroom[1, k])
         enabled[k] = gain > 0 and acting[k] and np.isfinite(wanted)
         if enabled[k]:
             reach = ratings[RAMP, k] * elapsed_s if elapsed_s > 0 else 0.0
-            setpoints[k] = min(
-                max(wanted, setpoints[k] - reach, ratings[MIN, k]), setpoints[k] + reach, ratings[MAX, k]
-            )
+            ramped = min(max(wanted, setpoints[k] - reach), setpoints[k] + reach)
+            setpoints[k] = min(max(ramped, lowest), highest)
         else:
             setpoints[k] = 0.0  # at once: no ramp rate holds a doubtful setpoint in place
-        saturated[k] = enabled[k] and not ratings[MIN, k] < setpoints[k] < ratings[MAX, k]
+        saturated[k] = enabled[k] and not lowest < setpoints[k] < highest
     return bool(saturated.any())
 
 
@@ -100,6 +101,7 @@ class Output(Checkpointed):
         count = len(actuations)
         rows = [(each.minimum, each.maximum, each.ramp_per_s, each.lag_s, each.dead_time_s) for each in actuations]
         self._ratings = np.array(rows, dtype=float).reshape(count, 5).T.copy()
+        self.headroom = self._ratings[[MIN, MAX]]  # its owner draws these in to what the devices report
         self.setpoints, self._lagged = np.zeros(count), np.zeros(count)
         self.enabled, self.saturated = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
         self._times_s, self._written = np.zeros(REMEMBERED_WRITES), np.zeros((REMEMBERED_WRITES, count))
@@ -107,7 +109,8 @@ class Output(Checkpointed):
 
     def limit(self, wishes: np.ndarray, acting: np.ndarray, gain: float, elapsed_s: float) -> bool:
         """Sets `setpoints` and `enabled` from the law's wish for each actuator. Returns whether any is at a limit."""
-        return _limit(wishes, acting, gain, elapsed_s, self._ratings, self.setpoints, self.enabled, self.saturated)
+        results = self.setpoints, self.enabled, self.saturated
+        return _limit(wishes, acting, gain, elapsed_s, self._ratings, self.headroom, *results)
 
     def note_written(self, at_s: float) -> None:
         self._newest = (self._newest + 1) % REMEMBERED_WRITES

@@ -17,7 +17,8 @@ from wadc.support.errors import BadInput
 SAME_MW = 1e-6  # another processor may round differently
 # The pipeline reads no other tables, and of these neither addresses nor channel names.
 TABLES = ("supervisor", "generator", "actuator")
-WIRING = {"url", "unit", "registers", "station", "station_idcode", "voltage", "current"}
+WIRING = {"url", "unit", "connect_delay_s", "own_connection", "registers"}
+WIRING |= {"station", "station_idcode", "voltage", "current"}
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ def _run(
     for index, call in enumerate(take.calls):
         now_s, before = float(call["now_s"]), supervisor.state
         available, delivered_mw, read_s = (call[key].copy() for key in ("available", "delivered_mw", "delivered_at_s"))
-        feedback = Feedback(available, delivered_mw, read_s, bool(call["permitted"]), float(call["transit_s"]))
+        permitted, transit_s = bool(call["permitted"]), float(call["transit_s"])
+        feedback = Feedback(available, delivered_mw, read_s, permitted, transit_s, call["headroom"].copy())
         if call["kind"] == STEP:
             row, frame = next(frames)
             values, quality = frame["values"].copy(), frame["quality"].copy()

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, create_model, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from wadc.actuator_bridge.modbus.registers import Contact, RegisterMap
+from wadc.actuator_bridge.modbus.coding import Contact
+from wadc.actuator_bridge.modbus.registers import RegisterMap, Values
 from wadc.actuator_bridge.modbus.url import parse_url
 from wadc.site.table import Idcode, Name, Table
 
 QUANTITIES = {"mw": "MW", "mvar": "Mvar", "pu": "pu"}  # by the ending of their keys
+MAX_HEARTBEAT_GAP_S = 0.4
 
 
 def _modbus_url(url: str) -> str:
@@ -20,11 +21,28 @@ def _modbus_url(url: str) -> str:
 
 
 ModbusUrl = Annotated[Name, AfterValidator(_modbus_url)]
-_REGISTER_KEYS: dict[str, Any] = {key.name: (key.type, key.default) for key in fields(RegisterMap)}
-Registers = create_model("Registers", __base__=Table, __module__=__name__, **_REGISTER_KEYS)
 
 
-class Actuator(Table):
+class ModbusDevice(Table):
+    """The keys that say how to reach a unit."""
+
+    url: ModbusUrl | None = Field(default=None, description="The device's address, as modbus://host:port.")
+    unit: int = Field(default=1, ge=0, le=255, description="Its Modbus unit number.")
+    connect_delay_s: float = Field(
+        default=0.0, ge=0, le=60, description="A wait after connecting, for a device that is deaf at first."
+    )
+    own_connection: bool = Field(
+        default=False, description="True to share no connection with the other units at this address."
+    )
+
+    @property
+    def device(self) -> tuple[str, int, int]:
+        """Host, port and unit, spelt one way."""
+        host, port = parse_url(self.url or "")
+        return "127.0.0.1" if host == "localhost" else host, port, self.unit
+
+
+class Actuator(ModbusDevice):
     """Something that the gateway may modulate. Its limit gives the unit of its setpoint and readback."""
 
     given_name: Name | None = Field(default=None, alias="name", description="Its name; by default its `generator`.")
@@ -32,8 +50,7 @@ class Actuator(Table):
         default=None,
         description="The machine at whose bus it gives power. Without it, `wadc identify` measures what it does.",
     )
-    url: ModbusUrl
-    unit: int = Field(default=1, ge=0, le=255)
+    url: ModbusUrl = Field(description="The device's address, as modbus://host:port.")
     limit_mw: float | None = Field(default=None, gt=0, le=1e5, description="The largest setpoint of active power.")
     limit_mvar: float | None = Field(default=None, gt=0, le=1e5, description="The same, of reactive power.")
     limit_pu: float | None = Field(default=None, gt=0, le=1, description="The same, of a voltage reference.")
@@ -49,7 +66,10 @@ class Actuator(Table):
     max_ramp_mw_s: float | None = Field(default=None, gt=0, description="How fast the setpoint may change.")
     max_ramp_mvar_s: float | None = Field(default=None, gt=0, description="The same, in Mvar.")
     max_ramp_pu_s: float | None = Field(default=None, gt=0, description="The same, in per unit.")
-    registers: Registers | None = None  # type: ignore[valid-type]
+    max_write_hz: float | None = Field(
+        default=None, ge=1, le=1000, description="The most updates a second that it takes; by default one each frame."
+    )
+    registers: RegisterMap | None = Field(default=None, description="Its register map, if not the default one.")
 
     @model_validator(mode="after")
     def _has_a_name_and_one_unit(self) -> Self:
@@ -70,16 +90,18 @@ class Actuator(Table):
     @model_validator(mode="after")
     def _registers_carry_the_limits(self) -> Self:
         try:
-            self.register_map.check_limit(max(self.maximum, -self.minimum))
+            self.register_map.check_limit(max(self.maximum, -self.minimum), self.quantity)
         except ValueError as error:
             raise ValueError(f"registers: {error}") from None
         return self
 
     @model_validator(mode="after")
-    def _availability_has_its_table(self) -> Self:
-        given: set[str] = getattr(self.registers, "model_fields_set", set())
-        if (keys := given & {"available_address", "available_inverted"}) and "available_table" not in given:
-            raise ValueError(f"registers: `{min(keys)}` needs `available_table`, or the device is never asked")
+    def _heartbeat_keeps_up(self) -> Self:
+        if self.write_period_s > MAX_HEARTBEAT_GAP_S + self.register_map.heartbeat_period_s:
+            raise ValueError(
+                f"max_write_hz under {1 / MAX_HEARTBEAT_GAP_S:g} starves a watchdog of 0.5 s; "
+                "if the device's is slower, say so with `registers.heartbeat_period_s`"
+            )
         return self
 
     @property
@@ -97,13 +119,15 @@ class Actuator(Table):
 
     @property
     def register_map(self) -> RegisterMap:
-        return RegisterMap(**dict(self.registers or {}))
+        return self.registers or RegisterMap()
 
     @property
-    def device(self) -> tuple[str, int, int]:
-        """Host, port and unit, spelt one way."""
-        host, port = parse_url(self.url)
-        return "127.0.0.1" if host == "localhost" else host, port, self.unit
+    def write_period_s(self) -> float:
+        return 1 / self.max_write_hz if self.max_write_hz else 0.0
+
+    def delay_s(self, rate_hz: float = math.inf) -> float:
+        """Its dead time and, where its writes are rarer than the frames, the half period that each is held for."""
+        return self.dead_time_s + (self.write_period_s / 2 if self.write_period_s > 1 / rate_hz else 0.0)
 
     @property
     def minimum(self) -> float:
@@ -119,28 +143,30 @@ class Actuator(Table):
 
 
 def refuse_shared_registers(actuators: Sequence[Actuator]) -> None:
-    writers: dict[tuple[tuple[str, int, int], int], Actuator] = {}
+    writers: dict[tuple[tuple[str, int, int], tuple[str, int]], Actuator] = {}
     for actuator in actuators:
-        for address in actuator.register_map.written_addresses:
-            if (other := writers.setdefault((actuator.device, address), actuator)) is not actuator:
+        for place in actuator.register_map.written:
+            if (other := writers.setdefault((actuator.device, place), actuator)) is not actuator:
                 raise ValueError(
                     f"the [[actuator]] tables of {other.name!r} and {actuator.name!r} both write "
-                    f"register {address} of unit {actuator.unit} at {actuator.url}; each needs its own"
+                    f"{'coil' if place[0] == 'coil' else 'register'} {place[1]} "
+                    f"of unit {actuator.unit} at {actuator.url}; each needs its own"
                 )
 
 
-class Permissive(Table):
+class Permissive(ModbusDevice):
     """An outside contact that must be closed for control: a Modbus input, or a PMU's digital."""
 
-    url: ModbusUrl | None = None
-    unit: int = Field(default=1, ge=0, le=255)
-    table: Literal["discrete", "coil", "input", "holding"] = "discrete"
-    address: int = Field(default=0, ge=0, le=65535)
-    bit: int | None = Field(default=None, ge=0, le=15)
-    station: Name | None = None
-    station_idcode: Idcode | None = None
-    digital: Name | None = None
-    inverted: bool = False
+    table: Literal["discrete", "coil", "input", "holding"] = Field(
+        default="discrete", description="The Modbus table of the contact."
+    )
+    address: int = Field(default=0, ge=0, le=65535, description="Its address, which `url` needs.")
+    values: Values | None = Field(default=None, description="A register's values that mean closed; by default only 1.")
+    bit: int | None = Field(default=None, ge=0, le=15, description="The one bit of a register that means closed.")
+    station: Name | None = Field(default=None, description="In place of `url`: the station that has the digital.")
+    station_idcode: Idcode | None = Field(default=None, description="That station's IDCODE, where names repeat.")
+    digital: Name | None = Field(default=None, description="The CHNAM of the digital bit.")
+    inverted: bool = Field(default=False, description="True if zero means closed, so that a broken wire permits.")
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -150,8 +176,9 @@ class Permissive(Table):
             raise ValueError("needs either `url` and `address`, or `station` and `digital`")
         if self.bit is not None and self.table not in ("input", "holding"):
             raise ValueError('`bit` needs table = "input" or "holding"')
+        _ = self.contact  # which checks itself
         return self
 
     @property
     def contact(self) -> Contact:
-        return Contact(self.table, self.address, self.bit, self.inverted)
+        return Contact(self.table, self.address, self.bit, self.inverted, self.values)

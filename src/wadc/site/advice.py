@@ -18,7 +18,7 @@ def advice(site: Site) -> Iterator[str]:
                 f"not the usual {low:g} to {high:g}; are both on rating_mva?"
             )
     for actuator in site.actuators:
-        if actuator.lag_s + actuator.dead_time_s > SLOW_ACTUATOR_S:
+        if actuator.lag_s + actuator.delay_s() > SLOW_ACTUATOR_S:
             yield f"[[actuator]] {actuator.name!r}: lag and dead time above {SLOW_ACTUATOR_S} s are too slow"
     if site.gateway.mode == "control" and site.control.start_armed:
         yield "[control] start_armed = true skips the actuator test and `wadc arm`: for laboratories only"

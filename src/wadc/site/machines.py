@@ -1,5 +1,7 @@
 """The site file's generators, actuators and limits, in the terms of the estimator and the controller."""
 
+import math
+
 from wadc.controller.design import Actuation
 from wadc.estimator import AlarmLevels, Limits, Machine
 from wadc.estimator.results import RangeLevels
@@ -13,9 +15,9 @@ def machines(site: Site) -> list[Machine]:
     ]
 
 
-def actuations(site: Site) -> list[Actuation]:
+def actuations(site: Site, rate_hz: float = math.inf) -> list[Actuation]:
     return [
-        Actuation(a.name, a.minimum, a.maximum, a.lag_s, a.dead_time_s, a.ramp_per_s, a.quantity, a.generator)
+        Actuation(a.name, a.minimum, a.maximum, a.lag_s, a.delay_s(rate_hz), a.ramp_per_s, a.quantity, a.generator)
         for a in site.actuators
     ]
 

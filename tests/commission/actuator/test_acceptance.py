@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.commission.actuator.probing import BusFedPlant, probe_plant, site_for
-from wadc.actuator_bridge.modbus.registers import Coding
+from wadc.actuator_bridge.modbus.coding import Coding
 from wadc.commission.actuator.acceptance import judge
 from wadc.commission.actuator.signal import Probe, swap_proof
 from wadc.emulator.grids import load_grid

@@ -11,6 +11,7 @@ from tests.actuator_bridge.simulated import modbus_link, running, simulated, unt
 from wadc.actuator_bridge.modbus.device import Device
 from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.commission.actuator.trial import try_actuator
+from wadc.commission.sources.inputs import inspect_actuators
 from wadc.emulator.fleet import Fleet, FleetSetup
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions
@@ -45,6 +46,17 @@ async def bench(filed=None, true=None, history_s=1, permissive=False):
             yield fleet, device, site, lambda: try_actuator(site, site.actuators[0], PEAK_MW, 20, lambda text: None)
     finally:
         await fleet.close()
+
+
+@simulated
+async def test_commissioning_finds_a_schedule_before_the_first_write():
+    async with bench() as (_, device, site, test):
+        device.points["holding", 0] = 0x4140  # 12 MW
+        ((name, finding),) = await inspect_actuators(site)
+        assert name == "G1" and finding.fault and "holds 12 MW" in finding.text
+        with pytest.raises(JobFailed, match=r"cannot start.*holds 12 MW.*adds to the schedule"):
+            await test()
+        assert device.writes == 0
 
 
 def largest_mw(device):

@@ -48,6 +48,8 @@ def test_arming_needs_a_pass_for_each_actuator_and_a_failure_withdraws_it(site):
         ("actuator", {"url": "modbus://127.0.0.1:2"}, "url"),
         ("actuator", {"lag_s": 0.2}, "lag_s"),
         ("actuator", {"registers": {"sign": -1}}, "registers.sign"),
+        ("actuator", {"max_write_hz": 10.0}, "max_write_hz"),
+        ("actuator", {"connect_delay_s": 1.0, "registers": {"power_unit": "MW", "write_function": 16}}, None),
         ("generator", {"current": {"channel": "I1", "reversed": True}}, "current"),
         ("actuator", {"limit_mw": 5.0, "url": "modbus://localhost:1", "registers": {"sign": 1}}, None),
     ],

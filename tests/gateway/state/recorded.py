@@ -36,6 +36,7 @@ class Loop:
         self.recorder.nominal_hz = 50
         self.pipeline = Pipeline(site, rate_hz)
         self.tape = self.recorder.tap(self.pipeline)
+        self.headroom_mw = np.inf  # of G1, upwards
         self.written = deque(maxlen=10_000)
         self.plan(tie_damper(rate_hz))
 
@@ -56,6 +57,7 @@ class Loop:
             self.tick += 1
             instant, read_s = Instant.of(self.tick, *self.plant.step(setpoints)), self.tick / self.rate_hz
             feedback = Feedback(np.ones(2, bool), self.plant.delivered_mw[[0, 2]], np.full(2, read_s), True, 0.001)
+            feedback.headroom[1, 0] = self.headroom_mw
             if not silent:
                 self.tape.step(instant, self.now_s, feedback)
                 self.written.append((self.tick, self.pipeline.output.setpoints.copy()))

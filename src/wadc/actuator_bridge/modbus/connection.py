@@ -1,118 +1,98 @@
-"""One Modbus/TCP connection with one request in flight. Anything unexpected ends it, so no late reply is believed.
+"""One Modbus/TCP connection, shared by the units behind an address, with one request in flight at a time.
 
 It is our own because pymodbus's client queues and retries, which delivers old setpoints, and switches task to write.
 """
 
 import asyncio
+import math
 import os
 import socket
 import struct
 import time
+from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import cast
 
-from wadc.actuator_bridge.driver import Refusal
+from wadc.actuator_bridge.modbus.messages import Mismatch, Reply, parse_reply
 
-READS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
-EXCEPTIONS = {
-    1: "illegal function",
-    2: "illegal address",
-    3: "illegal value",
-    4: "device failure",
-    6: "device busy",
-    10: "no path to the unit",
-    11: "the unit does not respond",
-}
+HEADER = struct.Struct(">HHHB")  # transaction, protocol, length from here on, unit
 LARGEST_FRAME = 260
+ANY_UNIT = 255  # what some devices answer with, whichever unit was asked for
+TURN_S = 0.1  # for which a unit that does not answer holds up the others
 CONNECT_S = 2.0
 RECONNECT_S = (0.1, 1.0)  # the first wait and the longest
-HEADER = struct.Struct(">HHHB")  # transaction, protocol, length from here on, unit
 
 
 class Lost(Exception):
-    """The connection has ended; the message says why."""
-
-
-Reply = tuple[int, ...] | Refusal  # the values read; none for a write
-
-
-def read_request(table: str, address: int, count: int = 1) -> bytes:
-    return struct.pack(">BHH", READS[table], address, count)
-
-
-def parse_reply(request: bytes, reply: bytes) -> Reply | None:
-    """None unless this is a well-formed answer to that request."""
-    function, count = request[0], request[4]
-    if len(reply) == 2 and reply[0] == function | 0x80:
-        return Refusal(f"exception {reply[1]}, {EXCEPTIONS.get(reply[1], 'unknown')}")
-    if function == 16:
-        return () if reply == request[:5] else None
-    size = 2 * count if function in (3, 4) else 1
-    if len(reply) != 2 + size or (reply[0], reply[1]) != (function, size):
-        return None
-    return struct.unpack_from(f">{count}H", reply, 2) if function in (3, 4) else (reply[2] & 1,)
+    """The session has ended; the message says why."""
 
 
 class Connection(asyncio.BufferedProtocol):
-    def __init__(self, unit: int, timeout_s: float) -> None:
-        self.busy = False  # stays true once the connection has ended
-        self.round_trip_s = 0.0
-        self.timed_out = False
-        self._unit, self._timeout_s = unit, timeout_s
-        self._loop = asyncio.get_running_loop()
-        self._ended: asyncio.Future[str] = self._loop.create_future()
+    """It lasts as long as a session uses it. Anything unexpected ends it, so that no late reply is believed."""
+
+    def __init__(self) -> None:
+        self.sessions: set[UnitSession] = set()
+        self.ended = ""
+        self.opened_s = time.monotonic()
+        self._in_flight: dict[int, UnitSession] = {}  # by transaction
+        self._abandoned: deque[int] = deque(maxlen=64)  # transactions of sessions that have ended
+        self._queue: deque[UnitSession] = deque()
+        self._turn_timer: asyncio.TimerHandle | None = None
         self._buffer, self._filled = memoryview(bytearray(2 * LARGEST_FRAME)), 0
         self._transaction, self._sent_s = 0, 0.0
-        self._timer: asyncio.TimerHandle | None = None
 
-    def start(self, request: bytes, on_reply: Callable[[Reply], None]) -> None:
-        """Send now. The caller has seen that the connection is not `busy`."""
-        self._transmit(request)
-        self.busy, self._request, self._on_reply, self._sent_s = True, request, on_reply, time.monotonic()
-        if self._timer is None:  # one timer serves many requests: a new one for each would cost more than the write
-            self._timer = self._loop.call_later(self._timeout_s, self._check_deadline)
+    def submit(self, session: "UnitSession") -> None:
+        if self._in_flight or self._queue:
+            self._queue.append(session)
+            self._serve_queue()
+        else:
+            self._begin(session)
 
-    def farewell(self) -> list[bytes]:
-        return []
-
-    async def wait(self, seconds: float | None = None, until: Awaitable | None = None) -> None:
-        """Sleep, but raise Lost as soon as the connection ends."""
-        events = [self._ended, *([asyncio.ensure_future(until)] if until else [])]
-        await asyncio.wait(events, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
-        if self._ended.done():
-            raise Lost(self._ended.result())
-
-    def end(self, reason: str) -> None:
-        if self._ended.done():
-            return
-        self.busy = True
-        self._ended.set_result(reason)
-        if self._timer:
-            self._timer.cancel()
+    def leave(self, session: "UnitSession", farewell: list[bytes]) -> None:
+        self.sessions.discard(session)
+        self._queue = deque(each for each in self._queue if each is not session)
+        self._abandoned.extend(number for number, each in self._in_flight.items() if each is session)
+        self._in_flight = {number: each for number, each in self._in_flight.items() if each is not session}
         if not self._transport.is_closing():
-            for request in self.farewell():
-                self._transmit(request)
+            self._abandoned.extend([self._transmit(session.unit, request) for request in farewell])
+        if self.sessions:
+            self._serve_queue()
+        else:
+            self.ended = self.ended or "stopped"
+            if self._turn_timer:
+                self._turn_timer.cancel()
             # A reset, not a close: the kernel must not go on retransmitting an old setpoint after a network outage.
             with suppress(OSError):
                 raw = self._transport.get_extra_info("socket")
                 raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             self._transport.abort()
 
-    def _transmit(self, request: bytes) -> None:
-        self._transaction = self._transaction % 65535 + 1
-        self._transport.write(HEADER.pack(self._transaction, 0, len(request) + 1, self._unit) + request)
+    def end(self, reason: str) -> None:
+        self.ended = self.ended or reason
+        self._queue.clear()
+        for session in list(self.sessions):
+            session.end(reason)
 
-    def _check_deadline(self) -> None:
-        self._timer = None
-        if not self.busy:
-            return
-        left_s = self._sent_s + self._timeout_s - time.monotonic()
-        if left_s > 0:
-            self._timer = self._loop.call_later(left_s, self._check_deadline)
-        else:
-            self.timed_out = True
-            self.end(f"no reply within {self._timeout_s:g} s")
+    def _begin(self, session: "UnitSession") -> None:
+        self._in_flight[self._transmit(session.unit, session.request)] = session
+        self._sent_s = session.sent_s = time.monotonic()
+
+    def _transmit(self, unit: int, request: bytes) -> int:
+        self._transaction = self._transaction % 65535 + 1
+        self._transport.write(HEADER.pack(self._transaction, 0, len(request) + 1, unit) + request)
+        return self._transaction
+
+    def _serve_queue(self) -> None:
+        if self._queue and (self._transaction not in self._in_flight or time.monotonic() - self._sent_s >= TURN_S):
+            self._begin(self._queue.popleft())
+        if self._queue and not self._turn_timer:
+            left_s = self._sent_s + TURN_S - time.monotonic()
+            self._turn_timer = asyncio.get_running_loop().call_later(left_s, self._on_turn)
+
+    def _on_turn(self) -> None:
+        self._turn_timer = None
+        self._serve_queue()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -124,43 +104,132 @@ class Connection(asyncio.BufferedProtocol):
         return self._buffer[self._filled :]
 
     def buffer_updated(self, nbytes: int) -> None:
-        self._filled += nbytes
-        data = bytes(self._buffer[: self._filled])
-        if len(data) >= 6 and (any(data[2:5]) or data[5] < 3):  # the protocol identifier, and the length
-            return self.end("the reply is not Modbus/TCP")
-        if len(data) < 6 or len(data) < 6 + data[5]:
-            return None
-        (transaction, _, length, unit), pdu = HEADER.unpack_from(data), data[HEADER.size :]
-        self._filled = 0
-        expected = self.busy and 6 + length == len(data) and (transaction, unit) == (self._transaction, self._unit)
-        reply = parse_reply(self._request, pdu) if expected else None
-        if reply is None:
-            return self.end("a reply does not match its request")
-        self.busy, self.round_trip_s = False, time.monotonic() - self._sent_s
-        return self._on_reply(reply)
-
-
-async def stay_connected(
-    address: tuple[str, int], make: Callable[[], Connection], use: Callable[..., Awaitable], on_lost: Callable
-) -> None:
-    """Connect, `use` the connection until it is lost, and begin again, until cancelled."""
-    loop, wait_s = asyncio.get_running_loop(), RECONNECT_S[0]
-    while True:
-        began_s = time.monotonic()
+        data, answers = bytes(self._buffer[: self._filled + nbytes]), []
         try:
-            async with asyncio.timeout(CONNECT_S):
-                _, connection = await loop.create_connection(make, *address)
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
-            on_lost(f"cannot connect: {cause or 'no answer'}")
+            while len(data) >= HEADER.size:
+                transaction, protocol, length, unit = HEADER.unpack_from(data)
+                if protocol or not 3 <= length <= LARGEST_FRAME - 6:
+                    return self.end("the reply is not Modbus/TCP")
+                if len(data) < 6 + length:
+                    break
+                body, data = data[HEADER.size : 6 + length], data[6 + length :]
+                if session := self._in_flight.pop(transaction, None):
+                    if unit not in (session.unit, ANY_UNIT):
+                        raise Mismatch("unit", unit, session.unit)
+                    answers.append((session, parse_reply(session.request, body)))
+                elif transaction not in self._abandoned:
+                    raise Mismatch("transaction", transaction, next(iter(self._in_flight), self._transaction + 1))
+        except Mismatch as mismatch:
+            return self.end(str(mismatch))
+        self._filled = len(data)
+        self._buffer[: len(data)] = data
+        for session, reply in answers:
+            session.answer(reply)
+        return self._serve_queue() if self._queue else None
+
+
+class UnitSession:
+    """One user of a connection. A unit that falls silent ends only its own session, while another is answered."""
+
+    def __init__(self, connection: Connection, unit: int, timeout_s: float) -> None:
+        self.busy = False  # stays true once the session has ended
+        self.timed_out = self.answered = False
+        self.round_trip_s = self.queued_s = self.sent_s = self._asked_s = 0.0
+        self.unit, self.request = unit, b""
+        self._connection, self._timeout_s = connection, timeout_s
+        self._loop = asyncio.get_running_loop()
+        self._ended: asyncio.Future[str] = self._loop.create_future()
+        self._timer: asyncio.TimerHandle | None = None
+        connection.sessions.add(self)
+        if connection.ended:
+            connection.end(connection.ended)
+
+    def start(self, request: bytes, on_reply: Callable[[Reply], None]) -> None:
+        """The caller has seen that the session is not `busy`, or will `wait` and learn that it has ended."""
+        if self.busy:
+            return
+        self.busy, self.request, self._on_reply, self._asked_s = True, request, on_reply, time.monotonic()
+        self._connection.submit(self)
+        if self._timer is None:  # one timer serves many requests: a new one for each would cost more than the write
+            self._timer = self._loop.call_later(self._timeout_s, self._check_deadline)
+
+    def answer(self, reply: Reply) -> None:
+        if not self._ended.done():
+            self.round_trip_s, self.queued_s = time.monotonic() - self.sent_s, self.sent_s - self._asked_s
+            self.busy, self.answered = False, True
+            self._on_reply(reply)
+
+    def farewell(self) -> list[bytes]:
+        """What to send, unanswered, before leaving."""
+        return []
+
+    async def wait(self, seconds: float | None = None, until: Awaitable | None = None) -> None:
+        """Sleep, but raise Lost as soon as the session ends."""
+        events = [self._ended, *([asyncio.ensure_future(until)] if until else [])]
+        await asyncio.wait(events, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+        if self._ended.done():
+            raise Lost(self._ended.result())
+
+    def end(self, reason: str) -> None:
+        if not self._ended.done():
+            self.busy = True
+            self._ended.set_result(reason)
+            if self._timer:
+                self._timer.cancel()
+            self._connection.leave(self, self.farewell())
+
+    def _check_deadline(self) -> None:
+        self._timer = None
+        if not self.busy:
+            return
+        if (left_s := self._asked_s + self._timeout_s - time.monotonic()) > 0:
+            self._timer = self._loop.call_later(left_s, self._check_deadline)
+            return
+        self.timed_out, reason = True, f"no reply within {self._timeout_s:g} s"
+        if any(other.answered for other in self._connection.sessions - {self}):
+            self.end(reason)
         else:
+            self._connection.end(reason)
+
+
+class ModbusHost:
+    """One address. Many devices take a single client, so all that stands behind it shares a connection."""
+
+    def __init__(self, host: str, port: int) -> None:
+        self.deaf_s = 0.0  # for which it ignores a new connection
+        self._address = host, port
+        self._connection: Connection | None = None
+        self._connecting = asyncio.Lock()
+
+    async def stay_connected(
+        self, make: Callable[[Connection], UnitSession], use: Callable[..., Awaitable], on_lost: Callable[[str], None]
+    ) -> None:
+        """Connect, `use` a session until it is lost, and begin again, until cancelled."""
+        wait_s = RECONNECT_S[0]
+        while True:
+            began_s = math.inf
             try:
-                await use(connection)
-            except Lost as lost:
-                on_lost(str(lost))
-            finally:
-                connection.end("stopped")
+                connection = await self._connect()
+            except OSError as error:
+                cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
+                on_lost(f"cannot connect: {cause or 'no answer'}")
+            else:
+                session = make(connection)
+                try:
+                    await session.wait(max(0.0, connection.opened_s + self.deaf_s - time.monotonic()))
+                    began_s = time.monotonic()
+                    await use(session)
+                except Lost as lost:
+                    on_lost(str(lost))
+                finally:
+                    session.end("stopped")
             if time.monotonic() - began_s > RECONNECT_S[1]:
                 wait_s = RECONNECT_S[0]
-        await asyncio.sleep(wait_s)
-        wait_s = min(2 * wait_s, RECONNECT_S[1])
+            await asyncio.sleep(wait_s)
+            wait_s = min(2 * wait_s, RECONNECT_S[1])
+
+    async def _connect(self) -> Connection:
+        async with self._connecting, asyncio.timeout(CONNECT_S):
+            if self._connection is None or self._connection.ended:
+                _, self._connection = await asyncio.get_running_loop().create_connection(Connection, *self._address)
+            return self._connection

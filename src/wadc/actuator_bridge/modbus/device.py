@@ -28,9 +28,9 @@ class Device(ModbusBaseDeviceContext):
         self.port = 0
         self.writes = 0
         self._map = register_map or RegisterMap()
-        self.points = {("holding", address): 0 for address in self._map.written_addresses}
+        self.points = dict.fromkeys([*self._map.written, *((w.table, w.address) for w in self._map.startup)], 0)
         self._history: deque[tuple[float, float, float]] = deque(maxlen=KEPT_WRITES)  # from, at most until, MW
-        self._beat_s = -math.inf
+        self._beat_s, self._watchdog_s = -math.inf, WATCHDOG_S + self._map.heartbeat_period_s
         self._server: ModbusTcpServer | None = None
 
     async def start(self, host: str = "127.0.0.1", port: int = 0) -> None:
@@ -48,8 +48,9 @@ class Device(ModbusBaseDeviceContext):
             self._server = None
 
     def in_loop(self, now_s: float) -> bool:
-        enabled = self._map.enable_table == "none" or self.points["holding", self._map.enable_address] == 1
-        return enabled and self.available and now_s - self._beat_s < WATCHDOG_S
+        flag = self._map.enable_table, self._map.enable_address
+        enabled = self.points.get(flag, self._map.enable_value) == self._map.enable_value
+        return enabled and self.available and now_s - self._beat_s < self._watchdog_s
 
     def setpoint_mw(self, now_s: float) -> float:
         """What the device follows now: zero unless it is enabled and the heartbeat is fresh."""
@@ -78,15 +79,14 @@ class Device(ModbusBaseDeviceContext):
         changes = {(table, address + offset): int(value) for offset, value in enumerate(values)}
         if not changes.keys() <= self.points.keys():
             return ExcCodes.ILLEGAL_ADDRESS
-        now_s, heartbeat = time.time(), ("holding", self._map.heartbeat_address)
-        if changes.get(heartbeat, self.points[heartbeat]) != self.points[heartbeat]:
+        now_s, heartbeat = time.time(), self._map.words_of("heartbeat")
+        if any(changes.get(place, self.points[place]) != self.points[place] for place in heartbeat):
             self._beat_s = now_s
         self.points.update(changes)
         self.writes += 1
-        words = [self.points["holding", address] for address in self._map.written_addresses[: self._map.setpoint.width]]
-        mw = self._map.setpoint.decode(words)
+        mw = self._map.setpoint.decode([self.points[place] for place in self._map.words_of("setpoint")])
         self._history.append(
-            (now_s, self._beat_s + WATCHDOG_S, mw if self.in_loop(now_s) and math.isfinite(mw) else 0.0)
+            (now_s, self._beat_s + self._watchdog_s, mw if self.in_loop(now_s) and math.isfinite(mw) else 0.0)
         )
         return None
 
@@ -95,4 +95,6 @@ class Device(ModbusBaseDeviceContext):
             for offset, word in enumerate(self._map.readback.encode(self.delivered_mw)):
                 self.points[self._map.readback_table, self._map.readback_address + offset] = word
         if contact := self._map.availability:
-            self.points[contact.table, contact.address] = int(self.available != contact.inverted) << (contact.bit or 0)
+            self.points[contact.table, contact.address] = contact.closed_value ^ (not self.available) << (
+                contact.bit or 0
+            )

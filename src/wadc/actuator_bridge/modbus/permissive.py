@@ -1,41 +1,47 @@
 """A permissive contact read over Modbus/TCP. It fails open: no answer is no permission."""
 
 import asyncio
+import math
+import time
 from functools import partial
 
 from wadc.actuator_bridge.driver import Refusal
-from wadc.actuator_bridge.modbus.connection import Connection, Reply, read_request, stay_connected
-from wadc.actuator_bridge.modbus.registers import Contact
-from wadc.actuator_bridge.modbus.url import parse_url
+from wadc.actuator_bridge.modbus.coding import Contact
+from wadc.actuator_bridge.modbus.connection import ModbusHost, UnitSession
+from wadc.actuator_bridge.modbus.messages import Reply, read_request
+
+PERIOD_S, REPLY_S = 0.1, 0.4
 
 
 class PolledPermissive:
-    """`granted` is never older than `period_s + reply_s`."""
+    """`granted` outlasts a busy or silent device by under a second."""
 
-    def __init__(self, url: str, unit: int, contact: Contact, *, period_s: float = 0.1, reply_s: float = 0.4) -> None:
+    def __init__(self, host: ModbusHost, unit: int, contact: Contact) -> None:
         self.granted = False
         self.detail = "connecting"
-        self._address, self._contact, self._period_s = parse_url(url), contact, period_s
-        self._connection = partial(Connection, unit, reply_s)
+        self._host, self._unit, self._contact = host, unit, contact
 
     async def run(self) -> None:
+        make = partial(UnitSession, unit=self._unit, timeout_s=REPLY_S)
         try:
-            await stay_connected(self._address, self._connection, self._poll, self._withdraw)
+            await self._host.stay_connected(make, self._poll, self._withdraw)
         finally:
             self._withdraw("stopped")
 
-    async def _poll(self, connection: Connection) -> None:
+    async def _poll(self, session: UnitSession) -> None:
+        contact, read_s = self._contact, -math.inf
         while True:
             answer: asyncio.Future[Reply] = asyncio.Future()
-            connection.start(read_request(self._contact.table, self._contact.address), answer.set_result)
-            await connection.wait(until=answer)
+            session.start(read_request(contact.table, contact.address), answer.set_result)
+            await session.wait(until=answer)
             if isinstance(reply := answer.result(), Refusal):
-                self._withdraw(f"{self._contact} cannot be read ({reply})")
-            elif self._contact.is_closed(reply[0]):
-                self.granted, self.detail = True, f"granted on {self._contact}"
+                if not reply.transient or time.monotonic() - read_s > REPLY_S:
+                    self._withdraw(f"{contact} cannot be read ({reply})")
+            elif contact.is_closed(reply[0]):
+                self.granted, self.detail, read_s = True, f"granted on {contact}", time.monotonic()
             else:
-                self._withdraw(f"withheld on {self._contact}")
-            await connection.wait(self._period_s)
+                self._withdraw(f"withheld on {contact}{contact.explain(reply[0], 'values')}")
+            await session.wait(PERIOD_S)
 
     def _withdraw(self, detail: str) -> None:
         self.granted, self.detail = False, detail

@@ -52,7 +52,7 @@ def judge(site: Site, actuator: Actuator, trial: Trial, transit_s: float = 0.0) 
     own, verdict = responses.pop(actuator.generator or ""), Acceptance()
     if own is None:
         raise JobFailed(f"too many of {actuator.generator}'s frames were missing or bad; the test says nothing")
-    fit, lag_s, dead_time_s = own.balance, actuator.lag_s, actuator.dead_time_s + transit_s
+    fit, lag_s, dead_time_s = own.balance, actuator.lag_s, actuator.delay_s(trial.rate_hz) + transit_s
     others = {name: each.balance for name, each in responses.items() if each and _is_strong(each.balance)}
     if not _is_strong(fit) and others:
         name = max(others, key=lambda name: abs(others[name].gain))

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wadc.actuator_bridge.modbus.permissive import PolledPermissive
 from wadc.gateway.intake.rotors import BAD_RUN, SMOOTH_SPEED, VOLTAGE_PU, Rotors
 from wadc.gateway.intake.router import Intake
 from wadc.gateway.intake.signals import Signals, Watched
@@ -15,6 +14,7 @@ from wadc.gateway.loop.interlocks import MAX_EARLY_S
 from wadc.gateway.messages import quality
 from wadc.gateway.messages.instant import Instant
 from wadc.site import Site
+from wadc.site.links import Links
 from wadc.site.machines import machines
 from wadc.support.errors import JobFailed
 
@@ -37,8 +37,8 @@ class Listener:
         self.frames: list[tuple[float, np.ndarray, np.ndarray]] = []
         self.age_s, self.speed_hz, self.good_s = math.inf, math.nan, -math.inf
         self._objection = "no frames arrive"
-        wanted = site.permissive
-        self.permissive = PolledPermissive(wanted.url, wanted.unit, wanted.contact) if wanted and wanted.url else None
+        self.links = Links()
+        self.permissive = self.links.to_permissive(site.permissive)
 
     def start_machines(self, rate_hz: int, nominal_hz: float, feedback: object = ()) -> Callable[[Instant], None]:
         self.rate_hz, self.nominal_hz = rate_hz, nominal_hz

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from wadc.actuator_bridge.modbus.registers import Coding
+from wadc.actuator_bridge.modbus.coding import Coding
 from wadc.site import Actuator
 from wadc.support.errors import BadInput
 

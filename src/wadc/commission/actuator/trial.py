@@ -5,13 +5,10 @@ import math
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from wadc.actuator_bridge.link import Link
-from wadc.actuator_bridge.modbus.driver import ModbusDriver
 from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.commission.actuator.acceptance import Acceptance, judge
 from wadc.commission.actuator.listener import PATIENCE_S, POLL_S, Listener
@@ -41,13 +38,14 @@ class Run:
     ) -> None:
         self._site, self._actuator, self._probe, self._listener = site, actuator, probe, listener
         self._registers = registers
-        self.link = Link(ModbusDriver(actuator.url, actuator.unit, registers), -probe.peak_mw, probe.peak_mw)
+        self.link = listener.links.to_actuator(actuator.model_copy(update={"registers": registers}))
         self._sent: list[tuple[float, float]] = []
         self._read_back: dict[float, float] = {}
         self._began_s = self._wall_s = 0.0
 
     async def probe(self, say: Callable[[str], None]) -> Trial:
         listener, link, deadline_s = self._listener, self.link, time.monotonic() + PATIENCE_S
+        deadline_s += self._actuator.connect_delay_s + 2 * self._registers.heartbeat_period_s
         while not link.available:
             if time.monotonic() > deadline_s:
                 raise JobFailed(f"the test cannot start: {self._actuator.url}: {link.detail}")
@@ -61,7 +59,7 @@ class Run:
         listener.on_frame = self._send
         try:
             while (elapsed_s := time.monotonic() - self._began_s) < self._probe.total_s:
-                if objection := listener.objection() or ("" if link.available else f"the actuator: {link.detail}"):
+                if objection := listener.objection() or self._about_link():
                     raise JobFailed(f"the test was stopped, and says nothing: {objection}")
                 if abs(listener.speed_hz - rest_hz) > MAX_SWING_HZ:
                     raise Misbehaved(f"stopped: the machine's speed moved by more than {MAX_SWING_HZ:g} Hz")
@@ -79,6 +77,12 @@ class Run:
             with suppress(JobFailed):
                 self._note(time.time())
         return self._trial(FADE_S + self._probe.seconds)
+
+    def _about_link(self) -> str:
+        room = min(self.link.readings.highest, -self.link.readings.lowest)
+        if room < self._probe.peak_mw * 0.99 and self._registers.headroom_table != "none":
+            return f"the actuator has a headroom of {room:.3g} {self._actuator.quantity}, which is less than the probe"
+        return "" if self.link.available else f"the actuator: {self.link.detail}"
 
     def _note(self, end_s: float) -> None:
         path = StatePaths(self._site.gateway.state_dir).probes
@@ -107,7 +111,7 @@ class Run:
         if abs(mw) > bound_mw:
             coding = self._registers.readback
             swapped_mw = coding.decode(coding.encode(mw)[::-1])
-            hint = "check the `registers` table; the readback must be the modulation, not the whole output"
+            hint = "check the `registers` table; a readback of the whole output needs `readback_is_total = true`"
             if coding.width == 2 and abs(mw) > 2 * self._actuator.maximum >= abs(swapped_mw):
                 hint = f"its words seem swapped: try {_other_order(self._registers)}"
             raise Misbehaved(f"stopped: it reads back {mw:.4g} MW {when}; {hint}")
@@ -124,7 +128,8 @@ class Run:
 
 
 def _swapped(registers: RegisterMap) -> RegisterMap:
-    return replace(registers, word_order="little" if registers.word_order == "big" else "big")
+    other = "little" if registers.word_order == "big" else "big"
+    return RegisterMap.model_validate(registers.model_dump(exclude_unset=True) | {"word_order": other})
 
 
 def _other_order(registers: RegisterMap) -> str:
@@ -158,7 +163,7 @@ async def try_actuator(
                 trial = await run.probe(say)
             except Misbehaved as fault:
                 return Acceptance(faults=[str(fault)], measured={"peak_mw": probe.peak_mw})
-        verdict = judge(site, actuator, trial, run.link.round_trip_s / 2)
+        verdict = judge(site, actuator, trial, run.link.transit_s)
         verdict.measured |= {"peak_mw": probe.peak_mw, "seconds": seconds}
         return verdict
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from wadc.commission.sources import diagnosis
 from wadc.commission.sources.diagnosis import Diagnosis
+from wadc.commission.sources.inputs import inspect_actuators
 from wadc.commission.sources.sampling import SourceSample
 from wadc.gateway.intake import signals
 from wadc.gateway.intake.channels import Binding, Point, Term, generator_point, suggestion
@@ -39,13 +40,14 @@ class PointSample:
 def check_live(site: Site, seconds: float) -> bool:
     """Prints readings and findings. Returns whether there was no fault. It writes to no actuator."""
     print(f"Listening to {len(site.sources)} source(s) for {seconds:g} s, after any history that they replay.")
-    surveys = asyncio.run(_listen(site, seconds))
+    surveys, of_actuators = asyncio.run(_listen(site, seconds))
     heard = [survey for survey in surveys if survey.samples]
     findings: Findings = [(survey.source.name, finding) for survey in surveys for finding in _of_source(survey)]
     delays_s = {survey.source.name: survey.delay_s for survey in heard}
     findings += diagnosis.of_clocks(delays_s, site.supervisor.max_age_s, site.gateway.mode != "monitor")
     _print_table(("source", "address", "stations", "frames/s", "delay ms"), [_source_row(each) for each in heard])
     findings += _check_generators(site, heard) + _check_signals(site, heard) + _check_permissive(site, heard)
+    findings += of_actuators
 
     findings = list(dict.fromkeys(findings))
     faults = sum(finding.fault for _, finding in findings)
@@ -56,10 +58,13 @@ def check_live(site: Site, seconds: float) -> bool:
     return not faults
 
 
-async def _listen(site: Site, seconds: float) -> list[SourceSample]:
+async def _listen(site: Site, seconds: float) -> tuple[list[SourceSample], Findings]:
     surveys = [SourceSample(source, seconds) for source in site.sources]
-    await asyncio.gather(*(survey.run() for survey in surveys))
-    return surveys
+    async with asyncio.TaskGroup() as group:
+        inspection = group.create_task(inspect_actuators(site))
+        for survey in surveys:
+            group.create_task(survey.run())
+    return surveys, inspection.result()
 
 
 def _of_source(survey: SourceSample) -> Iterator[Diagnosis]:

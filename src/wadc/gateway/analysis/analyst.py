@@ -131,7 +131,13 @@ class Analyst:
             )
             window_s = site.estimator.window_s
             self.planner = SwingPlanner(
-                machines(site), actuations(site), setup.rate_hz, setup.nominal_hz, window_s, self._limits, settings
+                machines(site),
+                actuations(site, setup.rate_hz),
+                setup.rate_hz,
+                setup.nominal_hz,
+                window_s,
+                self._limits,
+                settings,
             )
             self.plan, self._planned_s = None, -np.inf
 

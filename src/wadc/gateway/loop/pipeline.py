@@ -40,6 +40,11 @@ class Feedback:
     delivered_at_s: np.ndarray
     permitted: bool = True
     transit_s: float = 0.0  # from sending a setpoint to its arrival
+    headroom: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))  # rows: the lowest and highest setpoints now
+
+    def __post_init__(self) -> None:
+        if not self.headroom.size:
+            self.headroom = np.outer([-np.inf, np.inf], np.ones(len(self.available)))
 
     @classmethod
     def healthy(cls, actuators: int) -> Self:
@@ -92,7 +97,7 @@ class Pipeline(Checkpointed):
         self.interlocks = Interlocks(site.supervisor)
         self.law = Law(self.names, self.actuator_names, rate_hz)
         self.supervisor = supervisor or make_supervisor(site)
-        self.output = Output(actuations(site))
+        self.output = Output(actuations(site, rate_hz))
         self.swing = SwingWatch(site.supervisor.max_saturation_s)
         self._follow = FollowWatch(actuations(site), site.supervisor.readback_tolerance_pct)
         count, self._points = len(site.actuators), len(self.sensing.places)
@@ -119,6 +124,7 @@ class Pipeline(Checkpointed):
             or self.swing.growth.check
         )
         gain = self.supervisor.update(elapsed_s, doubt, bool(self._acting))
+        self.output.headroom = feedback.headroom
         saturated = self._put_out(wishes, gain, elapsed_s, now_s + feedback.transit_s, time_s)
         # The setpoints are on their way: what follows delays nothing.
         self._gather(instant, now_s, feedback)

@@ -7,11 +7,9 @@ import re
 import tempfile
 import time
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.gateway.operator.console import NoGateway, ask
 from wadc.gateway.state.disk import check_version, replacing
 from wadc.gateway.state.folder import StateFolder, make_folders
@@ -25,16 +23,20 @@ FORMAT, VERSION = "wadc-actuator-test", 1
 # Limits and the ramp rate may change without a new test; so may the damping, which the test does not use.
 GENERATOR_KEYS = {"station", "station_idcode", "voltage", "current", "rating_mva", "rated_kv", "inertia_s"}
 GENERATOR_KEYS |= {"transient_reactance_pu", "step_up"}
+UNTESTED_REGISTERS = {"available_values", "headroom_table", "headroom_up_address", "headroom_down_address"}
 
 
 def settings(site: Site, actuator: Actuator) -> dict[str, Any]:
     """What a test vouches for. Keys at their defaults are left out, so that a later release may add some."""
     own = [generator for generator in site.generators if generator.name == actuator.generator]
     machine = own[0].model_dump(mode="json", include=GENERATOR_KEYS, exclude_defaults=True) if own else {}
-    defaults = asdict(RegisterMap())
-    registers = {f"registers.{k}": value for k, value in asdict(actuator.register_map).items() if value != defaults[k]}
+    keys = actuator.register_map.model_dump(mode="json", exclude_defaults=True, exclude=UNTESTED_REGISTERS)
+    registers = {
+        f"registers.{k}": value for k, value in keys.items() if (k, value) != ("power_unit", actuator.quantity)
+    }
     host, port, unit = actuator.device
     link = {"url": f"{host}:{port}", "unit": unit, "lag_s": actuator.lag_s, "dead_time_s": actuator.dead_time_s}
+    link |= actuator.model_dump(include={"max_write_hz"}, exclude_defaults=True)
     return link | registers | machine
 
 

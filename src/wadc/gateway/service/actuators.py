@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from wadc.actuator_bridge.link import Link
-from wadc.actuator_bridge.modbus.driver import ModbusDriver
-from wadc.actuator_bridge.modbus.permissive import PolledPermissive
 from wadc.gateway.loop.pipeline import Feedback
 from wadc.gateway.messages.status import DELAY_BOUNDS_S, Histogram
 from wadc.site import Site
+from wadc.site.links import Links
 
 log = logging.getLogger(__name__)
 
@@ -25,13 +23,11 @@ class Actuators:
     """Monitor mode opens no link, and shadow mode's links can only read."""
 
     def __init__(self, site: Site) -> None:
-        mode, contact = site.gateway.mode, site.permissive
+        mode, self._factory = site.gateway.mode, Links()
         self.loop_latency = Histogram(DELAY_BOUNDS_S)
         self.links = [
-            Link(
-                ModbusDriver(actuator.url, actuator.unit, actuator.register_map),
-                actuator.minimum,
-                actuator.maximum,
+            self._factory.to_actuator(
+                actuator,
                 read_only=mode == "shadow",
                 needs_readback=True,  # or an actuator could stop following, and nothing would trip
                 on_ack=lambda stamp_s: self.loop_latency.observe(time.time() - stamp_s),
@@ -39,9 +35,7 @@ class Actuators:
             )
             for actuator in (site.actuators if mode != "monitor" else ())
         ]
-        self.permissive: PolledPermissive | None = None
-        if contact and contact.url and mode != "monitor":
-            self.permissive = PolledPermissive(contact.url, contact.unit, contact.contact)
+        self.permissive = self._factory.to_permissive(site.permissive) if mode != "monitor" else None
         self._shadow = mode == "shadow"
         self._driven: list[int] = []
         self._known: tuple[object, ...] = ()
@@ -66,14 +60,15 @@ class Actuators:
         links = self.links
         # Shadow mode shows what control would do, also before the actuators are there.
         available = [link.available or self._shadow for link in links]
-        known = (permitted, available, [link.delivered_at_s for link in links])
+        headroom = [link.readings.lowest for link in links], [link.readings.highest for link in links]
+        known = (permitted, available, [link.delivered_at_s for link in links], headroom)
         if known != self._known and links:
             self._known = known
-            trips_s = sorted(link.round_trip_s for link in links if link.available and link.round_trip_s >= 0)
-            if trips_s:
-                self._transit_s += TRANSIT_SMOOTHING * (trips_s[len(trips_s) // 2] / 2 - self._transit_s)
-            delivered_mw = np.array([link.delivered for link in links])
-            self.feedback = Feedback(np.array(available), delivered_mw, np.array(known[2]), permitted, self._transit_s)
+            transits_s = sorted(link.transit_s for link in links if link.available and link.transit_s >= 0)
+            if transits_s:
+                self._transit_s += TRANSIT_SMOOTHING * (transits_s[len(transits_s) // 2] - self._transit_s)
+            read_back = np.array([link.delivered for link in links]), np.array(known[2])
+            self.feedback = Feedback(np.array(available), *read_back, permitted, self._transit_s, np.array(headroom))
 
     async def zero(self, timeout_s: float) -> list[bool]:
         """Whether each has acknowledged that it is at zero."""

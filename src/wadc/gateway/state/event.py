@@ -13,7 +13,7 @@ from wadc.gateway.state.arrays import load_with_header, save_arrays
 from wadc.support.checkpoint import Arrays, nest, unnest
 from wadc.support.errors import BadInput
 
-FORMAT, VERSION = "wadc-event", 1
+FORMAT, VERSION = "wadc-event", 2  # 2 added the headroom to each call
 SUFFIX = ".npz"
 STEP, IDLE, COMMAND = range(3)
 TRIP, MANUAL = "trip", "manual"
@@ -27,7 +27,7 @@ def call_type(actuators: int) -> np.dtype:
         [
             *(("kind", "u1"), ("now_s", "<f8")),
             *(("available", "?", each), ("delivered_mw", "<f8", each), ("delivered_at_s", "<f8", each)),
-            *(("permitted", "?"), ("transit_s", "<f8")),
+            *(("permitted", "?"), ("transit_s", "<f8"), ("headroom", "<f8", (2, actuators))),
             *(("mw", "<f8", each), ("enabled", "?", each)),
         ]
     )
@@ -157,7 +157,7 @@ def _take(header: dict[str, Any], arrays: Arrays) -> PipelineRecord:
         [str(name) for name in header["generators"]],
         [str(name) for name in header["actuators"]],
         unnest("checkpoint", arrays),
-        arrays["calls"],
+        _with_headroom(arrays["calls"], len(header["actuators"])),
         arrays["frames"],
         [Order(str(kind), str(text), design, float(step_s)) for kind, text, design, step_s in header["orders"]],
         [designs[str(number)] for number in range(len(designs))],
@@ -172,6 +172,16 @@ def _take(header: dict[str, Any], arrays: Arrays) -> PipelineRecord:
     _require(len(counts) == 3 and (counts[STEP], counts[COMMAND]) == (len(take.frames), len(take.orders)))
     _require(all(order.design in (None, *range(len(designs))) for order in take.orders) and 0 < take.rate_hz <= 1000)
     return take
+
+
+def _with_headroom(stored: np.ndarray, actuators: int) -> np.ndarray:
+    """In version 1 nothing but their limits held the actuators back."""
+    calls = np.zeros(len(stored), call_type(actuators))
+    old_names = [name for name in calls.dtype.names or () if name != "headroom"]
+    if stored.dtype != [(name, calls.dtype[name]) for name in old_names]:
+        return stored
+    calls[old_names], calls["headroom"] = stored, [[-np.inf], [np.inf]]
+    return calls
 
 
 def _signals(header: dict[str, Any], arrays: Arrays) -> SignalRecord:

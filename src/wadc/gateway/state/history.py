@@ -100,7 +100,7 @@ class PipelineHistory:
         segment, output, supervisor = self._segment, self.pipeline.output, self.pipeline.supervisor
         segment.calls[segment.call_count] = (
             *(kind, now_s, feedback.available, feedback.delivered, feedback.delivered_at_s),
-            *(feedback.permitted, feedback.transit_s, output.setpoints, output.enabled),
+            *(feedback.permitted, feedback.transit_s, feedback.headroom, output.setpoints, output.enabled),
         )
         segment.call_count += 1
         self._feedback = feedback

@@ -1,0 +1,24 @@
+"""How long a link waits for what."""
+
+import random
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Timing:
+    reply_s: float = 0.4  # a device that takes longer, or is busy for longer, has hung
+    retry_s: float = 0.05  # before a busy device is asked again
+    stale_s: float = 0.1  # a setpoint that waited longer for its turn is replaced by zero
+    silence_s: float = 0.3  # with no `send` for this long, the link writes zero by itself
+    readback_s: float = 0.1  # in the loop: between reads of the delivered power,
+    check_s: float = 0.5  # and of the heartbeat, the availability and the headroom
+    idle_s: float = 1.0  # out of the loop: between rounds of those reads and one zero
+    busy_s: float = 1.0  # for which a reading stands while the device is too busy to give a new one
+    blind_s: float = 2.0  # for which a readback that is needed may have no value
+    write_s: float = 0.0  # the least time between two updates,
+    heartbeat_s: float = 0.0  # and between two steps of the heartbeat
+
+    @property
+    def listen_s(self) -> float:
+        """How long a heartbeat must stand still before we take over. At random, so that of two rivals one wins."""
+        return (self.idle_s + self.heartbeat_s) * random.uniform(1.5, 2.0)
