@@ -9,7 +9,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
+from wadc.controller.review import Review
 from wadc.support.errors import BadInput
 
 FORMAT = 1
@@ -74,6 +76,7 @@ class Design:
     reason: str = ""
     made_s: float = 0.0
     absolute: tuple[str, ...] = ()  # the inputs that hold no common frequency, such as a line's power
+    review: Review | None = None
 
     def __post_init__(self) -> None:
         states, inputs, outputs = len(self.a), len(self.inputs), len(self.actuators)
@@ -125,7 +128,7 @@ class Design:
         return self if names == self.actuators else replace(self, actuators=names)
 
     def summary(self) -> dict[str, Any]:
-        """All but the matrices, for a journal or a page."""
+        """All but the matrices and the review, for a journal or a page."""
         values = {key: getattr(self, key) for key in FIRST_KEYS + ADDED_KEYS} | {
             "generators": self.actuators,
             "hash": self.digest,
@@ -134,7 +137,8 @@ class Design:
 
     def to_json(self) -> str:
         matrices = {name: getattr(self, name).tolist() for name in MATRICES}
-        return json.dumps({"format": FORMAT, **self.summary(), **matrices}, allow_nan=False)
+        review = {"review": self.review.model_dump()} if self.review else {}
+        return json.dumps({"format": FORMAT, **self.summary(), **matrices, **review}, allow_nan=False)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Design":
@@ -150,7 +154,10 @@ class Design:
         try:
             stored.setdefault("actuators", stored.get("generators"))
             keys = [*FIRST_KEYS, *MATRICES, *stored.keys() & ADDED_KEYS]
-            design = cls(**{key: _typed(key, cls.__annotations__[key], stored[key]) for key in keys})
+            review = Review.model_validate(stored["review"]) if "review" in stored else None
+            design = cls(**{key: _typed(key, cls.__annotations__[key], stored[key]) for key in keys}, review=review)
+        except ValidationError as error:
+            raise BadInput(f"the design's review is damaged: {error.errors()[0]['msg']}") from None
         except KeyError as error:
             raise BadInput(f"the design has no {error}") from None
         except (TypeError, ValueError, OverflowError) as error:

@@ -7,20 +7,16 @@ import numpy as np
 
 from wadc.controller.design import Design
 from wadc.controller.planning import PlannerSettings
-from wadc.controller.swing import hysteresis
 from wadc.controller.swing.judge import Judge
 from wadc.controller.swing.paper_design import paper_design
 from wadc.controller.swing.selection import MOST_GENERATORS, Choice, Search
+from wadc.controller.verdict import HEALTHY, NoDesign, describe
 from wadc.estimator.covariance import state_matrix
 from wadc.estimator.machines import Machine
 from wadc.estimator.swing_window import Swings
 
 MOST_NEWCOMERS = 2  # generators that a running set may gain at a time
 CLEARLY_BETTER = 0.1  # of merit, between two designs that fall short
-
-
-class NoDesign(Exception):
-    """Its text is the reason that the operator sees."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +29,8 @@ class Designer:
         """Raises NoDesign. The `incumbent` generators are kept if they can do it."""
         ensemble = judge.ensemble
         if not len(ensemble.targets):
-            raise NoDesign(hysteresis.HEALTHY)
-        wanted = hysteresis.describe(ensemble.target_poles, ensemble.limits)
+            raise NoDesign(HEALTHY)
+        wanted = describe(ensemble.target_poles, ensemble.limits)
         if not judge.path.actuations or len(judge.path.inputs) < 2:
             raise NoDesign(f"{wanted}, but no actuator is available at a generator with a good PMU")
         try:
@@ -101,6 +97,6 @@ class Designer:
 
 
 def _explained(design: Design, judge: Judge) -> Design:
-    reason = hysteresis.describe(judge.ensemble.target_poles, judge.ensemble.limits)
+    reason = describe(judge.ensemble.target_poles, judge.ensemble.limits)
     shortfall = "" if design.meets_limits else "; the limits may be out of reach, and this is the best that is safe"
     return replace(design, reason=reason + shortfall)

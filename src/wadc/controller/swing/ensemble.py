@@ -1,27 +1,20 @@
 """The estimated grid, and others that the data allows, with actuators that are stronger, weaker or later."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from wadc.controller.loop import Path
-from wadc.estimator.modes import SETTLING_TIME_CONSTANTS, Limits
+from wadc.controller.verdict import HARMLESS_SHARE
+from wadc.estimator.modes import Limits
 from wadc.estimator.swing_model import VAGUE, SwingModel, SwingModes
 
 WEAKER, STRONGER, SCATTER = 0.85, 1.3, 0.25  # an actuator's effect is only as well known as its machine's inertia
 EFFECT_ERROR = 0.15  # the same, as one standard deviation
 INERTIA_ERROR = 0.3  # the most that a site file is expected to be off
 LATER_S, EARLIER_S = 0.04, 0.02
-# What a mode that is not to be damped may lose on the worst of the grids: a share of its decay rate, and a little more.
-HARMLESS_SHARE, HARMLESS_PER_S = 0.1, 0.01
-
-
-def needed_decay(poles: np.ndarray, limits: Limits) -> np.ndarray:
-    """The decay rate, in 1/s, at which a mode of this frequency meets both limits."""
-    ratio = limits.min_damping_pct / 100
-    return np.maximum(SETTLING_TIME_CONSTANTS / limits.max_settling_s, poles.imag * ratio / math.sqrt(1 - ratio**2))
+HARMLESS_PER_S = 0.01  # what a mode may lose on the worst of the grids, besides a share of its decay rate
 
 
 def in_phase(shapes: np.ndarray, inertia_mw: np.ndarray) -> np.ndarray:

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from wadc.controller.design import Design
-from wadc.controller.swing.ensemble import EFFECT_ERROR, Ensemble, needed_decay
-from wadc.controller.swing.judge import Judge, Verdict
+from wadc.controller.swing.ensemble import EFFECT_ERROR, Ensemble
+from wadc.controller.swing.judge import Judge
 from wadc.controller.swing.selection import USUAL
+from wadc.controller.verdict import Verdict, needed_decay
 from wadc.estimator.modes import Limits, Mode
 from wadc.estimator.swing_model import VAGUE, SwingModel
 
-HEALTHY = "the grid meets both limits without control"
 SURE = 1.64  # standard deviations: the end of the 90 % interval
 LIKELY = 0.8  # a mode that clears the limits by this many is not taken on
 SAME_MODE, MOVED_MODE = 0.1, 0.3  # of frequency
@@ -98,19 +98,3 @@ def seconded(poles: np.ndarray, observed: Sequence[Mode], limits: Limits) -> boo
     """Whether the mode meter, which assumes nothing about machines, also finds one of these modes critical."""
     critical_hz = np.array([mode.frequency_hz for mode in observed if mode.is_critical(limits)])
     return bool((np.abs(critical_hz[:, None] * math.tau / poles.imag - 1) < SAME_MODE).any())
-
-
-def describe(poles: np.ndarray, limits: Limits) -> str:
-    """As in "0.57 Hz mode below 10 %"."""
-    ratios_pct = -100 * poles.real / np.abs(poles)
-    critical = -poles.real < needed_decay(poles, limits)
-    groups = {
-        f"below {limits.min_damping_pct:g} %": critical & (ratios_pct < limits.min_damping_pct),
-        f"slower to settle than {limits.max_settling_s:g} s": critical & (ratios_pct >= limits.min_damping_pct),
-        "not surely within the limits": ~critical,
-    }
-    phrases = []
-    for text, chosen in groups.items():
-        if listed := [f"{pole.imag / math.tau:.2f}" for pole in poles[chosen]]:
-            phrases.append(f"{', '.join(listed)} Hz {'modes' if len(listed) > 1 else 'mode'} {text}")
-    return "; ".join(phrases)

@@ -1,45 +1,19 @@
 """Judges a design by its exact closed-loop poles, on every grid of an ensemble."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from wadc.controller.design import Design
 from wadc.controller.loop import LinearGrid, Path, SampledGrid, acting, s_plane_poles
-from wadc.controller.swing.ensemble import HARMLESS_PER_S, HARMLESS_SHARE, Ensemble, GridVariant, in_phase, needed_decay
+from wadc.controller.swing.ensemble import HARMLESS_PER_S, Ensemble, GridVariant, in_phase
+from wadc.controller.verdict import DRIFT_PER_S, HARMLESS_SHARE, LOWEST_RAD_S, Verdict, energy_decays, needed_decay
 
 DELAY_ORDER = 3
 FAST = 2.5  # a pole that dies out this many times faster than the limits ask is no mode to speak of
-LOWEST_RAD_S, DRIFT_PER_S = 0.3, 0.08  # below this frequency a pole is no swing, and need only die out this fast
 RINGDOWN_STEP_S, LONGEST_RINGDOWN_S = 0.1, 30.0
-OUTLIER, HARM_OUTLIER = 0.25, 2.0  # the slack that one grid may lack, and the harm that it may show
 HIGHEST_RAD_S = 20.0  # above this a pole need only be as quick as one here
-
-
-@dataclass(frozen=True)
-class Verdict:
-    slack: float  # the least decay over the needed one, among the modes to damp and the law's own poles
-    harm: float  # the largest loss of decay over the harmless one
-    reach: float  # the targets' mean slack, each counted up to one
-
-    @classmethod
-    def of(cls, slacks: np.ndarray, harm: float) -> "Verdict":
-        return cls(float(slacks.min()), harm, float(np.minimum(slacks, 1).mean()))
-
-    @property
-    def safe(self) -> bool:
-        return self.harm <= 1
-
-    @property
-    def harmful(self) -> bool:
-        """Beyond what the estimate's own noise can make of a design that was safe."""
-        return self.harm > 3
-
-    @property
-    def meets_limits(self) -> bool:
-        return self.safe and self.slack >= 1
 
 
 class Judge:
@@ -52,16 +26,12 @@ class Judge:
         return Verdict.of(*self._try(self.ensemble.grids[0], design))
 
     def worst(self, design: Design, give_up_below: float = -math.inf) -> Verdict:
-        """Over all the grids. One of them may be an outlier, within bounds, for each target's slack and for harm.
-
-        It stops as soon as the design is unsafe, or has less slack than `give_up_below`.
-        """
-        seen, harms = [np.full(max(len(self.ensemble.targets), 1), np.inf)], [0.0]
+        """Over all the grids. It stops as soon as the design is unsafe, or has less slack than `give_up_below`."""
+        trials = []
         for grid in list(self._order):
             slacks, harm = self._try(grid, design)
-            seen, harms = [*seen, slacks], sorted([*harms, harm])
-            least, next_least = np.sort(seen, axis=0)[:2]
-            worst = Verdict.of(np.minimum(least + OUTLIER, next_least), max(harms[-1] / HARM_OUTLIER, harms[-2]))
+            trials.append((slacks, harm))
+            worst = Verdict.over(trials)
             if slacks.min() < give_up_below or harm > 1:
                 self._order.remove(grid)
                 self._order.insert(0, grid)  # the next design is likely to fail there too
@@ -139,8 +109,5 @@ class Judge:
         for _ in range(round(np.clip(self.ensemble.limits.max_settling_s, 4, LONGEST_RINGDOWN_S) / stride_s)):
             state = stride @ state
             energy.append(state[targets, each] ** 2 + state[imaginary[targets], each] ** 2)
-        # Once the loop has taken hold, an exponential leaves exp(−2·decay·t) of its energy for after a time t.
-        left = np.cumsum(energy[: len(energy) // 10 - 1 : -1], axis=0)[::-1] + 1e-300
-        period = np.clip(np.rint(math.tau / modes.poles[targets].imag / stride_s).astype(int), 1, len(left) // 2)
-        decays = np.log(left[0] / left[period, each]) / (2 * period * stride_s)
-        return decays / needed_decay(modes.poles[targets], self.ensemble.limits)
+        poles = modes.poles[targets]
+        return energy_decays(np.array(energy), stride_s, poles) / needed_decay(poles, self.ensemble.limits)

@@ -10,10 +10,12 @@ from wadc.controller.design import Actuation, Design
 from wadc.controller.loop import Path
 from wadc.controller.planning import Plan, PlannerSettings, Samples
 from wadc.controller.swing import hysteresis
-from wadc.controller.swing.designer import Designer, NoDesign
+from wadc.controller.swing.designer import Designer
 from wadc.controller.swing.ensemble import Ensemble
 from wadc.controller.swing.judge import Judge
 from wadc.controller.swing.open_loop import OpenLoop
+from wadc.controller.swing.reviewer import review
+from wadc.controller.verdict import HEALTHY, NoDesign, describe
 from wadc.estimator.machines import Machine
 from wadc.estimator.modes import Limits, Mode
 from wadc.estimator.swing_model import SwingModel
@@ -159,7 +161,7 @@ class SwingPlanner:
         elif not self.open_loop.settled or (self._is_young(ensemble.model) and hysteresis.seem_undamped(critical)):
             self._reason = f"{ensemble.model.seconds:.0f} s of data are too few for a design"
         elif observed is not None and not hysteresis.seconded(critical, observed, self._limits):
-            self._reason = f"{hysteresis.describe(critical, self._limits)}, but the mode meter does not confirm it"
+            self._reason = f"{describe(critical, self._limits)}, but the mode meter does not confirm it"
         else:
             return abs(now_s - self._searched_s) >= RETRY_S
         return False
@@ -169,7 +171,7 @@ class SwingPlanner:
         if len(ensemble.targets) or not self.open_loop.settled or self._is_half_blind(ensemble.model, design):
             self._needed_s = now_s
         if now_s - self._needed_s >= HEALTHY_S:
-            return self._drop(hysteresis.HEALTHY)
+            return self._drop(HEALTHY)
         if self._is_odd(ensemble, design, closed):
             self._fresh_s = now_s
             return None
@@ -184,7 +186,7 @@ class SwingPlanner:
         if (stale or not design.meets_limits) and abs(now_s - self._searched_s) >= self._settings.min_redesign_s:
             self._searched_s, self._reviewed_on_s = now_s, ensemble.model.seconds
             if better := self._designer.better_than(design, judge, stale):
-                self._adopt(now_s, better)
+                self._adopt(now_s, better, judge)
         return None
 
     def _is_odd(self, ensemble: Ensemble, design: Design, closed: np.ndarray | None) -> bool:
@@ -224,13 +226,16 @@ class SwingPlanner:
         self._searched_s = now_s if judge.path.actuations else -math.inf
         swings = self._window.swings().between(self.open_loop.changed_s)
         try:
-            self._adopt(now_s, self._designer.make(judge, swings, self._design.actuators if self._design else ()))
+            incumbent = self._design.actuators if self._design else ()
+            self._adopt(now_s, self._designer.make(judge, swings, incumbent), judge)
         except NoDesign as reason:
             self._drop(str(reason))
 
-    def _adopt(self, now_s: float, design: Design) -> None:
+    def _adopt(self, now_s: float, design: Design, judge: Judge) -> None:
+        reviewed = review(design, judge, self._window.swings().between(self.open_loop.changed_s))
         self._version, self._fresh_s = self._version + 1, now_s
-        self._design, self._reason = replace(design, version=self._version, made_s=now_s), design.reason
+        self._design = replace(design, version=self._version, made_s=now_s, review=reviewed)
+        self._reason = design.reason
 
     def _drop(self, reason: str) -> None:
         self._design, self._reason = None, reason

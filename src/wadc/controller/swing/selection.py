@@ -12,9 +12,10 @@ import numpy as np
 
 from wadc.controller.design import Design
 from wadc.controller.loop import acting
-from wadc.controller.swing.ensemble import Ensemble, needed_decay
+from wadc.controller.swing.ensemble import Ensemble
 from wadc.controller.swing.gains import Filters, Placement, noise_mw
-from wadc.controller.swing.judge import Judge, Verdict
+from wadc.controller.swing.judge import Judge
+from wadc.controller.verdict import Verdict, needed_decay
 
 BEAM = 4
 SETS_PER_SIZE = 3
