@@ -1,0 +1,73 @@
+"""The signal that moves the actuators while the grid is identified. The worker sizes it and the frame path plays it."""
+
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from wadc.support.stored import Stored
+
+MIN_PROBE_S, MAX_PROBE_S = 30, 1800
+FADE_S = 2.0
+CREST = 2.5  # the waveform's peak over its rms, at most
+LOWEST_HZ = 0.1
+LONGEST_PERIOD_S = 300.0
+POINTS_PER_CYCLE = 16  # of the highest line
+
+
+def spectrum(hertz: np.ndarray, corner_hz: float) -> np.ndarray:
+    """The probe's relative amplitude: flat over the band, and falling above it, where less need be known."""
+    return 1 / np.sqrt((1 + (LOWEST_HZ / hertz) ** 4) * (1 + (hertz / corner_hz) ** 2))
+
+
+@lru_cache(maxsize=2)
+def waveform(seed: int, count: int, period_s: float, corner_hz: float, top_hz: float) -> np.ndarray:
+    """One period of `count` independent random-phase multisines with an rms near one: [points + 1, count]."""
+    lines = round(top_hz * period_s)
+    phases = np.random.default_rng(seed).random((lines, count))
+    amplitudes = spectrum(np.arange(1, lines + 1) / period_s, corner_hz)[:, None] * np.exp(2j * np.pi * phases)
+    wave = np.fft.irfft(np.vstack([np.zeros(count), amplitudes]), POINTS_PER_CYCLE * lines, axis=0)
+    wave = np.clip(wave / wave.std(axis=0), -CREST, CREST)
+    return np.vstack([wave, wave[:1]])
+
+
+class Probe(Stored):
+    """Each actuator plays its own multisine, at an rms that glides from `sizes` to `next_sizes` over `glide_s`."""
+
+    actuators: tuple[str, ...] = Field(min_length=1)
+    start_s: float
+    end_s: float
+    seed: int = Field(ge=0)
+    period_s: float = Field(ge=MIN_PROBE_S, le=LONGEST_PERIOD_S)
+    corner_hz: float = Field(gt=0)
+    top_hz: float = Field(ge=1, le=20)
+    bounds: tuple[tuple[float, float], ...]  # each actuator's least and greatest setpoint
+    sizes: tuple[float, ...]
+    next_sizes: tuple[float, ...]
+    glide_s: tuple[float, float]  # when it begins and ends
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if not len(self.actuators) == len(self.bounds) == len(self.sizes) == len(self.next_sizes):
+            raise ValueError("each actuator needs its bounds and sizes")
+        if self.glide_s[0] >= self.glide_s[1] or not all(least <= 0 <= most for least, most in self.bounds):
+            raise ValueError("the glide must take time, and the bounds must hold zero")
+        return self
+
+    @property
+    def wave(self) -> np.ndarray:
+        return waveform(self.seed, len(self.actuators), self.period_s, self.corner_hz, self.top_hz)
+
+    def setpoints(self, time_s: float) -> np.ndarray:
+        """In the order of `actuators`, and zero outside the probe."""
+        fade = min(time_s - self.start_s, self.end_s - time_s, FADE_S) / FADE_S
+        if not fade > 0:
+            return np.zeros(len(self.actuators))
+        wave, (begins_s, ends_s) = self.wave, self.glide_s
+        point, part = divmod((time_s - self.start_s) / self.period_s % 1 * (len(wave) - 1), 1)
+        glided = min(max((time_s - begins_s) / (ends_s - begins_s), 0), 1)
+        sizes = np.dot((1 - glided, glided), (self.sizes, self.next_sizes))
+        values = fade * sizes * np.dot((1 - part, part), wave[int(point) : int(point) + 2])
+        least, most = np.array(self.bounds).T
+        return np.minimum(np.maximum(values, least), most)

@@ -1,0 +1,1 @@
+"""Designs from a model that probing has measured: any actuator, any PMUs, and no machine data."""

@@ -1,0 +1,192 @@
+"""What is asked of a law, as constraints on its weights, each with its gradient.
+
+Nearly all is asked of frequency responses, which are close to linear in the weights, where the poles are not.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from wadc.controller.probed.dynamics import s_plane, upper_eigen
+from wadc.controller.probed.filters import Filters
+from wadc.controller.probed.judge import AMPLE, Problem
+from wadc.controller.probed.loop import LevelLaw, closed_step, late_frames
+from wadc.controller.verdict import LOWEST_RAD_S, needed_decay
+
+SURE = 2.0  # standard deviations by which each constraint is to hold
+RELIED_ON = 0.85  # of the damping that the loop adds
+PEAK = 1.2  # a target's resonance, over that of a plain mode which just meets the goal
+WISH = 0.3  # of the goal: what a target gets on top, where that comes cheap
+SPILLOVER = 0.5  # of the harmless loss, that a mode may be planned to lose
+PHASE_ERROR = 0.3  # in radians, of the loop at a mode that is not a target
+# Each loop's response keeps out of this disc, which holds all points with less than 7 dB or 50° of margin.
+DISC_CENTRE, DISC_RADIUS = -2.04, 1.6
+# Harm costs more than a missed target, so a goal that is out of reach ends in a safe law.
+PEAK_WEIGHT, WISH_WEIGHT, POLE_WEIGHT, HARM_WEIGHT, BOUND_WEIGHT = 5.0, 1.5, 15.0, 6.0, 50.0
+
+
+class Strictness(NamedTuple):
+    goals: float = 1.0  # scales the targets' goals
+    spillover: float = 1.0  # scales what the other modes may lose
+
+
+class Constraints(NamedTuple):
+    """Each is met where its `lack` is zero or less. A change δK of the law's response at one point of the s-plane
+    takes Re Σ slopes·δK off that."""
+
+    lack: np.ndarray
+    basis: np.ndarray  # [constraints, weights]: the response at that point, through each weight
+    slopes: np.ndarray  # [constraints, actuators, signals]
+
+    def weighted(self, weight: float, raised: float = 0.0) -> "Constraints":
+        return self._replace(lack=weight * (self.lack + raised), slopes=weight * self.slopes)
+
+
+class Loop(NamedTuple):
+    """With the law K and the grid G, at each frequency."""
+
+    actuators: list[int]
+    law: np.ndarray
+    sensitivity: np.ndarray  # (1 − K·G)⁻¹
+    closed_law: np.ndarray  # (1 − K·G)⁻¹·K
+    closed_grid: np.ndarray  # G·(1 − K·G)⁻¹
+
+
+class Demands:
+    """For one choice of signals. `hertz` has each of the problem's modes, then a sweep across the targets, and then
+    the `wide` sweep."""
+
+    def __init__(self, problem: Problem, inputs: Sequence[str], max_gain: float) -> None:
+        self.problem, self._max_gain, model = problem, max_gain, problem.model
+        rows, columns = problem.indices(inputs, problem.path.actuators)
+        self.signals, self.grid = [model.signals[k] for k in rows], problem.grid.of(model.signals, rows, columns)
+        self.scales, self.probe_rms = np.array(model.scales)[rows], model.probe_rms[columns]
+        self.poles, errors = self.grid.poles[problem.targets], self.grid.errors[problem.targets]
+        wanted = needed_decay(self.poles, problem.limits) + SURE * errors + problem.doubts + self.poles.real
+        self.goals = np.maximum(wanted, 0) / RELIED_ON - self.poles.real
+        self.filters = Filters.around(self.poles, self.grid.top_hz, model.rate_hz)
+
+        across = self.poles.imag[:, None] + self.goals[:, None] * np.linspace(-2.5, 2.5, 16)
+        across = np.exp(np.unique(np.round(50 * np.log(across[across > 0]))) / 50)
+        self._across = len(problem.modes) + np.arange(len(across))
+        self.wide = slice(len(problem.modes) + len(across), None)
+        near_hz = np.concatenate([self.grid.poles[problem.modes].imag, across]) / math.tau
+        self.hertz = np.concatenate([near_hz, problem.hertz[problem.hertz > 0.05]])
+        self._late = late_frames(problem.path.delay_s, model.rate_hz)
+        self.basis, self.response = self._passed(self.hertz), self.grid.response(self.hertz)
+        self.ambient, self._spread = self.grid.ambient(self.hertz), self.grid.spread(near_hz[: len(problem.modes)])
+
+    def on(self, chosen: list[int], weights: np.ndarray, strictness: Strictness, exact: bool) -> Constraints:
+        """`chosen` indexes the path's actuators. With `exact`, the closed loop's poles are solved for too."""
+        loop, goals = self._loop(chosen, weights), strictness.goals * self.goals
+        peaks = self._peaks(loop, goals)
+        parts = [
+            peaks.weighted(PEAK_WEIGHT),
+            peaks.weighted(WISH_WEIGHT, WISH),
+            self._spillover(loop, strictness.spillover).weighted(HARM_WEIGHT),
+            self._margins(loop).weighted(BOUND_WEIGHT),
+            self._gains(loop).weighted(BOUND_WEIGHT),
+        ]
+        if exact:
+            poles = self._slow_poles(chosen, weights, goals)
+            parts += [poles.weighted(POLE_WEIGHT), poles.weighted(2 * WISH_WEIGHT, WISH)]
+        return Constraints(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+    def shortfall(self, chosen: list[int], weights: np.ndarray) -> float:
+        """The share of its goal that the worst target lacks, by its resonance."""
+        return float(self._peaks(self._loop(chosen, weights), self.goals).lack.max(initial=0))
+
+    def _passed(self, hertz: np.ndarray) -> np.ndarray:
+        """[frequencies, weights]: the response through each weight, with the path's delay."""
+        filters, rate_hz = self.filters, self.problem.model.rate_hz
+        response = LevelLaw(filters.a, filters.b, filters.c).response(hertz, rate_hz)[:, 0]
+        return response * np.exp(-1j * math.tau * hertz * self._late / rate_hz)[:, None]
+
+    def _loop(self, chosen: list[int], weights: np.ndarray) -> Loop:
+        law, response = np.tensordot(self.basis, weights, (1, 1)), self.response[..., chosen]
+        sensitivity = np.linalg.inv(np.eye(len(chosen)) - law @ response)
+        return Loop(chosen, law, sensitivity, sensitivity @ law, response @ sensitivity)
+
+    def _peaks(self, loop: Loop, goals: np.ndarray) -> Constraints:
+        """A mode that decays at the rate η has a resonance of height 1/η. So the singular values of the closed loop's
+        response among the targets' coordinates bound how slowly any swing in them dies out."""
+        at, targets = self._across, self.problem.targets
+        shapes, drives = self.grid.shapes[:, targets], self.grid.drives[targets][:, loop.actuators]
+        seen = np.linalg.norm(shapes / self.scales[:, None], axis=0)
+        balance = np.sqrt(seen / np.linalg.norm(drives * self.probe_rms[loop.actuators], axis=1))
+        resonances = np.sqrt(goals / PEAK) / (1j * math.tau * self.hertz[at, None] - self.poles)
+        outward, inward = (resonances * balance)[..., None] * drives, shapes * (resonances / balance)[:, None]
+        opened = (np.sqrt(goals / PEAK) * resonances)[..., None] * np.eye(len(goals))
+        u, heights, vh = np.linalg.svd(opened + outward @ loop.closed_law[at] @ inward)
+        left = -u.conj().mT @ outward @ loop.sensitivity[at] / heights[..., None] ** 2
+        right = ((inward + loop.closed_grid[at] @ loop.law[at] @ inward) @ vh.conj().mT).mT
+        high = np.nonzero(heights > 0.6)
+        return Constraints(1 - 1 / heights[high], self.basis[at[high[0]]], _outer(left[high], right[high]))
+
+    def _slow_poles(self, chosen: list[int], weights: np.ndarray, goals: np.ndarray) -> Constraints:
+        """The targets' and the law's own. One that nearly cancels a zero hardly shows in any response."""
+        problem, grid, order = self.problem, self.grid, self.grid.order
+        law = self.filters.law(weights).thinned(problem.model.frames, self._late)
+        step = closed_step(grid, law._replace(c=np.eye(len(self.probe_rms))[:, chosen] @ law.c))
+        roots, left, right = upper_eigen(step)
+        closed = s_plane(roots, grid.step_s)
+        nearest = np.abs(closed.imag[:, None] - self.poles.imag).argmin(axis=1)
+        goals = goals[nearest] * np.minimum(closed.imag / self.poles.imag[nearest], 1)
+        slow = (-closed.real < 1.6 * goals) & (closed.imag > LOWEST_RAD_S) & (closed.imag < math.tau * grid.top_hz)
+        slow[problem.matched(grid.poles[problem.modes], closed)[len(self.poles) :]] = False
+        left, right, goals = (
+            left[slow] / (grid.step_s * roots[slow] * goals[slow])[:, None],
+            right[:, slow],
+            goals[slow],
+        )
+        driven = left[:, :order] @ grid.b[:, chosen] + left[:, order:] @ law.b @ grid.d[:, chosen]
+        seen = grid.c @ right[:order] + grid.d[:, chosen] @ law.c @ right[order:]
+        basis = self._passed(closed[slow] / (1j * math.tau))
+        return Constraints(1 + closed[slow].real / goals, basis, -_outer(driven, seen.T))
+
+    def _spillover(self, loop: Loop, share: float) -> Constraints:
+        """How far each other mode moves to the right, with the doubt of that, against what it may lose."""
+        problem, grid, at = self.problem, self.grid, np.arange(len(self.poles), len(self.problem.modes))
+        others, harmless = problem.modes[at], problem.harmless[at]
+        decays = np.abs(grid.poles[others].real) + 1e-6
+        drives, shapes = grid.drives[others][:, None, loop.actuators], grid.shapes[:, others].T[..., None]
+        returned = (drives @ loop.closed_law[at] @ shapes)[:, 0, 0]
+        own = 1 + returned / decays  # takes the mode's own resonance out of the loop
+        shifts, turned = returned / own, 1 + PHASE_ERROR * np.exp(-1j * np.angle(returned / own))
+        left = -(drives @ loop.sensitivity[at])[:, 0] * (turned / own**2)[:, None]
+        right = (shapes + loop.closed_grid[at] @ loop.law[at] @ shapes)[..., 0]
+
+        spread = self._spread[at][:, loop.actuators][..., loop.actuators]
+        pull = (self.ambient[at] @ loop.law[at].conj().mT @ spread.mT).mT
+        error = np.sqrt(np.abs(np.sum(loop.law[at] * pull, axis=(1, 2))) / 2) + 1e-12  # of the loop's response
+        spare = decays - AMPLE * needed_decay(grid.poles[others], problem.limits) - SURE * grid.errors[others]
+        lack = (shifts * turned).real + SURE * decays * error - share * np.maximum(SPILLOVER * harmless, spare)
+        slopes = _outer(left, right) - (SURE * decays / (2 * error))[:, None, None] * pull
+        return Constraints(lack / harmless, self.basis[at], slopes / harmless[:, None, None])
+
+    def _margins(self, loop: Loop) -> Constraints:
+        own = np.einsum("faa->fa", loop.sensitivity)
+        away = 1 / own - 1 - DISC_CENTRE
+        at, k = np.nonzero(np.abs(away) < DISC_RADIUS + 0.15)
+        outward = -np.exp(-1j * np.angle(away[at, k])) / own[at, k] ** 2
+        slopes = _outer(outward[:, None] * loop.sensitivity[at, k], loop.closed_grid[at, :, k])
+        return Constraints(DISC_RADIUS - np.abs(away[at, k]), self.basis[at], slopes)
+
+    def _gains(self, loop: Loop) -> Constraints:
+        """Each actuator's setpoint in each target's swing, against what the site allows for a hertz of that swing."""
+        problem, hertz = self.problem, self.poles.imag / math.tau
+        rates = [each.is_rate for each in problem.model.signals]
+        swings_hz = np.abs(problem.grid.shapes[rates][:, problem.targets]).max(axis=0, initial=0) * hertz
+        shapes = self.grid.shapes[:, problem.targets].T / np.where(swings_hz > 0, swings_hz, np.inf)[:, None]
+        amplitudes = np.array([[problem.path.actuations[k].amplitude(each) for k in loop.actuators] for each in hertz])
+        gains = (loop.law[: len(hertz)] @ shapes[..., None])[..., 0] / (self._max_gain * amplitudes)
+        at, k = np.nonzero(np.abs(gains) > 0.3)
+        inward = -np.exp(-1j * np.angle(gains[at, k])) / (self._max_gain * amplitudes[at, k])
+        slopes = _outer(inward[:, None] * np.eye(len(loop.actuators))[k], shapes[at])
+        return Constraints(np.abs(gains[at, k]) - 1, self.basis[at], slopes)
+
+
+def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return left[:, :, None] * right[:, None]

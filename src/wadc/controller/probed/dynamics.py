@@ -1,0 +1,161 @@
+"""A sampled linear grid, from setpoints to signals, with its noise and with how well it is known."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from wadc.controller.probed.window import Signal, about_mean
+
+FASTEST_ROOT = 1e-4
+MOST_DAMPING = 0.3  # a pole with more is no mode to speak of
+VAGUE = 0.04  # the error of a damping ratio, beyond which its pole may be spurious
+MODEL_END = 0.4  # of the sampling rate
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """[x⁺; y] = system·[x; u] + noise_root·w, with w white and of unit variance.
+
+    The error of `system` is noise_root·N·spread_root, with N a matrix of independent standard normals.
+    """
+
+    step_s: float
+    order: int
+    system: np.ndarray
+    noise_root: np.ndarray
+    spread_root: np.ndarray
+
+    @property
+    def a(self) -> np.ndarray:
+        return self.system[: self.order, : self.order]
+
+    @property
+    def b(self) -> np.ndarray:
+        return self.system[: self.order, self.order :]
+
+    @property
+    def c(self) -> np.ndarray:
+        return self.system[self.order :, : self.order]
+
+    @property
+    def d(self) -> np.ndarray:
+        return self.system[self.order :, self.order :]
+
+    @property
+    def top_hz(self) -> float:
+        """Where the model ends."""
+        return MODEL_END / self.step_s
+
+    @cached_property
+    def eigen(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Roots, left vectors as rows and right vectors as columns. Of a conjugate pair only the upper is given."""
+        return upper_eigen(self.a)
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        return s_plane(self.eigen[0], self.step_s)
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The standard deviation of each pole's real part, in 1/s."""
+        roots, left, right = self.eigen
+        stirred = np.linalg.norm(left @ self.noise_root[: self.order], axis=1)
+        confounded = np.linalg.norm(self.spread_root[:, : self.order] @ right, axis=0)
+        return stirred * confounded / (math.sqrt(2) * self.step_s * np.maximum(np.abs(roots), FASTEST_ROOT))
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Of each pole's coordinate, under ambient noise."""
+        roots, left, _ = self.eigen
+        stirred = np.linalg.norm(left @ self.noise_root[: self.order], axis=1) ** 2
+        return stirred / np.maximum(1 - np.abs(roots) ** 2, 2 * self.step_s * self.errors)
+
+    @cached_property
+    def swinging(self) -> np.ndarray:
+        """The poles that are modes of oscillation, as indices in order of frequency."""
+        poles = self.poles
+        inside = (poles.imag > 0) & (poles.imag < math.tau * self.top_hz)
+        found = np.flatnonzero(inside & (-poles.real < MOST_DAMPING * np.abs(poles)))
+        return found[np.argsort(poles.imag[found])]
+
+    @cached_property
+    def clear(self) -> np.ndarray:
+        """Those of `swinging` that are known well enough to act on."""
+        return self.swinging[self.errors[self.swinging] < VAGUE * np.abs(self.poles[self.swinging])]
+
+    @cached_property
+    def shapes(self) -> np.ndarray:
+        """[signals, poles]"""
+        return self.c @ self.eigen[2]
+
+    @cached_property
+    def drives(self) -> np.ndarray:
+        """[poles, actuators]. Near a pole, signals over setpoints are shape·drive/(s − pole)."""
+        roots, left, _ = self.eigen
+        return left @ self.b / (self.step_s * np.where(roots == 0, 1, roots))[:, None]
+
+    def response(self, hertz: np.ndarray) -> np.ndarray:
+        """[frequencies, signals, actuators]"""
+        return self._through(hertz, self.shapes, self.b) + self.d
+
+    def ambient(self, hertz: np.ndarray) -> np.ndarray:
+        """The signals' one-sided spectral density with no setpoints: [frequencies, signals, signals]."""
+        root = self._through(hertz, self.shapes, self.noise_root[: self.order]) + self.noise_root[self.order :]
+        return 2 * self.step_s * root @ root.conj().mT
+
+    def spread(self, hertz: np.ndarray) -> np.ndarray:
+        """[frequencies, actuators, actuators]. The covariance of the response's error is `ambient` ⊗ this."""
+        seen = self.spread_root[:, : self.order] @ self.eigen[2]
+        root = self._through(hertz, seen, self.b) + self.spread_root[:, self.order :]
+        return root.mT @ root.conj() / (2 * self.step_s)
+
+    def of(self, signals: Sequence[Signal], rows: Sequence[int], actuators: Sequence[int]) -> "Dynamics":
+        """With only these of its `signals`, taken about their own mean, and only these actuators."""
+        outputs = about_mean([signals[k] for k in rows]) @ np.eye(len(signals))[list(rows)]
+        kept = linalg.block_diag(np.eye(self.order), outputs)
+        columns = [*range(self.order), *(self.order + k for k in actuators)]
+        system, spread_root = kept @ self.system[:, columns], self.spread_root[:, columns]
+        return replace(self, system=system, noise_root=kept @ self.noise_root, spread_root=spread_root)
+
+    def moved(self, modes: np.ndarray, poles: np.ndarray) -> "Dynamics":
+        """With these modes at other poles, and their shapes and drives as they were."""
+        roots, left, right = self.eigen
+        ratios, system = np.exp(poles * self.step_s) / roots[modes], self.system.copy()
+        system[: self.order] += 2 * (right[:, modes] * (ratios - 1) @ left[modes] @ system[: self.order]).real
+        return replace(self, system=system)
+
+    def draws(self, pairs: int, random: np.random.Generator) -> list["Dynamics"]:
+        """Other grids that the data allows, in pairs that err in opposite ways."""
+        size = (pairs, self.noise_root.shape[1], len(self.spread_root))
+        errors = self.noise_root @ random.standard_normal(size) @ self.spread_root
+        return [replace(self, system=self.system + sign * error) for error in errors for sign in (1, -1)]
+
+    def _through(self, hertz: np.ndarray, shapes: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        roots, left, _ = self.eigen
+        shift, paired, driven = np.exp(1j * math.tau * hertz * self.step_s)[:, None], roots.imag > 0, left @ inputs
+        shapes, driven = np.hstack([shapes, shapes[:, paired].conj()]), np.vstack([driven, driven[paired].conj()])
+        resonances = 1 / (shift - np.concatenate([roots, roots[paired].conj()]))
+        through = (shapes * resonances[:, None]).reshape(-1, len(driven)) @ driven
+        return through.reshape(len(hertz), len(shapes), -1)
+
+
+def upper_eigen(step: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    roots, right = np.linalg.eig(step)
+    upper = roots.imag >= 0
+    return roots[upper].astype(complex), np.linalg.inv(right)[upper], right[:, upper]
+
+
+def s_plane(roots: np.ndarray, step_s: float) -> np.ndarray:
+    return (np.log(np.maximum(np.abs(roots), FASTEST_ROOT)) + 1j * np.abs(np.angle(roots))) / step_s
+
+
+def simulate(step: np.ndarray, drive: np.ndarray) -> np.ndarray:
+    """The states of x⁺ = step·x + drive, from rest. `drive` is [samples, states] or [samples, states, cases]."""
+    states = np.zeros_like(drive)
+    for k in range(1, len(drive)):
+        states[k] = step @ states[k - 1] + drive[k - 1]
+    return states

@@ -1,0 +1,151 @@
+"""Judges a design by its closed-loop poles and margins, on the probed model and on others that the data allows."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from wadc.controller.design import Design
+from wadc.controller.loop import Path
+from wadc.controller.probed.dynamics import Dynamics, s_plane
+from wadc.controller.probed.loop import LevelLaw, closed_step, late_frames, ringdown_decays
+from wadc.controller.probed.model import ProbedModel
+from wadc.controller.probed.window import washout
+from wadc.controller.review import ModeChange, Review, frequencies_hz
+from wadc.controller.verdict import DRIFT_PER_S, HARMLESS_SHARE, LOWEST_RAD_S, Verdict, needed_decay
+from wadc.estimator.modes import Limits
+
+# Each grid's gain, and how much later its setpoints arrive. The estimate itself comes first.
+VARIANTS = ((1, 0), (0.85, 0), (1.15, 0.02), (0.9, -0.02), (1.2, 0), (0.9, 0.02), (1.1, -0.02), (1, 0.03), (1, 0))
+HARMLESS_PER_S = 0.002
+AMPLE = 1.15  # a mode that keeps this much of the needed decay has come to no harm, whatever it lost
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`grid` is the model as it is now. `targets` index its poles that are to meet the limits."""
+
+    model: ProbedModel
+    grid: Dynamics
+    targets: np.ndarray
+    doubts: np.ndarray  # of each target's decay, in 1/s: what tracking has added to the model's own error
+    limits: Limits
+    path: Path
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """The poles that are followed into the closed loop: the targets, and then the other oscillations."""
+        swinging = self.grid.swinging
+        others = swinging[(self.grid.poles[swinging].imag >= LOWEST_RAD_S) & ~np.isin(swinging, self.targets)]
+        return np.concatenate([self.targets, others]).astype(int)
+
+    @cached_property
+    def harmless(self) -> np.ndarray:
+        """The decay that each of `modes` may lose. One that may be spurious may lose more."""
+        decays = np.abs(self.grid.poles[self.modes].real)
+        clear = np.isin(self.modes, [*self.grid.clear, *self.targets])
+        return np.where(clear, HARMLESS_SHARE * decays + HARMLESS_PER_S, np.maximum(decays, 0.2) / 2)
+
+    @cached_property
+    def hertz(self) -> np.ndarray:
+        return frequencies_hz(self.grid.poles[self.grid.swinging], 0.499 / self.grid.step_s)
+
+    def matched(self, opened: np.ndarray, closed: np.ndarray) -> np.ndarray:
+        """Which of the `closed` poles each of `modes`, at `opened`, has become."""
+        apart = opened[:, None] - closed
+        across = np.where(np.arange(len(opened)) < len(self.targets), 0.1, 1)  # the targets are meant to move left
+        return linear_sum_assignment(across[:, None] * apart.real**2 + apart.imag**2)[1]
+
+    def indices(self, inputs: Sequence[str], actuators: Sequence[str]) -> tuple[list[int], list[int]]:
+        names = [signal.name for signal in self.model.signals]
+        return [names.index(name) for name in inputs], [self.model.actuators.index(name) for name in actuators]
+
+
+class Judge:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def nominal(self, design: Design) -> Verdict:
+        return Verdict.of(*self._try(self.problem.grid, design))
+
+    def worst(self, design: Design) -> Verdict:
+        return Verdict.over([self._try(grid, design, *each) for grid, each in zip(self._grids, VARIANTS, strict=True)])
+
+    def moved_poles(self, design: Design) -> np.ndarray:
+        """Where the design puts each of the problem's modes."""
+        problem, closed = self.problem, self._poles(self._step(self.problem.grid, design))
+        return closed[problem.matched(problem.grid.poles[problem.modes], closed)]
+
+    def review(self, design: Design) -> Review:
+        problem, hertz = self.problem, self.problem.hertz
+        grid = problem.grid.of(problem.model.signals, *problem.indices(design.inputs, design.actuators))
+        delay = np.exp(-1j * math.tau * hertz * late_frames(problem.path.delay_s, design.rate_hz) / design.rate_hz)
+        moves = enumerate(zip(grid.poles[problem.modes], self.moved_poles(design), strict=True))
+        shown = [*problem.grid.clear, *problem.targets]
+        units = {each.name: each.unit for each in problem.path.actuations}
+        return Review.of(
+            (ModeChange.of(*poles, k < len(problem.targets)) for k, poles in moves if problem.modes[k] in shown),
+            {name: units[name] for name in design.actuators},
+            hertz,
+            self._level_law(design).response(hertz, design.rate_hz),
+            grid.response(hertz) * delay[:, None, None],
+            grid.ambient(hertz) / np.abs(washout(hertz, grid.step_s))[:, None, None] ** 2,
+        )
+
+    @cached_property
+    def _grids(self) -> list[Dynamics]:
+        """The seed is fixed, so that the same data gives the same design."""
+        return [self.problem.grid, *self.problem.grid.draws(len(VARIANTS) // 2, np.random.default_rng(0))]
+
+    def _level_law(self, design: Design) -> LevelLaw:
+        rates = {signal.name for signal in self.problem.model.signals if signal.is_rate}
+        of_angles = design.rate_hz * (design.b - np.linalg.solve(design.a, design.b))
+        return LevelLaw(design.a, np.where([name in rates for name in design.inputs], of_angles, design.b), design.c)
+
+    def _step(self, grid: Dynamics, design: Design, gain: float = 1, later_s: float = 0) -> np.ndarray:
+        model, law = self.problem.model, self._level_law(design)
+        rows, columns = self.problem.indices(design.inputs, design.actuators)
+        b, c = law.b @ np.eye(len(model.signals))[rows], gain * np.eye(len(model.actuators))[:, columns] @ law.c
+        late = late_frames(self.problem.path.delay_s + later_s, model.rate_hz)
+        return closed_step(grid, LevelLaw(law.a, b, c).thinned(model.frames, late))
+
+    def _poles(self, step: np.ndarray) -> np.ndarray:
+        roots = np.linalg.eigvals(step)
+        return s_plane(roots[roots.imag >= 0], self.problem.grid.step_s)
+
+    def _try(self, grid: Dynamics, design: Design, gain: float = 1, later_s: float = 0) -> tuple[np.ndarray, float]:
+        """Each target's slack on one grid, and the harm."""
+        problem, count = self.problem, len(self.problem.targets)
+        own = linear_sum_assignment(np.abs(problem.grid.poles[problem.modes, None] - grid.poles) ** 2)[1]
+        step = self._step(grid, design, gain, later_s)
+        opened, closed = grid.poles[own], self._poles(step)
+        after = problem.matched(opened, closed)
+        decays, needed = -closed.real, needed_decay(closed, problem.limits)
+        ample = AMPLE * needed[after] - decays[after] + problem.harmless
+        losses = np.minimum(-opened.real - decays[after], ample) / problem.harmless
+
+        # The rest are the law's own poles and the grid's well-damped ones. None may become a weak mode or a drift.
+        rest, unmatched = np.delete(closed, after), np.delete(grid.poles, own)
+        swings, drifts = rest[rest.imag >= LOWEST_RAD_S], -rest[rest.imag < LOWEST_RAD_S].real
+        weakest = np.min(
+            _ratios(unmatched[unmatched.imag >= LOWEST_RAD_S]), initial=problem.limits.min_damping_pct / 100
+        )
+        slowest = np.min(-unmatched[unmatched.imag < LOWEST_RAD_S].real, initial=DRIFT_PER_S)
+        weakened = (weakest - _ratios(swings)) / (HARMLESS_SHARE * max(abs(weakest), 0.05))
+        harm = np.concatenate([losses, weakened, (slowest - drifts) / (DRIFT_PER_S / 2)]).max(initial=0)
+
+        if not count:
+            return np.full(1, np.inf), float(harm)
+        slowest_decays = np.minimum(decays[after[:count]], ringdown_decays(grid, step, own[:count]))
+        slacks = (slowest_decays - problem.doubts) / needed[after[:count]]
+        near = swings[swings.imag < math.tau * problem.limits.band_hz[1]]
+        nearest = np.abs(near.imag[:, None] - opened[:count].imag).argmin(axis=1)
+        np.minimum.at(slacks, nearest, -near.real / needed_decay(near, problem.limits))
+        return slacks, float(harm)
+
+
+def _ratios(poles: np.ndarray) -> np.ndarray:
+    return -poles.real / np.abs(poles)

@@ -1,0 +1,133 @@
+"""The recent signals and setpoints, averaged down to the rate of the model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+from scipy.signal import lfilter
+
+from wadc.support.checkpoint import Arrays
+from wadc.support.errors import BadInput
+
+MODEL_HZ = 7.5
+SAMPLES_PER_CYCLE = 6  # at the top of the band, at least
+WASHOUT_HZ = 0.05
+PRESENT = 0.6  # of a sample's frames, below which it is lost
+SETTLE_S = 2.0  # after a gap, across which an angle's change is unknown
+
+
+class Signal(NamedTuple):
+    name: str
+    unit: str = "rad/s"
+    relative: bool = True  # it holds the grid's common frequency
+
+    @property
+    def is_rate(self) -> bool:
+        """Such a signal is modelled as the angle that it is the rate of."""
+        return self.unit == "rad/s"
+
+
+def frames_per_sample(rate_hz: float, top_hz: float) -> int:
+    return max(min(round(rate_hz / MODEL_HZ), int(rate_hz / (SAMPLES_PER_CYCLE * top_hz))), 1)
+
+
+def washout(hertz: np.ndarray, step_s: float) -> np.ndarray:
+    """The response of the filter that every column of a Series has been through."""
+    back = np.exp(-1j * math.tau * hertz * step_s)
+    return (1 - back) / (1 - math.exp(-math.tau * WASHOUT_HZ * step_s) * back)
+
+
+def about_mean(signals: Sequence[Signal]) -> np.ndarray:
+    """The projection that takes the common frequency out."""
+    relative = np.array([signal.relative for signal in signals], dtype=float)
+    return np.eye(len(signals)) - np.outer(relative, relative) / max(relative.sum(), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Signals, with rates as angles about their mean, and setpoints: both washed out, a row for each sample."""
+
+    step_s: float
+    times_s: np.ndarray
+    signals: np.ndarray
+    setpoints: np.ndarray
+    good: np.ndarray
+    moved: np.ndarray  # for each actuator, whether its setpoint was other than zero
+
+    def of(self, actuators: Sequence[int]) -> "Series":
+        return replace(self, setpoints=self.setpoints[:, actuators], moved=self.moved[:, actuators])
+
+
+class Window:
+    def __init__(self, signals: Sequence[Signal], actuators: int, rate_hz: float, frames: int, seconds: float) -> None:
+        self.signals, self.rate_hz, self.frames, self.seconds = tuple(signals), rate_hz, frames, seconds
+        self.step_s = frames / rate_hz
+        self._is_rate = np.array([signal.is_rate for signal in signals] + [False] * actuators)
+        # A triangle over a rate is the change of its angle's mean, so all columns are averaged alike.
+        box = np.full(frames, 1 / frames)
+        self._kernels = np.where(self._is_rate[:, None], np.convolve(box, box), np.pad(box, (frames - 1, 0)))
+        self._rows = self._pending = np.zeros((0, len(self._is_rate)))
+        self._next_s = -math.inf  # of the frame that is due
+
+    def push(self, start_s: float, signals: np.ndarray, setpoints: np.ndarray) -> None:
+        frames, gap_s = np.hstack([signals, setpoints]), start_s - self._next_s
+        if not -0.5 / self.rate_hz < gap_s < self.seconds:
+            self._rows, self._pending, gap_s = self._rows[:0], self._pending[:0], 0.0
+        lost = np.full((round(gap_s * self.rate_hz), frames.shape[1]), np.nan)
+        self._pending, self._next_s = np.vstack([self._pending, lost, frames]), start_s + len(frames) / self.rate_hz
+        if len(self._pending) >= 2 * self.rate_hz:
+            self._average()
+
+    def times_s(self) -> np.ndarray:
+        self._average()
+        end_s = self._next_s - (len(self._pending) - self.frames + 2) / self.rate_hz
+        return end_s - self.step_s * np.arange(len(self._rows))[::-1]
+
+    def present(self, since_s: float) -> np.ndarray:
+        """[samples, signals]: whether each has a value."""
+        recent = self.times_s() >= since_s
+        return np.isfinite(self._rows[recent, : len(self.signals)])
+
+    def series(self, signals: Sequence[Signal], since_s: float = -math.inf) -> Series:
+        times_s, count = self.times_s(), len(signals)
+        columns = [*map(self.signals.index, signals), *range(len(self.signals), len(self._is_rate))]
+        rows, is_rate = self._rows[times_s >= since_s][:, columns], self._is_rate[columns]
+        changes = np.where(is_rate, rows * self.step_s, np.diff(rows, axis=0, prepend=rows[:1]))
+        lost = np.asarray(~np.isfinite(changes).all(axis=1))
+        changes[lost], lost[:1] = 0.0, True
+        changes[:, :count] = changes[:, :count] @ about_mean(signals)
+        levels = lfilter([1], [1, -math.exp(-math.tau * WASHOUT_HZ * self.step_s)], changes, axis=0)
+        good = ~lately(lost, round(SETTLE_S / self.step_s))
+        moved = np.abs(rows[:, count:]) > 1e-9
+        return Series(self.step_s, times_s[times_s >= since_s], levels[:, :count], levels[:, count:], good, moved)
+
+    def snapshot(self) -> Arrays:
+        return {"rows": self._rows, "pending": self._pending, "next_s": np.array(self._next_s), "of": self._layout()}
+
+    def restore(self, stored: Arrays) -> None:
+        if stored["of"] != self._layout():
+            raise BadInput("the stored window is of other signals or actuators, or has another rate")
+        self._rows, self._pending, self._next_s = stored["rows"], stored["pending"], float(stored["next_s"])
+
+    def _layout(self) -> np.ndarray:
+        return np.array(repr(([tuple(each) for each in self.signals], len(self._is_rate), round(self.step_s, 6))))
+
+    def _average(self) -> None:
+        span = 2 * self.frames - 1
+        if len(self._pending) < span:
+            return
+        spans = sliding_window_view(self._pending, span, axis=0)[:: self.frames]
+        weights = self._kernels * np.isfinite(spans)
+        present = weights.sum(axis=2)
+        rows = np.sum(weights * np.where(weights > 0, spans, 0), axis=2) / np.where(present < PRESENT, np.nan, present)
+        self._rows = np.vstack([self._rows, rows])[-round(self.seconds / self.step_s) :]
+        self._pending = self._pending[len(rows) * self.frames :]
+
+
+def lately(flags: np.ndarray, samples: int) -> np.ndarray:
+    """Whether a flag is set in this row or in one of the `samples` before it."""
+    return ndimage.maximum_filter1d(flags, samples + 1, axis=0, mode="constant", origin=samples // 2)
