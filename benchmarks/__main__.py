@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SPEED = ("decode", "latency", "scale", "bridge", "mode_meter", "selection", "design", "recordings", "startup")
+SPEED = ("decode", "latency", "scale", "bridge", "mode_meter", "selection", "design", "recordings", "scan", "startup")
 
 
 def processor() -> str:

@@ -20,6 +20,20 @@ start = time.process_time()
 pandas.read_csv(sys.argv[1], skiprows=[1, 2, 3])
 print(time.process_time() - start)
 """
+# What the time goes to. The rest of it is the mode meter's.
+PARTS = {
+    "starting Python, NumPy, SciPy and numba": """
+import time, wadc.cli.modes, wadc.recordings.job
+print(time.process_time())
+""",
+    "reading the file": """
+import sys, time, pathlib
+from wadc.recordings.formats.recording import Options, open_recording
+start = time.process_time()
+with open_recording([pathlib.Path(sys.argv[1])], Options()):
+    print(time.process_time() - start)
+""",
+}
 
 
 class Run(NamedTuple):
@@ -93,8 +107,11 @@ def main() -> None:
         call_s, peer = min(float(peer.output) for peer in peers), min(peers)
         work = f"`wadc modes`, 1 h of 100 signals ({hour.stat().st_size / 1e6:.0f} MB)"
         took = f"{ours.seconds:.1f} s"
-        row(work, took, f"`pandas.read_csv`, the call alone: {call_s:.2f} s", ours.seconds / call_s, "within 5")
+        row(work, took, f"`pandas.read_csv`, the call alone: {call_s:.2f} s", ours.seconds / call_s, "within 3")
         row("the same", took, f"a script that only calls it: {peer.seconds:.2f} s", ours.seconds / peer.seconds, "")
+        for part, script in PARTS.items():
+            part_s = min(float(run("-c", script, hour).output) for _ in range(options.runs))
+            row(f"of that, {part}", f"{part_s:.2f} s", "the call of `pandas.read_csv`", part_s / call_s, "")
         if options.hours > 1:
             large, work = modes(long), f"`wadc modes`, {options.hours} h"
             row(

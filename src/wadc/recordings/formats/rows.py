@@ -61,23 +61,24 @@ class RowParser:
 
     def parse(self, block: str) -> RowBlock:
         """Takes the file's blocks of whole lines in turn, from the first line of data."""
-        lines = block.split("\n")[:-1]
-        first, self._next_line = self._next_line, self._next_line + len(lines)
-        if self.header.separator is None:
-            block = "\n".join(" ".join(line.split()) for line in lines)
-        if (parsed := self._plain_rows(block, first + np.arange(len(lines)))) is not None:
+        plain = block if self.header.separator else "\n".join(" ".join(line.split()) for line in block.split("\n"))
+        text = plain.encode(errors="replace")
+        first = self._next_line
+        self._next_line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+        if (parsed := self._plain_rows(text, np.arange(first, self._next_line))) is not None:
             return parsed
+        lines = block.split("\n")
         rows = {first + k: row for k, line in enumerate(lines) if (row := self._row(line, first + k))}
         columns = [[row[k] for row in rows.values()] for k in range(len(self.header.names))]
         numbers = np.empty((len(rows), len(self.number_columns)))
         return self._judged(np.array(list(rows), int), numbers, dict(enumerate(columns)))
 
-    def _plain_rows(self, block: str, line_numbers: np.ndarray) -> RowBlock | None:
+    def _plain_rows(self, text: bytes, line_numbers: np.ndarray) -> RowBlock | None:
         """Nothing if some line is no plain row of the table."""
         names = [str(k) for k in range(len(self.header.names))]
         floats = [names[k] for k in self.number_columns if k not in self._as_text]
         types = dict.fromkeys(floats, pa.float64()) | {names[k]: pa.string() for k in self._as_text}
-        text, mark = block.encode(errors="replace"), self._mark or "."
+        mark = self._mark or "."
         try:
             table = csv.read_csv(
                 pa.py_buffer(text),

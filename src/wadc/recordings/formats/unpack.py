@@ -78,7 +78,9 @@ class Lines:
 
     def __iter__(self) -> Iterator[str]:
         for text in self._blocks:
-            text = self.unended + text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
+            for padding in filter(text.__contains__, "\0\x1a\ufeff"):  # looking is far quicker than replacing
+                text = text.replace(padding, "")
+            text = self.unended + text
             end = text.rfind("\n") + 1
             self.unended = text[end:]
             if len(self.unended) > MAX_LINE_CHARACTERS:
