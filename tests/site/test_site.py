@@ -104,3 +104,11 @@ def test_no_key_takes_a_number_that_is_too_large_or_small_to_compute_with(tmp_pa
     for found in re.finditer(r"(?m)^\w+ = \[?(?:[\d.]+, )?([\d.]+)", text):
         with pytest.raises(BadInput):
             load(tmp_path, text[: found.start(1)] + number + text[found.end(1) :])
+
+
+@pytest.mark.parametrize(
+    "line", ["a." * 40_000 + "a = 1", "name" + '."a"' * 2000 + " = 1", "version = 0x" + "f" * 5000], ids=len
+)
+def test_outlandish_keys_and_numbers_are_refused_unparsed(tmp_path, line):
+    with pytest.raises(BadInput, match="line 2 has a key of more than 20 parts, or a number"):
+        load(tmp_path, f"\n{line}\n")

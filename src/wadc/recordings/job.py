@@ -17,7 +17,7 @@ from wadc.recordings.formats.reading import Options
 from wadc.recordings.formats.recording import Recording, open_recording, total_bytes
 from wadc.recordings.report.digest import Digest
 from wadc.recordings.scan.joining import Findings, join
-from wadc.recordings.scan.spans import plan_files
+from wadc.recordings.scan.spans import plan_spans
 from wadc.recordings.scan.workers import Task, Workers
 from wadc.recordings.survey import Settings, plan_windows, run_survey
 from wadc.support.errors import BadInput
@@ -48,13 +48,18 @@ def find_modes(
         _check_destination(report)
     with ExitStack() as stack:
         workers = Workers(stack, jobs, cluster)
-        if plan := plan_files(paths, options, settings.window_s, workers):
+        if plan := plan_spans(paths, options, settings.window_s, workers):
             count = len(plan.spans) if report else 0
             tasks = [
                 Task(_of_span, (span.paths, span.within(options), site, settings, count), span.files)
                 for span in plan.spans
             ]
-            found = join(plan, workers.run("analysing", tasks))
+            results = workers.run("analysing", tasks)
+            try:
+                found = join(plan, results)
+            except BadInput:  # no span could be read, and the cause may be gone by the next try
+                workers.forget()
+                raise
         else:
             found = _findings(paths, options, site, settings, bool(report), progress)
         survey = found.survey

@@ -1,6 +1,7 @@
 """Reads a site file, and words its faults for the person who typed it."""
 
 import io
+import re
 import tomllib
 from collections.abc import Iterator
 from difflib import get_close_matches
@@ -16,6 +17,8 @@ from wadc.support.text import encoding_of
 
 MAX_BYTES = 4_000_000
 MAX_FAULTS = 20
+# tomllib takes minutes over such a key, and Python refuses to print such a number.
+OUTLANDISH = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){20}|\b0[xob]\w{101}""")
 WORDING = {
     "list_type": "must be a list, in [ ]",
     "model_type": "must be a table",
@@ -37,6 +40,9 @@ def load_site(path: Path) -> Site:
     if len(raw) > MAX_BYTES:
         raise BadInput(f"{path}: a site file may have at most {MAX_BYTES // 10**6} MB")
     text = io.TextIOWrapper(io.BytesIO(raw), encoding_of(raw), "replace").read()
+    if odd := OUTLANDISH.search(text):
+        line = text.count("\n", 0, odd.start()) + 1
+        raise BadInput(f"{path}: line {line} has a key of more than 20 parts, or a number of more than 100 digits")
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

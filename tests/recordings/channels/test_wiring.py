@@ -169,6 +169,11 @@ def test_a_column_that_wraps_is_an_angle_whatever_its_name(tmp_path, degrees):
     np.testing.assert_allclose(found.signals["u"][1:], 0.3, atol=1e-3)
 
 
+def test_a_trip_is_no_wrap(tmp_path):
+    output_mw = np.where(truth().time_s < 10, 340 + np.sin(truth().time_s), 0)
+    np.testing.assert_allclose(read(table(tmp_path, {"G1": output_mw})).signals["G1"], output_mw, rtol=1e-6)
+
+
 def test_degrees_against_a_moving_reference_are_not_taken_for_radians(tmp_path):
     time_s = truth().time_s
     swing_hz = 0.002 * np.cos(4 * time_s)

@@ -14,7 +14,7 @@ from wadc.c37118.config_file import stored_config
 from wadc.c37118.data import DataFrame, Layout
 from wadc.c37118.frames import STAT_UNSYNCHRONISED, FrameError
 from wadc.gateway.intake.channels import WORST_FRAME_TIME_QUALITY
-from wadc.recordings.formats.column import Column, Part, Quantity, distinct, shown, tidy
+from wadc.recordings.formats.column import Column, Part, distinct, shown, station_columns, tidy
 from wadc.recordings.formats.reading import NoRecording, Reading, Series, Spool
 from wadc.support.errors import BadInput
 
@@ -108,19 +108,12 @@ class _Stream:
 
     def __init__(self, path: Path, layout: Layout, reading: Reading, idcodes: dict[str, list[int]]) -> None:
         self._path, self._layout = path, layout
-        channels, indices = [], []
+        channels: list[Column] = []
+        indices: list[int] = []
         for station, at in zip(layout.config.stations, layout.stations, strict=True):
-            name = _station_name(station, idcodes)
-            found = [(at.stat, Column(f"{name}.STAT", Quantity.STATUS, station=name))]
-            for phasor, index in zip(station.phasors, at.phasors, strict=True):
-                quantity, label = Quantity.CURRENT if phasor.is_current else Quantity.VOLTAGE, tidy(phasor.name)
-                found.append((index, Column(f"{name}.{label}.MAG", quantity, Part.MAGNITUDE, name, label, 1.0)))
-                found.append((index + 1, Column(f"{name}.{label}.ANG", quantity, Part.ANGLE, name, label, 1.0)))
-            found.append((at.frequency_hz, Column(f"{name}.FREQ", Quantity.FREQUENCY, station=name, scale=1.0)))
-            for analog, index in zip(station.analogs, at.analogs, strict=True):
-                found.append((index, Column(f"{name}.{tidy(analog.name)}", Quantity.LABEL, station=name)))
-            indices += [index for index, _ in found]
-            channels += [channel for _, channel in found]
+            phasors = [(phasor.name, phasor.is_current) for phasor in station.phasors]
+            channels += station_columns(_station_name(station, idcodes), phasors, [a.name for a in station.analogs])
+            indices += [at.stat, *(k + part for k in at.phasors for part in (0, 1)), at.frequency_hz, *at.analogs]
         channels = distinct(channels)
         chosen = reading.choose(path, channels)
         self._channels, self._indices = [channels[k] for k in chosen], [indices[k] for k in chosen]

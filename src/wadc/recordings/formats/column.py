@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -52,14 +53,27 @@ class Column:
         return replace(self, name=f"{place}:{self.name}", station=f"{place}:{self.station}".rstrip(":"))
 
 
+def station_columns(name: str, phasors: Iterable[tuple[str, bool]], analogs: Iterable[str]) -> list[Column]:
+    """Of a C37.118 station, in the order of its frames. Each phasor is a name, and whether it is a current."""
+    columns = [Column(f"{name}.STAT", Quantity.STATUS, station=name)]
+    for phasor, is_current in phasors:
+        quantity, label = Quantity.CURRENT if is_current else Quantity.VOLTAGE, tidy(phasor)
+        columns.append(Column(f"{name}.{label}.MAG", quantity, Part.MAGNITUDE, name, label, 1.0))
+        columns.append(Column(f"{name}.{label}.ANG", quantity, Part.ANGLE, name, label, 1.0))
+    columns.append(Column(f"{name}.FREQ", Quantity.FREQUENCY, station=name, scale=1.0))
+    return columns + [Column(f"{name}.{tidy(analog)}", Quantity.LABEL, station=name) for analog in analogs]
+
+
 def wrap_period(values: np.ndarray) -> float | None:
     """360 or 2π, if the values stay within one turn and now and then jump by a whole one."""
     steps = np.abs(np.diff(values))
     low, high = np.fmin.reduce(values, initial=0.0), np.fmax.reduce(values, initial=0.0)
     for period in (math.tau, 360.0):
         within = high - low < 1.001 * period and (low >= 0 or high < 0.501 * period)
-        jumps, between = np.sum(steps > 0.9 * period), np.sum((steps > 0.25 * period) & (steps <= 0.9 * period))
-        if within and jumps > 0 and between <= jumps + 2:  # a fault and its clearing may turn an angle far
+        jumps, ordinary = steps[steps > 0.9 * period], steps[steps < 0.25 * period]
+        between = np.sum(np.isfinite(steps)) - len(jumps) - len(ordinary)  # a fault may turn an angle far, twice
+        # A wrap continues the motion, which a machine of 340 MW that trips to zero does not.
+        if within and len(ordinary) and (period - jumps < 3 * ordinary.max()).any() and between <= len(jumps) + 2:
             return period
     return None
 

@@ -1,5 +1,6 @@
 """Finds the files of a folder, tells each one's format from its content, and hands it to that format's reader."""
 
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ from wadc.recordings.formats.table import read_table
 from wadc.recordings.formats.unpack import Lines, head_text, open_bytes, text_blocks
 from wadc.support.errors import BadInput
 
+ARCHIVE_MARKER = "archive.json"
 ZIP = b"PK\x03\x04"
 OTHER_FORMATS = {
     (ZIP, b"7z\xbc\xaf", b"\xfd7zXZ", b"BZh91", b"\x28\xb5\x2f\xfd", b"Rar!"): "is an archive. Unpack it first",
@@ -21,12 +23,22 @@ OTHER_FORMATS = {
 }
 
 
+def is_archive(path: Path) -> bool:
+    """Told here, since the archive's own code loads much of the gateway."""
+    return os.path.isfile(path / ARCHIVE_MARKER)
+
+
 def files_in(paths: Sequence[Path]) -> list[Path]:
     """A folder stands for all the files below it, but the hidden ones and the lock files of Excel."""
     files = []
     for path in paths:
+        if is_archive(path) and len(paths) == 1:
+            return [path]
         below = [p for p in sorted(path.rglob("*")) if p.is_file()] if path.is_dir() else [path]
         kept = [p for p in below if not any(part.startswith((".", "~$")) for part in p.relative_to(path).parts)]
+        around = path.absolute().parents if path.is_dir() or path.suffix == ".parquet" else []
+        if archive := next(filter(is_archive, [*(p.parent for p in kept if p.name == ARCHIVE_MARKER), *around]), None):
+            raise BadInput(f"{path}: give the archive {archive} whole and by itself, and choose with --start and --end")
         if not kept:
             raise BadInput(f"{path}: the folder has no files")
         files += kept
@@ -61,6 +73,10 @@ def _main_file(path: Path, reading: Reading) -> Path:
 
 
 def read_file(path: Path, reading: Reading) -> list[Series]:
+    if is_archive(path):
+        from wadc.recordings.formats.archive import read_archive
+
+        return read_archive(path, reading)
     with open_bytes(path, reading) as file:
         if not (head := file.peek()):
             raise NoRecording(f"{path}: the file is empty")

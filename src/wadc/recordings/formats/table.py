@@ -140,10 +140,11 @@ def _decimals(cell: str) -> int:
 
 
 def _device_codes(names: Sequence[str], codes: dict[str, int]) -> np.ndarray:
-    for name in dict.fromkeys(names):
+    tidied = {name: tidy(name) for name in dict.fromkeys(names)}
+    for name in tidied.values():
         if len(codes) <= MAX_DEVICES:
             codes.setdefault(name, len(codes))
-    return np.array([codes.get(name, MAX_DEVICES) for name in names], np.int16)
+    return np.array([codes.get(tidied[name], MAX_DEVICES) for name in names], np.int16)
 
 
 def _by_tag(series: Series, codes: np.ndarray, tags: list[str], reading: Reading) -> list[Series]:
@@ -168,7 +169,7 @@ def _by_device(series: Series, codes: np.ndarray, names: list[str]) -> list[Seri
     return [
         replace(
             series,
-            channels=[channel.at(tidy(name)) for channel in series.channels],
+            channels=[channel.at(name) for channel in series.channels],
             rows=series.rows[codes == code],
             time_s=series.time_s[codes == code],
         )

@@ -1,19 +1,21 @@
 """Cuts a long recording into spans of time, each with the files that it needs."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
 from wadc.recordings.formats import comtrade
-from wadc.recordings.formats.detect import main_files, read_file
+from wadc.recordings.formats.detect import is_archive, main_files, read_file
 from wadc.recordings.formats.reading import NoRecording, Options, Reading
 from wadc.recordings.formats.recording import BREAK_S, chosen_range_s, total_bytes
 from wadc.recordings.scan.workers import Task, Workers, load
 from wadc.recordings.survey import OVERLAP_S
+from wadc.support.errors import BadInput
+from wadc.support.text import utc
 
 SPAN_S = 3600.0
 LONG_SPAN_S = 6 * SPAN_S  # a span reads the file before it too, so it is worth giving it a few files of its own
@@ -21,19 +23,19 @@ LIGHT_BYTES = 50_000_000
 STRAY_ROWS = 4
 
 
-@dataclass(frozen=True)
+Run = tuple[float, float, Path]  # the first and the last time of rows that follow each other, and their file
+
+
+@dataclass
 class Span:
     paths: tuple[Path, ...]
     range_s: tuple[float, float]
     follows: bool
+    files: list[Path]  # if one of them changes, the span's result is stale
 
     def within(self, options: Options) -> Options:
         config = options.config and options.config.absolute()
         return replace(options, span_s=self.range_s, follows=self.follows, config=config)
-
-    @property
-    def files(self) -> list[Path]:
-        return [file for path in self.paths for file in _with_samples(path)]
 
 
 @dataclass
@@ -43,10 +45,12 @@ class Plan:
     notes: list[str]
 
 
-def plan_files(paths: Sequence[Path], options: Options, window_s: float, workers: Workers) -> Plan | None:
+def plan_spans(paths: Sequence[Path], options: Options, window_s: float, workers: Workers) -> Plan | None:
     """Nothing where the files are better read as one: they are few, or short, or have no dates."""
     reading = Reading(options, SpooledTemporaryFile())  # noqa: SIM115
     files = [path.absolute() for path in main_files(paths, reading)]
+    if is_archive(files[0]):
+        return _plan_archive(files[0], options, window_s)
     if len(files) < 2 or options.rate_hz or not all(map(Path.is_file, files)):
         return None
     named = {path.absolute() for path in paths}
@@ -62,23 +66,42 @@ def plan_files(paths: Sequence[Path], options: Options, window_s: float, workers
             runs += [(start_s, end_s, path) for start_s, end_s in times]
     if not runs:
         return None
-    first_s = min(runs)[0]
-    start_s, end_s = chosen_range_s(options, first_s)
-    runs = sorted(run for run in runs if run[1] >= start_s and run[0] < end_s)
-    if not runs:
-        return None
-    longest_s, last_s = max(end - start for start, end, _ in runs), min(end_s, max(end for _, end, _ in runs))
-    length_s = max(SPAN_S, window_s, longest_s, min(3 * longest_s, LONG_SPAN_S))
-    cuts_s = [max(start_s, runs[0][0])]
-    for run_s, _, _ in runs:
-        if run_s - cuts_s[-1] > 0.99 * length_s and last_s - run_s > window_s / 2:
-            cuts_s.append(run_s)
+    longest_s = max(end_s - start_s for start_s, end_s, _ in runs)
+    spans = _cut(runs, options, window_s, max(longest_s, min(3 * longest_s, LONG_SPAN_S)))
+    is_chosen = bool(spans) and bool(options.start or options.end)
+    return Plan(spans, min(runs)[0], reading.notes) if len(spans) > 1 or is_chosen else None
+
+
+def _plan_archive(folder: Path, options: Options, window_s: float) -> Plan:
+    from wadc.gateway.archive import reader
+    from wadc.gateway.archive.tables import FREQUENCY
+
+    if not (hours := reader.hours(folder)):
+        raise BadInput(f"{folder}: the archive holds no phasors")
+    if not (spans := _cut([(*hour, folder) for hour in hours], options, window_s, 0)):
+        held = f"{utc(hours[0][0])} to {utc(hours[-1][1])}"
+        raise BadInput(f"{folder}: no data between --start and --end; it runs from {held}")
+    for span in spans:
+        span.files = [file for files in reader.each_partition(folder, FREQUENCY, *span.range_s, list) for file in files]
+    return Plan(spans, hours[0][0], [])
+
+
+def _cut(runs: list[Run], options: Options, window_s: float, least_s: float) -> list[Span]:
+    """Where a file begins. The cuts depend on the data alone, so that any number of workers gives one result."""
+    start_s, end_s = chosen_range_s(options, min(runs)[0])
+    if not (runs := sorted(run for run in runs if run[1] >= start_s and run[0] < end_s and start_s < end_s)):
+        return []
     starts_s, ends_s = np.array([run[:2] for run in runs]).T
+    cuts_s, last_s = [max(start_s, runs[0][0])], min(end_s, ends_s.max())
+    for run_s, _, _ in runs:
+        if run_s - cuts_s[-1] > 0.99 * max(SPAN_S, window_s, least_s) and last_s - run_s > window_s / 2:
+            cuts_s.append(run_s)
     spans: list[Span] = []
-    for low_s, high_s in zip([start_s, *cuts_s[1:]], [*cuts_s[1:], end_s], strict=True):
+    for low_s, high_s in pairwise([start_s, *cuts_s[1:], end_s]):
         needed = np.flatnonzero((ends_s > low_s - OVERLAP_S) & (starts_s < high_s))
-        spans.append(Span(tuple(dict.fromkeys(runs[k][2] for k in needed)), (low_s, high_s), bool(spans)))
-    return Plan(spans, first_s, reading.notes) if len(spans) > 1 or math.isfinite(min(end_s, -start_s)) else None
+        paths = tuple(dict.fromkeys(runs[k][2] for k in needed))
+        spans.append(Span(paths, (low_s, high_s), bool(spans), [f for path in paths for f in _with_samples(path)]))
+    return spans
 
 
 def times_of(path: Path, options: Options, named: bool) -> list[tuple[float, float]] | str | None:
