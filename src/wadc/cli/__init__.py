@@ -20,6 +20,8 @@ COMMANDS = {
     "emulate": "emulate:emulate",
     "study": "study:study",
     "test-actuator": "actuator_test:test_actuator",
+    "identify": "identify:identify",
+    "approve": "identify:approve",
     "status": "operate:status",
     "arm": "operate:arm",
     "disarm": "operate:disarm",

@@ -95,7 +95,9 @@ class Output(Checkpointed):
         "_times_s": "_times_s",
         "_written_mw": "_written",
         "_newest": "_newest",
+        "measured_s": "measured_s",
     }
+    ADDED = ("measured_s",)
 
     def __init__(self, actuations: Sequence[Actuation]) -> None:
         count = len(actuations)
@@ -106,6 +108,11 @@ class Output(Checkpointed):
         self.enabled, self.saturated = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
         self._times_s, self._written = np.zeros(REMEMBERED_WRITES), np.zeros((REMEMBERED_WRITES, count))
         self._newest = 0
+        self._stated_s = self._ratings[[LAG, DEAD]]
+        self.measured_s = np.full((2, count), np.nan)  # the lags and dead times that a probe has found
+
+    def follow_measured(self) -> None:
+        self._ratings[[LAG, DEAD]] = np.where(np.isnan(self.measured_s), self._stated_s, self.measured_s)
 
     def limit(self, wishes: np.ndarray, acting: np.ndarray, gain: float, elapsed_s: float) -> bool:
         """Sets `setpoints` and `enabled` from the law's wish for each actuator. Returns whether any is at a limit."""

@@ -21,6 +21,7 @@ class State(StrEnum):
     STANDBY = "standby"
     RAMPING = "ramping"
     ACTIVE = "active"
+    PROBING = "probing"
 
 
 class Cause(StrEnum):
@@ -65,10 +66,11 @@ def _why_held_off(supervisor: "Supervisor") -> str:
     return f"held off until {supervisor.hold_off_s:g} s pass with no fault, as the loop keeps pausing: {last}"
 
 
-# The first row that holds is the state. Only the last two let a setpoint out.
+# The first row that holds is the state. Only the last two close the loop, and only they and a probe let a setpoint out.
 TABLE = (
     Rule(State.STOPPING, lambda s: s.stopping, lambda s: "the gateway is shutting down"),
     Rule(State.MONITORING, lambda s: s.mode == "monitor", lambda s: "monitor mode writes nothing"),
+    Rule(State.PROBING, lambda s: s.probing, lambda s: "`wadc identify` is probing the actuators; the loop is open"),
     Rule(State.TRIPPED, lambda s: bool(s.harm), lambda s: f"{s.harm_text}; find the cause, then run `wadc arm`"),
     Rule(State.DISARMED, lambda s: not s.armed, lambda s: "not armed; run `wadc arm`"),
     Rule(State.STARTING, lambda s: not s.has_seen_good_data, lambda s: s.doubt_text or "waiting for data"),
@@ -107,6 +109,8 @@ class Supervisor(Checkpointed):
     has_design: bool
     plan_reason: str
     gain: float
+    probing: bool
+    probe_fault: str  # what stopped the last probe before its end
 
     STATE = {
         "state": "state",
@@ -124,12 +128,14 @@ class Supervisor(Checkpointed):
         "plan_reason": "plan_reason",
         "trips": "trips",
         "pauses": "pauses",
+        "probing": "probing",
+        "probe_fault": "probe_fault",
         "hold_off_s": "hold_off_s",
         "recent_pauses": "_recent_pauses",
         "interrupted": "interrupted",
         "quick": "_quick",
     }
-    ADDED = ("hold_off_s", "recent_pauses", "interrupted", "quick")
+    ADDED = ("probing", "probe_fault", "hold_off_s", "recent_pauses", "interrupted", "quick")
 
     def __init__(self, mode: str, *, start_armed: bool, resume_s: float, ramp_s: float) -> None:
         self.mode, self.resume_s, self.ramp_s = mode, resume_s, ramp_s
@@ -140,6 +146,7 @@ class Supervisor(Checkpointed):
         self.plan_reason = "no estimate yet"
         self.calm_s = self.gain = self.tripped_s = 0.0
         self.trips = self.pauses = 0
+        self.probing, self.probe_fault = False, ""
         self.hold_off_s = self._recent_pauses = 0.0
         self.interrupted = self._quick = False
         self.state = self._rule().state
@@ -161,6 +168,8 @@ class Supervisor(Checkpointed):
             self.has_seen_good_data, self.calm_s = True, self.resume_s
         if self._is_calm():
             self.hold_off_s = 0.0
+        if doubt and self.probing:
+            self.end_probe(doubt.text)
         if self.harm and self.mode == "shadow":
             self.tripped_s += elapsed_s
             if self.tripped_s >= SHADOW_TRIP_S:
@@ -170,12 +179,25 @@ class Supervisor(Checkpointed):
         self._settle()
         return self.gain
 
+    def start_probe(self) -> None:
+        """It needs no arming, since it is the test that arming needs. A trip stands again after it."""
+        if self.mode == "control" and self.has_seen_good_data and self.calm_s > 0:
+            self.probing, self.probe_fault = True, ""
+        else:
+            self.probe_fault = self.doubt_text or "there is no good data"
+        self._settle()
+
+    def end_probe(self, fault: str = "") -> None:
+        if self.probing:
+            self.probing, self.probe_fault = False, fault
+        self._settle()
+
     def trip(self, harm: Finding) -> None:
         if not self.harm:
             self.harm, self.harm_text = harm
             self.armed, self.tripped_s = False, 0.0
             self.trips += harm.cause != Cause.LATCHED
-        self._settle()
+        self.end_probe(harm.text)
 
     def arm(self) -> None:
         self.armed, self.harm, self.harm_text = self.mode != "monitor", Cause.NONE, ""
@@ -183,11 +205,11 @@ class Supervisor(Checkpointed):
 
     def disarm(self) -> None:
         self.armed = False
-        self._settle()
+        self.end_probe("the gateway was disarmed")
 
     def stop(self) -> None:
         self.stopping = True
-        self._settle()
+        self.end_probe("the gateway is shutting down")
 
     def memory(self) -> Arrays:
         """The part of the snapshot that outlasts a restart. A trip does too, in the latch."""

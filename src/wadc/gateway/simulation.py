@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,9 +15,11 @@ from wadc.gateway.analysis.judgement import Judgement
 from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.blocks import Block
+from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.site import Site, parse_site
+from wadc.support.errors import JobFailed
 
 START_S = 1_700_000_000
 READBACK_S = 0.1
@@ -130,6 +132,29 @@ class Offline:
                 self._arriving.append((end_s + self.delay_s, arrives))
             if each_frame:
                 each_frame()
+
+    def identify(self, seconds: float, seed: int = 0, each_frame: Callable[[], None] | None = None) -> ProbeNews:
+        """As `wadc identify` does it, on all actuators. Raises JobFailed."""
+        supervisor, in_force = self.pipeline.supervisor, self.analyst.commissioned
+        news = self.analyst.start_probe(ProbeOrder(seconds, tuple(self.pipeline.actuator_names), seed))
+        try:
+            if news.probe:
+                self.command(Command("probe", news.probe.to_json()))
+            while news.probe and self.analyst.planning and (supervisor.probing or not supervisor.probe_fault):
+                self.run(0.5, each_frame)
+                if (latest := self.analyst.planning.follow_probe()) and (news := latest).probe:
+                    self.command(Command("resize_probe", news.probe.to_json()))
+            if not news.identified:
+                raise JobFailed(news.failure or supervisor.probe_fault or "no readback follows")
+            in_force = replace(in_force, model=news.model, identified=news.identified)
+            return news
+        finally:
+            self.command(Command("end_probe"))
+            self.commission(in_force)
+
+    def commission(self, commissioned: Commissioned) -> None:
+        self.analyst.commission(commissioned)
+        self.command(Command.following(commissioned.identified))
 
     def command(self, command: Command) -> None:
         self.calls.command(command, self._now_s)

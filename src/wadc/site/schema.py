@@ -99,6 +99,7 @@ class Control(Table):
     max_gain: float | None = Field(default=None, gt=0)
     min_redesign_s: float | None = Field(default=None, ge=0)
     frozen_design: SitePath | None = None
+    approval: bool = Field(default=False, description="If true, a design runs only after `wadc approve`.")
     signals: list[Name] = Field(
         default=[],
         max_length=MAX_FEEDBACK,

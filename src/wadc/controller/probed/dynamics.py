@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+import scipy  # its parts load on first use: the gateway reads a model, and only the worker computes with it
 
 from wadc.controller.probed.window import Signal, about_mean
 
@@ -116,7 +116,7 @@ class Dynamics:
     def of(self, signals: Sequence[Signal], rows: Sequence[int], actuators: Sequence[int]) -> "Dynamics":
         """With only these of its `signals`, taken about their own mean, and only these actuators."""
         outputs = about_mean([signals[k] for k in rows]) @ np.eye(len(signals))[list(rows)]
-        kept = linalg.block_diag(np.eye(self.order), outputs)
+        kept = scipy.linalg.block_diag(np.eye(self.order), outputs)
         columns = [*range(self.order), *(self.order + k for k in actuators)]
         system, spread_root = kept @ self.system[:, columns], self.spread_root[:, columns]
         return replace(self, system=system, noise_root=kept @ self.noise_root, spread_root=spread_root)

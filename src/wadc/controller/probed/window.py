@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts load on first use, which the frame path never makes
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
-from scipy.signal import lfilter
 
 from wadc.support.checkpoint import Arrays
 from wadc.support.errors import BadInput
@@ -100,7 +99,7 @@ class Window:
         lost = np.asarray(~np.isfinite(changes).all(axis=1))
         changes[lost], lost[:1] = 0.0, True
         changes[:, :count] = changes[:, :count] @ about_mean(signals)
-        levels = lfilter([1], [1, -math.exp(-math.tau * WASHOUT_HZ * self.step_s)], changes, axis=0)
+        levels = scipy.signal.lfilter([1], [1, -math.exp(-math.tau * WASHOUT_HZ * self.step_s)], changes, axis=0)
         good = ~lately(lost, round(SETTLE_S / self.step_s))
         moved = np.abs(rows[:, count:]) > 1e-9
         return Series(self.step_s, times_s[times_s >= since_s], levels[:, :count], levels[:, count:], good, moved)
@@ -130,4 +129,4 @@ class Window:
 
 def lately(flags: np.ndarray, samples: int) -> np.ndarray:
     """Whether a flag is set in this row or in one of the `samples` before it."""
-    return ndimage.maximum_filter1d(flags, samples + 1, axis=0, mode="constant", origin=samples // 2)
+    return scipy.ndimage.maximum_filter1d(flags, samples + 1, axis=0, mode="constant", origin=samples // 2)

@@ -1,56 +1,57 @@
 """Blocks of samples in; modes, alarms and designs out. No I/O: the worker process and simulated time both use it."""
 
-import json
 import logging
 from dataclasses import replace
 
-import numpy as np
-
 from wadc.controller.design import Design
-from wadc.controller.planning import Plan, Planner, PlannerSettings, Samples
-from wadc.controller.swing.planner import SwingPlanner
+from wadc.controller.planning import Plan
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import Alarm
-from wadc.gateway.analysis.availability import Availability, Delay
 from wadc.gateway.analysis.lane_meter import LaneMeter
 from wadc.gateway.analysis.mode_names import ModeNames, trimmed, twin
-from wadc.gateway.analysis.terms import design_terms, stored_terms
+from wadc.gateway.analysis.planning import Planning
 from wadc.gateway.messages.assessment import Assessment, Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
+from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.site import Site
-from wadc.site.machines import actuations, limits, machines
 from wadc.support.checkpoint import Arrays, nest, unnest
 
 log = logging.getLogger(__name__)
 
 LEFT_BEHIND_S = 30.0  # a lane whose data ended so long before the other's no longer tells of the present
-MIN_URGENT_S = 1.0
 
 
 class Analyst:
     """`stored` is an earlier `snapshot`. What of it still fits the site is taken up as each lane is set up."""
 
     def __init__(self, site: Site, frozen: Design | None = None, stored: Arrays | None = None) -> None:
-        self._site, self._frozen, self._stored, self._limits = site, frozen, stored or {}, limits(site)
+        self._site, self._frozen, self._stored = site, frozen, stored or {}
         self.watches: dict[str, LaneMeter] = {}
-        self.planner: Planner | None = None
-        self.plan: Plan | None = None
-        self._measured = Availability([generator.name for generator in site.generators])
-        self._available = Availability([actuator.name for actuator in site.actuators])
-        self._delay = Delay(site.supervisor.max_age_s)
-        self._planned_s = -np.inf
-        self._must_plan, self._names = False, ModeNames(self._stored)
+        self.planning: Planning | None = None
+        self.commissioned, self._names = Commissioned(), ModeNames(self._stored)
         self._alarms_told: list[tuple[str, str]] = []
         self._forgotten_s: float | None = None
 
+    @property
+    def plan(self) -> Plan | None:
+        return self.planning.plan if self.planning else None
+
+    def commission(self, commissioned: Commissioned) -> None:
+        self.commissioned = commissioned
+        if self.planning:
+            self.planning.commission(commissioned)
+
+    def start_probe(self, order: ProbeOrder) -> ProbeNews:
+        return self.planning.start_probe(order) if self.planning else ProbeNews(order.seed, failure="no data has come")
+
     def set_up(self, setup: Setup) -> None:
-        earlier = self.watches.get(setup.lane)  # set up again, for a station that has come late
-        stored = earlier.snapshot() if earlier else unnest(setup.lane, self._stored)
+        again = setup.lane in self.watches  # for a station that has come late
+        stored = unnest(setup.lane, self.snapshot() if again else self._stored)
         self._start(setup)
         self._stored = {name: array for name, array in self._stored.items() if not name.startswith(f"{setup.lane}.")}
         try:
-            if self.watches[setup.lane].restore(stored) and setup.lane == CONTROL_LANE:
-                self._restore_planner(stored)
+            if self.watches[setup.lane].restore(stored) and setup.lane == CONTROL_LANE and self.planning:
+                self.planning.restore(stored)
         except (ValueError, LookupError, TypeError, SyntaxError) as error:
             log.warning("%s: the stored window is of no use, so a new one begins: %s", setup.lane, error)
             self._start(setup)
@@ -59,17 +60,10 @@ class Analyst:
         if self.watches[block.lane].is_rewound_by(block):
             log.warning("%s: the window lay in the future, so a new one begins", block.lane)
             self._start(self.watches[block.lane].setup)
-        new = self.watches[block.lane].push(block)
-        if new is None or block.lane != CONTROL_LANE or self.planner is None:
-            return
-        columns, knew_delay = new.columns, self._delay.seconds is not None
-        self.planner.push(Samples(new.start_s, columns["signals"], columns["setpoints"], columns["delivered"]))
-        if self._delay.push(columns["delay_s"]):  # on history's time, a moment without a link would count as minutes
-            self._must_plan |= self._available.push(columns["available"], new.rate_hz)
-        good = np.isfinite(columns["signals"])
-        if good.any():  # when all are lost, none is to blame
-            self._must_plan |= self._measured.push(good, new.rate_hz)
-        self._must_plan |= not knew_delay
+        probed = self.planning is not None and block.start_s < self.planning.probed_until_s
+        new = self.watches[block.lane].push(block, ambient=not probed)
+        if new and block.lane == CONTROL_LANE and self.planning:
+            self.planning.push(new)
 
     @property
     def due(self) -> bool:
@@ -97,6 +91,7 @@ class Analyst:
             ringdowns=tuple(replace(each, modes=tuple(map(trimmed, each.modes))) for each in ringdowns),
             planned=planned,
             design=self.plan.design if self.plan else None,
+            proposed=self.planning.proposed if self.planning else None,
             plan_reason=self.plan.reason if self.plan else "",
         )
 
@@ -112,55 +107,20 @@ class Analyst:
         stored = self._stored | self._names.snapshot()
         for lane, watch in self.watches.items():
             stored |= nest(lane, watch.snapshot())
-        if self.planner:
-            stored |= nest(f"{CONTROL_LANE}.planner", self.planner.snapshot())
-            stored[f"{CONTROL_LANE}.terms"] = np.array(json.dumps(design_terms(self._site, self._frozen)))
+        if self.planning:
+            stored |= nest(CONTROL_LANE, self.planning.snapshot())
         return stored
 
     def _start(self, setup: Setup) -> None:
-        site, control = self._site, self._site.control
-        self.watches[setup.lane] = LaneMeter(site, setup)
-        if setup.lane == CONTROL_LANE and site.gateway.mode != "monitor" and site.generators:
-            bounds = {"max_gain": control.max_gain, "min_redesign_s": control.min_redesign_s}
-            settings = PlannerSettings(
-                method=control.design,
-                max_generators=control.max_generators,
-                sigma=control.sigma,
-                frozen=self._frozen,
-                **{key: value for key, value in bounds.items() if value is not None},
-            )
-            window_s = site.estimator.window_s
-            self.planner = SwingPlanner(
-                machines(site),
-                actuations(site, setup.rate_hz),
-                setup.rate_hz,
-                setup.nominal_hz,
-                window_s,
-                self._limits,
-                settings,
-            )
-            self.plan, self._planned_s = None, -np.inf
-
-    def _restore_planner(self, stored: Arrays) -> None:
-        if self.planner and "terms" in stored:
-            same = stored_terms(stored["terms"].item()) == design_terms(self._site, self._frozen)
-            self.planner.restore(unnest("planner", stored), keep_design=same)
+        self.watches[setup.lane] = LaneMeter(self._site, setup)
+        if setup.lane == CONTROL_LANE and self._site.gateway.mode != "monitor":
+            self.planning = Planning(self._site, setup, self._frozen, self.commissioned)
 
     def _urgent(self) -> bool:
-        if self.planner is None or self._delay.seconds is None:
-            return False
-        waited_s = self.watches[CONTROL_LANE].end_s - self._planned_s
-        return waited_s >= MIN_URGENT_S and (self._must_plan or self.planner.urgent)
+        return self.planning is not None and self.planning.urgent
 
     def _make_plan(self, watch: LaneMeter) -> bool:
-        if self.planner is None or (delay_s := self._delay.seconds) is None:
-            return False
-        self._must_plan, self._planned_s = False, watch.end_s
-        usable = self._measured.names, self._available.names
-        try:
-            self.plan = self.planner.plan(watch.end_s, watch.estimate.modes, delay_s, *usable)
-        except np.linalg.LinAlgError as error:  # unconfirmed, the design expires unless the next window does better
-            log.warning("%s: this window gives no plan: %s", CONTROL_LANE, error)
+        if not (self.planning and self.planning.make_plan(watch.end_s, watch.estimate.modes) and self.plan):
             return False
         if (changed_s := self.plan.grid_changed_s) is not None and changed_s != self._forgotten_s:
             self._forgotten_s = changed_s

@@ -48,8 +48,11 @@ class LaneMeter:
             and block.end_s + block.columns["delay_s"][-1, 0] < self.end_s - REWIND_S
         )
 
-    def push(self, block: Block) -> Block | None:
-        """Returns the part that was new. A source may repeat history that a restored window already holds."""
+    def push(self, block: Block, ambient: bool = True) -> Block | None:
+        """Returns the part that was new. A source may repeat history that a restored window already holds.
+
+        A probe is not `ambient`: the meter would take its sines for modes.
+        """
         if block.end_s < self.end_s + 0.5 / block.rate_hz:
             return None
         if block.start_s < self.end_s + 0.5 / block.rate_hz:
@@ -59,9 +62,11 @@ class LaneMeter:
         self.end_s, delays_s = block.end_s, block.columns["delay_s"][:, 0]
         self._catching_up = delays_s[-1] > 2 and delays_s[0] - delays_s[-1] > 0.3 * (block.end_s - block.start_s)
         signals = block.columns["signals"]
-        self.meter.push(block.start_s, signals)
         if np.isfinite(signals).any():
             self.usable_s = self.end_s
+        if not ambient:
+            return block
+        self.meter.push(block.start_s, signals)
         if terminals := len(self.setup.terminals):
             values = block.columns["values"].reshape(len(signals), terminals, COLUMNS)
             phasors = np.ascontiguousarray(values[..., :4]).view(complex)

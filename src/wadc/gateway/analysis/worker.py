@@ -13,6 +13,7 @@ from wadc.gateway.analysis.analyst import Analyst
 from wadc.gateway.host import logs
 from wadc.gateway.host.child import ParentLink
 from wadc.gateway.messages.assessment import Setup
+from wadc.gateway.messages.commissioning import Commissioned, ProbeOrder
 from wadc.gateway.state.arrays import load_arrays, save_arrays
 from wadc.gateway.state.layout import StatePaths
 from wadc.gateway.state.probes import was_probed
@@ -33,16 +34,18 @@ def work(channel: ParentLink, site: Site, layout: StatePaths, frozen: Design | N
     threadpool_limits(1)
     _compile()
     analyst = Analyst(site, frozen, _load(layout))
-    beat_s, save_at_s, version = -math.inf, time.monotonic() + SAVE_S / 2, None
+    beat_s, save_at_s, made_s = -math.inf, time.monotonic() + SAVE_S / 2, None
     try:
         channel.send(None)
         while True:
             _take_in(channel, analyst, layout)
+            if news := analyst.planning and analyst.planning.follow_probe():
+                channel.send(news)
             if analyst.due:
                 assessment = analyst.assess()
                 channel.send(assessment)
-                if assessment.design and assessment.design.version != version:
-                    version, save_at_s = assessment.design.version, -math.inf
+                if assessment.design and assessment.design.made_s != made_s:
+                    made_s, save_at_s = assessment.design.made_s, -math.inf
             if time.monotonic() >= save_at_s:
                 save_at_s = time.monotonic() + max(SAVE_S, _save(analyst, layout) / SAVE_BYTES_S)
             if time.monotonic() - beat_s >= BEAT_S:
@@ -64,6 +67,10 @@ def _take_in(channel: ParentLink, analyst: Analyst, layout: StatePaths) -> None:
         message = channel.receive()
         if isinstance(message, Setup):
             analyst.set_up(message)
+        elif isinstance(message, Commissioned):
+            analyst.commission(message)
+        elif isinstance(message, ProbeOrder):
+            channel.send(analyst.start_probe(message))
         elif not was_probed(layout.probes, message.start_s, message.end_s):
             analyst.push(message)
         waiting = channel.poll()

@@ -4,8 +4,9 @@ It does no I/O and reads no clock. All that it depends on comes through `step`, 
 calls on the same snapshot give the same setpoints: live, in a replay, or in simulated time.
 """
 
+import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Self
 
@@ -15,9 +16,11 @@ from wadc.controller.design import Design
 from wadc.controller.harm import FollowWatch, SwingWatch
 from wadc.controller.law import Law
 from wadc.controller.output import Output
+from wadc.controller.readback import Following
 from wadc.controller.supervisor import Cause, Finding, Supervisor
 from wadc.gateway.loop.bus_sensing import BusSensing
 from wadc.gateway.loop.interlocks import Interlocks
+from wadc.gateway.loop.probing import ProbePlayer
 from wadc.gateway.loop.sensing import RotorSensing, Sensing
 from wadc.gateway.messages.blocks import CONTROL_LANE, Block, Gatherer
 from wadc.gateway.messages.feedback import FeedbackSignal
@@ -53,12 +56,31 @@ class Feedback:
 
 @dataclass(frozen=True)
 class Command:
-    """A "plan" brings a design, or none, with its reason as `text`. A "latch" restores a trip of an earlier run."""
+    """A "plan" brings a design, or none, with its reason as `text`. A "latch" restores a trip of an earlier run.
 
-    kind: Literal["plan", "arm", "disarm", "latch", "clock_step", "restart", "stop"]
+    A "probe" and a "resize_probe" have a `Probe` as their text, and "following" the measured lags and dead times.
+    """
+
+    kind: Literal[
+        "plan",
+        "arm",
+        "disarm",
+        "latch",
+        "clock_step",
+        "restart",
+        "probe",
+        "resize_probe",
+        "end_probe",
+        "following",
+        "stop",
+    ]
     text: str = ""
     design: Design | None = field(default=None, repr=False)
     step_s: float = 0.0
+
+    @classmethod
+    def following(cls, measured: Mapping[str, Following]) -> Self:
+        return cls("following", json.dumps({name: (each.lag_s, each.dead_time_s) for name, each in measured.items()}))
 
 
 def make_supervisor(site: Site) -> Supervisor:
@@ -96,6 +118,7 @@ class Pipeline(Checkpointed):
         self.names, self.actuator_names = self.sensing.names, [actuator.name for actuator in site.actuators]
         self.interlocks = Interlocks(site.supervisor)
         self.law = Law(self.names, self.actuator_names, rate_hz)
+        self.player = ProbePlayer(len(self.names), self.actuator_names)
         self.supervisor = supervisor or make_supervisor(site)
         self.output = Output(actuations(site, rate_hz))
         self.swing = SwingWatch(site.supervisor.max_saturation_s)
@@ -103,6 +126,7 @@ class Pipeline(Checkpointed):
         count, self._points = len(site.actuators), len(self.sensing.places)
         columns: dict[str, tuple[int, type]] = {"signals": (len(self.names), float), "delay_s": (1, float)}
         columns |= {"setpoints": (count, float), "delivered": (count, float), "available": (count, bool)}
+        columns |= {"readbacks": (count, float), "readbacks_s": (count, float)}
         columns["values"] = (len(self.sensing.terminals) * COLUMNS, float)
         self.gatherer = Gatherer(CONTROL_LANE, rate_hz, columns, on_block)
         self.tick, self.heard_s, self._now_s = -1, -math.inf, math.nan
@@ -123,12 +147,16 @@ class Pipeline(Checkpointed):
             or self._about_actuators(feedback)
             or self.swing.growth.check
         )
-        gain = self.supervisor.update(elapsed_s, doubt, bool(self._acting))
+        if self.supervisor.probing:
+            doubt = doubt or self.player.watch(self._period_s, self.sensing.vitals.energy)
+        gain = self.supervisor.update(elapsed_s, doubt, self._has_design)
+        if self._probing:
+            wishes, gain = self._play_probe(time_s)
         self.output.headroom = feedback.headroom
         saturated = self._put_out(wishes, gain, elapsed_s, now_s + feedback.transit_s, time_s)
         # The setpoints are on their way: what follows delays nothing.
         self._gather(instant, now_s, feedback)
-        if harm := self._look_for_harm(saturated, feedback):
+        if harm := self._look_for_harm(saturated and not self._probing, feedback):
             self.supervisor.trip(harm)
             self._open(now_s)
 
@@ -142,7 +170,9 @@ class Pipeline(Checkpointed):
         else:
             doubt = self._about_actuators(feedback)
         if doubt:
-            self.supervisor.update(self._elapse(now_s), doubt, bool(self._acting))
+            self.supervisor.update(self._elapse(now_s), doubt, self._has_design)
+            if self._probing:
+                self._follow_law()
             self._open(now_s)
 
     def command(self, command: Command, now_s: float) -> None:
@@ -151,7 +181,6 @@ class Pipeline(Checkpointed):
                 self.law.adopt(command.design, fade=self.supervisor.in_loop)
                 self.supervisor.plan_reason = command.text
                 self.interlocks.confirm_design()
-                self._follow_law()
             case "arm":
                 self.supervisor.arm()
             case "disarm":
@@ -160,17 +189,32 @@ class Pipeline(Checkpointed):
                 self.supervisor.trip(Finding(Cause.LATCHED, command.text))
             case "clock_step":
                 self.interlocks.note_clock_step(command.step_s)
-                self.supervisor.update(0.0, self.interlocks.about_time(0.0, 0.0, 0.0), bool(self._acting))
+                self.supervisor.update(0.0, self.interlocks.about_time(0.0, 0.0, 0.0), self._has_design)
             case "restart":
                 self.supervisor.update(0.0, Finding(Cause.MISSING, "a station has joined the feedback signals"), False)
+            case "probe":
+                self.player.take(command.text)
+                self.player.inputs[:] = np.isfinite(self.sensing.signals)
+                self.law.adopt(None, fade=False)
+                self.supervisor.start_probe()
+            case "resize_probe":
+                self.player.take(command.text)
+            case "end_probe":
+                self.supervisor.end_probe(command.text)
+            case "following":
+                measured = json.loads(command.text)
+                for k, name in enumerate(self.actuator_names):
+                    self.output.measured_s[:, k] = measured.get(name, np.nan)
+                self.output.follow_measured()
             case "stop":
                 self.supervisor.stop()
-        if not self.supervisor.in_loop:
+        self._follow_law()
+        if not (self.supervisor.in_loop or self._probing):
             self._open(now_s)
 
     @property
     def in_loop(self) -> list[str]:
-        return [name for name, enabled in zip(self.actuator_names, self.output.enabled, strict=True) if enabled]
+        return [] if self._probing else [self.actuator_names[k] for k in np.flatnonzero(self.output.enabled)]
 
     def snapshot(self) -> Arrays:
         stored = super().snapshot()
@@ -182,6 +226,7 @@ class Pipeline(Checkpointed):
         super().restore(stored)
         for name, part in self._parts().items():
             part.restore(unnest(name, stored))
+        self.output.follow_measured()
         self._follow_law()
 
     def memory(self) -> Arrays:
@@ -201,6 +246,7 @@ class Pipeline(Checkpointed):
             **self.sensing.parts(),
             "doubts": self.interlocks,
             "law": self.law,
+            "player": self.player,
             "supervisor": self.supervisor,
             "output": self.output,
             **self.swing.parts(),
@@ -208,14 +254,26 @@ class Pipeline(Checkpointed):
         }
 
     def _follow_law(self) -> None:
-        """Call it whenever the law's design or its acting actuators have changed."""
-        design, self._acting_mask = self.law.design, self.law.acting
+        """Call it whenever the law's design or its acting actuators have changed, or a probe has begun or ended."""
+        self._probing, self._law_acting = self.supervisor.probing, self.law.acting
+        self._has_design, design = bool(self._law_acting.any()), None if self._probing else self.law.design
+        self._acting_mask = self.player.acting if self._probing else self._law_acting
         self._acting = np.flatnonzero(self._acting_mask).tolist()
         self._slowest_hz = min(design.modes_hz, default=1.0) if design else 1.0
         self.interlocks.design = design
+        probed = [self.names[k] for k in np.flatnonzero(self.player.inputs)] if self._probing else ()
         self.sensing.expect(
-            design.inputs if design else (), self._slowest_hz if design and design.modes_hz else math.nan
+            design.inputs if design else probed, self._slowest_hz if design and design.modes_hz else math.nan
         )
+
+    def _play_probe(self, time_s: float) -> tuple[np.ndarray, float]:
+        """The setpoints and their gain. The frame in which it ends has zeros, whatever the law would like."""
+        if not self.player.probe or time_s >= self.player.probe.end_s:
+            self.supervisor.end_probe()
+        if self.supervisor.probing:
+            return self.player.setpoints(time_s), 1.0
+        self._follow_law()
+        return self._nothing, 0.0
 
     def _cross_gap(self, tick: int, now_s: float, feedback: Feedback) -> None:
         # After a silence the ticks may still follow on, as across a leap second, while the angles do not.
@@ -232,7 +290,7 @@ class Pipeline(Checkpointed):
     def _advance(self, instant: Instant) -> np.ndarray:
         self.sensing.update(instant)
         wishes = self.law.step(self.sensing.signals)
-        if self.law.acting is not self._acting_mask:
+        if self.law.acting is not self._law_acting:
             self._follow_law()
         return wishes
 
@@ -274,6 +332,10 @@ class Pipeline(Checkpointed):
         columns["values"][row] = instant.values.take(self.sensing.terminals, axis=0).ravel()
         columns["delay_s"][row] = now_s - time_s + feedback.transit_s
         columns["available"][row] = feedback.available
+        if self._probing:
+            columns["readbacks"][row], columns["readbacks_s"][row] = feedback.delivered, feedback.delivered_at_s
+        else:
+            self.player.listen(self._period_s, self.sensing.vitals.energy)
         self.output.deliver(time_s, self._period_s, columns["setpoints"][row], columns["delivered"][row])
 
     def _look_for_harm(self, saturated: bool, feedback: Feedback) -> Finding | None:

@@ -36,4 +36,5 @@ class Assessment:
     ringdowns: tuple[Ringdown, ...] = ()  # those found since the assessment before
     planned: bool = False  # whether `design` is an answer, and not just silence
     design: Design | None = None
+    proposed: Design | None = None  # it awaits approval
     plan_reason: str = ""

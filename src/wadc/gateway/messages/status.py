@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from wadc.controller.design import Design
+from wadc.controller.probed.report import ProbeReport
 from wadc.estimator import Alarm, AlarmLevels, Limits
 from wadc.gateway.messages.journal_entry import JournalEntry
 from wadc.gateway.messages.judged import JudgedMode
@@ -131,6 +132,11 @@ class Status:
     estimate_s: float | None = None  # timestamp of the newest frame in the estimate
     estimate_reason: str = "not yet: waiting for data"
     design: Design | None = None
+    proposed: Design | None = None  # it awaits approval
+    probe: float | None = None  # while `wadc identify` probes: how far it has got, from 0 to 1
+    model: ProbeReport | None = None  # of the probed model in force
+    model_s: float | None = None  # when that was measured
+    identified: list[str] = field(default_factory=list)  # the actuators that it vouches for
     loop_delay_s: float | None = None
     sources: list[SourceStatus] = field(default_factory=list)
     generators: list[GeneratorStatus] = field(default_factory=list)

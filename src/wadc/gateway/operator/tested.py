@@ -125,5 +125,5 @@ def _objection(site: Site, actuator: Actuator) -> str:
 
 def untested(site: Site) -> list[str]:
     """Why arming is not allowed: a line for each actuator that lacks a passed test. Reads the disk."""
-    objections = ((actuator.name, _objection(site, actuator)) for actuator in site.actuators)
+    objections = ((actuator.name, _objection(site, actuator)) for actuator in site.actuators if actuator.generator)
     return [f"the actuator of {name}: {objection}" for name, objection in objections if objection]

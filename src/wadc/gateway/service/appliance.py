@@ -22,6 +22,7 @@ from wadc.gateway.service import reporter
 from wadc.gateway.service.alarm_handling import AlarmHandling
 from wadc.gateway.service.archive_link import ArchiveLink
 from wadc.gateway.service.arming import Arming
+from wadc.gateway.service.commissioning import Commissioning
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import FramePath
 from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
@@ -59,7 +60,10 @@ class Appliance:
         self.parts = Parts(PARTS, self.context, self.spawn)
         self.arming = Arming(folder, self.event_log, self.path)
         self.handling = AlarmHandling(folder, self.event_log.note)
+        self.commissioning = Commissioning(folder, self.event_log, self.path, self.worker, self.arming)
         self.commands: dict[str, Handler] = {
+            "identify": self.commissioning.identify,
+            "approve": self.commissioning.approve,
             "status": self._status,
             "arm": self._arm,
             "disarm": self._disarm,
@@ -112,6 +116,7 @@ class Appliance:
         self.handling.report(status)
         self.event_log.report(status)
         self.arming.report(status)
+        self.commissioning.report(status)
         for part in self.parts:
             part.report(status)
         return status
@@ -152,6 +157,7 @@ class Appliance:
                 part.on_status(status)
 
     def _on_assessment(self, assessment: Assessment) -> None:
+        assessment = self.commissioning.vet(assessment)
         self.event_log.follow_assessment(assessment, time.time())
         self.path.judgement.take(assessment)
         if assessment.planned:

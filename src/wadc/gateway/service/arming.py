@@ -29,7 +29,7 @@ class Arming:
         self._folder, self._event_log, self._path, self._supervisor = folder, event_log, path, event_log.supervisor
         self._stored: list[str] = []  # the objections on the disk, at the last look
         self._looking: asyncio.Future[list[str]] | None = None
-        self._disarms = 0
+        self.disarms = 0
         self._last_text, self._last_s = "", -math.inf
 
     def start(self) -> None:
@@ -56,7 +56,7 @@ class Arming:
     async def arm(self, request: Request) -> None:
         """Raises JobFailed to refuse."""
         self._need_control(request)
-        reason, site, disarms = request.text("reason"), self._path.site, self._disarms
+        reason, site, disarms = request.text("reason"), self._path.site, self.disarms
         if not self._supervisor.armed:
             await self._look()
         if self._supervisor.armed:  # a refusal would be untrue
@@ -64,7 +64,7 @@ class Arming:
         faults = self._objections()
         if self._supervisor.harm and not request.local:
             faults.append("the loop has tripped, and only `wadc arm` on the gateway's host clears a trip")
-        if disarms != self._disarms or site is not self._path.site:
+        if disarms != self.disarms or site is not self._path.site:
             faults.append("the gateway was disarmed or reloaded while the conditions were being checked")
         if faults:
             self._note(request, f"refused to {request.who}: {'; '.join(faults)}", reason)
@@ -75,7 +75,7 @@ class Arming:
 
     def disarm(self, request: Request) -> None:
         self._need_control(request)
-        self._disarms += 1
+        self.disarms += 1
         self._path.command(Command("disarm", request.who))
         # Only now, and never refused: no fault in the words may keep the loop closed.
         reason = printable(str(request.arguments.get("reason") or ""))[:MAX_TEXT]
@@ -83,7 +83,7 @@ class Arming:
 
     def withdraw(self, why: str) -> None:
         """The gateway's own disarming."""
-        self._disarms += 1
+        self.disarms += 1
         self._path.command(Command("disarm", why))
         self._event_log.note(time.time(), "disarm", why, logging.WARNING, who="the gateway")
 

@@ -28,7 +28,7 @@ class EventLog:
         self._folder, self.recorder, self.supervisor = folder, recorder, supervisor
         self._state: State | None = None
         self._design: tuple[int, float] | None = None
-        self._plan_reason = ""
+        self._plan_reason = self._proposed = ""
         self._alarms: dict[str, Alarm] = {}
         self._lost_s: float | None = None  # when the data ended
 
@@ -64,8 +64,13 @@ class EventLog:
         supervisor = self.supervisor
         if supervisor.state is self._state:
             return
-        self._state = state = supervisor.state
-        if state == State.TRIPPED and supervisor.mode == "control" and supervisor.harm != Cause.LATCHED:
+        was_probing, self._state = self._state == State.PROBING, (state := supervisor.state)
+        if (
+            state == State.TRIPPED
+            and not was_probing
+            and supervisor.mode == "control"
+            and supervisor.harm != Cause.LATCHED
+        ):
             self._folder.save_trip(Trip(now_s, supervisor.harm.value, supervisor.harm_text))
         label = f"would be {state}" if supervisor.mode == "shadow" and supervisor.in_loop else state.value
         text = f"{label}: {supervisor.reason}"
@@ -87,6 +92,11 @@ class EventLog:
         elif assessment.planned and not design and assessment.plan_reason != self._plan_reason:
             log.info("%s: %s", "no design", assessment.plan_reason)
         self._plan_reason = assessment.plan_reason
+        if (proposed := assessment.proposed) and proposed.digest != self._proposed:
+            self._proposed = proposed.digest
+            text = f"design {proposed.digest} on {', '.join(proposed.actuators)} is proposed: {proposed.reason}"
+            self.note(now_s, "proposal", text, design=proposed.summary())
+            self._folder.save_design(now_s, proposed.version, proposed.to_json())
         for ringdown in assessment.ringdowns:
             modes = [{"frequency_hz": mode.frequency_hz, "damping_pct": mode.damping_pct} for mode in ringdown.modes]
             found = ", ".join(f"{mode.frequency_hz:.2f} Hz at {mode.damping_pct:.1f} %" for mode in ringdown.modes)

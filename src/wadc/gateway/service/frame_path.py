@@ -4,11 +4,12 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from wadc.c37118 import DROP_REASONS
 from wadc.controller.design import Design
+from wadc.controller.readback import Following
 from wadc.gateway.analysis.judgement import Judgement
 from wadc.gateway.host.clock import HostClock
 from wadc.gateway.intake import router, signals
@@ -59,6 +60,7 @@ class FramePath:
         self.instant: Instant | None = None  # the latest
         self._calls: Any = self.pipeline  # the recorder's tape around it, once there are frames
         self._clock, self._ticked_s, self._tick_soon = HostClock(), -math.inf, False
+        self._following = Command.following({})
         self._frames: list[Received] = []
         self._setpoints: list[Setpoints] = []
         for feed in self.intake.feeds:
@@ -78,6 +80,10 @@ class FramePath:
         self._calls.command(command, now_s)
         self._event_log.follow_state(now_s)
 
+    def set_following(self, measured: Mapping[str, Following]) -> None:
+        self._following = Command.following(measured)
+        self._calls.command(self._following, time.time())
+
     async def keep_time(self) -> None:
         while True:
             await asyncio.sleep(TICK_S)
@@ -94,6 +100,7 @@ class FramePath:
         self.pipeline = Pipeline(self.site, rate_hz, self._send, self._on_block, self._supervisor, feedback)
         self.pipeline.recall(memory)
         self.traces.name_places(self.pipeline.sensing.places)
+        self.pipeline.command(self._following, time.time())
         self._recorder.nominal_hz = nominal_hz
         self._calls = self._recorder.tap(self.pipeline)
         self._worker.set_up(self.pipeline.sensing.setup(rate_hz, nominal_hz))

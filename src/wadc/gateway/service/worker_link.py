@@ -8,6 +8,7 @@ from wadc.controller.design import Design
 from wadc.gateway.host.child import Child
 from wadc.gateway.messages.assessment import Assessment, Setup
 from wadc.gateway.messages.blocks import SIGNALS_LANE, Block
+from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.messages.status import Status
 from wadc.gateway.service.part import PartContext
 
@@ -21,12 +22,22 @@ class WorkerLink:
         self.shed_samples = 0
         self._on_assessment = on_news
         self._setups: dict[str, Setup] = {}
+        self._commissioned, self._mailbox = Commissioned(), asyncio.Queue[ProbeNews]()
         target, arguments = "wadc.gateway.analysis.worker:work", (context.site, context.folder.layout, frozen)
         self.child = Child("worker", target, arguments, self._on_message, self._brief, context.note_loss, SILENCE_S)
 
     def set_up(self, setup: Setup) -> None:
         self._setups[setup.lane] = setup
         self.child.send(setup, share=math.inf)
+
+    def commission(self, commissioned: Commissioned) -> None:
+        self._commissioned = commissioned
+        self.child.send(commissioned, share=math.inf)
+
+    def order_probe(self, order: ProbeOrder) -> asyncio.Queue[ProbeNews]:
+        self._mailbox = asyncio.Queue()
+        self.child.send(order, share=math.inf)
+        return self._mailbox
 
     def send(self, block: Block) -> None:
         if not self.child.send(block, share=SIGNALS_SHARE if block.lane == SIGNALS_LANE else 1.0):
@@ -36,10 +47,12 @@ class WorkerLink:
         status.shed["samples"], status.restarts["worker"] = self.shed_samples, self.child.restarts
 
     def _brief(self) -> None:
-        for setup in self._setups.values():
-            self.child.send(setup, share=math.inf)
+        for message in (self._commissioned, *self._setups.values()):
+            self.child.send(message, share=math.inf)
 
-    def _on_message(self, assessment: Assessment | None) -> None:
+    def _on_message(self, message: Assessment | ProbeNews | None) -> None:
         self.ready.set()
-        if assessment:
-            self._on_assessment(assessment)
+        if isinstance(message, ProbeNews):
+            self._mailbox.put_nowait(message)
+        elif message:
+            self._on_assessment(message)

@@ -58,7 +58,7 @@ class StateFolder:
     def save_design(self, time_s: float, version: int, document: str) -> None:
         """Keep `Design.to_json()`, as a file that `frozen_design` takes."""
         label = f"{utc(time_s, STAMP)}-v{version}"
-        self.bulk.submit(f"design {version}", partial(self._write_design, label, document))
+        self.bulk.submit(f"design {version} of {time_s:.6f}", partial(self._write_design, label, document))
 
     def flush(self, timeout_s: float = 5.0) -> bool:
         # Records first: writing one adds to the journal.

@@ -36,6 +36,14 @@ class StatePaths:
         return self.root / "window.npz"
 
     @property
+    def model(self) -> Path:
+        return self.root / "model.json"
+
+    @property
+    def approval(self) -> Path:
+        return self.root / "approval.json"
+
+    @property
     def journal(self) -> Path:
         return self.root / "journal"
 

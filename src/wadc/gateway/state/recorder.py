@@ -109,8 +109,10 @@ class Recorder:
         supervisor = pipeline.supervisor
         if supervisor.state != self._state:
             before, self._state = self._state, supervisor.state
-            if supervisor.state == State.TRIPPED and supervisor.cause != Cause.LATCHED:
+            if supervisor.state == State.TRIPPED and supervisor.cause != Cause.LATCHED and before != State.PROBING:
                 self.trigger(TRIP, supervisor.harm_text, now_s)
+            elif before == State.PROBING and supervisor.probe_fault:
+                self.trigger("probe", f"the probe was stopped: {supervisor.probe_fault}", now_s)
             elif supervisor.state == State.PAUSED and before in IN_LOOP:
                 self.trigger("pause", supervisor.reason, now_s)
         if (

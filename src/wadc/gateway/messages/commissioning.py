@@ -1,0 +1,40 @@
+"""What the gateway and the analyst tell each other about probes, the probed model and approval."""
+
+from dataclasses import dataclass, field
+
+from wadc.controller.design import Design
+from wadc.controller.probe import Probe
+from wadc.controller.probed.model import ProbedModel
+from wadc.controller.readback import Following
+
+
+@dataclass(frozen=True)
+class Commissioned:
+    """What is in force. The analyst never acts on a model before it has come back in one of these."""
+
+    model: ProbedModel | None = None
+    identified: dict[str, Following] = field(default_factory=dict)  # the actuators that the model still vouches for
+    approved: Design | None = None
+
+
+@dataclass(frozen=True)
+class ProbeOrder:
+    seconds: float
+    actuators: tuple[str, ...]
+    seed: int
+
+
+@dataclass(frozen=True)
+class ProbeNews:
+    """The probe as it is sized now; or, at its end, a model or a failure."""
+
+    seed: int  # that of the order
+    probe: Probe | None = None
+    model: ProbedModel | None = None
+    following: dict[str, Following] = field(default_factory=dict)
+    failure: str = ""
+
+    @property
+    def identified(self) -> dict[str, Following]:
+        names = self.model.actuators if self.model else ()
+        return {name: self.following[name] for name in names if not self.following[name].fault}

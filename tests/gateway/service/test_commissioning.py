@@ -1,0 +1,174 @@
+"""`identify` and `approve` in a gateway whose worker and actuators are played by the test."""
+
+import asyncio
+import json
+import time
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.actuator_bridge.simulated import until
+from tests.gateway.analysis.field import RATE, field_site, grid, probed
+from tests.gateway.service.unplugged import operate
+from wadc.commission.identification import result_json, result_lines
+from wadc.controller.design import Design
+from wadc.controller.probe import Probe
+from wadc.controller.readback import Following
+from wadc.gateway.loop.pipeline import Feedback
+from wadc.gateway.messages.assessment import Assessment
+from wadc.gateway.messages.commissioning import ProbeOrder
+from wadc.gateway.messages.feedback import FeedbackSignal
+from wadc.gateway.messages.instant import Instant
+from wadc.gateway.operator.identified import load_identification, save_identification
+from wadc.gateway.operator.objections import stored_objections
+from wadc.gateway.service.appliance import Appliance
+from wadc.gateway.service.commissioning import load_commissioned
+from wadc.gateway.state.folder import StateFolder
+from wadc.gateway.state.layout import StatePaths
+from wadc.support.errors import BadInput, JobFailed
+
+DESIGN = Design(("HVDC",), ("B5", "B11"), RATE, [[0.5]], [[1, -1]], [[3.0]], [[0, 0]], version=1, modes_hz=(0.6,))
+
+
+def site(tmp_path, **control):
+    return field_site(gateway={"state_dir": str(tmp_path)}, control={"start_armed": False} | control)
+
+
+class Ready:
+    available, detail = True, ""
+
+
+@asynccontextmanager
+async def fed(site):
+    with StateFolder(site.gateway.state_dir) as folder:
+        folder.flush()
+        gateway = Appliance(site, folder)
+        gateway.arming.start()
+        gateway.orders, path, random = [], gateway.path, np.random.default_rng(0)
+        gateway.worker.child.send = lambda message, share=1: (
+            isinstance(message, ProbeOrder) and gateway.orders.append(message)
+        )
+        path.actuators.links, path.actuators.send = [Ready()], lambda *setpoints: None
+        path.start_machines(RATE, 50, [FeedbackSignal(name, "bus", False) for name in grid().stations])
+        gateway.tick = round(time.time() * RATE)
+
+        def step(seconds):
+            for _ in range(round(seconds * RATE)):
+                gateway.tick += 1
+                volts = 1e5 * np.exp(1e-4j * random.standard_normal(4))
+                instant = Instant.of(gateway.tick, volts, 0 * volts, np.full(4, 50.0))
+                path.pipeline.step(instant, gateway.tick / RATE + 0.02, Feedback.healthy(1))
+
+        gateway.step = step
+        step(3)
+        yield gateway
+
+
+async def probing(gateway):
+    task = asyncio.create_task(operate(gateway, "identify", seconds=30))
+    await until(lambda: gateway.orders or task.done())
+    assert "ann begins a probe of HVDC" in next(gateway.folder.layout.journal.iterdir()).read_text()
+    start_s, seed = gateway.tick / RATE, gateway.orders.pop().seed
+    shape = {"seed": 0, "period_s": 30, "corner_hz": 1, "top_hz": 2, "bounds": [(-9, 9)], "glide_s": (0, 1)}
+    probe = Probe(actuators=["HVDC"], start_s=start_s, end_s=start_s + 4, sizes=[1], next_sizes=[1], **shape)
+    gateway.worker._on_message(replace(probed(), seed=seed, model=None, probe=probe))
+    await until(lambda: gateway.event_log.supervisor.probing)
+    gateway.step(2)
+    assert gateway.path.pipeline.output.setpoints.all()
+    return task, replace(probed(), seed=seed)
+
+
+def test_a_probe_counts_as_the_test_and_outlasts_a_restart_but_not_another_address(tmp_path):
+    async def run():
+        async with fed(site(tmp_path)) as gateway:
+            with pytest.raises(JobFailed, match="no actuator is identified"):
+                await operate(gateway, "arm")
+            task, news = await probing(gateway)
+            with pytest.raises(JobFailed, match="another"):
+                await operate(gateway, "identify", seconds=30)
+            gateway.step(3)
+            gateway.worker._on_message(news)
+            return await task
+
+    answer = asyncio.run(run())
+    assert result_json(answer)["actuators"][0]["identified"] and "HVDC: probed with" in "\n".join(result_lines(answer))
+    assert stored_objections(site(tmp_path)) == [] and load_commissioned(site(tmp_path)).model == probed().model
+    moved = site(tmp_path).actuators[0].model_copy(update={"url": "modbus://127.0.0.1:9"})
+    other = site(tmp_path).model_copy(update={"actuators": [moved]})
+    assert "HVDC was probed with another url" in stored_objections(other)[0] and not load_commissioned(other).identified
+
+
+@pytest.mark.parametrize("how", ["the caller leaves", "disarm", "a dead readback", "a full disk"])
+def test_a_probe_that_fails_ends_at_zero_and_leaves_no_model(tmp_path, how):
+    async def run():
+        async with fed(site(tmp_path)) as gateway:
+            task, news = await probing(gateway)
+            if how == "the caller leaves":
+                task.cancel()
+            elif how == "disarm":
+                await operate(gateway, "disarm", local=False)
+                assert not gateway.path.pipeline.output.setpoints.any()
+            elif how == "a dead readback":
+                gateway.worker._on_message(replace(news, following={"HVDC": Following(0, 0, "no readback")}))
+            else:
+                gateway.folder.layout.model.mkdir()
+                gateway.worker._on_message(news)
+            with pytest.raises((JobFailed, asyncio.CancelledError)):
+                await task
+            gateway.step(1)
+            assert not gateway.path.pipeline.output.setpoints.any() and not gateway.commissioning.in_force.model
+            assert gateway.folder.journal.recent[-1]["kind"] == "identify"
+
+    asyncio.run(run())
+    assert stored_objections(site(tmp_path))
+
+
+def test_only_an_approved_design_on_identified_actuators_reaches_the_law(tmp_path):
+    async def run(approve):
+        async with fed(site(tmp_path, approval=True)) as gateway:
+
+            def offered(design):
+                gateway._on_assessment(Assessment(planned=True, design=design))
+                return gateway.path.pipeline.law.design is design
+
+            if approve:
+                assert not offered(DESIGN)
+                for proposed in (DESIGN, replace(DESIGN, c=[[4.0]])):
+                    gateway._on_assessment(Assessment(planned=True, proposed=proposed))
+                gateway.folder.flush()
+                with pytest.raises(BadInput, match="no design"):
+                    await operate(gateway, "approve", hash="abc")
+                await operate(gateway, "approve", hash=DESIGN.digest.upper())
+                assert (
+                    gateway.folder.journal.recent[-1] | {"who": "ann", "hash": DESIGN.digest}
+                    == gateway.folder.journal.recent[-1]
+                )
+            assert not offered(replace(DESIGN, c=[[4.0]]))
+            return offered(DESIGN)
+
+    assert not asyncio.run(run(True))
+    save_identification(site(tmp_path), 0, "ann", probed().model, probed().identified)
+    assert asyncio.run(run(False))
+    stored = json.loads(StatePaths(tmp_path).approval.read_text())
+    stored["design"]["c"] = [[4.0]]
+    StatePaths(tmp_path).approval.write_text(json.dumps(stored))
+    assert not asyncio.run(run(False))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: text[:99],
+        lambda text: text.replace('"version": 1', '"version": 2'),
+        lambda text: text.replace('"scales"', '"x"'),
+        lambda text: text.replace('"wiring"', '"x"'),
+    ],
+)
+def test_a_model_of_no_use_is_named(tmp_path, damage):
+    save_identification(site(tmp_path), 0, "ann", probed().model, probed().identified)
+    path = StatePaths(tmp_path).model
+    path.write_text(damage(path.read_text()))
+    model, identified, (why,) = load_identification(site(tmp_path))
+    assert model is None and not identified and str(path) in why
