@@ -20,7 +20,8 @@ STAT, VOLTS, VOLTS_ANGLE, AMPERES, AMPERES_ANGLE, FREQUENCY = range(6)  # a stat
 class Bulk:
     def __init__(self, pipe):
         self._pipe = pipe
-        self.tables = source_tables("bulk", pipe.recv())
+        self.ports = pipe.recv()
+        self.tables = source_tables("bulk", self.ports)
 
     def is_flowing(self):
         """It starts once the gateway has turned every stream on."""

@@ -16,15 +16,27 @@ class _Reader(asyncio.BufferedProtocol):
         return self._buffer
 
 
+def bare_reader(pmu_ports):
+    """The floor of monitoring: it reads every socket, and throws the bytes away."""
+
+    async def read():
+        for idcode, port in pmu_ports.items():
+            (await _connect(port, lambda size: None)).write(encode_command(idcode, Command.DATA_ON))
+        await asyncio.Event().wait()
+
+    asyncio.run(read())
+
+
+async def _connect(port, on_bytes):
+    return (await asyncio.get_running_loop().create_connection(lambda: _Reader(on_bytes), "127.0.0.1", port))[0]
+
+
 def relay(pmu_ports, actuator_ports, frame_bytes):
     asyncio.run(_relay(pmu_ports, actuator_ports, frame_bytes))
 
 
 async def _relay(pmu_ports, actuator_ports, frame_bytes):
     instant_bytes, received = frame_bytes * len(pmu_ports), 0
-
-    async def connect(port, on_bytes):
-        return (await asyncio.get_running_loop().create_connection(lambda: _Reader(on_bytes), "127.0.0.1", port))[0]
 
     def on_frame(size):
         nonlocal received
@@ -34,7 +46,7 @@ async def _relay(pmu_ports, actuator_ports, frame_bytes):
             for actuator in actuators:
                 actuator.write(WRITE)
 
-    actuators = [await connect(port, lambda size: None) for port in actuator_ports]
+    actuators = [await _connect(port, lambda size: None) for port in actuator_ports]
     for idcode, port in pmu_ports.items():
-        (await connect(port, on_frame)).write(encode_command(idcode, Command.DATA_ON))
+        (await _connect(port, on_frame)).write(encode_command(idcode, Command.DATA_ON))
     await asyncio.Event().wait()

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+from binascii import crc_hqx
 from dataclasses import replace
 from functools import wraps
 
@@ -37,6 +38,42 @@ async def test_tcp_with_frames_joined_split_and_spoiled():
             assert body_of(await heard.client.header_frame(10)) == b"Bay 12"
         assert (heard.frames, heard.drops) == ([FRAME] * 3, {"bad_checksum": 1})
         await until(lambda: not server.listeners)
+
+
+async def dial(port, source=HERE):
+    while True:
+        try:
+            return await asyncio.open_connection(HERE, port, local_addr=(source, 0))
+        except ConnectionRefusedError:
+            await asyncio.sleep(0.01)
+
+
+@run
+async def test_a_pdc_may_connect_to_us_and_is_not_knocked_off():
+    port, later = free_port(socket.SOCK_STREAM), data(CONFIG, first=2)
+    async with running(f"tcp-listen://{HERE}:{port}", senders=[HERE]) as heard:
+        reader, stranger = await dial(port, "127.0.0.2")
+        assert await reader.read() == b"" and heard.drops == {"foreign_sender": 1}
+        (reader, first), (_, second) = await dial(port), await dial(port)
+        assert body_of(await reader.readexactly(18)) == Command.SEND_CFG2.to_bytes(2)
+        second.write(cfg(CONFIG) + later)
+        first.write(cfg(CONFIG) + FRAME)
+        await until(lambda: heard.frames)
+        first.close()
+        await until(lambda: len(heard.frames) == 2)
+        assert heard.frames == [FRAME, later]
+        stranger.close(), second.close()
+
+
+@run
+async def test_a_device_of_2024_is_named():
+    port, frame = free_port(socket.SOCK_STREAM), b"\xaa\x83" + FRAME[2:-2]
+    async with running(f"tcp-listen://{HERE}:{port}", listen_only=True, timeout_s=0.4) as heard:
+        _, device = await dial(port)
+        device.write(3 * (frame + crc_hqx(frame, 0xFFFF).to_bytes(2)))
+        await until(lambda: any("2011 edition" in detail for _, detail in heard.links))
+        assert heard.drops == {"edition_2024": 3}
+        device.close()
 
 
 @pytest.mark.parametrize("fixed_port", [False, True])

@@ -29,7 +29,8 @@ class Client:
     """Receives the stream `idcode` from `url`, or from the first of `backup_urls` that works.
 
     `config` is a stored configuration, for a device that sends none. `interface` is the one to join a multicast
-    group on. `senders` are the hosts whose datagrams count. With `listen_only`, no byte is ever sent.
+    group on. `senders` are the hosts whose datagrams, or connections to us, count.
+    With `listen_only`, no byte is ever sent.
     A connection that gives no usable data for `timeout_s` is given up.
     """
 
@@ -55,6 +56,7 @@ class Client:
         self._interface, self._senders = interface, senders
         self._listen_only, self._timeout_s = listen_only, timeout_s
         self._session = Session(idcode, handler, config, timeout_s)
+        self._listeners: dict[Endpoint, socket.socket] = {}  # open from one connection to the next
         compile_decoder()
 
     @property
@@ -78,6 +80,13 @@ class Client:
 
     async def run(self) -> None:
         """Runs until it is cancelled, or the handler raises."""
+        try:
+            await self._go_round()
+        finally:
+            while self._listeners:
+                self._listeners.popitem()[1].close()
+
+    async def _go_round(self) -> None:
         retry_s = FIRST_RETRY_S
         for endpoint in cycle(self._endpoints):
             began_s = time.monotonic()
@@ -85,9 +94,9 @@ class Client:
             steady = self._session.flowing and time.monotonic() - began_s > STEADY_S
             self._session.close()
             self._handler.on_link(False, f"{endpoint}: {reason}")
-            if steady:
+            if steady or endpoint in self._listeners:  # a device that connects to us keeps its own pace
                 retry_s = FIRST_RETRY_S
-            elif endpoint is self._endpoints[-1]:
+            if not steady and endpoint is self._endpoints[-1]:
                 await asyncio.sleep(retry_s)
                 retry_s = min(2 * retry_s, LAST_RETRY_S)
 
@@ -140,10 +149,12 @@ class Client:
             )
             return stack.enter_context(datagrams.subscribe(subscriber, host, port, self._interface))
 
-        if endpoint.scheme == "tcp":
-            transport, stream = await asyncio.get_running_loop().create_connection(
-                lambda: _Stream(self._receiver(ended), ended), endpoint.host, endpoint.port
-            )
+        if endpoint.scheme in ("tcp", "tcp-listen"):
+            loop, make = asyncio.get_running_loop(), lambda: _Stream(self._receiver(ended), ended)
+            if endpoint.scheme == "tcp":
+                transport, stream = await loop.create_connection(make, endpoint.host, endpoint.port)
+            else:
+                transport, stream = await loop.connect_accepted_socket(make, await self._accept(endpoint, senders))
             stack.callback(transport.close)
             if local:
                 listen(local_host, local.port, {stream.peer})
@@ -158,8 +169,23 @@ class Client:
         listen(local_host, endpoint.port, set())
         return None
 
+    async def _accept(self, endpoint: Endpoint, senders: set[str]) -> socket.socket:
+        """One connection at a time. Another waits until this one ends or falls silent, and cannot knock it off."""
+        if endpoint not in self._listeners:
+            host = (await _resolve(endpoint.host))[0]
+            family = socket.AF_INET6 if ":" in host else socket.AF_INET
+            self._listeners[endpoint] = socket.create_server((host, endpoint.port), family=family, backlog=4)
+            self._listeners[endpoint].setblocking(False)
+        while True:
+            sock, (peer, *_) = await asyncio.get_running_loop().sock_accept(self._listeners[endpoint])
+            if not senders or peer in senders:
+                return sock
+            sock.close()
+            self._handler.on_drop("foreign_sender")
+            await asyncio.sleep(FIRST_RETRY_S / 10)  # so that a flood of them does not starve the loop
+
     def _receiver(self, ended: asyncio.Future[str]) -> Callable[[bytes], None]:
-        feed, receive = Framer(self._idcode, self._handler.on_drop).feed, self._session.receive
+        feed, receive = Framer(self._idcode, self._session.on_damage).feed, self._session.receive
 
         def on_bytes(data: bytes) -> None:
             now_s = time.time()

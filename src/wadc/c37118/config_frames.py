@@ -7,11 +7,21 @@ from typing import Any
 
 from .config import Analog, Config, Digital, Phasor, Station
 from .framer import Framer
-from .frames import MAX_BODY_BYTES, FrameError, FrameType, body_of, encode_frame, read_prefix, read_text
+from .frames import (
+    FIRST_PIECE,
+    LAST_PIECE,
+    MAX_BODY_BYTES,
+    MAX_CONFIG_BYTES,
+    WHOLE,
+    FrameError,
+    FrameType,
+    body_of,
+    encode_frame,
+    read_prefix,
+    read_text,
+)
 
-MAX_CONFIG_BYTES = 8 << 20
 CONFIG_TYPES = (FrameType.CFG1, FrameType.CFG2, FrameType.CFG3)
-WHOLE, FIRST_PIECE, LAST_PIECE = 0, 1, 0xFFFF  # CONT_IDX
 PHUNIT_STEPS = 100_000  # in one volt or ampere
 COMPONENTS = {0: "zero", 1: "positive", 2: "negative", 4: "A", 5: "B", 6: "C"}
 COMPONENT_CODES = {name: code for code, name in COMPONENTS.items()}

@@ -5,24 +5,28 @@ import re
 from binascii import crc_hqx
 from collections.abc import Callable
 
+from .chained import Chain
 from .frames import CRC_START, MAX_FRAME_BYTES, MIN_FRAME_BYTES
 
 # Six frame types. Version 1 is of 2005 and 2 of 2011; a later device may mark the same frames 3.
-SYNC = re.compile(b"\xaa[" + re.escape(bytes(kind << 4 | v for kind in range(6) for v in (1, 2, 3))) + b"]")
+KNOWN_TYPES = bytes(kind << 4 | version for kind in range(6) for version in (1, 2, 3))
+TYPES_OF_2024 = bytes(kind << 4 | 3 for kind in range(8, 16))  # recognised, but not read
+SYNC = re.compile(b"\xaa[" + re.escape(KNOWN_TYPES + TYPES_OF_2024) + b"]")
+SET_TO_2011 = "the device speaks C37.118.2-2024, which wadc does not read (set its stream to the 2011 edition)"
 HEAD_BYTES = 6  # SYNC, FRAMESIZE and IDCODE
 
 # Each false SYNC word costs a CRC of up to 64 kB. This budget keeps the work linear in a stream made of them;
-# random bytes use less than a third of it.
+# random bytes use about half of it.
 CRC_BYTES_PER_BYTE = 32  # as it comes in, and again as it goes out
 CRC_BYTES_IN_HAND = 1 << 21
 ALWAYS_CHECKED_BYTES = 1024
 
 
 class Framer:
-    """Bytes in, frames with a good CRC out, however the stream is split. It holds at most one frame's bytes.
+    """Bytes in, frames with a good CRC out, however the stream is split.
 
-    `idcode` is the stream expected, if known. `on_damage` hears "bad_checksum" for each spoiled frame
-    and "garbage" for each other run of bytes skipped.
+    `idcode` is the stream expected, if known. `on_damage` hears "bad_checksum" for each spoiled frame,
+    "edition_2024" for each frame of that edition, and "garbage" for each other run of bytes skipped.
     """
 
     def __init__(self, idcode: int | None = None, on_damage: Callable[[str], None] | None = None) -> None:
@@ -31,6 +35,7 @@ class Framer:
         self._idcodes = set() if idcode is None else {idcode.to_bytes(2, "big")}
         self._buffer = bytearray()
         self._in_step = True
+        self._chain: Chain | None = None
         self._crc_budget = CRC_BYTES_IN_HAND
         self._usual_head, self._usual_size = b"", 0  # of the last data frame
         # The search beyond an unfinished frame, in offsets from the start of the stream.
@@ -55,7 +60,9 @@ class Framer:
 
     def flush(self) -> list[bytes]:
         """At the end of the stream, or at a hole in it: gives up on the unfinished frame."""
-        return self._cut(final=True)
+        frames = self._cut(final=True)
+        self._drop_chain()
+        return frames
 
     def _cut(self, final: bool) -> list[bytes]:
         buffer, frames = self._buffer, []
@@ -77,13 +84,36 @@ class Framer:
             elif size < MIN_FRAME_BYTES:
                 self._skip(1)
             elif self._checks(0, size):
-                frames.append(self._take(size))
+                if buffer[1] in TYPES_OF_2024:
+                    self._advance(size)
+                    self._on_damage("edition_2024")
+                else:
+                    frames.append(self._take(size))
+            elif Chain.begins(buffer) or (self._chain and self._chain.goes_on(buffer)):
+                frames += self._add_to_chain(self._take(size))
             else:
                 if usual or self._in_step:
                     self._in_step = False
                     self._on_damage("bad_checksum")
                 self._skip(1)
         return frames
+
+    def _add_to_chain(self, piece: bytes) -> list[bytes]:
+        if self._chain is None or Chain.begins(piece):
+            self._drop_chain()
+            self._chain = Chain(piece)
+        elif frames := self._chain.add(piece):
+            self._chain = None
+            return frames
+        elif frames is not None:
+            self._drop_chain()
+        return []
+
+    def _drop_chain(self) -> None:
+        if self._chain:
+            self.skipped_bytes += self._chain.size_bytes
+            self._chain = None
+            self._on_damage("bad_checksum")
 
     def _checks(self, start: int, end: int) -> bool:
         if self._crc_budget <= 0 and end - start > ALWAYS_CHECKED_BYTES:

@@ -17,13 +17,15 @@ from collections.abc import Callable
 from typing import Protocol
 
 from .config import Config
-from .config_frames import FIRST_PIECE, WHOLE, ConfigReader, MissingPiece
+from .config_frames import ConfigReader, MissingPiece
 from .data import Layout, has_fallen
-from .frames import LEAP_PENDING, Command, FrameError, FrameType, in_leap_second, read_prefix
+from .framer import SET_TO_2011
+from .frames import FIRST_PIECE, LEAP_PENDING, WHOLE, Command, FrameError, FrameType, in_leap_second, read_prefix
 
 DROP_REASONS = (
     "garbage",
     "bad_checksum",
+    "edition_2024",
     "foreign_sender",
     "wrong_idcode",
     "wrong_length",
@@ -133,6 +135,10 @@ class Session:
                 self._hold(frame, now_s)
             else:
                 self._deliver(frame, now_s)
+
+    def on_damage(self, reason: str) -> None:
+        """For the framer."""
+        self._drop(reason, SET_TO_2011 if reason == "edition_2024" else self._trouble)
 
     def tick(self, now_s: float) -> str | None:
         """To be called about twice a second. Returns the reason to give the connection up, if there is one."""

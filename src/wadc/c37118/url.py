@@ -4,8 +4,9 @@ import ipaddress
 from dataclasses import dataclass
 from urllib.parse import SplitResult, parse_qsl, urlsplit
 
-DEFAULT_PORTS = {"tcp": 4712, "udp": 4713, "udp-listen": 4713, "multicast": 4713}
-OPTIONS = {"tcp": ("data", "config"), "udp": ("data", "config"), "udp-listen": ("config",), "multicast": ("config",)}
+DEFAULT_PORTS = {"tcp": 4712, "tcp-listen": 4712, "udp": 4713, "udp-listen": 4713, "multicast": 4713}
+OPTIONS: dict[str, tuple[str, ...]] = dict.fromkeys(DEFAULT_PORTS, ("config",))
+OPTIONS |= dict.fromkeys(("tcp", "udp"), ("data", "config"))
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Endpoint:
 
     @property
     def commanded(self) -> bool:
-        return self.scheme in ("tcp", "udp")
+        return self.scheme in ("tcp", "tcp-listen", "udp")
 
     @property
     def address(self) -> str:
@@ -41,7 +42,9 @@ def parse_url(url: str) -> Endpoint:
 def _parse(url: str) -> Endpoint:
     parts = urlsplit(url)
     if "://" not in url or parts.scheme not in DEFAULT_PORTS:
-        raise ValueError("it must start with tcp://, udp://, udp-listen:// or multicast://, as in tcp://192.0.2.1:4712")
+        raise ValueError(
+            "it must start with tcp://, tcp-listen://, udp://, udp-listen:// or multicast://, as in tcp://192.0.2.1:4712"
+        )
     if parts.path.strip("/") or parts.fragment or "@" in parts.netloc:
         raise ValueError("only a host, a port and options may follow the scheme")
     host, port = _host(parts), _port(parts)

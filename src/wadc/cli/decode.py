@@ -22,7 +22,7 @@ def decode(
 ) -> None:
     """Print the C37.118 frames of a capture."""
     from wadc.c37118.capture.decoder import NO_CONFIG, Decoder
-    from wadc.c37118.capture.reader import read_frames
+    from wadc.c37118.capture.reader import FRAMES_OF_2024, read_frames
     from wadc.c37118.config_file import stored_config
     from wadc.c37118.frames import FrameError, FrameType, read_prefix
     from wadc.commission.sources.listing import describe
@@ -48,6 +48,8 @@ def decode(
         _report(counts, notes, as_json, summary)
         raise BadInput(f"{file}: {getattr(error, 'strerror', None) or error}") from None
     _report(counts, notes, as_json, summary)
+    if not counts and notes[FRAMES_OF_2024]:
+        raise BadInput(f"{file}: it holds only {FRAMES_OF_2024}")
     if not counts:
         of_stream = "" if idcode is None else f" of IDCODE {idcode}"
         raise BadInput(f"{file}: no C37.118 frame{of_stream} in it; it should be pcap, pcapng or a stream's raw bytes")

@@ -9,7 +9,10 @@ from wadc.support.errors import BadInput
 
 
 def probe(
-    url: Annotated[str, typer.Argument(metavar="URL", help="tcp://, udp://, udp-listen:// or multicast://HOST:PORT.")],
+    url: Annotated[
+        str,
+        typer.Argument(metavar="URL", help="tcp://, tcp-listen://, udp://, udp-listen:// or multicast://HOST:PORT."),
+    ],
     idcode: Annotated[int, typer.Option(min=0, max=65535, help="The stream's IDCODE.")],
     frames: Annotated[int, typer.Option(min=0, help="Data frames to print; 0 stops at the configuration.")] = 5,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a frame.")] = False,
@@ -21,9 +24,7 @@ def probe(
     save_config: Annotated[Path | None, typer.Option(help="Store the configuration, for `config_file`.")] = None,
     config: Annotated[Path | None, typer.Option(help="A stored configuration, if the device sends none.")] = None,
     interface: Annotated[str | None, typer.Option(help="This host's address on the multicast's network.")] = None,
-    senders: Annotated[
-        list[str] | None, typer.Option("--sender", help="Take datagrams from this address only.")
-    ] = None,
+    senders: Annotated[list[str] | None, typer.Option("--sender", help="Take data from this address only.")] = None,
     listen_only: Annotated[bool, typer.Option("--listen-only", help="Send no command.")] = False,
 ) -> None:
     """Connect to one PMU or PDC, and print its configuration and data."""

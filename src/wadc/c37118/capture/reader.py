@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from io import BufferedReader
 
-from ..framer import Framer
+from ..framer import SET_TO_2011, Framer
 from ..frames import FrameError
 from . import containers
 from .network import Flow, Network, Segment, knows
@@ -15,6 +15,7 @@ from .reassembly import Reassembler
 CHUNK_BYTES = 1 << 18
 MAX_FLOWS = 4096  # at one time; the longest idle is closed
 MAX_WAITING_BYTES = 64 << 20  # of TCP segments that came early
+FRAMES_OF_2024 = f"frames that were passed over, since {SET_TO_2011}"
 
 Found = tuple[Flow | None, bytes]
 
@@ -78,6 +79,8 @@ class _Stream:
 
     def _on_damage(self, reason: str) -> None:
         self._bad_checksums += reason == "bad_checksum"
+        if reason == "edition_2024":
+            self._notes[FRAMES_OF_2024] += 1
 
     def cut(self, pieces: Iterable[bytes | None]) -> Iterator[Found]:
         for piece in pieces:

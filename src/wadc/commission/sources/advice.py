@@ -22,6 +22,8 @@ def advise(url: str, failure: str, drops: Counter[str], other_idcodes: Collectio
 
 
 def _from_what_came(endpoint: Endpoint, drops: Counter[str], others: Collection[int], configured: bool) -> list[str]:
+    if drops["edition_2024"]:
+        return ["In the device's settings for this stream, choose IEEE C37.118.2-2011, or 2005."]
     if drops["bad_config"]:
         return ["Ask for the other configuration frame: add ?config=2 or ?config=3 to the URL."]
     if drops["wrong_length"] or drops["config_changed"]:
@@ -33,7 +35,7 @@ def _from_what_came(endpoint: Endpoint, drops: Counter[str], others: Collection[
     if others and not configured:
         return [f"The device uses IDCODE {' or '.join(map(str, sorted(others)))}: give that one."]
     if drops["foreign_sender"]:
-        return ["Datagrams come from an address that is not expected: name it in --sender, or in `senders`."]
+        return ["Data comes from an address that is not expected: name it in --sender, or in `senders`."]
     if (drops["garbage"] or drops["bad_checksum"]) and not configured:
         return [f"Bytes come, but no good frame: port {endpoint.port} may carry another protocol."]
     return []
@@ -47,10 +49,12 @@ def _from_the_socket(endpoint: Endpoint, failure: str) -> list[str]:
             f"Nothing listens on TCP port {endpoint.port}. Check the port (usually 4712), and that the stream is on.",
             f"The device may speak UDP: udp://{endpoint.address} (usually port 4713).",
         ]
+    if "no connection" in failure and endpoint.scheme == "tcp-listen":
+        return [f"Check that the device connects to this host's TCP port {endpoint.port}, and that firewalls pass it."]
     if "no connection" in failure or "unreachable" in failure or "no route" in failure:
         return [f"Check the address, the route to it, and that firewalls pass port {endpoint.port}."]
     if "already in use" in failure:
-        return ["Another program on this host listens on that UDP port, perhaps `wadc run`. Stop it, or use another."]
+        return ["Another program on this host listens on that port, perhaps `wadc run`. Stop it, or use another."]
     if "assign requested address" in failure or "no such device" in failure:
         return ["The address to listen on, and the interface, must be this host's own. 0.0.0.0 is all of them."]
     if "closed the connection" in failure:
@@ -69,7 +73,7 @@ def _from_silence(endpoint: Endpoint, configured: bool) -> list[str]:
         return [*tips, "The device may wait for a command: try udp://DEVICE:4713 or tcp://DEVICE:4712."]
     if configured and endpoint.data:
         return [f"Check that the device sends its data to {endpoint.data.address}, and that firewalls pass UDP."]
-    if configured:
+    if configured and endpoint.scheme != "tcp-listen":
         return [
             f"It may send its data over UDP: try {endpoint.scheme}://{endpoint.address}?data=udp://0.0.0.0:4713.",
             "Check that the stream is enabled. Some devices send nothing until their clock has locked.",
@@ -78,4 +82,7 @@ def _from_silence(endpoint: Endpoint, configured: bool) -> list[str]:
     if endpoint.scheme == "udp":
         tips.append("It may answer to a fixed port: add ?data=udp://0.0.0.0:PORT. Check that firewalls pass UDP.")
         return [*tips, f"It may give no configuration over UDP: {STORE_IT}."]
-    return [*tips, "Check that this port carries C37.118, and that the device accepts this host's address."]
+    return [
+        *tips,
+        "Check that this port carries C37.118 of 2005 or 2011, and that the device accepts this host's address.",
+    ]
