@@ -72,19 +72,21 @@ def quantile(share: float, histogram: str) -> str:
 
 
 def oscillations() -> list:
+    least = "min(wadc_mode_damping_now_ratio and wadc_mode_valid == 1) and on () wadc_estimate_fresh == 1"
+    short = 'count(wadc_mode_verdict_info{rating="critical"}) or 0 * sum(wadc_estimate_fresh == 1)'
     return [
-        figure("Least damping", "Without this gateway's control.", "min(wadc_mode_damping_ratio)", "percentunit"),
-        figure("Critical modes", "In the control band, and short of a limit.", "sum(wadc_mode_critical)", warn_from=1),
+        figure("Least damping now", "With the loop as it is. None on stale data.", least, "percentunit"),
+        figure("Critical modes", "In the control band, and short of the target now.", short, warn_from=1),
         figure("Alarms", "Low damping, forced oscillations and large swings.", "sum(wadc_alarms)", warn_from=1),
-        figure("Estimate's age", "Of the newest frame in it.", "wadc_estimate_age_seconds", "s", warn_from=60),
+        figure("Estimate's age", "Of the newest frame in it.", "wadc_estimate_age_seconds", "s", warn_from=30),
         graph(
             "Damping",
-            "Each mode without this gateway's control, and with it while the loop is closed.",
+            "What each mode has now, what it would have without this gateway's control, and its target.",
             "percentunit",
             {
-                "{{mode}}": "wadc_mode_damping_ratio",
-                "{{mode}} with control": "wadc_mode_closed_loop_damping_ratio",
-                "target": "wadc_control_min_damping_ratio",
+                "{{mode}} now": "wadc_mode_damping_now_ratio",
+                "{{mode}} without control": "wadc_mode_damping_ratio",
+                "{{mode}} target": "wadc_mode_target_damping_ratio",
             },
         ),
         graph(
@@ -127,13 +129,13 @@ def control_loop() -> list:
         figure("Trips", "In the time shown.", "round(increase(wadc_control_trips_total[$__range]))", warn_from=1),
         timeline(
             "Supervisor",
-            "Setpoints go out only while it is ramping or active.",
+            "Setpoints go out only while it is ramping, active or probing.",
             {"{{state}}": "wadc_supervisor_state"},
             off=("–", "transparent"),
             on=("now", "blue"),
         ),
         timeline(
-            "Generators in the loop",
+            "Actuators in the loop",
             "In shadow mode, those that would be.",
             {"{{generator}}": "wadc_actuator_in_loop"},
             off=("out", "transparent"),
@@ -143,7 +145,7 @@ def control_loop() -> list:
             "Use of each actuator's range",
             "The largest setpoint scraped in each minute. Scrapes are slower than the swings, so peaks can be missed.",
             "percentunit",
-            {"{{generator}}": "max_over_time(wadc_wanted_setpoint_watts[1m]) / wadc_actuator_max_watts"},
+            {"{{actuator}}": "max_over_time(wadc_actuator_wanted_ratio[1m])"},
         ),
         graph(
             "Time at a limit",
@@ -227,14 +229,14 @@ def pmu_fleet() -> list:
             },
         ),
         timeline(
-            "Generators' data",
-            "Control pauses while a generator that its design needs is unusable.",
+            "Feedback data",
+            "Of each generator or, on a field site, each feedback signal. Control pauses without one that it needs.",
             {"{{generator}}": "wadc_generator_data_good"},
             off=("unusable", "orange"),
             on=("good", "green"),
         ),
         graph(
-            "Generators' power", "As their PMUs measure it.", "watt", {"{{generator}}": "wadc_generator_power_watts"}
+            "Active power", "At each generator or line that is fed back.", "watt", {"{{generator}}": "wadc_generator_power_watts"}
         ),
     ]
 

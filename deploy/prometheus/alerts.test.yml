@@ -23,9 +23,9 @@ tests:
     input_series:
       - {series: 'wadc_alarms{kind="damping", level="warning"}', values: 0x3 1x8}
     promql_expr_test:
-      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 1m15s, exp_samples: []}
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 45s, exp_samples: []}
       - expr: ALERTS
-        eval_time: 1m30s
+        eval_time: 1m
         exp_samples:
           - labels: 'ALERTS{alertname="WadcPoorDamping", alertstate="firing", kind="damping", level="warning", severity="warning"}'
             value: 1
@@ -94,6 +94,33 @@ tests:
           - labels: 'ALERTS{alertname="WadcDisarmedWhileNeeded", alertstate="firing", state="disarmed", severity="warning"}'
             value: 1
 
+  - name: WadcNoDesignWhileNeeded
+    interval: 15s
+    input_series:
+      - {series: 'wadc_supervisor_state{state="standby"}', values: 1x60}
+      - {series: 'wadc_mode_critical{mode="m1"}', values: 0x7 1x52}
+      - {series: 'wadc_gateway_info{gateway_mode="control"}', values: 1x60}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 11m, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 12m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcNoDesignWhileNeeded", alertstate="firing", state="standby", severity="warning"}'
+            value: 1
+
+  - name: WadcArmingWouldBeRefused
+    interval: 15s
+    input_series:
+      - {series: 'wadc_control_objections', values: 0x7 2x52}
+      - {series: 'wadc_gateway_info{gateway_mode="control"}', values: 1x60}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 11m, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 12m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcArmingWouldBeRefused", alertstate="firing", severity="warning"}'
+            value: 1
+
   - name: WadcTargetOutOfReach
     interval: 15s
     input_series:
@@ -131,6 +158,18 @@ tests:
         eval_time: 10m
         exp_samples:
           - labels: 'ALERTS{alertname="WadcActuatorSaturated", alertstate="firing", generator="G1", severity="warning"}'
+            value: 1
+
+  - name: WadcNoData
+    interval: 15s
+    input_series:
+      - {series: 'wadc_data_age_seconds', values: 0.3x3 12+15x4}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 45s, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 1m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcNoData", alertstate="firing", severity="critical"}'
             value: 1
 
   - name: WadcSourceDown
@@ -237,7 +276,8 @@ tests:
   - name: WadcEstimateOld
     interval: 15s
     input_series:
-      - {series: 'wadc_estimate_age_seconds', values: 5+15x12}
+      - {series: 'wadc_estimate_fresh', values: 1x3 0x8}
+      - {series: 'wadc_ready', values: 1x12}
     promql_expr_test:
       - {expr: 'ALERTS{alertstate="firing"}', eval_time: 1m45s, exp_samples: []}
       - expr: ALERTS

@@ -14,7 +14,6 @@ groups:
 
       - alert: WadcPoorDamping
         expr: wadc_alarms{kind="damping"} > 0
-        for: 30s
         labels:
           severity: '{{ if eq $labels.level "alarm" }}critical{{ else }}warning{{ end }}'
         annotations:
@@ -70,6 +69,29 @@ groups:
           summary: A mode is critical, and control is not armed
           runbook: docs/runbook.md#wadcdisarmedwhileneeded
 
+      - alert: WadcNoDesignWhileNeeded
+        expr: |
+          wadc_supervisor_state{state="standby"} == 1
+          and on (instance) wadc_mode_critical == 1
+          and on (instance) wadc_gateway_info{gateway_mode="control"}
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: A mode is critical, and the armed gateway has no design for it
+          runbook: docs/runbook.md#wadcnodesignwhileneeded
+
+      - alert: WadcArmingWouldBeRefused
+        expr: |
+          wadc_control_objections > 0
+          and on (instance) wadc_gateway_info{gateway_mode="control"}
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: Control could not be armed now
+          runbook: docs/runbook.md#wadcarmingwouldberefused
+
       - alert: WadcTargetOutOfReach
         expr: wadc_design_meets_limits == 0
         for: 5m
@@ -87,7 +109,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: The actuator at {{ $labels.generator }} is not available
+          summary: The actuator {{ $labels.generator }} is not available
           runbook: docs/runbook.md#wadcactuatorunavailable
 
       - alert: WadcActuatorSaturated
@@ -96,11 +118,19 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: The actuator at {{ $labels.generator }} is at a limit {{ $value | humanizePercentage }} of the time
+          summary: The actuator {{ $labels.generator }} is at a limit {{ $value | humanizePercentage }} of the time
           runbook: docs/runbook.md#wadcactuatorsaturated
 
   - name: wadc-sources
     rules:
+      - alert: WadcNoData
+        expr: wadc_data_age_seconds > 10
+        labels:
+          severity: critical
+        annotations:
+          summary: No usable PMU data for {{ $value | humanizeDuration }}
+          runbook: docs/runbook.md#wadcnodata
+
       - alert: WadcSourceDown
         expr: wadc_source_connected == 0
         for: 1m
@@ -184,12 +214,12 @@ groups:
           runbook: docs/runbook.md#wadcnoestimate
 
       - alert: WadcEstimateOld
-        expr: wadc_estimate_age_seconds > 60
+        expr: wadc_estimate_fresh == 0 and wadc_ready == 1
         for: 1m
         labels:
           severity: warning
         annotations:
-          summary: The estimate is {{ $value | humanizeDuration }} old
+          summary: Data arrives, but the estimate is out of date
           runbook: docs/runbook.md#wadcestimateold
 
       - alert: WadcFramePathSlow
