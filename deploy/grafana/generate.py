@@ -127,6 +127,10 @@ def control_loop() -> list:
         word("Cause", "Of a pause or a trip.", "wadc_supervisor_cause_info", "cause"),
         figure("Pauses", "In the time shown.", "round(increase(wadc_control_pauses_total[$__range]))"),
         figure("Trips", "In the time shown.", "round(increase(wadc_control_trips_total[$__range]))", warn_from=1),
+        figure("Design", "Its version. `wadc review` shows it.", "wadc_design_version"),
+        figure("Awaiting approval", "Designs that are proposed.", "wadc_design_awaiting_approval", warn_from=1),
+        figure("Objections to arming", "`wadc status` names them.", "wadc_control_objections", warn_from=1),
+        figure("Probed model's age", "Since `wadc identify`.", "wadc_model_age_seconds", "s"),
         timeline(
             "Supervisor",
             "Setpoints go out only while it is ramping, active or probing.",
@@ -236,7 +240,10 @@ def pmu_fleet() -> list:
             on=("good", "green"),
         ),
         graph(
-            "Active power", "At each generator or line that is fed back.", "watt", {"{{generator}}": "wadc_generator_power_watts"}
+            "Active power",
+            "At each generator or line that is fed back.",
+            "watt",
+            {"{{generator}}": "wadc_generator_power_watts"},
         ),
     ]
 

@@ -108,6 +108,18 @@ tests:
           - labels: 'ALERTS{alertname="WadcNoDesignWhileNeeded", alertstate="firing", state="standby", severity="warning"}'
             value: 1
 
+  - name: WadcDesignAwaitsApproval
+    interval: 15s
+    input_series:
+      - {series: 'wadc_design_awaiting_approval', values: 0x3 1x8}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 1m45s, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 2m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcDesignAwaitsApproval", alertstate="firing", severity="warning"}'
+            value: 1
+
   - name: WadcArmingWouldBeRefused
     interval: 15s
     input_series:

@@ -74,12 +74,22 @@ groups:
           wadc_supervisor_state{state="standby"} == 1
           and on (instance) wadc_mode_critical == 1
           and on (instance) wadc_gateway_info{gateway_mode="control"}
+          unless on (instance) wadc_design_awaiting_approval == 1
         for: 10m
         labels:
           severity: warning
         annotations:
           summary: A mode is critical, and the armed gateway has no design for it
           runbook: docs/runbook.md#wadcnodesignwhileneeded
+
+      - alert: WadcDesignAwaitsApproval
+        expr: wadc_design_awaiting_approval == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: A design awaits an engineer's approval
+          runbook: docs/runbook.md#wadcdesignawaitsapproval
 
       - alert: WadcArmingWouldBeRefused
         expr: |

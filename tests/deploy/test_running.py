@@ -82,6 +82,9 @@ def test_every_query_of_every_dashboard_and_every_selector_of_every_rule_finds_d
         assert selectors
         queries.update(selectors)
 
+    # This site is not probed.
+    queries = {query for query in queries if "wadc_model_" not in query}
+
     def has_data(query):
         return any(row["value"][1] != "NaN" for row in substation.ask_prometheus("query", query=query)["result"])
 

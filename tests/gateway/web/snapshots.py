@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from tests.gateway.analysis import judging
+from wadc.controller.probed.report import ActuatorReport, Effect, ProbeReport
 from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, SourceStatus, Trace
 
 NOW_S = judging.START_S
@@ -42,3 +43,22 @@ def closed_loop(time_s=NOW_S, modes=None, alarms=(), **changes):
         trace=trace(time_s),
     )
     return replace(status, **changes)
+
+
+def field_site(**changes):
+    effect = Effect(frequency_hz=0.58, residue=1e-3, share=1, phase_deg=-75, coherence=0.9)
+    actuators = (
+        ActuatorReport(
+            name="STATCOM", unit="Mvar", identified=True, reason="", probe_rms=4, lag_s=0.1, modes=(effect,)
+        ),
+        ActuatorReport(
+            name="AVR", unit="pu", identified=False, reason="too weak", probe_rms=0.01, lag_s=None, modes=()
+        ),
+    )
+    model = ProbeReport(seconds=60, swing_ratio=2, prediction_pct=91, response_pct=70, modes=(), actuators=actuators)
+    equipment = [
+        ActuatorStatus("STATCOM", -100, 100, "Mvar", available=True, setpoint=12.5, wanted=12.5),
+        ActuatorStatus("AVR", -0.05, 0.05, "pu", available=True, setpoint=0.012, wanted=0.012),
+    ]
+    status = closed_loop(active=False, in_loop=[], design=None, is_field=True, actuators=equipment)
+    return replace(status, **{"model": model, "model_s": NOW_S - 90, "identified": ["STATCOM"]} | changes)

@@ -3,8 +3,9 @@
 import pytest
 from playwright.sync_api import expect
 
+from tests.gateway.analysis.judging import DESIGN
 from tests.gateway.web.browser import chromium, visit
-from tests.gateway.web.snapshots import HOSTILE, NOW_S, closed_loop, mode
+from tests.gateway.web.snapshots import HOSTILE, NOW_S, closed_loop, field_site, mode
 from wadc.estimator import Alarm
 from wadc.gateway.messages.status import ActuatorStatus, SourceStatus, Status
 
@@ -74,4 +75,17 @@ def test_the_weakest_mode_is_shown_first_and_any_can_be_chosen(browser, served):
     page.locator("#modes tr", has_text="0.30").click()
     expect(page.locator("#trend")).to_contain_text("target, 20.8")  # 10 % would not settle in 10 s
     expect(page.get_by_role("link", name="Open the record")).to_have_attribute("href", "records/000001-x.npz")
+    assert faults == []
+
+
+def test_a_field_site_from_probe_to_approval(browser, served):
+    served.send(field_site(state="probing", probe=0.4, model=None))
+    page, faults = visit(browser, served.url, 768, 1024)
+    expect(page.locator("#loop strong")).to_have_text("Open: probing, 40 % done")
+    expect(page.locator("#model")).to_contain_text("wadc identify")
+    expect(page.locator("#actuators tbody tr")).to_contain_text(["12.5\u00a0Mvar", "0.012\u00a0pu"])
+    served.send(field_site(state="standby", proposed=DESIGN))
+    expect(page.locator("#loop")).to_contain_text(DESIGN.digest)
+    expect(page.locator("#model tbody tr")).to_contain_text(["100\u00a0%, \u221275°", "too weak"])
+    assert page.evaluate("[...document.querySelectorAll('.scroll')].every((box) => box.scrollWidth <= box.clientWidth)")
     assert faults == []

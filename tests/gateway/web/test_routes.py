@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.gateway.analysis.judging import DESIGN
 from tests.gateway.web.serving import fetch
-from tests.gateway.web.snapshots import HOSTILE, NOW_S, closed_loop, trace
+from tests.gateway.web.snapshots import HOSTILE, NOW_S, closed_loop, field_site, trace
 from wadc.gateway.host.child import Child
 from wadc.gateway.messages.status import GeneratorStatus, SourceStatus, Trace
 from wadc.gateway.operator.summary import summary
@@ -75,6 +76,19 @@ def test_a_record_opens_as_its_replay_report_and_nothing_else_does(served, tmp_p
     assert code == 422 and "000002-cut-pause.npz" in text and str(tmp_path) not in text
     for name in ("window.npz", "000003-gone-trip.npz", f"..%2F{tmp_path.name}%2F{record.name}"):
         assert served.get(f"records/{name}")[0] == 404
+
+
+def test_a_field_site_in_json_words_and_metrics(served):
+    served.send(field_site(state="standby", proposed=DESIGN))
+    document = get_json(served, "api/status")
+    assert document["control"]["proposed"]["hash"] == DESIGN.digest
+    expected = {"name": "STATCOM", "generator": None, "unit": "Mvar", "setpoint": 12.5, "setpoint_mw": None}
+    assert document["actuators"][0].items() >= expected.items()
+    text = "\n".join(summary(document))
+    for words in ("AVR  +0.0120 pu", f"{DESIGN.digest} on G1 awaits approval", "identified: STATCOM", "AVR: too weak"):
+        assert words in text
+    metrics = served.get("metrics")[1]
+    assert "wadc_design_awaiting_approval 1.0" in metrics and "wadc_model_age_seconds 90.0" in metrics
 
 
 def test_alive_is_not_ready(served):

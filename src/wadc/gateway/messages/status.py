@@ -141,6 +141,7 @@ class Status:
     sources: list[SourceStatus] = field(default_factory=list)
     generators: list[GeneratorStatus] = field(default_factory=list)
     actuators: list[ActuatorStatus] = field(default_factory=list)
+    is_field: bool = False  # then `generators` are the feedback signals
     monitored_signals: int = 0
     shed: dict[str, int] = field(default_factory=dict)  # by what: frames, samples, snapshots
     restarts: dict[str, int] = field(default_factory=dict)  # by process: worker, web
@@ -151,6 +152,7 @@ class Status:
     events: list[JournalEntry] = field(default_factory=list)  # the latest
     trace: Trace = field(default_factory=Trace)
     events_dir: Path | None = None  # where the page finds the event records
+    archive_dir: Path | None = None  # and the trend
 
     @property
     def estimate_age_s(self) -> float | None:

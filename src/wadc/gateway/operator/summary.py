@@ -27,6 +27,7 @@ def summary(status: Document) -> list[str]:
     for title, rows in (
         ("Grid", [f"{grid['title']}: {grid['text']}"]),
         ("Control", _control(status)),
+        ("Probed model", _model(status)),
         ("Modes", _modes(status)),
         ("Alarms", _alarms(status)),
         ("Actuators", _actuators(status)),
@@ -67,8 +68,22 @@ def _control(status: Document) -> Iterator[str]:
     yield from (f"arming would be refused: {objection}" for objection in control["objections"])
     if design := control["design"]:
         verdict = "meets the limits" if design["meets_limits"] else "falls short of the limits"
-        yield f"design {design['version']}, for a delay of {1000 * design['delay_s']:.0f} ms, {verdict}"
+        yield f"design {design['version']} ({design['hash']}), for {1000 * design['delay_s']:.0f} ms, {verdict}"
+    if proposed := control["proposed"]:
+        yield f"design {proposed['hash']} on {', '.join(proposed['actuators'])} awaits approval: see `wadc review`"
+    if probe := control["probe"]:
+        yield f"probing: {probe['done_pct']:.0f} % done"
     yield f"{'would-be ' if shadow else ''}trips: {control['trips']}, pauses: {control['pauses']}"
+
+
+def _model(status: Document) -> Iterator[str]:
+    if model := status["model"]:
+        yield f"measured {utc(model['made_s'])}; it predicted {model['prediction_pct']:.0f} % of an unseen swing"
+        yield f"identified: {', '.join(model['in_force']) or 'none'}"
+        left_out = (each for each in model["actuators"] if each["name"] not in model["in_force"])
+        yield from (f"{each['name']}: {each['reason'] or 'probe it again'}" for each in left_out)
+    elif status["field_site"]:
+        yield "none yet: run `wadc identify`"
 
 
 def _modes(status: Document) -> Iterator[str]:

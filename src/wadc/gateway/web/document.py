@@ -18,6 +18,7 @@ def status_json(status: Status) -> dict[str, Any]:
         "time_s": status.time_s,
         "started_s": status.started_s,
         "mode": status.mode,
+        "field_site": status.is_field,
         "ready": status.ready,
         "modes": _modes(status),
         "verdicts": {"grid": grid_verdict(status)._asdict(), "loop": loop_verdict(status)._asdict()},
@@ -36,7 +37,10 @@ def status_json(status: Status) -> dict[str, Any]:
             "pauses": status.pauses,
             "loop_delay_s": status.loop_delay_s,
             "design": status.design.summary() if status.design else None,
+            "proposed": status.proposed.summary() if status.proposed else None,
+            "probe": None if status.probe is None else {"done_pct": 100 * status.probe},
         },
+        "model": _model(status),
         "estimate": {
             "time_s": status.estimate_s,
             "age_s": status.estimate_age_s,
@@ -92,6 +96,13 @@ def _handling(handling: Handling | None) -> dict[str, Any]:
         "reason": handling and handling.reason,
         "shelved_until_s": handling and handling.shelved_until_s,
     }
+
+
+def _model(status: Status) -> dict[str, Any] | None:
+    """`in_force` names the actuators that it still vouches for."""
+    if status.model is None:
+        return None
+    return status.model.model_dump() | {"made_s": status.model_s, "in_force": status.identified}
 
 
 def _source(source: SourceStatus) -> dict[str, Any]:

@@ -107,6 +107,13 @@ def _control(status: Status) -> Iterator[Metric]:
     yield _gauge("design_delay_seconds", "The loop delay that the design is for.", design.delay_s if design else None)
     yield _gauge("design_delay_margin_seconds", "Further delay it bears.", design.delay_margin_s if design else None)
 
+    yield _gauge("design_awaiting_approval", "1 while a design is proposed.", status.proposed is not None)
+    yield _gauge("probe_progress_ratio", "How far a running probe has got.", status.probe)
+    age_s = None if status.model_s is None else status.time_s - status.model_s
+    yield _gauge("model_age_seconds", "Time since the probed model was measured.", age_s)
+    shown_pct = status.model.prediction_pct if status.model else None
+    yield _gauge("model_prediction_ratio", "Share of unseen swing that it predicted.", shown_pct, scale=RATIO_PER_PCT)
+
     processing, loop = {(): status.processing_latency}, {(): status.loop_latency}
     yield _histogram("processing_latency_seconds", "Last frame of an instant received to setpoint sent.", processing)
     yield _histogram("loop_latency_seconds", "Timestamp to setpoint acknowledged.", loop)

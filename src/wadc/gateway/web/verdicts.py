@@ -15,6 +15,7 @@ LOOP: dict[str, tuple[Level, str, str]] = {
     State.DISARMED: ("idle", "Open: disarmed", "Shadow: disarmed"),
     State.STANDBY: ("idle", "Open: standing by", "Shadow: standing by"),
     State.PAUSED: ("warning", "Open: paused", "Shadow: would pause"),
+    State.PROBING: ("warning", "Open: probing", "Open: probing"),
     State.RAMPING: ("good", "Closing", "Shadow: would close"),
     State.ACTIVE: ("good", "Closed", "Shadow: would be closed"),
     State.TRIPPED: ("alarm", "Open: tripped", "Shadow: would have tripped"),
@@ -33,6 +34,11 @@ def loop_verdict(status: Status) -> Badge:
     level, title, shadow_title = LOOP[status.state]
     if status.mode == "shadow":
         level, title = "idle" if level == "good" else level, shadow_title
+    if status.state == State.PROBING:
+        return Badge(level, f"{title}, {100 * (status.probe or 0):.0f} % done", status.reason)
+    if status.state == State.STANDBY and status.proposed:
+        text = f"Design {status.proposed.digest} is proposed; see `wadc review`, then `wadc approve`."
+        return Badge("warning", "Open: awaiting approval", text)
     if not status.in_loop and status.state in IN_LOOP:  # the frame path has stopped reporting
         return Badge("unknown", "Unknown", status.reason)
     if not status.in_loop:

@@ -1,18 +1,22 @@
 // Tables of actuators, sources, generators and events. What is wrong comes first.
 
-import { amount, byId, clockTime, day, empty, html, number, show, table, tag } from "./dom.js";
+import { amount, byId, clockTime, day, duration, empty, html, number, show, table, tag } from "./dom.js";
 import { box, chart, line, scale } from "./plot.js";
+
+const SAME_MODE = 0.1; // of frequency
 
 const worstFirst = (items, rank) => [...items].sort((a, b) => rank(a) - rank(b));
 const withDetail = (state, detail) => [state, detail ? html("small", { class: "detail" }, detail) : null];
 const percent = (ratio) => number(100 * ratio, 0, "%");
 
-export function showEquipment(status) {
+export function showEquipment(status, chosen) {
   const actuators = status.mode === "monitor" ? [] : status.actuators;
   byId("setpoints-section").hidden = byId("actuators-section").hidden = !actuators.length;
   byId("generators-section").hidden = !status.generators.length;
   showActuators(actuators, status.mode === "shadow");
+  showModel(status, chosen);
   showSources(status);
+  show("generators-title", status.field_site ? "Feedback signals" : "Generators");
   showGenerators(status.generators);
   showEvents(status.events, status.time_s);
 }
@@ -52,6 +56,30 @@ function rangeBar({ min, max, wanted, unit }) {
     box(x(Math.min(0, wanted)), 2, x(Math.max(0, wanted)), 12, "used"),
     line(x(0), 0, x(0), 14, "zero"),
   );
+}
+
+// Each actuator's hold on the chosen mode, as the probe measured it.
+function showModel({ model, field_site: isField, time_s: nowS }, chosen) {
+  byId("model-section").hidden = !model && !isField;
+  show("model-note", model ? `${duration(Math.max(0, nowS - model.made_s))} old; predicts ${number(model.prediction_pct, 0, "%")}` : "");
+  if (!model) return show("model", empty("None yet. Run wadc identify on the gateway's host."));
+  const distance = (effect) => Math.abs(effect.frequency_hz / chosen?.frequency_hz - 1);
+  const headings = [
+    { text: "Name", kind: "strong" },
+    { text: "State" },
+    { text: "Lag", kind: "number" },
+    { text: chosen ? `Hold on ${number(chosen.frequency_hz, 2, "Hz")}` : "", kind: "number" },
+  ];
+  const rows = model.actuators.map(({ name, reason, lag_s: lagS, modes }) => {
+    const [effect] = modes.filter((each) => distance(each) < SAME_MODE).sort((a, b) => distance(a) - distance(b));
+    return [
+      name,
+      model.in_force.includes(name) ? tag("good", "identified") : withDetail(tag("warning", "unused"), reason || "probe it again"),
+      number(lagS === null ? null : 1000 * lagS, 0, "ms"),
+      effect ? `${percent(effect.share)}, ${number(effect.phase_deg, 0)}°` : "–",
+    ];
+  });
+  show("model", table(headings, rows));
 }
 
 function showSources({ sources, source_count: count, sound_source_count: sound }) {

@@ -65,7 +65,7 @@ function accept(feed) {
 
 function drawPanels() {
   if (!status) return;
-  showEquipment(status);
+  showEquipment(status, chosenMode());
   showModes(status, chosenMode());
   showTraces(past.traces, status, spanS);
   followArchive();
@@ -119,7 +119,7 @@ function loopFacts() {
   const { design, armed } = status.control;
   if (status.mode === "monitor") return "";
   const facts = [status.mode === "shadow" ? "writes nothing" : armed ? "armed" : "not armed"];
-  if (design) facts.push(`design ${design.version}, for ${number(1000 * design.delay_s, 0, "ms")} of delay`);
+  if (design) facts.push(`design ${design.version} (${design.hash}), for ${number(1000 * design.delay_s, 0, "ms")} of delay`);
   return facts.join(" · ");
 }
 
@@ -143,6 +143,8 @@ function notices() {
   if (unavailable) found.push(["warning", `Actuators unavailable: ${unavailable} of ${status.actuators.length}.`]);
   if (status.control.design?.meets_limits === false) found.push(["warning", "The design cannot reach the target."]);
   if (!status.control.armed) for (const why of status.control.objections) found.push(["warning", `Arming would be refused: ${sentence(why)}`]);
+  const { proposed, state } = status.control;
+  if (proposed && state !== "standby") found.push(["warning", `Design ${proposed.hash} awaits approval: see wadc review.`]);
   if (status.storage_error) found.push(["warning", `The record cannot be written: ${status.storage_error}`]);
   if (status.archive?.error) found.push(["warning", `The archive cannot be written: ${status.archive.error}`]);
   return found;

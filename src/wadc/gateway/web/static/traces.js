@@ -21,7 +21,7 @@ export function showTraces(traces, status, spanS) {
   const letters = clamp(Math.max(...[...swings, ...status.actuators].map(({ name }) => name.length)), 3, innerWidth < 700 ? 6 : 16);
   const view = { startS, endS, letters, acting: acting.filter(([timeS]) => timeS >= startS), name: actingName(status) };
 
-  const about = status.generators.length ? "speed about the centre of inertia" : "frequency about its recent mean";
+  const about = status.field_site ? "bus frequency about the mean" : status.generators.length ? "speed about the centre of inertia" : "frequency about its recent mean";
   showLanes("swings", swings, view, "mHz", about, "No data in this time.");
   const setpoints = collect(visible, "setpoints", 1, startS).filter((series) => series.peak > 0);
   for (const series of setpoints) series.unit = status.actuators.find(({ name }) => name === series.name)?.unit;
