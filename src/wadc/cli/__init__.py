@@ -29,6 +29,7 @@ COMMANDS = {
     "shelve": "alarms:shelve",
     "unshelve": "alarms:unshelve",
     "events": "events:events",
+    "export": "export:export",
     "replay": "replay:replay",
 }
 

@@ -91,5 +91,9 @@ def _channel_keys(station: Station) -> tuple[list[tuple[str, ...]], ...]:
             for k, phasor in enumerate(station.phasors, 1)
         ],
         [(unique(analog.name, "analog", k),) for k, analog in enumerate(station.analogs, 1)],
-        [(unique("", "digital", k), "|".join(word.names).rstrip("|")) for k, word in enumerate(station.digitals, 1)],
+        [(unique("", "digital", k), _joined(word.names)) for k, word in enumerate(station.digitals, 1)],
     )
+
+
+def _joined(names: Iterable[str]) -> str:
+    return "|".join(name.replace("|", "/") for name in names).rstrip("|")

@@ -30,6 +30,7 @@ class ArchivedStation:
     analogs: list[str] = field(default_factory=list)
     digitals: list[str] = field(default_factory=list)
     components: dict[str, str] = field(default_factory=dict)  # by phasor: "positive", "A"..., where CFG-3 told
+    bits: dict[str, list[str]] = field(default_factory=dict)  # by digital word: the names of its bits
 
 
 class StationSamples:
@@ -72,6 +73,8 @@ def list_stations(
                 channels = station.currents if more[0] == "A" else station.voltages
                 known = station.voltages + station.currents
                 station.components |= {channel: more[1]} if more[1] else {}
+            elif table is DIGITALS:
+                station.bits[channel] = more[0].split("|")
             if channel not in known:
                 channels.append(channel)
     uses = Counter(name for name, _ in stations)

@@ -1,0 +1,94 @@
+"""`wadc export`, read back by other programs and by our own reader."""
+
+import csv
+import sys
+
+import comtrade
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.gateway.archive.archived import NOON_S, archiver, frames, stream, volts, write
+from tests.recordings.samples import read
+from wadc.cli import main
+from wadc.recordings import export
+
+SPAN = ["--from", "2026-01-15T11:59:58Z", "--to", "2026-01-15T12:00:08Z"]
+TIME_S = NOON_S + np.delete(np.arange(-60, 240), range(150, 210)) / 30
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """NORTH and SOUTH from 11:59:55 to 12:00:10, with a gap of 2 s; and =WEST, flagged, for one second."""
+    folder = tmp_path_factory.mktemp("site")
+    writer = write(archiver(folder / "archive"), frames(stream("NORTH", "SOUTH"), NOON_S - 5, 8))
+    write(writer, frames(stream("NORTH", "SOUTH"), NOON_S + 5, 5))
+    write(writer, frames(stream("=WEST", idcode=9), NOON_S + 6, 1, "spare", stat=0x4000))
+    (folder / "site.toml").write_text('[archive]\n[[source]]\nname = "pdc"\nurl = "tcp://127.0.0.1:4712"\nidcode = 1\n')
+    return folder / "site.toml"
+
+
+@pytest.fixture
+def run(site, tmp_path, monkeypatch, capsys):
+    def command(*options, site_file=site):
+        monkeypatch.setattr(sys, "argv", ["wadc", "export", str(site_file), *map(str, options)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, capsys.readouterr().err
+
+    monkeypatch.chdir(tmp_path)
+    return command
+
+
+def test_all_three_formats_hold_the_span_whatever_the_size_of_the_pieces(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(export, "VALUES_AT_ONCE", 1100)
+    code, said = run(*SPAN, "--csv", "a.csv", "--comtrade", "a", "--parquet", "a.parquet")
+    assert code == 0 and "2026-01-15T11:59:58.000Z to 2026-01-15T12:00:07.967Z; rows: 240; stations: 3" in said
+    text, table = pd.read_csv("a.csv", skiprows=[1, 2, 3]), pd.read_parquet("a.parquet")
+    record = comtrade.load("a.cfg", "a.dat", use_double_precision=True)
+    for stamps in (pd.to_datetime(text.Time), table.time):
+        np.testing.assert_allclose([stamp.timestamp() for stamp in stamps], TIME_S, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(record.time, TIME_S - TIME_S[0], atol=2e-6)
+    in_comtrade = record.analog[record.analog_channel_ids.index("SOUTH.V1.MAG")]
+    for column in (text["SOUTH.V1.MAG"], table["SOUTH.V1.MAG_V"], in_comtrade):
+        assert np.array_equal(np.float32(column), volts(TIME_S, 1))
+    assert [text["NORTH.I1.ANG"][0], table["NORTH.I1.ANG_deg"][0]] == pytest.approx(np.degrees([-0.5, -0.5]))
+    assert text.loc[0, ["NORTH.ROCOF", "NORTH.MW", "NORTH.digital 1"]].tolist() == [0.25, 12.5, 0x8001]
+    assert text["'=WEST.STAT"].fillna(-1).tolist() == [-1] * 180 + [0x4000] * 30 + [-1] * 30
+    bits = [sum(record.status[record.status_channel_ids.index(name)]) for name in ("NORTH:BREAKER", "=WEST:DTVLD")]
+    assert bits == [240, 210]
+    for name in ("a.csv", "a.cfg", "a.parquet"):
+        assert {"NORTH", "SOUTH"} <= set(read(tmp_path / name).terminals)
+
+
+@pytest.mark.parametrize(
+    "first", ["2026-01-15T17:30:01+05:30", "2026-01-15 07:00:01-0500", "2026-01-15T12:00:01", "2026-01-15 12:00:01 UTC"]
+)
+def test_a_zone_is_honoured_and_stations_are_chosen(run, site, tmp_path, first):
+    options = ["--to", "2026-01-15T13:00:01.1+01:00", "--station", "SOUTH", "--station", "N*", "--csv", "a.csv"]
+    assert run("--from", first, *options, site_file=site.with_name("archive"))[0] == 0
+    rows = list(csv.reader((tmp_path / "a.csv").read_text().splitlines()))
+    assert [name for name in rows[0] if "FREQ" in name] == ["SOUTH.FREQ", "NORTH.FREQ"]
+    assert [row[0] for row in rows[4:]] == [f"2026-01-15T12:00:01.{us}Z" for us in ("000000", "033333", "066667")]
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "said"),
+    [
+        (["--from", "01/02/2026"], 2, "--from: '01/02/2026' is not an ISO 8601 time"),
+        (["--from", "2026-01-15 12:00 CST"], 2, "is not an ISO 8601 time"),
+        (["--from", "2026-01-16"], 2, "must be later"),
+        (["--station", "NORHT"], 2, "it has 'NORTH'"),
+        (["--from", "0001-01-01", "--to", "2026-01-01"], 1, "it reaches from 2026-01-15T11:59:55.000Z to"),
+        (["--from", "2026-01-15T12:00:03.1Z", "--to", "2026-01-15T12:00:05Z"], 1, "has no frames from"),
+        (["--parquet", "a.csv"], 2, "a file of its own"),
+        (["--parquet", "nowhere/a.parquet"], 2, "nowhere/a.parquet: cannot write it"),
+    ],
+)
+def test_a_refusal_names_its_cause_and_leaves_no_file(run, tmp_path, options, code, said):
+    outcome = run(*SPAN, "--csv", "a.csv", *options)
+    assert outcome[0] == code and said in outcome[1] and not list(tmp_path.iterdir())
+
+
+def test_no_export_goes_among_the_archive_s_own_files(run, site):
+    assert "part of the archive" in run(*SPAN, "--parquet", site.with_name("archive") / "phasors/a.parquet")[1]
