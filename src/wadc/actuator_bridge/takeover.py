@@ -72,8 +72,8 @@ class Takeover:
         self._scheduled = False
         if abs(delivered) > self._rest and not (self._driver.reads_total or abs(setpoint) > 0):
             return (
-                f"it reads back {delivered:.4g} {self._driver.quantity} at rest, so this may be the plant's whole "
-                f"output: {ADDITIVE} (if it does add, set readback_is_total = true)"
+                f"it reads back {delivered:.4g} {self._driver.quantity} at rest, so it is mapped wrongly or is "
+                f"the plant's whole output: {ADDITIVE} (if it does add, set readback_is_total = true)"
             )
         return ""
 

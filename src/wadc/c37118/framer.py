@@ -86,6 +86,7 @@ class Framer:
             elif self._checks(0, size):
                 if buffer[1] in TYPES_OF_2024:
                     self._advance(size)
+                    self.skipped_bytes += size
                     self._on_damage("edition_2024")
                 else:
                     frames.append(self._take(size))

@@ -32,7 +32,7 @@ def probe_plant(plant, site, *, at=None, gain=1.0, readback=1.0, seconds=30):
     probe = Probe.for_actuator(actuator, None, seconds, rate_hz)
     sent, read_back, frames, setpoints = [], [], [], np.zeros(len(plant.names))
     for tick in range(round(probe.total_s * rate_hz)):
-        mw = probe.mw(tick / rate_hz)
+        mw = probe.at(tick / rate_hz)
         sent.append((START_S + tick / rate_hz, mw))
         setpoints[column] = gain * mw
         frames.append((START_S + (tick + 1) / rate_hz, *plant.step(setpoints)[:2]))

@@ -59,6 +59,22 @@ async def test_commissioning_finds_a_schedule_before_the_first_write():
         assert device.writes == 0
 
 
+@pytest.mark.parametrize(("word_order", "fault"), [("big", ""), ("little", "swapped")])
+@simulated
+async def test_a_field_actuator_is_tested_by_its_readback(word_order, fault):
+    fleet = Fleet(load_grid("two-area-field"), FleetSetup(Conditions(rate_hz=10), history_s=1, pdc=True))
+    await fleet.start()
+    tables = tomllib.loads(site_text(fleet))
+    tables["actuator"][2]["registers"] = {"word_order": word_order, "readback_sign": 1}
+    tested.prepare(site := parse_site(tables))
+    try:
+        async with running(fleet):
+            verdict = await try_actuator(site, site.actuators[2], 10.0, 20, lambda text: None)
+    finally:
+        await fleet.close()
+    assert verdict.measured["peak_mvar"] == 10 and [fault in each for each in verdict.faults] == [True] * bool(fault)
+
+
 def largest_mw(device):
     seen, write = [0.0], device.setValues
 

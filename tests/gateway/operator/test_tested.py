@@ -76,7 +76,7 @@ def test_one_claim_to_an_actuator(site):
     [
         (["G1"], "", JobFailed, "nothing was sent"),
         (["G1"], "y\n", JobFailed, "nothing was sent"),
-        (["G2"], "", BadInput, "those that have one: G1, G3"),
+        (["G2"], "", BadInput, "there are: G1, G3"),
         (["G1", "--amplitude-mw", "30"], "", BadInput, "at most 29"),
     ],
 )

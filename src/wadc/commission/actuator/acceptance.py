@@ -23,7 +23,7 @@ ROWS = (
     ("lag", "lag_s", "{lag_s:.3f} s, and a dead time of {dead_time_s:.3f} s"),
     ("phase lag", "at_hz", "{phase_lag_deg:.0f}° at {at_hz:g} Hz; by the site file, {expected_phase_lag_deg:.0f}°"),
     ("coherence", "coherence", "{coherence:.2f}"),
-    ("readback", "readback_gain", "{readback_gain:.2f} MW for each MW of setpoint, {readback_delay_s:.2f} s late"),
+    ("readback", "readback_gain", "{readback_gain:.2f} times the setpoint, {readback_delay_s:.2f} s late"),
 )
 
 
@@ -33,6 +33,7 @@ class Acceptance:
     notes: list[str] = field(default_factory=list)
     measured: dict[str, Any] = field(default_factory=dict)
     silent: bool = False  # nothing answered anywhere
+    responds: bool = False  # its own response was clear
 
     def lines(self) -> list[str]:
         # A few milliseconds below zero are the fit's noise; more is a clock's error, and shows.
@@ -70,12 +71,24 @@ def judge(site: Site, actuator: Actuator, trial: Trial, transit_s: float = 0.0) 
         verdict.silent = True
         verdict.faults.append(
             f"no clear response at {actuator.generator} (coherence {fit.coherence:.2f}): check that the device is in "
-            "service and fast enough, and its addresses, format and scale; or raise --amplitude-mw or --seconds"
+            "service and fast enough, and its addresses, format and scale; or raise --amplitude or --seconds"
         )
     verdict.measured["coherence"] = fit.coherence
     if not verdict.faults:
+        verdict.responds = True
         _judge_fit(verdict, top_hz, fit, own, lag_s, dead_time_s)
     _judge_readback(verdict, actuator, top_hz, *spectra.readback(lag_s, dead_time_s))
+    return verdict
+
+
+def judge_by_readback(site: Site, actuator: Actuator, trial: Trial, transit_s: float = 0.0) -> Acceptance:
+    """With no machine to measure at, only the way to the device and back can be tested."""
+    gain, late_s = Spectra(trial).readback(actuator.lag_s, actuator.delay_s(trial.rate_hz) + transit_s)
+    verdict = Acceptance(silent=abs(gain) < MIN_GAIN, responds=abs(gain) >= MIN_GAIN)
+    verdict.notes.append("only its readback was tested; `wadc identify` measures what it does to the grid")
+    if verdict.silent:
+        verdict.faults.append("its readback does not follow: check that it is in service, and its `registers` table")
+    _judge_readback(verdict, actuator, site.control.band_hz[1], gain, late_s)
     return verdict
 
 
@@ -133,6 +146,6 @@ def _judge_readback(verdict: Acceptance, actuator: Actuator, top_hz: float, gain
             )
         elif 360 * top_hz * abs(late_s) > MAX_READBACK_ERROR_DEG:
             verdict.faults.append(
-                f"its readback trails by {late_s:.2f} s, which would trip the loop: have the device update it "
-                'faster, or set `registers.readback_table = "none"`'
+                f"its readback trails by {late_s:.2f} s, which would trip the loop: check `lag_s` and `dead_time_s`, "
+                'have the device update it faster, or set `registers.readback_table = "none"`'
             )

@@ -3,15 +3,18 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from wadc.gateway.intake.rotors import BAD_RUN, SMOOTH_SPEED, VOLTAGE_PU, Rotors
+from wadc.gateway.intake.rotors import BAD_RUN, SMOOTH_SPEED, VOLTAGE_PU
 from wadc.gateway.intake.router import Intake
 from wadc.gateway.intake.signals import Signals, Watched
+from wadc.gateway.loop.bus_sensing import BusSensing
 from wadc.gateway.loop.interlocks import MAX_EARLY_S
+from wadc.gateway.loop.sensing import RotorSensing
 from wadc.gateway.messages import quality
+from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.site import Site
 from wadc.site.links import Links
@@ -25,33 +28,39 @@ MAX_SILENCE_S = 0.5
 
 
 class Listener:
-    """The generators' PMUs, through the gateway's own intake."""
+    """The control lane's PMUs, through the gateway's own intake. With no `generator`, any good station will do."""
 
-    def __init__(self, site: Site, generator: str) -> None:
-        sources = [source.model_copy(update={"monitor_all": False}) for source in site.sources]
+    def __init__(self, site: Site, generator: str | None) -> None:
         self._site, self._generator, self._machines = site, generator, machines(site)
-        self.intake = Intake(site.model_copy(update={"signals": [], "sources": sources}), self, time.time)
-        self.column = [machine.name for machine in self._machines].index(generator)
+        as_shadow = site.gateway.model_copy(update={"mode": "shadow"})
+        self.intake = Intake(site.model_copy(update={"gateway": as_shadow}), self, time.time)
+        self.column = [machine.name for machine in self._machines].index(generator) if generator else None
         self.rate_hz, self.nominal_hz = 0, 0.0
         self.on_frame: Callable[[], None] = lambda: None
         self.frames: list[tuple[float, np.ndarray, np.ndarray]] = []
         self.age_s, self.speed_hz, self.good_s = math.inf, math.nan, -math.inf
-        self._objection = "no frames arrive"
+        self._objection = "no frames arrive" if self._machines else "no frames arrive from two stations with a voltage"
         self.links = Links()
         self.permissive = self.links.to_permissive(site.permissive)
 
-    def start_machines(self, rate_hz: int, nominal_hz: float, feedback: object = ()) -> Callable[[Instant], None]:
+    def start_machines(
+        self, rate_hz: int, nominal_hz: float, feedback: Sequence[FeedbackSignal] = ()
+    ) -> Callable[[Instant], None]:
         self.rate_hz, self.nominal_hz = rate_hz, nominal_hz
-        base_v = np.array([machine.rated_kv * 1e3 / math.sqrt(3) for machine in self._machines])
-        self._rotors = Rotors(rate_hz, np.array([machine.reactance_ohm for machine in self._machines]), base_v)
+        self._rotors = (
+            BusSensing(self._site, rate_hz, feedback) if feedback else RotorSensing(self._site, rate_hz)
+        ).rotors
+        self.frames.clear()
         return self._on_instant
 
     def start_signals(self, watched: list[Watched], rate_hz: int, nominal_hz: float) -> Signals:
-        raise AssertionError("the site was stripped of its signals")
+        return Signals(watched, rate_hz, lambda block: None)
 
     async def poll(self) -> None:
         while True:
             self.intake.poll(time.time())
+            while self.intake.drain():
+                pass
             await asyncio.sleep(POLL_S)
 
     def objection(self) -> str:
@@ -60,8 +69,8 @@ class Listener:
             down = "".join(
                 f"; {f.source.name}: {f.link_detail}" for f in self.intake.feeds[:5] if not f.status.connected
             )
-            cause = self.intake.missing().get(self._generator) or self._objection or "its frames have stopped"
-            return f"{self._generator}: {cause}{down}"
+            cause = self.intake.missing().get(self._generator or "") or self._objection or "its frames have stopped"
+            return f"{self._generator or 'the PMUs'}: {cause}{down}"
         if self.permissive and not self.permissive.granted:
             return f"the permissive is open: {self.permissive.detail}"
         if (digital := self.intake.permissive) and not digital.granted(time.time()):
@@ -95,11 +104,12 @@ class Listener:
         if self.age_s > PATIENCE_S:
             self.frames.clear()  # history, of which there may be much
         self.frames.append((time_s, np.where(bad, np.nan, instant.voltage_v), instant.current_a.copy()))
-        state = rotors.states[self.column]
+        column = int(rotors.health.argmin()) if self.column is None else self.column
+        state = rotors.states[column]
         self.speed_hz = state[SMOOTH_SPEED] / math.tau
         if not -MAX_EARLY_S <= self.age_s <= settings.max_age_s:
             self._objection = f"its frames are {self.age_s:.2f} s old by this host's clock"
-        elif code := rotors.health[self.column]:
+        elif code := rotors.health[column]:
             self._objection = quality.WORDS[code]
         elif abs(self.speed_hz) > settings.max_frequency_error_hz:
             self._objection = f"the frequency is {self.speed_hz:+.2f} Hz off nominal"

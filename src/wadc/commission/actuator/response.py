@@ -36,7 +36,7 @@ class Trial:
     nominal_hz: float
     start_s: float
     end_s: float
-    sent: np.ndarray  # rows of time and MW
+    sent: np.ndarray  # rows of time and setpoint
     read_back: np.ndarray  # likewise
     time_s: np.ndarray
     voltage_v: np.ndarray  # [frames, generators]; NaN where the data is bad

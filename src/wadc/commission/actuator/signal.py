@@ -24,30 +24,28 @@ WORD = 65536
 class Probe:
     """u(t) = Σ cos(2π·f_k·t − π·k²/n): Schroeder's phases give the most power for a given peak."""
 
-    peak_mw: float
+    peak: float
     seconds: float  # at full size; the fades come on top
     tones_hz: np.ndarray
 
     @classmethod
-    def for_actuator(cls, actuator: Actuator, peak_mw: float | None, seconds: float, rate_hz: float = math.inf) -> Self:
+    def for_actuator(cls, actuator: Actuator, peak: float | None, seconds: float, rate_hz: float = math.inf) -> Self:
         """No faster than the actuator's ramp rate, which may make it smaller than asked."""
-        limit_mw = min(actuator.maximum, -actuator.minimum)
-        if peak_mw is not None and not 0 < peak_mw <= limit_mw:
-            raise BadInput(f"--amplitude-mw must be above 0 and at most {limit_mw:g}, the limit of this actuator")
+        limit = min(actuator.maximum, -actuator.minimum)
+        if peak is not None and not 0 < peak <= limit:
+            raise BadInput(f"--amplitude must be above 0 and at most {limit:g} {actuator.quantity}, its limit")
         tones_hz = TONES_HZ[rate_hz >= TONES_HZ * FRAMES_PER_CYCLE]
         unit = cls(1.0, seconds, tones_hz)
         slope = np.abs(np.diff(unit._period)).max() * (len(unit._period) - 1) / PERIOD_S / np.abs(unit._period).max()
-        return cls(
-            min(peak_mw or DEFAULT_SHARE * limit_mw, actuator.ramp_per_s / (slope + 1 / FADE_S)), seconds, tones_hz
-        )
+        return cls(min(peak or DEFAULT_SHARE * limit, actuator.ramp_per_s / (slope + 1 / FADE_S)), seconds, tones_hz)
 
     @property
     def total_s(self) -> float:
         return self.seconds + 2 * FADE_S
 
-    def mw(self, elapsed_s: float) -> float:
+    def at(self, elapsed_s: float) -> float:
         fade = max(0.0, min(1.0, elapsed_s / FADE_S, (self.total_s - elapsed_s) / FADE_S))
-        return self.peak_mw * fade * max(-1.0, min(1.0, float(self._sum(elapsed_s)) / self._crest))
+        return self.peak * fade * max(-1.0, min(1.0, float(self._sum(elapsed_s)) / self._crest))
 
     def _sum(self, time_s: float | np.ndarray) -> np.ndarray:
         count = len(self.tones_hz)
@@ -63,16 +61,16 @@ class Probe:
         return float(np.abs(self._period).max())
 
 
-def survives_swapping(coding: Coding, peak_mw: float) -> bool:
+def survives_swapping(coding: Coding, peak: float) -> bool:
     """Whether the probe can be written so that a device with the other word order sees next to nothing."""
-    return coding.format != "int32" or peak_mw >= 20 * WORD * abs(coding.step)
+    return coding.format != "int32" or peak >= 20 * WORD * abs(coding.step)
 
 
-def swap_proof(coding: Coding, peak_mw: float, mw: float) -> float:
-    """`mw`, drawn towards zero until its low word is empty. Swapped, any other value could be enormous."""
-    count = mw / coding.step
+def swap_proof(coding: Coding, peak: float, value: float) -> float:
+    """`value`, drawn towards zero until its low word is empty. Swapped, any other value could be enormous."""
+    count = value / coding.step
     if coding.format == "float32":
         count = float((np.float32(count).view(np.uint32) & np.uint32(0xFFFF0000)).view(np.float32))
-    elif coding.format == "int32" and survives_swapping(coding, peak_mw):
+    elif coding.format == "int32" and survives_swapping(coding, peak):
         count = math.trunc(count / WORD) * WORD
     return count * coding.step

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from wadc.actuator_bridge.modbus.registers import RegisterMap
-from wadc.commission.actuator.acceptance import Acceptance, judge
+from wadc.commission.actuator.acceptance import Acceptance, judge, judge_by_readback
 from wadc.commission.actuator.listener import PATIENCE_S, POLL_S, Listener
 from wadc.commission.actuator.response import SEGMENT_S, Spectra, Trial
 from wadc.commission.actuator.signal import FADE_S, PERIOD_S, Probe, survives_swapping, swap_proof
@@ -52,7 +52,7 @@ class Run:
             await asyncio.sleep(POLL_S)
         await listener.settle()
         self._check_readback(link.delivered, "at rest")
-        say(f"Probing with up to {self._probe.peak_mw:.3g} MW for {self._probe.total_s:g} s.")
+        say(f"Probing with up to {self._probe.peak:.3g} {self._actuator.quantity} for {self._probe.total_s:g} s.")
         self._began_s, self._wall_s, rest_hz = time.monotonic(), time.time(), listener.speed_hz
         review_s = FADE_S + SEGMENT_S + PERIOD_S
         self._note(self._wall_s + self._probe.total_s)
@@ -62,10 +62,12 @@ class Run:
                 if objection := listener.objection() or self._about_link():
                     raise JobFailed(f"the test was stopped, and says nothing: {objection}")
                 if abs(listener.speed_hz - rest_hz) > MAX_SWING_HZ:
-                    raise Misbehaved(f"stopped: the machine's speed moved by more than {MAX_SWING_HZ:g} Hz")
+                    raise Misbehaved(f"stopped: the frequency at its PMU moved by more than {MAX_SWING_HZ:g} Hz")
                 if math.isfinite(link.delivered_at_s):
                     self._read_back[link.delivered_at_s] = link.delivered
-                    self._check_readback(link.delivered, f"for a probe of {self._probe.peak_mw:.3g} MW")
+                    self._check_readback(
+                        link.delivered, f"for a probe of {self._probe.peak:.3g} {self._actuator.quantity}"
+                    )
                 if elapsed_s > review_s + 1:
                     self._check_gain(self._trial(review_s))
                     review_s = math.inf
@@ -80,7 +82,7 @@ class Run:
 
     def _about_link(self) -> str:
         room = min(self.link.readings.highest, -self.link.readings.lowest)
-        if room < self._probe.peak_mw * 0.99 and self._registers.headroom_table != "none":
+        if room < self._probe.peak * 0.99 and self._registers.headroom_table != "none":
             return f"the actuator has a headroom of {room:.3g} {self._actuator.quantity}, which is less than the probe"
         return "" if self.link.available else f"the actuator: {self.link.detail}"
 
@@ -92,10 +94,10 @@ class Run:
             raise JobFailed(f"cannot write {path}: {error.strerror}") from None
 
     def _send(self) -> None:
-        mw = self._probe.mw(time.monotonic() - self._began_s)
-        mw = swap_proof(self._registers.setpoint, self._probe.peak_mw, mw)
-        self._sent.append((time.time(), mw))
-        self.link.send(mw, True)
+        value = self._probe.at(time.monotonic() - self._began_s)
+        value = swap_proof(self._registers.setpoint, self._probe.peak, value)
+        self._sent.append((time.time(), value))
+        self.link.send(value, True)
 
     def _trial(self, until_s: float) -> Trial:
         listener = self._listener
@@ -106,19 +108,22 @@ class Run:
             *facts, self._wall_s + FADE_S, self._wall_s + until_s, sent, read_back, time_s, voltage_v, current_a
         )
 
-    def _check_readback(self, mw: float, when: str) -> None:
-        bound_mw = MAX_OVERSHOOT * self._probe.peak_mw + READBACK_NOISE * self._actuator.maximum
-        if abs(mw) > bound_mw:
+    def _check_readback(self, value: float, when: str) -> None:
+        bound = MAX_OVERSHOOT * self._probe.peak + READBACK_NOISE * self._actuator.maximum
+        if abs(value) > bound:
             coding = self._registers.readback
-            swapped_mw = coding.decode(coding.encode(mw)[::-1])
+            swapped = coding.decode(coding.encode(value)[::-1])
             hint = "check the `registers` table; a readback of the whole output needs `readback_is_total = true`"
-            if coding.width == 2 and abs(mw) > 2 * self._actuator.maximum >= abs(swapped_mw):
+            if coding.width == 2 and abs(value) > 2 * self._actuator.maximum >= abs(swapped):
                 hint = f"its words seem swapped: try {_other_order(self._registers)}"
-            raise Misbehaved(f"stopped: it reads back {mw:.4g} MW {when}; {hint}")
+            elif coding.width == 2 and abs(swapped) <= bound:
+                hint += f"; if its words are swapped, try {_other_order(self._registers)}"
+            raise Misbehaved(f"stopped: it reads back {value:.4g} {self._actuator.quantity} {when}; {hint}")
 
     def _check_gain(self, trial: Trial) -> None:
         """A wrong scale fools the readback too, so the PMU is asked as early as it can tell."""
-        column = self._listener.column
+        if (column := self._listener.column) is None:
+            return
         response = Spectra(trial).response(column, machines(self._site)[column], self._actuator.lag_s)
         if response and response.balance.is_clear and abs(response.balance.gain) > MAX_OVERSHOOT:
             raise Misbehaved(
@@ -150,21 +155,22 @@ async def _running(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
 
 
 async def try_actuator(
-    site: Site, actuator: Actuator, peak_mw: float, seconds: float, say: Callable[[str], None]
+    site: Site, actuator: Actuator, peak: float, seconds: float, say: Callable[[str], None]
 ) -> Acceptance:
     """Raises JobFailed where the test could not be made, which says nothing about the actuator."""
-    listener, registers = Listener(site, actuator.generator or ""), actuator.register_map
+    listener, registers = Listener(site, actuator.generator), actuator.register_map
+    peak_key = f"peak_{actuator.quantity.lower()}"
 
     async def once(registers: RegisterMap, seconds: float) -> Acceptance:
-        probe = Probe.for_actuator(actuator, peak_mw, seconds, listener.rate_hz)
+        probe = Probe.for_actuator(actuator, peak, seconds, listener.rate_hz)
         run = Run(site, actuator, probe, listener, registers)
         async with _running(run.link.run()):
             try:
                 trial = await run.probe(say)
             except Misbehaved as fault:
-                return Acceptance(faults=[str(fault)], measured={"peak_mw": probe.peak_mw})
-        verdict = judge(site, actuator, trial, run.link.transit_s)
-        verdict.measured |= {"peak_mw": probe.peak_mw, "seconds": seconds}
+                return Acceptance(faults=[str(fault)], measured={peak_key: probe.peak})
+        verdict = (judge if actuator.generator else judge_by_readback)(site, actuator, trial, run.link.transit_s)
+        verdict.measured |= {peak_key: probe.peak, "seconds": seconds}
         return verdict
 
     clients = [feed.client() for feed in listener.intake.feeds]
@@ -174,8 +180,8 @@ async def try_actuator(
         await listener.settle()
         verdict = await once(registers, seconds)
         coding = registers.setpoint
-        if verdict.silent and coding.width == 2 and survives_swapping(coding, verdict.measured["peak_mw"]):
+        if verdict.silent and coding.width == 2 and survives_swapping(coding, verdict.measured[peak_key]):
             say("No response. Trying the other word order.")
-            if "sign" in (await once(_swapped(registers), SECOND_OPINION_S)).measured:
+            if (await once(_swapped(registers), SECOND_OPINION_S)).responds:
                 verdict.faults = [f"its words are swapped: it responds with {_other_order(registers)}"]
     return verdict

@@ -21,7 +21,8 @@ NAMEPLATE = {
 }
 OPENING = """\
 # As it is, this file monitors every station of the source: `wadc run` it.
-# To choose what is monitored, or to describe machines for control, uncomment tables below and fill them in.
+# For control from PMUs on buses, fill in an [[actuator]] and change the mode; `wadc identify` measures the rest.
+# To choose what is monitored, or to control from machine data, fill in [[signal]] or [[generator]] tables.
 # Their channels are guessed from the names: confirm them with `wadc check --live`.
 version = 1
 
@@ -30,6 +31,11 @@ mode = "monitor"
 listen = "127.0.0.1:9118"
 state_dir = "state"
 """
+ACTUATOR = """
+# [[actuator]]  # its input must add to the plant's schedule
+# name = "BATTERY"
+# url = "modbus://192.0.2.20:502"
+# limit_mw = 0  # or limit_mvar, or limit_pu"""
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,7 @@ def starter_site(target: Target, config: Config, path: Path, config_file: Path |
         "listen_only": target.listen_only or None,
     }
     lines = [OPENING, "[[source]]", *(f"{key} = {_toml(value)}" for key, value in source.items() if value is not None)]
+    lines.append(ACTUATOR)
     repeats = Counter(station.name for station in config.stations)
     for station in config.stations:
         lines += ["", *(f"# {line}".rstrip() for line in _station_tables(station, repeats[station.name] > 1))]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from wadc.c37118.capture.decoder import NO_CONFIG, Decoder
-from wadc.c37118.capture.reader import read_frames
+from wadc.c37118.capture.reader import FRAMES_OF_2024, read_frames
 from wadc.c37118.config import Config, Station
 from wadc.c37118.config_file import stored_config
 from wadc.c37118.data import DataFrame, Layout
@@ -56,6 +56,8 @@ def read_capture(path: Path, file: io.BufferedReader, reading: Reading) -> list[
         raise BadInput(
             f"{path}: it has data frames but no configuration; give --config one from `wadc probe --save-config`"
         )
+    if not streams and notes[FRAMES_OF_2024]:
+        raise BadInput(f"{path}: it holds only {FRAMES_OF_2024}")
     if not streams:
         raise NoRecording(
             f"{path}: it is neither text nor a capture with C37.118 data frames. A COMTRADE DAT needs its CFG beside it"
