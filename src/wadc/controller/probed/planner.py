@@ -40,7 +40,7 @@ class ProbedPlanner:
     ) -> None:
         self._actuations, self._limits, self._settings, self._window_s = tuple(actuations), limits, settings, window_s
         frames = frames_per_sample(rate_hz, limits.band_hz[1])
-        self._window = Window(signals, len(actuations), rate_hz, frames, max(window_s, HISTORY_S))
+        self._window = Window(signals, [each.name for each in actuations], rate_hz, frames, max(window_s, HISTORY_S))
         self._names = Tracker()
         self._sizer: Sizer | None = None
         self._keeper: Keeper | None = None

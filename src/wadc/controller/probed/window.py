@@ -9,8 +9,8 @@ import numpy as np
 import scipy  # its parts load on first use, which the frame path never makes
 from numpy.lib.stride_tricks import sliding_window_view
 
+from wadc.estimator.carry_over import carry_over
 from wadc.support.checkpoint import Arrays
-from wadc.support.errors import BadInput
 
 MODEL_HZ = 7.5
 SAMPLES_PER_CYCLE = 6  # at the top of the band, at least
@@ -62,10 +62,13 @@ class Series:
 
 
 class Window:
-    def __init__(self, signals: Sequence[Signal], actuators: int, rate_hz: float, frames: int, seconds: float) -> None:
+    def __init__(
+        self, signals: Sequence[Signal], actuators: Sequence[str], rate_hz: float, frames: int, seconds: float
+    ) -> None:
         self.signals, self.rate_hz, self.frames, self.seconds = tuple(signals), rate_hz, frames, seconds
         self.step_s = frames / rate_hz
-        self._is_rate = np.array([signal.is_rate for signal in signals] + [False] * actuators)
+        self._is_rate = np.array([signal.is_rate for signal in signals] + [False] * len(actuators))
+        self._columns = [*(f"{signal.unit} {signal.name}" for signal in signals), *(f"to {name}" for name in actuators)]
         # A triangle over a rate is the change of its angle's mean, so all columns are averaged alike.
         box = np.full(frames, 1 / frames)
         self._kernels = np.where(self._is_rate[:, None], np.convolve(box, box), np.pad(box, (frames - 1, 0)))
@@ -105,15 +108,23 @@ class Window:
         return Series(self.step_s, times_s[times_s >= since_s], levels[:, :count], levels[:, count:], good, moved)
 
     def snapshot(self) -> Arrays:
-        return {"rows": self._rows, "pending": self._pending, "next_s": np.array(self._next_s), "of": self._layout()}
+        stored = {"rows": self._rows, "pending": self._pending, "next_s": np.array(self._next_s)}
+        return stored | {"columns": np.array(self._columns), "timing": np.array([self.rate_hz, self.frames])}
 
     def restore(self, stored: Arrays) -> None:
-        if stored["of"] != self._layout():
-            raise BadInput("the stored window is of other signals or actuators, or has another rate")
-        self._rows, self._pending, self._next_s = stored["rows"], stored["pending"], float(stored["next_s"])
-
-    def _layout(self) -> np.ndarray:
-        return np.array(repr(([tuple(each) for each in self.signals], len(self._is_rate), round(self.step_s, 6))))
+        """Signals and actuators keep their past by name. At another rate, or for another band, it stays empty."""
+        if np.array_equal(stored.get("timing", ()), [self.rate_hz, self.frames]):
+            then, count = stored["columns"].tolist(), len(self.signals)
+            self._rows, self._pending = (
+                np.hstack(
+                    [
+                        carry_over(stored[key], then, self._columns[:count], np.nan),
+                        carry_over(stored[key], then, self._columns[count:], 0.0),
+                    ]
+                )
+                for key in ("rows", "pending")
+            )
+            self._next_s = float(stored["next_s"])
 
     def _average(self) -> None:
         span = 2 * self.frames - 1
