@@ -50,7 +50,7 @@ class Link:
         self.counters = Counters()
         self.on_ack, self.on_change = on_ack, on_change
         self._driver, self._timing, self._read_only = driver, timing or Timing(), read_only
-        self._new_readings = partial(Readings, driver, minimum, maximum, needs_readback, self._timing)
+        self._limits, self._needs_readback = (minimum, maximum), needs_readback
         self._takeover = Takeover(driver, max(-minimum, maximum), self._timing)
         self._beat = random.randrange(driver.heartbeat_wrap)  # two gateways that start together must not count in step
         self._session: DeviceSession | None = None  # set while the actuator is ours
@@ -62,7 +62,7 @@ class Link:
         self._forget()
 
     def _forget(self) -> None:
-        self.readings = self._new_readings()
+        self.readings = Readings(self._driver, *self._limits, self._needs_readback, self._timing)
         self._waiting: tuple[float, bool, float, float] | None = None  # setpoint, enabled, its stamp, when it was given
         self._reads: deque[Point] = deque()
         self._enabled = self._owned = False
@@ -76,6 +76,10 @@ class Link:
     @property
     def delivered_at_s(self) -> float:
         return self.readings.delivered_at_s
+
+    def set_limits(self, minimum: float, maximum: float) -> None:
+        self._limits, self._takeover.limit = (minimum, maximum), max(-minimum, maximum)
+        self.readings.set_limits(minimum, maximum)
 
     def send(self, value: float, enabled: bool, stamp_s: float = math.nan) -> None:
         """Never blocks. Out of the loop it costs no traffic beyond the first zero, however often it is called."""

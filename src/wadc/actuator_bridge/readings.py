@@ -30,6 +30,12 @@ class Readings:
         self._valued_s = -math.inf
         self._busy_since_s: dict[Point, float] = {}
 
+    def set_limits(self, minimum: float, maximum: float) -> None:
+        """A headroom that was read stands until it is read again."""
+        self._limits = lowest, highest = self._driver.within(minimum), self._driver.within(maximum)
+        self.lowest = max(lowest, self.lowest) if "headroom_down" in self._driver.points else lowest
+        self.highest = min(highest, self.highest) if "headroom_up" in self._driver.points else highest
+
     def is_passing(self, point: Point, reply: float | Refusal, now_s: float) -> bool:
         """Whether this is a busy device's refusal, and the reading before it is recent enough to stand."""
         if isinstance(reply, Refusal) and reply.transient:

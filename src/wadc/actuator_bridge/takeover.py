@@ -35,7 +35,7 @@ class Takeover:
     """`beats` and `setpoints` are what this gateway wrote lately."""
 
     def __init__(self, driver: Driver, limit: float, timing: Timing) -> None:
-        self._driver, self._rest, self._timing = driver, AT_REST * limit, timing
+        self._driver, self.limit, self._timing = driver, limit, timing
         self.beats: deque[float] = deque(maxlen=RECENT_WRITES)
         self.setpoints: deque[float] = deque(maxlen=RECENT_WRITES)
         self.unchecked = ""  # why a schedule in the setpoint's register would go unseen, if so
@@ -63,14 +63,14 @@ class Takeover:
         if self._is_foreign(setpoint):
             left_in_loop = beat != 0 and await read("enabled") != 0
             ignored = (
-                abs(delivered - setpoint) > max(abs(setpoint) / 2, self._rest)
+                abs(delivered - setpoint) > max(abs(setpoint) / 2, AT_REST * self.limit)
                 if self._driver.reads_total
-                else abs(delivered) < max(abs(setpoint) / 10, self._rest / 5)
+                else abs(delivered) < max(abs(setpoint) / 10, AT_REST * self.limit / 5)
             )
             # What a killed gateway left behind is still enabled, and the device's watchdog has stopped following it.
             return "" if left_in_loop and ignored and not self._scheduled else self._schedule(setpoint)
         self._scheduled = False
-        if abs(delivered) > self._rest and not (self._driver.reads_total or abs(setpoint) > 0):
+        if abs(delivered) > AT_REST * self.limit and not (self._driver.reads_total or abs(setpoint) > 0):
             return (
                 f"it reads back {delivered:.4g} {self._driver.quantity} at rest, so it is mapped wrongly or is "
                 f"the plant's whole output: {ADDITIVE} (if it does add, set readback_is_total = true)"

@@ -25,6 +25,7 @@ COMMANDS = {
     "status": "operate:status",
     "arm": "operate:arm",
     "disarm": "operate:disarm",
+    "reload": "reload:reload",
     "acknowledge": "alarms:acknowledge",
     "shelve": "alarms:shelve",
     "unshelve": "alarms:unshelve",

@@ -207,6 +207,15 @@ class Supervisor(Checkpointed):
         self.armed = False
         self.end_probe("the gateway was disarmed")
 
+    def retime(self, resume_s: float, ramp_s: float) -> None:
+        """A longer wait is for the next pause, and does not begin one."""
+        self.calm_s = max(self.calm_s, resume_s) if self._is_calm() else self.calm_s
+        self.resume_s, self.ramp_s = resume_s, ramp_s
+
+    def lose_design(self, reason: str) -> None:
+        self.has_design, self.plan_reason = False, reason
+        self._settle()
+
     def stop(self) -> None:
         self.stopping = True
         self.end_probe("the gateway is shutting down")

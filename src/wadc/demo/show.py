@@ -19,6 +19,7 @@ from wadc.emulator.plants import Conditions
 from wadc.emulator.site_file import site_text, write_site
 from wadc.estimator.modes import DEFAULT_LIMITS, Mode
 from wadc.support.errors import JobFailed
+from wadc.support.jit import COMPILING, when_compiling
 from wadc.support.progress import progress
 from wadc.support.tables import TextTable
 from wadc.support.text import printable
@@ -47,6 +48,7 @@ class DemoResult:
 def run_demo(grid: Grid, seconds: float, seed: int) -> DemoResult:
     """Raises JobFailed if it is interrupted before there is an outcome."""
     _say(f"Simulating {printable(grid.name)}: {len(grid.names)} machines, each with a PMU and an actuator.")
+    when_compiling(lambda: _say(f"First it is {COMPILING}."))
     history_s = lasting_s(grid.linearise(), HISTORY_S)
     fleet = Fleet(grid, FleetSetup(Conditions(load_noise_pct=LOAD_NOISE_PCT), history_s=history_s, pdc=True, seed=seed))
     outcome = DemoResult()
@@ -130,6 +132,8 @@ class _Show:
     def _doing(self, status: Json | None) -> str:
         if not status or not status["sources"]:
             return "starting"
+        if COMPILING in status["estimate"]["reason"]:
+            return f"the gateway is {COMPILING}"
         read_s = status["sources"][0]["frames"] / self._fleet.plant.rate_hz
         if read_s < self._fleet.history_s:
             return f"reading history at 30 times real time: {read_s:.0f} of {self._fleet.history_s:g} s"

@@ -54,7 +54,8 @@ def drive(inputs: Drive, setpoints: np.ndarray, draws: np.ndarray) -> None:
 
 @jit
 def advance_linear(network: Network, x: np.ndarray, inputs: Drive) -> np.ndarray:
-    x[:] = network.transition @ np.concatenate((x, inputs.held))
+    for i, value in enumerate(network.transition @ np.concatenate((x, inputs.held))):
+        x[i] = value
     change = network.output @ np.concatenate((x, inputs.at_end))
     count = len(network.frame_index)
     phasors = np.empty((2, count), np.complex128)

@@ -1,5 +1,6 @@
 """Reads a site file, and words its faults for the person who typed it."""
 
+import hashlib
 import io
 import re
 import tomllib
@@ -32,6 +33,11 @@ WORDING = {
 
 
 def load_site(path: Path) -> Site:
+    return read_site(path)[0]
+
+
+def read_site(path: Path) -> tuple[Site, str]:
+    """Also the SHA-256 of the bytes that it was read from."""
     try:
         with open(path, "rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -47,7 +53,7 @@ def load_site(path: Path) -> Site:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise BadInput(f"{path}: not valid TOML: {error}{_offending_line(text, str(error))}") from None
-    return parse_site(tables, Path(path))
+    return parse_site(tables, Path(path)), hashlib.sha256(raw).hexdigest()
 
 
 def parse_site(tables: dict[str, Any], path: Path = Path("site.toml")) -> Site:

@@ -9,7 +9,8 @@ from wadc.controller.design import Actuation
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.analysis.analyst import Analyst
 from wadc.gateway.analysis.availability import Availability
-from wadc.gateway.loop.pipeline import Command
+from wadc.gateway.loop.pipeline import Command, Pipeline
+from wadc.gateway.messages.assessment import Reload
 from wadc.gateway.simulation import Offline, site_for
 
 
@@ -36,6 +37,22 @@ def test_the_loop_closes_soon_after_history_and_the_damping_alarm_gives_way(loop
     loop.command(Command("disarm"))
     loop.run(0.5)
     assert [alarm.name for alarm in loop.judgement.alarms] == [f"damping:{first_id}"] == [f"damping:{slowest(loop).id}"]
+
+
+def test_a_reload_keeps_the_design_through_new_limits_and_the_window_through_a_generators_removal(loop):
+    loop.run(8)
+    design, used_s = loop.assessment.design, loop.assessment.used_s
+    easier = site(estimator={"window_s": 200}, control={"min_damping_pct": 9.0})
+    loop.analyst.follow_site(Reload(1, easier, None, (loop.setup,), keep_design=True))
+    states = set()
+    loop.run(6, lambda: states.add(loop.pipeline.supervisor.state))
+    assert loop.assessment.design == design and states == {"active"}
+
+    fewer = easier.model_copy(update={"generators": easier.generators[:3], "actuators": easier.actuators[:3]})
+    setup = Pipeline(fewer, RATE).sensing.setup(RATE, 50)
+    loop.analyst.follow_site(Reload(2, fewer, None, (setup,), keep_design=False))
+    after = loop.analyst.assess()
+    assert after.design is None and after.used_s > 0.9 * used_s and set(after.modes[0].shape) == {"G1", "G2", "G3"}
 
 
 def test_a_lost_actuator_and_then_a_lost_pmu_are_designed_out(loop):

@@ -15,6 +15,7 @@ import pytest
 from tests.actuator_bridge.awkward import Awkward
 from tests.actuator_bridge.simulated import running, serving, until
 from tests.gateway.state.recorded import tie_damper
+from wadc.cli.reload import reload
 from wadc.emulator.fleet import Fleet, FleetSetup
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions
@@ -127,6 +128,20 @@ async def a_full_disk_stops_no_setpoint_and_loses_no_entry(station):
     assert read_journal(station.layout.journal)[: len(before)] == before
 
 
+async def a_reload_is_heard_by_the_worker_and_opens_no_loop(station):
+    pauses = (await station.reaches("active"))["control"]["pauses"]
+    text = station.path.read_text().replace("limit_mw = 29", "limit_mw = 28", 1)
+    station.path.write_text(f'{text}[[signal]]\nname = "f"\nkind = "frequency"\nstation = "G2"\n')
+    await asyncio.to_thread(reload, station.path)
+    status = await station.status_when(lambda status: status["estimate"]["signals"] == 1)
+    await station.keeps_controlling()
+    assert status["actuators"][0]["max_mw"] == 28 and (status["control"]["pauses"], status["restarts"]["worker"]) == (
+        pauses,
+        0,
+    )
+    assert station.journal("reload")[0]["hash"] != station.journal("start")[0]["hash"]
+
+
 async def a_killed_worker_is_replaced_while_control_goes_on(station):
     killed = station.worker()
     os.kill(killed, signal.SIGKILL)
@@ -172,6 +187,7 @@ def test_outages(tmp_path):
                 await arming_needs_tests(station)
                 await a_stalled_actuator_pauses_and_is_recorded(station)
                 await a_full_disk_stops_no_setpoint_and_loses_no_entry(station)
+                await a_reload_is_heard_by_the_worker_and_opens_no_loop(station)
                 await a_killed_worker_is_replaced_while_control_goes_on(station)
                 await a_trip_on_a_full_disk_outlasts_a_kill(station)
                 await a_kill_in_the_loop_leaves_the_device_to_its_watchdog(station)

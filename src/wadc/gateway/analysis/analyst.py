@@ -1,7 +1,10 @@
 """Blocks of samples in; modes, alarms and designs out. No I/O: the worker process and simulated time both use it."""
 
+import json
 import logging
 from dataclasses import replace
+
+import numpy as np
 
 from wadc.controller.design import Design
 from wadc.controller.planning import Plan
@@ -10,7 +13,8 @@ from wadc.estimator.results import Alarm
 from wadc.gateway.analysis.lane_meter import LaneMeter
 from wadc.gateway.analysis.mode_names import ModeNames, trimmed, twin
 from wadc.gateway.analysis.planning import Planning
-from wadc.gateway.messages.assessment import Assessment, Setup
+from wadc.gateway.analysis.terms import design_terms
+from wadc.gateway.messages.assessment import Assessment, Reload, Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.site import Site
@@ -19,6 +23,7 @@ from wadc.support.checkpoint import Arrays, nest, unnest
 log = logging.getLogger(__name__)
 
 LEFT_BEHIND_S = 30.0  # a lane whose data ended so long before the other's no longer tells of the present
+RESTS_ON = ("estimator", "control", "supervisor", "generators", "actuators")  # of the site
 
 
 class Analyst:
@@ -55,6 +60,21 @@ class Analyst:
         except (ValueError, LookupError, TypeError, SyntaxError) as error:
             log.warning("%s: the stored window is of no use, so a new one begins: %s", setup.lane, error)
             self._start(setup)
+
+    def follow_site(self, reload: Reload) -> None:
+        """Every window goes on. A lane starts again from its snapshot only if what it rests on has changed."""
+        before, site, stored = self._site, reload.site, self.snapshot()
+        same = reload.frozen == self._frozen and all(getattr(before, key) == getattr(site, key) for key in RESTS_ON)
+        kept = {setup.lane for setup in reload.setups if same and setup in [w.setup for w in self.watches.values()]}
+        if (key := f"{CONTROL_LANE}.terms") in stored:  # the gateway has judged whether the design outlasts the edit
+            stored[key] = np.array(json.dumps(design_terms(site, reload.frozen) if reload.keep_design else {}))
+        self._site, self._frozen = site, reload.frozen
+        self._stored = {name: array for name, array in stored.items() if name.partition(".")[0] not in kept}
+        self.watches = {lane: self.watches[lane] for lane in kept}
+        self.planning = self.planning if CONTROL_LANE in kept else None
+        for setup in reload.setups:
+            if setup.lane not in kept:
+                self.set_up(setup)
 
     def push(self, block: Block) -> None:
         if self.watches[block.lane].is_rewound_by(block):

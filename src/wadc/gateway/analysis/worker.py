@@ -12,7 +12,7 @@ from wadc.estimator import ModeMeter
 from wadc.gateway.analysis.analyst import Analyst
 from wadc.gateway.host import logs
 from wadc.gateway.host.child import ParentLink
-from wadc.gateway.messages.assessment import Setup
+from wadc.gateway.messages.assessment import Reload, Setup
 from wadc.gateway.messages.commissioning import Commissioned, ProbeOrder
 from wadc.gateway.state.arrays import load_arrays, save_arrays
 from wadc.gateway.state.layout import StatePaths
@@ -20,6 +20,7 @@ from wadc.gateway.state.probes import was_probed
 from wadc.site import Site
 from wadc.support.checkpoint import Arrays
 from wadc.support.errors import BadInput
+from wadc.support.jit import COMPILING, when_compiling
 
 log = logging.getLogger(__name__)
 
@@ -32,13 +33,18 @@ MAX_READ_S = 2.0  # of taking blocks in before an estimate has its turn
 def work(channel: ParentLink, site: Site, layout: StatePaths, frozen: Design | None) -> None:
     logs.configure(site.gateway.log_format, site.gateway.log_level)
     threadpool_limits(1)
+    when_compiling(lambda: log.info("%s: %s", "worker", COMPILING))
     _compile()
     analyst = Analyst(site, frozen, _load(layout))
     beat_s, save_at_s, made_s = -math.inf, time.monotonic() + SAVE_S / 2, None
     try:
         channel.send(None)
         while True:
-            _take_in(channel, analyst, layout)
+            if reload := _take_in(channel, analyst, layout):
+                analyst.follow_site(reload)
+                channel.send(reload.number)
+                logging.getLogger("wadc").setLevel(reload.site.gateway.log_level.upper())
+                layout, save_at_s = StatePaths(layout.root, reload.site.record.max_disk_mb), -math.inf
             if news := analyst.planning and analyst.planning.follow_probe():
                 channel.send(news)
             if analyst.due:
@@ -61,10 +67,13 @@ def _compile() -> None:
     meter.estimate()
 
 
-def _take_in(channel: ParentLink, analyst: Analyst, layout: StatePaths) -> None:
+def _take_in(channel: ParentLink, analyst: Analyst, layout: StatePaths) -> Reload | None:
+    """Up to a reload, if one comes."""
     waiting, until_s = channel.poll(BEAT_S), time.monotonic() + MAX_READ_S
     while waiting and time.monotonic() < until_s:
         message = channel.receive()
+        if isinstance(message, Reload):
+            return message
         if isinstance(message, Setup):
             analyst.set_up(message)
         elif isinstance(message, Commissioned):
@@ -74,6 +83,7 @@ def _take_in(channel: ParentLink, analyst: Analyst, layout: StatePaths) -> None:
         elif not was_probed(layout.probes, message.start_s, message.end_s):
             analyst.push(message)
         waiting = channel.poll()
+    return None
 
 
 def _load(layout: StatePaths) -> Arrays:

@@ -74,7 +74,7 @@ class Child:
         silence_s: float | None = None,
         max_backlog_bytes: int = MAX_BACKLOG_BYTES,
     ) -> None:
-        self.name, self._call, self._silence_s = name, (target, arguments), silence_s
+        self.name, self._target, self.arguments, self._silence_s = name, target, arguments, silence_s
         self._on_message, self._on_start, self._max_backlog_bytes = on_message, on_start, max_backlog_bytes
         self._on_loss = on_loss
         self._writer: asyncio.StreamWriter | None = None
@@ -111,7 +111,7 @@ class Child:
         self.pid, self._writer, grace_s = process.pid, writer, 2.0
         silence_s = self._silence_s and FIRST_WORD_S
         try:
-            self.send(self._call)
+            self.send((self._target, self.arguments))
             self._on_start()
             while True:
                 async with asyncio.timeout(silence_s):

@@ -28,7 +28,8 @@ def _merge(rows: np.ndarray, values: np.ndarray, quality: np.ndarray, into: np.n
         if so_far[row] != GOOD:
             so_far[row] = quality[k]
             if quality[k] == GOOD:
-                into[row] = values[k]
+                for column in range(values.shape[1]):
+                    into[row, column] = values[k, column]
                 gained += 1
     return gained
 
@@ -50,7 +51,7 @@ class Aligner:
     """
 
     def __init__(self, points: int, rate_hz: float, wait_s: float, emit: Callable[[Instant], None]) -> None:
-        self._points, self._rate_hz, self._wait_s, self._emit = points, rate_hz, wait_s, emit
+        self._points, self._rate_hz, self.wait_s, self._emit = points, rate_hz, wait_s, emit
         self._capacity = max(64, min(MAX_OPEN_INSTANTS, MAX_OPEN_POINTS // max(points, 1)))
         self._open: dict[int, _Slot] = {}
         self._order: list[int] = []
@@ -64,6 +65,9 @@ class Aligner:
     def expect(self, source: int, now_s: float) -> None:
         self._expected.add(source)
         self._heard_s[source] = now_s
+
+    def forget(self, source: int) -> None:
+        self._expected.discard(source)
 
     def add(
         self, source: int, tick: int, rows: np.ndarray, values: np.ndarray, quality: np.ndarray, now_s: float
@@ -84,7 +88,7 @@ class Aligner:
         if slot.quorum_s > now_s and (whole or 2 * len(heard) >= len(expected)):
             slot.quorum_s = now_s
             heapq.heappush(self._deadlines, (now_s + slot.wait_s, tick))
-        if whole and tick != self.tick + 1 and slot.wait_s == self._wait_s:  # the frame before may yet come
+        if whole and tick != self.tick + 1 and slot.wait_s == self.wait_s:  # the frame before may yet come
             grace_s = OVERTAKEN_PERIODS / self._rate_hz if self.tick >= 0 else 0.0
             heapq.heappush(self._deadlines, (now_s + grace_s, tick))
         if whole or len(self._order) > self._capacity:
@@ -107,7 +111,7 @@ class Aligner:
         self.tick = self._overdue_tick = -1
 
     def _start(self, tick: int, now_s: float) -> _Slot:
-        wait_s = max(self._wait_s, HISTORY_WAIT_S) if now_s - tick / self._rate_hz > OLD_S else self._wait_s
+        wait_s = max(self.wait_s, HISTORY_WAIT_S) if now_s - tick / self._rate_hz > OLD_S else self.wait_s
         slot = self._open[tick] = _Slot(Instant.missing(tick, self._points), now_s, wait_s, self._points)
         heapq.heappush(self._order, tick)
         return slot

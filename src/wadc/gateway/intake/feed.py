@@ -26,6 +26,11 @@ def stored_config(source: Source) -> Config | None:
     return config
 
 
+def connection(source: Source) -> str:
+    """A source keeps its client across a reload while this stays the same."""
+    return source.model_dump_json(exclude={"name", "monitor_all", "ignore_time_quality"})
+
+
 def make_client(source: Source, handler: Handler) -> Client:
     return Client(
         source.url,
@@ -40,7 +45,7 @@ def make_client(source: Source, handler: Handler) -> Client:
 
 
 class Feed:
-    """The handler of a `c37118.Client`. `number` is the source's place in the site file."""
+    """The handler of a `c37118.Client`. No other feed ever has its `number`."""
 
     def __init__(
         self,
@@ -56,9 +61,16 @@ class Feed:
         self.lost = 0  # frames that arrived and were of no use to anyone
         self.copy_to: Callable[[Received], None] | None = None
         self._counted = (0, 0)
+        self._client: Client | None = None
 
     def client(self) -> Client:
-        return make_client(self.source, self)
+        """Always the same one. The first call may read the disk, and raise BadInput."""
+        self._client = self._client or make_client(self.source, self)
+        return self._client
+
+    def retire(self) -> None:
+        """Its client may yet deliver something before it has ended."""
+        self._on_config, self._on_data, self.copy_to = lambda feed: None, lambda feed, frame, arrival_s: None, None
 
     def on_config(self, layout: Layout) -> None:
         config = layout.config

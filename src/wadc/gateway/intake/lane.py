@@ -49,6 +49,16 @@ class Lane:
         for each in {source, *(other for row in ambiguous ^ before for other in self._idcodes[row])}:
             self._tap(each, ambiguous, now_s)
 
+    def unbind(self, source: int, now_s: float) -> None:
+        before = self._ambiguous()
+        tables: list[dict] = [self._layouts, self.taps, self.faults, *self._idcodes.values()]
+        for table in tables:
+            table.pop(source, None)
+        self.aligner.forget(source)
+        ambiguous = self._ambiguous()
+        for other in {other for row in before - ambiguous for other in self._idcodes[row]}:
+            self._tap(other, ambiguous, now_s)
+
     def add(self, source: int, frame: DataFrame, now_s: float) -> str | None:
         """Returns why the frame was dropped, if it was."""
         tap = self.taps[source]

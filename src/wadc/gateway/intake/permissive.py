@@ -11,13 +11,13 @@ FRESH_S = 1.0
 
 class DigitalPermissive:
     def __init__(self, wanted: Permissive) -> None:
-        self._wanted = wanted
+        self.wanted = wanted
         self.sources: dict[int, tuple[int, int, int]] = {}  # where STAT and the word are, and the bit
         self._idcodes: dict[int, int] = {}
         self._closed, self._time_s = False, -math.inf
 
     def bind(self, source: int, layout: Layout) -> None:
-        wanted = self._wanted
+        wanted = self.wanted
         found = [
             (station.idcode, (indices.stat, at, word.names.index(wanted.digital)))
             for station, indices in zip(layout.config.stations, layout.stations, strict=True)
@@ -25,23 +25,26 @@ class DigitalPermissive:
             for word, at in zip(station.digitals, indices.digitals, strict=True)
             if wanted.digital and word.names.count(wanted.digital) == 1
         ]
-        self.sources.pop(source, None)
-        self._idcodes.pop(source, None)
+        self.unbind(source)
         if len(found) == 1:
             self._idcodes[source], self.sources[source] = found[0]
+
+    def unbind(self, source: int) -> None:
+        self.sources.pop(source, None)
+        self._idcodes.pop(source, None)
 
     def read(self, source: int, frame: DataFrame, arrival_s: float) -> None:
         stat, word, bit = self.sources[source]
         overtaken = 0 <= self._time_s - frame.time_s < FRESH_S  # a slower stream must not bring an old state back
         if not int(frame.values[stat]) & STAT_ERROR and abs(arrival_s - frame.time_s) < FRESH_S and not overtaken:
-            self._closed = bool(int(frame.values[word]) >> bit & 1) != self._wanted.inverted
+            self._closed = bool(int(frame.values[word]) >> bit & 1) != self.wanted.inverted
             self._time_s = frame.time_s
 
     def granted(self, now_s: float) -> bool:
         return self._closed and not self._ambiguous() and abs(now_s - self._time_s) < FRESH_S
 
     def detail(self, now_s: float) -> str:
-        where = f"digital {self._wanted.digital!r} of station {self._wanted.station!r}"
+        where = f"digital {self.wanted.digital!r} of station {self.wanted.station!r}"
         if not self.sources:
             return f"no connected source carries exactly one {where}"
         if self._ambiguous():

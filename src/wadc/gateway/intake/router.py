@@ -5,6 +5,7 @@ The signals' lane is served from a bounded queue, a little at a time, so monitor
 setpoint, and is what gets shed first.
 """
 
+import itertools
 import logging
 import math
 from collections import deque
@@ -16,19 +17,20 @@ import numpy as np
 from wadc.c37118 import DataFrame, Layout, Station
 from wadc.gateway.intake import field_feedback, signals
 from wadc.gateway.intake.channels import Point, generator_point, suggestion
-from wadc.gateway.intake.feed import Feed
+from wadc.gateway.intake.feed import Feed, connection
 from wadc.gateway.intake.fleet_clock import FleetClock
 from wadc.gateway.intake.lane import Lane, common_rate_hz
 from wadc.gateway.intake.permissive import DigitalPermissive
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
-from wadc.site import Site
+from wadc.site import Site, Source
 
 log = logging.getLogger(__name__)
 
 GATHER_S = 2.0  # after a new configuration, for those of the other sources
 MONITOR_WAIT_S = 0.5
 MAX_QUEUED_BYTES, BYTES_OF_OVERHEAD = 16_000_000, 300
+SERVED_AGAIN_S = 1.0
 REWIND_S = 4.0
 REVIEW_S = 1.0
 REVIEWS_A_POLL = 16
@@ -63,24 +65,55 @@ class Intake:
         rate_hz: int | None = None,
     ) -> None:
         """`wake` asks for `drain` to be called soon. `clock` is read only when a configuration comes."""
-        self._site, self._consumer, self._clock, self._wake = site, consumer, clock, wake
-        self._rate_hz = rate_hz or site.gateway.rate_hz
-        self.feeds = [Feed(k, source, self._on_config, self._on_data) for k, source in enumerate(site.sources)]
+        self._consumer, self._clock, self._wake, self._rate_hz = consumer, clock, wake, rate_hz or site.gateway.rate_hz
+        self.feeds: list[Feed] = []
         self.machines: Lane | None = None
         self.signals: Lane | None = None
-        self.permissive = DigitalPermissive(site.permissive) if site.permissive and site.permissive.digital else None
-        self.shed = 0
+        self.permissive: DigitalPermissive | None = None
+        self.shed = self._queued_bytes = 0
         self._deriver: signals.Signals | None = None
-        self._points = [generator_point(generator) for generator in site.generators]
-        self._watched = [signals.from_site(signal) for signal in site.signals]
-        self._named = {point.station for point in self._points} | {each.point.station for each in self._watched}
-        self._named |= {each.reference.station for each in self._watched if each.reference}
-        self._stations: dict[tuple[str, int], Station] = {}  # those that are monitored whole
-        self._stations_in_lane = self._configured = self._queued_bytes = 0
-        self._changed_s = math.inf
+        self._points: list[Point] = []
+        self._in_lane: list[signals.Watched] = []
+        self._layouts: dict[str, Layout] = {}  # each source's latest, which outlasts a change of its address
+        self._numbers, self._changed_s, self._holds_feedback = itertools.count(), math.inf, False
         self._fleet_clock = FleetClock()
         self._queue: deque[_Queued] = deque()
-        self._reviews = deque((feed, -math.inf) for feed in self.feeds)
+        self._served: deque[_Queued] = deque()  # lately, for a new lane to take up where the old one stood
+        self._take(site, self.feeds_for(site))
+
+    def feeds_for(self, site: Site) -> list[Feed]:
+        """The present ones where the connection is the same, and new ones. It changes nothing."""
+        present = {connection(feed.source): feed for feed in self.feeds}
+        return [
+            present.get(connection(source)) or Feed(next(self._numbers), source, self._on_config, self._on_data)
+            for source in site.sources
+        ]
+
+    def left_without_source(self, feeds: Sequence[Feed]) -> list[str]:
+        """The machines or feedback signals that have a source now, and none among `feeds`."""
+        taps, kept = self.machines.taps if self.machines else {}, {feed.number for feed in feeds}
+        rows = {row for tap in taps.values() for row in tap.binding.idcodes}
+        rows -= {row for number in kept & taps.keys() for row in taps[number].binding.idcodes}
+        return list(dict.fromkeys(self._points[row].name for row in sorted(rows)))
+
+    def follow_site(self, site: Site, feeds: list[Feed], rate_hz: int | None, hold_feedback: bool) -> None:
+        """What has not changed goes on undisturbed. With `hold_feedback`, no signal joins a field site's loop."""
+        now_s, lanes = self._clock(), list(filter(None, (self.machines, self.signals)))
+        for gone in set(self.feeds) - set(feeds):
+            gone.retire()
+            for lane in lanes:
+                lane.unbind(gone.number, now_s)
+            if self.permissive:
+                self.permissive.unbind(gone.number)
+        flags = {feed: feed.source.ignore_time_quality for feed in self.feeds}
+        self._rate_hz, self._holds_feedback = rate_hz or site.gateway.rate_hz, hold_feedback and bool(self.machines)
+        self._take(site, feeds)
+        for feed, lane in itertools.product(feeds, lanes):
+            if flags.get(feed) != feed.source.ignore_time_quality:
+                self._bind(lane, feed, now_s)
+        if self.machines:
+            self.machines.aligner.wait_s = site.gateway.wait_s
+        self._start_lanes(now_s)
 
     def poll(self, now_s: float) -> None:
         """Call it every few hundredths of a second."""
@@ -93,12 +126,15 @@ class Intake:
                 lane.aligner.rewind()
             # Frames that wait in our own queue are not late.
             lane.aligner.poll(self._queue[0].arrival_s if self._queue and lane is self.signals else now_s)
+        while self._served and not 0 <= now_s - self._served[0].arrival_s < SERVED_AGAIN_S:
+            self._served.popleft()
         self._review(now_s)
 
     def drain(self) -> bool:
         """Serves one queued frame. Returns whether more wait."""
         if self._queue:
-            feed, layout, frame, arrival_s, counted = self._pop()
+            feed, layout, frame, arrival_s, counted = queued = self._pop()
+            self._served.append(queued)
             lane = self.signals
             if lane is None or layout is not feed.layout or feed.number not in lane.taps:
                 dropped: str | None = "starting"
@@ -113,6 +149,30 @@ class Intake:
             elif dropped == "late":  # it served the machines, and was lost to the signals
                 feed.on_drop(dropped)
         return bool(self._queue)
+
+    def _take(self, site: Site, feeds: list[Feed]) -> None:
+        layouts = {source.name: self._layouts.get(source.name) for source in site.sources}
+        for feed, source in zip(feeds, site.sources, strict=True):
+            feed.source, feed.status.name = source, source.name
+            layouts[source.name] = feed.layout or layouts[source.name]
+        self._site, self.feeds, self._layouts = site, feeds, {name: each for name, each in layouts.items() if each}
+        self._configured = sum(feed.layout is not None for feed in feeds)
+        self._reviews = deque((feed, -math.inf) for feed in feeds)
+        machines = [generator_point(generator) for generator in site.generators]
+        self._points = self._points if site.is_field else machines
+        self._watched = [signals.from_site(signal) for signal in site.signals]
+        self._named = {point.station for point in machines} | {each.point.station for each in self._watched}
+        self._named |= {each.reference.station for each in self._watched if each.reference}
+        self._stations: dict[tuple[str, int], Station] = {}  # those that are monitored whole
+        for source in (source for source in site.sources if source.name in self._layouts):
+            self._note_stations(source, self._layouts[source.name])
+        if not (site.permissive and site.permissive.digital):
+            self.permissive = None
+        elif self.permissive is None or self.permissive.wanted != site.permissive:
+            self.permissive = DigitalPermissive(site.permissive)
+            for feed in feeds:
+                if feed.layout:
+                    self.permissive.bind(feed.number, feed.layout)
 
     def missing(self) -> dict[str, str]:
         """For each generator that no source carries: why."""
@@ -171,13 +231,9 @@ class Intake:
 
     def _on_config(self, feed: Feed) -> None:
         assert feed.layout is not None
-        now_s, stations = self._clock(), feed.layout.config.stations
+        now_s, self._layouts[feed.source.name] = self._clock(), feed.layout
         self._configured = sum(each.layout is not None for each in self.feeds)
-        whole = feed.source.monitor_all
-        whole = whole or (whole is None and not any(station.name in self._named for station in stations))
-        for station in stations:
-            if whole or station.name in self._site.control.signals:
-                self._stations.setdefault((station.name, station.idcode), station)
+        self._note_stations(feed.source, feed.layout)
         if self.permissive:
             self.permissive.bind(feed.number, feed.layout)
         for lane in filter(None, (self.machines, self.signals)):
@@ -185,6 +241,13 @@ class Intake:
         self._changed_s = min(self._changed_s, now_s) if self.signals is None else now_s
         if self._configured == len(self.feeds):
             self._start_lanes(now_s)
+
+    def _note_stations(self, source: Source, layout: Layout) -> None:
+        stations, whole = layout.config.stations, source.monitor_all
+        whole = whole or (whole is None and not any(station.name in self._named for station in stations))
+        for station in stations:
+            if whole or station.name in self._site.control.signals:
+                self._stations.setdefault((station.name, station.idcode), station)
 
     def _bind(self, lane: Lane, feed: Feed, now_s: float) -> None:
         if feed.layout:
@@ -194,29 +257,31 @@ class Intake:
 
     def _start_lanes(self, now_s: float) -> None:
         self._changed_s = math.inf
-        if self._site.is_field:
-            self._start_feedback(now_s)
-        elif self.machines is None and (facts := self._rate_and_nominal(self._points)):
-            emit = self._consumer.start_machines(*facts)
-            self.machines = self._lane(self._points, facts[0], self._site.gateway.wait_s, emit, now_s)
-        if self.signals is None or len(self._stations) > self._stations_in_lane:
-            self._start_signals(now_s)
+        if not self._site.is_field:
+            self._start_machines(self._points, (), now_s)
+        elif not self._holds_feedback:
+            stations = [station for layout in self._layouts.values() for station in layout.config.stations]
+            chosen = field_feedback.choose(self._all_watched(), self._site.control.signals, stations)
+            self._start_machines(field_feedback.points(chosen), field_feedback.described(chosen), now_s)
+        self._start_signals(now_s)
         for name, why in self.missing().items():
             log.warning("%s: %s", name, why)
         unwatched = [] if self._site.is_field else [each.point for each in self._watched]
         for point in self.signals.unbound() if self.signals else unwatched:
             log.warning("%s: no connected source gives this signal from station %r", point.name, point.station)
 
-    def _start_feedback(self, now_s: float) -> None:
-        """Anew when a station has come late. The others go on where they are, at their rate."""
-        stations = [station for feed in self.feeds if feed.layout for station in feed.layout.config.stations]
-        chosen = field_feedback.choose(self._all_watched(), self._site.control.signals, stations)
-        points, before = field_feedback.points(chosen), self.machines
-        if points != self._points and (facts := self._rate_and_nominal(points)):
-            self._points, rate_hz = points, before.rate_hz if before else facts[0]
-            emit = self._consumer.start_machines(rate_hz, facts[1], field_feedback.described(chosen))
+    def _start_machines(self, points: list[Point], feedback: Sequence[FeedbackSignal], now_s: float) -> None:
+        """Anew when a station has come late or the site has changed. The others go on where they are, at their rate."""
+        before, self._points = self.machines, points
+        if before and before.points == points:
+            return
+        if facts := self._rate_and_nominal(points):
+            rate_hz = before.rate_hz if before else facts[0]
+            emit = self._consumer.start_machines(rate_hz, facts[1], feedback)
             self.machines = self._lane(points, rate_hz, self._site.gateway.wait_s, emit, now_s)
             self.machines.aligner.tick = before.aligner.tick if before else -1
+        else:
+            self.machines = None
 
     def _all_watched(self) -> list[signals.Watched]:
         taken = [each.name for each in self._site.generators] + [each.point.name for each in self._watched]
@@ -228,25 +293,31 @@ class Intake:
         if len(watched) > signals.MAX_SIGNALS:
             log.error("%s", f"{len(watched)} signals: only the first {signals.MAX_SIGNALS} are monitored")
             del watched[signals.MAX_SIGNALS :]
+        if self.signals and watched == self._in_lane:
+            return
+        before, self.signals, self._in_lane = self.signals, None, watched
+        if self._deriver:
+            self._deriver.gatherer.flush()
         if not (facts := self._rate_and_nominal([each.point for each in watched])):
             return
-        (rate_hz, nominal_hz), tick = facts, -1
-        if self.signals and self._deriver:  # a station has come late: the others go on where they are, at their rate
-            self._deriver.gatherer.flush()
-            rate_hz, tick = self.signals.rate_hz, self.signals.aligner.tick
-        self._deriver = deriver = self._consumer.start_signals(watched, rate_hz, nominal_hz)
-        slowest_hz = min(feed.layout.config.rate_hz for feed in self.feeds if feed.layout)
+        rate_hz = before.rate_hz if before else facts[0]
+        self._deriver = deriver = self._consumer.start_signals(watched, rate_hz, facts[1])
+        slowest_hz = min(layout.config.rate_hz for layout in self._layouts.values())
         wait_s = max(self._site.gateway.wait_s, MONITOR_WAIT_S + min(1 / slowest_hz, 1.0))
         self.signals = self._lane(deriver.points, rate_hz, wait_s, deriver.step, now_s)
-        self.signals.aligner.tick, self._stations_in_lane = tick, len(self._stations)
+        if before:  # the last frames are served again: they complete the open instants, and settle the angles
+            deriver.given_until = before.aligner.tick
+            again, self._served = [each._replace(counted=True) for each in self._served], deque()
+            self._queue.extendleft(reversed(again))
+            self._queued_bytes += sum(len(each.frame) + BYTES_OF_OVERHEAD for each in again)
+            self._wake()
 
     def _rate_and_nominal(self, points: list[Point]) -> tuple[int, float] | None:
         names = {point.station for point in points}
         carried = [
-            (feed.layout.config.rate_hz, station.nominal_hz)
-            for feed in self.feeds
-            if feed.layout
-            for station in feed.layout.config.stations
+            (layout.config.rate_hz, station.nominal_hz)
+            for layout in self._layouts.values()
+            for station in layout.config.stations
             if station.name in names
         ]
         if not carried:

@@ -85,7 +85,7 @@ class Signals:
         columns["values"] = (len(self._terminals) * COLUMNS, float)
         self.gatherer = Gatherer(SIGNALS_LANE, rate_hz, columns, emit)
         self.latest = np.full(len(watched), np.nan, dtype=np.float32)
-        self.tick = -1
+        self.tick = self.given_until = -1  # the ticks up to that have come from its predecessor
 
     def step(self, instant: Instant) -> None:
         if 0 < instant.tick - self.tick - 1 <= self._rotors.bridged_frames:
@@ -97,7 +97,9 @@ class Signals:
         self._gather(instant)
 
     def _gather(self, instant: Instant) -> None:
-        row, columns = self.gatherer.row(instant.tick), self.gatherer.columns
+        if instant.tick > self.given_until:
+            self.given_until = -1  # or a clock that is put back would stop the blocks
+        row, columns = self.gatherer.row(instant.tick) if self.given_until < 0 else 0, self.gatherer.columns
         self.latest = signals = columns["signals"][row]
         good = instant.quality == GOOD
         with np.errstate(all="ignore"):  # absurd values become infinite, and then count as absent

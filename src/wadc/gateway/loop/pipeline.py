@@ -63,6 +63,7 @@ class Command:
 
     kind: Literal[
         "plan",
+        "drop",
         "arm",
         "disarm",
         "latch",
@@ -181,6 +182,9 @@ class Pipeline(Checkpointed):
                 self.law.adopt(command.design, fade=self.supervisor.in_loop)
                 self.supervisor.plan_reason = command.text
                 self.interlocks.confirm_design()
+            case "drop":  # the design, at once and with no fading
+                self.law.adopt(None, fade=False)
+                self.supervisor.lose_design(command.text)
             case "arm":
                 self.supervisor.arm()
             case "disarm":

@@ -27,6 +27,17 @@ def machine_setup(site: Site, rate_hz: float, nominal_hz: float) -> Setup:
 
 
 @dataclass(frozen=True)
+class Reload:
+    """Another site is in force. The worker answers with `number`: what it sent before that was for the old one."""
+
+    number: int
+    site: Site
+    frozen: Design | None
+    setups: tuple[Setup, ...]  # of every lane
+    keep_design: bool
+
+
+@dataclass(frozen=True)
 class Assessment:
     time_s: float | None = None  # of the newest frame in the estimate
     estimate_reason: str = "not yet: waiting for data"  # empty once there is an estimate

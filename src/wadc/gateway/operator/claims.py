@@ -11,20 +11,47 @@ from wadc.site import Actuator
 from wadc.support.errors import JobFailed
 
 
-@contextmanager
-def claim_actuators(actuators: Iterable[Actuator]) -> Iterator[None]:
+class Claims:
     """A claim is a name in Linux's abstract socket namespace: it needs no file, and ends with the process."""
-    with ExitStack() as claims:
-        for actuator in actuators if sys.platform == "linux" else ():
-            identity = repr((*actuator.device, actuator.register_map.setpoint_address))
-            try:
-                claim = claims.enter_context(socket.socket(socket.AF_UNIX))
-                claim.bind(f"\0wadc-actuator-{hashlib.sha256(identity.encode()).hexdigest()[:32]}")
-            except OSError as error:
-                name = f"the actuator of {actuator.name} ({actuator.url}, unit {actuator.unit})"
-                if error.errno == errno.EADDRINUSE:
-                    raise JobFailed(
-                        f"{name} is held by another gateway in control mode, or by an actuator test"
-                    ) from None
-                raise JobFailed(f"cannot claim {name}: {error.strerror}") from None
-        yield
+
+    def __init__(self) -> None:
+        self._held: dict[str, socket.socket] = {}
+
+    def add(self, actuators: Iterable[Actuator]) -> None:
+        """All of them, or none."""
+        new = {_name(each): each for each in actuators if sys.platform == "linux" and _name(each) not in self._held}
+        with ExitStack() as undo:
+            self._held |= {name: undo.enter_context(_claim(name, actuator)) for name, actuator in new.items()}
+            undo.pop_all()
+
+    def keep_only(self, actuators: Iterable[Actuator]) -> None:
+        for name in self._held.keys() - set(map(_name, actuators)):
+            self._held.pop(name).close()
+
+
+@contextmanager
+def claim_actuators(actuators: Iterable[Actuator]) -> Iterator[Claims]:
+    claims = Claims()
+    claims.add(actuators)
+    try:
+        yield claims
+    finally:
+        claims.keep_only(())
+
+
+def _name(actuator: Actuator) -> str:
+    identity = repr((*actuator.device, actuator.register_map.setpoint_address))
+    return f"\0wadc-actuator-{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+
+
+def _claim(name: str, actuator: Actuator) -> socket.socket:
+    claim = socket.socket(socket.AF_UNIX)
+    try:
+        claim.bind(name)
+    except OSError as error:
+        claim.close()
+        what = f"the actuator of {actuator.name} ({actuator.url}, unit {actuator.unit})"
+        if error.errno == errno.EADDRINUSE:
+            raise JobFailed(f"{what} is held by another gateway in control mode, or by an actuator test") from None
+        raise JobFailed(f"cannot claim {what}: {error.strerror}") from None
+    return claim

@@ -3,15 +3,17 @@
 import asyncio
 import logging
 import time
-from collections.abc import Coroutine
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from wadc.actuator_bridge.link import Link
+from wadc.actuator_bridge.modbus.permissive import PolledPermissive
 from wadc.gateway.loop.pipeline import Feedback
 from wadc.gateway.messages.status import DELAY_BOUNDS_S, Histogram
+from wadc.gateway.service.edits import link_settings
 from wadc.site import Site
+from wadc.site.actuator import Actuator, Permissive
 from wadc.site.links import Links
 
 log = logging.getLogger(__name__)
@@ -23,28 +25,29 @@ class Actuators:
     """Monitor mode opens no link, and shadow mode's links can only read."""
 
     def __init__(self, site: Site) -> None:
-        mode, self._factory = site.gateway.mode, Links()
+        self._factory, self._shadow = Links(), site.gateway.mode == "shadow"
         self.loop_latency = Histogram(DELAY_BOUNDS_S)
-        self.links = [
-            self._factory.to_actuator(
-                actuator,
-                read_only=mode == "shadow",
-                needs_readback=True,  # or an actuator could stop following, and nothing would trip
-                on_ack=lambda stamp_s: self.loop_latency.observe(time.time() - stamp_s),
-                on_change=partial(self._on_change, actuator.name),
-            )
-            for actuator in (site.actuators if mode != "monitor" else ())
-        ]
-        self.permissive = self._factory.to_permissive(site.permissive) if mode != "monitor" else None
-        self._shadow = mode == "shadow"
+        self.links: list[Link] = []
+        self.permissive: PolledPermissive | None = None
+        self._tables: list[Actuator] = []
+        self._contact: Permissive | None = None
         self._driven: list[int] = []
-        self._known: tuple[object, ...] = ()
         self._transit_s = 0.0
-        self.feedback = Feedback.healthy(len(site.actuators))
+        self.follow_site(site)
         self.refresh(permitted=False)
 
-    def jobs(self) -> list[Coroutine[Any, Any, None]]:
-        return [link.run() for link in self.links] + ([self.permissive.run()] if self.permissive else [])
+    def follow_site(self, site: Site) -> None:
+        """Links that reach the same device in the same way stay. Any other change needs the loop to be open."""
+        self.feedback, self._known = Feedback.healthy(len(site.actuators)), tuple[object, ...]()
+        if site.gateway.mode == "monitor":
+            return
+        present = {link_settings(table): link for table, link in zip(self._tables, self.links, strict=True)}
+        self._tables = site.actuators
+        self.links = [present.get(link_settings(each)) or self._link(each) for each in site.actuators]
+        for actuator, link in zip(site.actuators, self.links, strict=True):
+            link.set_limits(actuator.minimum, actuator.maximum)
+        if site.permissive != self._contact:
+            self._contact, self.permissive = site.permissive, self._factory.to_permissive(site.permissive)
 
     def send(self, mw: np.ndarray, enabled: np.ndarray, stamp_s: float) -> None:
         driven, setpoints_mw = enabled.nonzero()[0].tolist(), mw.tolist()
@@ -73,6 +76,15 @@ class Actuators:
     async def zero(self, timeout_s: float) -> list[bool]:
         """Whether each has acknowledged that it is at zero."""
         return await asyncio.gather(*(link.zero(timeout_s) for link in self.links))
+
+    def _link(self, actuator: Actuator) -> Link:
+        return self._factory.to_actuator(
+            actuator,
+            read_only=self._shadow,
+            needs_readback=True,  # or an actuator could stop following, and nothing would trip
+            on_ack=lambda stamp_s: self.loop_latency.observe(time.time() - stamp_s),
+            on_change=partial(self._on_change, actuator.name),
+        )
 
     def _on_change(self, name: str, available: bool, detail: str) -> None:
         log.log(logging.INFO if available else logging.WARNING, "%s: actuator: %s", name, detail)

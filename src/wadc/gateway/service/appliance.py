@@ -8,7 +8,8 @@ import signal
 import sys
 import time
 from collections.abc import Coroutine
-from contextlib import nullcontext, suppress
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from wadc.gateway import operator
@@ -24,8 +25,9 @@ from wadc.gateway.service.archive_link import ArchiveLink
 from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.commissioning import Commissioning
 from wadc.gateway.service.event_log import EventLog
-from wadc.gateway.service.frame_path import FramePath
+from wadc.gateway.service.frame_path import ZERO_S, FramePath
 from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
+from wadc.gateway.service.reload import RELEASE, Reloader
 from wadc.gateway.service.scada_link import ScadaLink
 from wadc.gateway.service.warm import warm_up
 from wadc.gateway.service.web_link import WebLink
@@ -36,6 +38,7 @@ from wadc.gateway.state.recorder import Recorder
 from wadc.gateway.web.document import status_bytes
 from wadc.site import Site
 from wadc.support.errors import JobFailed
+from wadc.support.jit import COMPILING, when_compiling
 
 log = logging.getLogger(__name__)
 
@@ -46,12 +49,14 @@ PARTS: list[type[Part]] = [
 ]
 PUBLISH_S = 0.25
 WORKER_START_S = 60.0  # for compiling, so that a source's history does not meet a worker that cannot take it
-ZERO_S = 2.0
 
 
 class Appliance:
-    def __init__(self, site: Site, folder: StateFolder) -> None:
-        self.folder, frozen = folder, frozen_design(site)
+    compiling = False  # this process has come to code that was not in the cache
+
+    def __init__(self, site: Site, folder: StateFolder, file: Path = Path("site.toml"), digest: str = "") -> None:
+        """`site` was read from `file`, whose SHA-256 is `digest`."""
+        self.folder, self._digest, frozen = folder, digest, frozen_design(site)
         self.stop = asyncio.Event()
         self.event_log = EventLog(folder, Recorder(folder, site), make_supervisor(site))
         self.context = PartContext(site, folder, self.event_log.note, self.operate)
@@ -61,7 +66,9 @@ class Appliance:
         self.arming = Arming(folder, self.event_log, self.path)
         self.handling = AlarmHandling(folder, self.event_log.note)
         self.commissioning = Commissioning(folder, self.event_log, self.path, self.worker, self.arming)
+        self.reloader = Reloader(file, self.context, self.path, self.parts, self.arming, self.commissioning, self.spawn)
         self.commands: dict[str, Handler] = {
+            "reload": self.reloader.reload,
             "identify": self.commissioning.identify,
             "approve": self.commissioning.approve,
             "status": self._status,
@@ -73,7 +80,7 @@ class Appliance:
             "note-test": self.event_log.note_test,
             "trigger": self.event_log.trigger_by_hand,
         }
-        self._clients = [feed.client() for feed in self.path.intake.feeds]
+        self._starting = "starting"
         self._tasks: set[asyncio.Task[None]] = set()
         self._started_s, self._published_s, self._published_state = time.time(), -math.inf, ""
         self._failure: BaseException | None = None
@@ -81,7 +88,7 @@ class Appliance:
     async def run(self) -> None:
         """Until `stop` is set or a part fails. Either way the actuators are zeroed first."""
         gateway = self.context.site.gateway
-        self.event_log.note(time.time(), "start", f"started in {gateway.mode} mode")
+        self.event_log.note(time.time(), "start", f"started in {gateway.mode} mode", release=RELEASE, hash=self._digest)
         self.arming.start()
         desk = operator.serve(self.folder.layout.socket, self.operate, gateway.operator_group)
         try:
@@ -113,6 +120,8 @@ class Appliance:
         status = Status(now_s, self._started_s, self.context.site.gateway.mode)
         self.worker.report(status)
         reporter.report(self.path, status)
+        if self._starting:
+            status.estimate_reason = f"not yet: {COMPILING if self.compiling else self._starting}"
         self.handling.report(status)
         self.event_log.report(status)
         self.arming.report(status)
@@ -141,8 +150,8 @@ class Appliance:
         with suppress(TimeoutError):
             await asyncio.wait_for(self.worker.ready.wait(), WORKER_START_S)
         if not self.stop.is_set():
-            for job in (*self.path.actuators.jobs(), *(client.run() for client in self._clients)):
-                self.spawn(job)
+            await self.path.connect(self.spawn)
+            self._starting = self.reloader.busy = ""
             log.info("%s", f"the page is at http://{self.context.site.gateway.listen}/")
             systemd.notify("READY=1")
 
@@ -185,15 +194,24 @@ class Appliance:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
 
-def run_gateway(site: Site) -> None:
+def run_gateway(site: Site, file: Path, digest: str) -> None:
     """Runs until SIGTERM or SIGINT."""
-    claim = operator.claim_actuators(site.actuators) if site.gateway.mode == "control" else nullcontext()
-    with StateFolder(site.gateway.state_dir, site.record.max_disk_mb) as folder, claim:
-        asyncio.run(_serve(site, folder))
+    when_compiling(_say_compiling)
+    with StateFolder(site.gateway.state_dir, site.record.max_disk_mb) as folder:
+        asyncio.run(_serve(site, folder, file, digest))
 
 
-async def _serve(site: Site, folder: StateFolder) -> None:
-    appliance = Appliance(site, folder)
+def _say_compiling() -> None:
+    Appliance.compiling = True
+    log.info("%s", COMPILING)
+    systemd.notify(f"STATUS={COMPILING}")
+
+
+async def _serve(site: Site, folder: StateFolder, file: Path, digest: str) -> None:
+    appliance = Appliance(site, folder, file, digest)
+    appliance.reloader.claims.add(site.actuators if site.gateway.mode == "control" else ())
+    for feed in appliance.path.intake.feeds:
+        feed.client()  # a config_file that cannot be read must end the start at once
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             asyncio.get_running_loop().add_signal_handler(number, appliance.request_stop)

@@ -42,6 +42,12 @@ class Arming:
         if self._stored and self._supervisor.armed:
             self.withdraw(f"start_armed is refused: {'; '.join(self._stored)}")
 
+    def follow_site(self, objections: list[str]) -> None:
+        """Those that stand against the site that is about to take over."""
+        self._stored = objections
+        if objections and self._supervisor.armed:
+            self.withdraw(f"disarmed by the reload: {'; '.join(objections)}")
+
     async def keep_reviewing(self) -> None:
         """So that the status says beforehand why arming would be refused."""
         while True:

@@ -5,34 +5,41 @@ import logging
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
+from wadc.actuator_bridge.link import Link
 from wadc.c37118 import DROP_REASONS
 from wadc.controller.design import Design
 from wadc.controller.readback import Following
 from wadc.gateway.analysis.judgement import Judgement
 from wadc.gateway.host.clock import HostClock
 from wadc.gateway.intake import router, signals
-from wadc.gateway.intake.feed import Received
+from wadc.gateway.intake.feed import Feed, Received
 from wadc.gateway.intake.router import Intake
 from wadc.gateway.loop.pipeline import Command, Pipeline
 from wadc.gateway.messages.assessment import Setup
-from wadc.gateway.messages.blocks import SIGNALS_LANE, Block
+from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.messages.status import PROCESSING_BOUNDS_S, Histogram
 from wadc.gateway.service.actuators import Actuators
 from wadc.gateway.service.event_log import EventLog
-from wadc.gateway.service.part import Setpoints
+from wadc.gateway.service.part import Setpoints, Spawn
 from wadc.gateway.service.traces import Traces
 from wadc.gateway.service.worker_link import WorkerLink
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.memory import SupervisorMemory
 from wadc.site import Site
+from wadc.support.checkpoint import Arrays
 
 TICK_S = 0.025
 SLICE_S, SLICE_WITHOUT_CONTROL_S = 0.0001, 0.005  # of monitoring, between two looks at the sockets
 RATE_UNTIL_KNOWN_HZ = 50
+ZERO_S = 2.0
+
+
+class Runner(Protocol):
+    async def run(self) -> None: ...
 
 
 class FramePath:
@@ -47,7 +54,7 @@ class FramePath:
         on_failure: Callable[[Exception], None],
     ) -> None:
         """`on_tick` gets the time, and what has come in and gone out since the tick before."""
-        self.site, self._event_log, self._worker = site, event_log, worker
+        self.site, self.frozen, self._event_log, self._worker = site, frozen, event_log, worker
         self._on_tick, self._on_failure = on_tick, on_failure
         self._supervisor, self._recorder = event_log.supervisor, event_log.recorder
         self.monitored_signals, self.judgement = 0, Judgement(site)
@@ -63,10 +70,49 @@ class FramePath:
         self._following = Command.following({})
         self._frames: list[Received] = []
         self._setpoints: list[Setpoints] = []
-        for feed in self.intake.feeds:
-            feed.copy_to = self._frames.append
-            # A counter that is born at one would hide its first event.
-            feed.status.dropped |= dict.fromkeys([*DROP_REASONS, *router.DROP_REASONS], 0)
+        self._signal_units: dict[str, str] = {}
+        self._running: dict[Runner, asyncio.Task[None]] = {}
+        self._adopt_feeds()
+
+    @property
+    def rate_hz(self) -> int | None:
+        return self.intake.machines.rate_hz if self.intake.machines else None
+
+    async def connect(self, spawn: Spawn) -> None:
+        """Starts the site's links and clients. Those of the site before end first, an actuator's at zero."""
+        contact = [self.actuators.permissive] if self.actuators.permissive else []
+        wanted: list[Runner] = [*self.actuators.links, *contact, *(feed.client() for feed in self.intake.feeds)]
+        gone = {runner: self._running.pop(runner) for runner in self._running.keys() - wanted}
+        if not all(await asyncio.gather(*(each.zero(ZERO_S) for each in gone if isinstance(each, Link)))):
+            text = "an actuator that was taken out did not acknowledge zero: its heartbeat watchdog must do it"
+            self._event_log.note(time.time(), "reload", text, logging.ERROR)
+        for task in gone.values():
+            task.cancel()
+        await asyncio.gather(*gone.values(), return_exceptions=True)
+        self._running |= {runner: spawn(runner.run()) for runner in wanted if runner not in self._running}
+
+    def follow_site(
+        self, site: Site, frozen: Design | None, feeds: list[Feed], against_design: str, hold_feedback: bool
+    ) -> None:
+        """Between two frames. Unless something stands against the design, the loop goes on as it was."""
+        self._tick()  # what has gathered belongs to the old site
+        if against_design:
+            self.command(Command("drop", f"waiting for a new design, since {against_design}"))
+        before, self.site, self.frozen = self.site, site, frozen
+        self.pipeline.gatherer.flush()
+        self.actuators.follow_site(site)
+        self.judgement.follow_site(site)
+        if before.generators != site.generators:
+            self.traces, self.instant = Traces(site), None
+            self.traces.name_signals(self._signal_units)
+        with self._worker.reloading(site, frozen, keep_design=not against_design):
+            if against_design or (before.supervisor, before.actuators) != (site.supervisor, site.actuators):
+                self._renew_pipeline(carry_on=not against_design)
+            self._recorder.follow_site(site)
+            self.intake.follow_site(site, feeds, round(frozen.rate_hz) if frozen else None, hold_feedback)
+            self._end_lanes_that_are_gone()
+        self._adopt_feeds()
+        self.actuators.refresh(self.permissive(time.time())[0])
 
     def permissive(self, now_s: float) -> tuple[bool, str]:
         if contact := self.actuators.permissive:
@@ -96,14 +142,8 @@ class FramePath:
         self.pipeline.gatherer.flush()
         if self.pipeline.tick >= 0:
             self.command(Command("restart"))
-        memory = self.pipeline.memory()
-        self.pipeline = Pipeline(self.site, rate_hz, self._send, self._on_block, self._supervisor, feedback)
-        self.pipeline.recall(memory)
-        self.traces.name_places(self.pipeline.sensing.places)
-        self.pipeline.command(self._following, time.time())
         self._recorder.nominal_hz = nominal_hz
-        self._calls = self._recorder.tap(self.pipeline)
-        self._worker.set_up(self.pipeline.sensing.setup(rate_hz, nominal_hz))
+        self._start_pipeline(rate_hz, feedback)
         return self._on_instant
 
     def start_signals(self, watched: list[signals.Watched], rate_hz: int, nominal_hz: float) -> signals.Signals:
@@ -111,9 +151,52 @@ class FramePath:
         names, units = tuple(deriver.names), tuple(deriver.units.values())
         self.monitored_signals, self._recorder.nominal_hz = len(names), nominal_hz
         self._recorder.name_signals(names, units)
+        self._signal_units = deriver.units
         self.traces.name_signals(deriver.units)
         self._worker.set_up(Setup(SIGNALS_LANE, rate_hz, nominal_hz, names, units, tuple(deriver.terminals)))
         return deriver
+
+    def _start_pipeline(self, rate_hz: float, feedback: Sequence[FeedbackSignal], stood: Arrays | None = None) -> None:
+        memory = self.pipeline.memory()
+        self.pipeline = Pipeline(self.site, rate_hz, self._send, self._on_block, self._supervisor, feedback)
+        self.pipeline.recall(memory)
+        if stood:
+            self.pipeline.restore(stood)
+        self.traces.name_places(self.pipeline.sensing.places)
+        self.pipeline.command(self._following, time.time())
+        self._calls = self._recorder.tap(self.pipeline)
+        self._worker.set_up(self.pipeline.sensing.setup(rate_hz, self._recorder.nominal_hz))
+
+    def _renew_pipeline(self, carry_on: bool) -> None:
+        old, timing = self.pipeline, self.site.supervisor
+        self._supervisor.retime(timing.resume_s, timing.ramp_s)
+        if self.intake.machines and (self.site.generators or self.site.is_field):
+            self._start_pipeline(old.rate_hz, old.feedback_signals, old.snapshot() if carry_on else None)
+        else:
+            self._idle_pipeline()
+
+    def _idle_pipeline(self) -> None:
+        self._recorder.untap()
+        memory = self.pipeline.memory()
+        self._calls = self.pipeline = Pipeline(self.site, RATE_UNTIL_KNOWN_HZ, supervisor=self._supervisor)
+        self.pipeline.recall(memory)
+
+    def _end_lanes_that_are_gone(self) -> None:
+        if not self.intake.machines and self._calls is not self.pipeline:
+            self.command(Command("drop", "no source gives the signals of the loop"))
+            self._idle_pipeline()
+        if not self.intake.machines:
+            self._worker.end_lane(CONTROL_LANE)
+        if not self.intake.signals:
+            self.monitored_signals, self._signal_units = 0, {}
+            self._recorder.name_signals((), ())
+            self._worker.end_lane(SIGNALS_LANE)
+
+    def _adopt_feeds(self) -> None:
+        for feed in self.intake.feeds:
+            feed.copy_to = self._frames.append
+            # A counter that is born at one would hide its first event.
+            feed.status.dropped = dict.fromkeys([*DROP_REASONS, *router.DROP_REASONS], 0) | feed.status.dropped
 
     def _on_instant(self, instant: Instant) -> None:
         self.instant, now_s, pipeline, feedback = instant, time.time(), self.pipeline, self.actuators.feedback

@@ -2,15 +2,19 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 from wadc.controller.design import Design
 from wadc.gateway.host.child import Child
-from wadc.gateway.messages.assessment import Assessment, Setup
-from wadc.gateway.messages.blocks import SIGNALS_LANE, Block
+from wadc.gateway.messages.assessment import Assessment, Reload, Setup
+from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.messages.status import Status
 from wadc.gateway.service.part import PartContext
+from wadc.gateway.state.layout import StatePaths
+from wadc.site import Site
 
 SILENCE_S = 30.0
 SIGNALS_SHARE = 0.25  # of the backlog, so that monitoring is shed first
@@ -22,13 +26,28 @@ class WorkerLink:
         self.shed_samples = 0
         self._on_assessment = on_news
         self._setups: dict[str, Setup] = {}
+        self._reloading, self._reloads, self._reloads_heard = False, 0, 0
         self._commissioned, self._mailbox = Commissioned(), asyncio.Queue[ProbeNews]()
         target, arguments = "wadc.gateway.analysis.worker:work", (context.site, context.folder.layout, frozen)
         self.child = Child("worker", target, arguments, self._on_message, self._brief, context.note_loss, SILENCE_S)
 
     def set_up(self, setup: Setup) -> None:
         self._setups[setup.lane] = setup
-        self.child.send(setup, share=math.inf)
+        if not self._reloading:
+            self.child.send(setup, share=math.inf)
+
+    def end_lane(self, lane: str) -> None:
+        self._setups.pop(lane, None)
+
+    @contextmanager
+    def reloading(self, site: Site, frozen: Design | None, keep_design: bool) -> Iterator[None]:
+        """The lanes that are set up meanwhile reach the worker in one message with their site."""
+        control, self._reloading = self._setups.get(CONTROL_LANE), True
+        yield
+        self._reloading, self._reloads = False, self._reloads + 1
+        self.child.arguments = site, StatePaths(site.gateway.state_dir, site.record.max_disk_mb), frozen
+        keep_design = keep_design and control == self._setups.get(CONTROL_LANE)
+        self.child.send(Reload(self._reloads, site, frozen, (*self._setups.values(),), keep_design), share=math.inf)
 
     def commission(self, commissioned: Commissioned) -> None:
         self._commissioned = commissioned
@@ -47,12 +66,15 @@ class WorkerLink:
         status.shed["samples"], status.restarts["worker"] = self.shed_samples, self.child.restarts
 
     def _brief(self) -> None:
+        self._reloads_heard = self._reloads
         for message in (self._commissioned, *self._setups.values()):
             self.child.send(message, share=math.inf)
 
-    def _on_message(self, message: Assessment | ProbeNews | None) -> None:
+    def _on_message(self, message: Assessment | ProbeNews | int | None) -> None:
         self.ready.set()
         if isinstance(message, ProbeNews):
             self._mailbox.put_nowait(message)
-        elif message:
-            self._on_assessment(message)
+        elif isinstance(message, int):
+            self._reloads_heard = message
+        elif message:  # a design for the site before a reload must not come back
+            self._on_assessment(message if self._reloads_heard == self._reloads else replace(message, planned=False))

@@ -47,6 +47,10 @@ class StateFolder:
         """Why the record cannot be written, or empty."""
         return self._urgent.error or self.bulk.error
 
+    def resize(self, max_disk_mb: float) -> None:
+        self.layout = StatePaths(self.layout.root, max_disk_mb)
+        self.journal.budget_bytes = self.layout.budget_bytes("journal")
+
     def load_trip(self, now_s: float) -> Trip | None:
         """For the start. A latch that cannot be read gives a trip with the cause "latch"."""
         return read_latch(self.layout.latch, now_s)

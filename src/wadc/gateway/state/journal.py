@@ -40,8 +40,7 @@ class Journal:
     def __init__(self, folder: Path, budget_bytes: int, writer: DiskWriter) -> None:
         self.recent: deque[JournalEntry] = deque(maxlen=RECENT)
         self.lost = 0  # entries that found the memory full as well as the disk
-        self._folder, self._budget_bytes, self._writer = folder, budget_bytes, writer
-        self._file_bytes = min(budget_bytes // FILES, MAX_FILE_BYTES)
+        self._folder, self.budget_bytes, self._writer = folder, budget_bytes, writer
         self._waiting: deque[bytes] = deque()
         self._lost_told = 0
         self._path: Path | None = None
@@ -65,6 +64,10 @@ class Journal:
         # A new object each time: the writer tells by identity whether a job came in while it ran the last.
         self._writer.submit("the journal", partial(self._append))
 
+    @property
+    def _file_bytes(self) -> int:
+        return min(self.budget_bytes // FILES, MAX_FILE_BYTES)
+
     def _append(self) -> None:
         while self._waiting:
             is_next = False
@@ -80,7 +83,7 @@ class Journal:
                 continue
             if is_new:
                 sync_folder(self._folder)
-                prune((path for _, path in numbered(self._folder, SUFFIX)), self._budget_bytes - self._file_bytes)
+                prune((path for _, path in numbered(self._folder, SUFFIX)), self.budget_bytes - self._file_bytes)
 
     def _append_to(self, path: Path) -> bool:
         """Returns whether the file was new."""

@@ -37,10 +37,8 @@ class Recorder:
 
     def __init__(self, folder: StateFolder, site: Site) -> None:
         self.nominal_hz = 60.0
-        self._folder, self.settings = folder, site.record
-        self._site = site.model_dump_json(by_alias=True, exclude={"gateway": {"state_dir"}})
-        self._release = version("wadc")
-        self._max_bytes = min(MAX_RECORD_BYTES, folder.layout.budget_bytes("events") // 2)
+        self._folder, self._release = folder, version("wadc")
+        self.follow_site(site)
         self._tape: PipelineHistory | None = None
         self._signals = SignalHistory((), ())
         self._pending: Pending | None = None
@@ -48,17 +46,26 @@ class Recorder:
         self._clock_s, self._now_s, self._tidied_s = 0.0, math.nan, 0.0
         self._state = State.STARTING
 
+    def follow_site(self, site: Site) -> None:
+        """If the pipeline would act otherwise with it, `untap` first: a record must replay with its own site."""
+        self.settings, self._site = site.record, site.model_dump_json(by_alias=True, exclude={"gateway": {"state_dir"}})
+        self._max_bytes = min(MAX_RECORD_BYTES, self._folder.layout.budget_bytes("events") // 2)
+
     @property
     def has_data(self) -> bool:
         return bool(self._tape or self._signals)
 
     def tap(self, pipeline: Pipeline) -> PipelineHistory:
         """From now on call the tape's `step`, `idle` and `command`, never the pipeline's."""
-        if self._tape:
-            self.finish()
+        self.untap()
         self._state = pipeline.supervisor.state
         self._tape = PipelineHistory(pipeline, self._max_bytes, lambda: self._clock_s, self._after_call)
         return self._tape
+
+    def untap(self) -> None:
+        if self._tape:
+            self.finish()
+        self._tape = None
 
     def name_signals(self, names: Sequence[str], units: Sequence[str]) -> None:
         """The columns of the blocks to come."""
