@@ -244,6 +244,8 @@ def test_parquet(tmp_path, zone):
     found = read(tmp_path / "event.parquet")
     assert_is_truth(found)
     assert found.recording.origin_s == START.timestamp()
+    pandas.DataFrame(TRUTH.table(), (index - index[0]).rename("Time"), HEADINGS).to_parquet(tmp_path / "event.parquet")
+    assert read(tmp_path / "event.parquet").recording.rate_hz == 30
 
 
 @pytest.mark.parametrize(

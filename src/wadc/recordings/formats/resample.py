@@ -31,6 +31,7 @@ def resampled(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: Rea
     return replace(series, spool=spool, rows=np.arange(len(spool)), time_s=new_s, rate_hz=RATE_HZ)
 
 
+@np.errstate(all="ignore")  # 1e308 and its like are blanked later
 def _means(series: Series, time_s: np.ndarray, values: np.ndarray, bounds_s: np.ndarray) -> np.ndarray:
     knots_s = np.union1d(time_s, bounds_s)
     starts = np.searchsorted(knots_s, bounds_s)

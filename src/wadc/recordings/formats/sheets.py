@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
 from wadc.recordings.formats.clock import is_time_name
 from wadc.recordings.formats.column import shown
@@ -48,7 +50,6 @@ def read_workbook(path: Path, file: io.BufferedReader, reading: Reading) -> list
 
 
 def read_parquet(path: Path, file: io.BufferedReader, reading: Reading) -> list[Series]:
-    from pyarrow import csv as arrow_csv
     from pyarrow import parquet
 
     def blocks() -> Iterator[str]:
@@ -56,6 +57,9 @@ def read_parquet(path: Path, file: io.BufferedReader, reading: Reading) -> list[
             table = parquet.ParquetFile(path if path.is_file() and path.suffix != ".gz" else whole(path, file))
             rows = max(50, VALUES_AT_ONCE // max(1, len(table.schema_arrow)))
             for number, batch in enumerate(table.iter_batches(rows, use_threads=False)):
+                for k, column in enumerate(batch.schema):
+                    if pa.types.is_duration(column.type):  # which would be written as a bare count
+                        batch = batch.set_column(k, f"{column.name} ({column.type.unit})", batch[k])
                 text = io.BytesIO()
                 arrow_csv.write_csv(batch, text, arrow_csv.WriteOptions(include_header=not number))
                 yield text.getvalue().decode(errors="replace")
