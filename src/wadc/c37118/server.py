@@ -65,7 +65,7 @@ class Server:
         """Takes commands over TCP. With `data_to`, data frames go there over UDP."""
         if data_to:
             self._data_route = await self._open_route(data_to, host)
-        self._tcp = await asyncio.get_running_loop().create_server(lambda: _Connection(self), host, port)
+        self._tcp = await asyncio.get_running_loop().create_server(lambda: Connection(self), host, port)
         self.port = self._tcp.sockets[0].getsockname()[1]
 
     async def start_udp(self, host: str = "127.0.0.1", port: int = 0) -> None:
@@ -121,13 +121,19 @@ class Server:
                     reply(piece)
 
 
-class _Connection(asyncio.Protocol):
+class Connection(asyncio.Protocol):
+    """One TCP client."""
+
     def __init__(self, server: Server) -> None:
         self._server = server
         self._framer = Framer(server.config.idcode)
 
+    @property
+    def is_listening(self) -> bool:
+        return self in self._server._listeners
+
     def connection_made(self, transport: Any) -> None:
-        self._transport = transport
+        self.transport = transport
         transport.set_write_buffer_limits(MAX_BACKLOG_BYTES)
         self._server._connections.add(transport)
 
@@ -136,14 +142,14 @@ class _Connection(asyncio.Protocol):
             self._server._obey(frame, self, self._write)
 
     def _write(self, frame: bytes) -> None:
-        if not self._transport.is_closing():
-            self._transport.write(frame)
+        if not self.transport.is_closing():
+            self.transport.write(frame)
 
     def pause_writing(self) -> None:
-        self._transport.abort()
+        self.transport.abort()
 
     def connection_lost(self, error: Exception | None) -> None:
-        self._server._connections.discard(self._transport)
+        self._server._connections.discard(self.transport)
         self._server._listeners.pop(self, None)
 
 

@@ -24,3 +24,6 @@ def advice(site: Site) -> Iterator[str]:
         yield "[control] start_armed = true skips the actuator test and `wadc arm`: for laboratories only"
     if site.gateway.address[0] in ("0.0.0.0", "::"):
         yield "[gateway] listen: every network of this host can read the page and the metrics"
+    for output in site.outputs:
+        if output.address[0] in ("0.0.0.0", "::") and not output.clients:
+            yield f"[[output]] {output.listen}: every network of this host can read the stream; list its `clients`"

@@ -1,21 +1,10 @@
 """The table of the server that a substation's RTU polls."""
 
-from ipaddress import ip_address
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from wadc.site.table import Listen, Name, Table, host_and_port
-
-
-def _one_address(text: str) -> str:
-    try:
-        address = ip_address(text)
-    except ValueError:
-        raise ValueError('must be one IP address, such as "192.0.2.7", with no name, port or mask') from None
-    if address.is_unspecified:
-        raise ValueError("is no client's address; list each one")
-    return str(address)
+from wadc.site.table import ClientAddress, Listen, Table, host_and_port
 
 
 class Scada(Table):
@@ -23,7 +12,7 @@ class Scada(Table):
     commands: Literal["none", "disarm", "arm"] = Field(
         default="none", description='What the listed clients may do; "arm" allows both arming and disarming.'
     )
-    clients: list[Annotated[Name, AfterValidator(_one_address)]] = Field(
+    clients: list[ClientAddress] = Field(
         default=[], max_length=64, description="The IP addresses that may send commands; any address may read."
     )
 

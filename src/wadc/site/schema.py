@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from wadc.site.actuator import Actuator, Permissive, refuse_shared_registers
 from wadc.site.archive import Archive
+from wadc.site.output import OutputStream
 from wadc.site.scada import Scada
 from wadc.site.table import Listen, Name, SitePath, Table, host_and_port
 from wadc.site.wiring import Generator, Signal, Source
@@ -149,6 +150,7 @@ class Site(Table):
     permissive: Permissive | None = None
     scada: Scada | None = None
     archive: Archive | None = None
+    outputs: list[OutputStream] = Field(default=[], alias="output", max_length=8)
     sources: list[Source] = Field(alias="source", min_length=1, max_length=2000)
     generators: list[Generator] = Field(default=[], alias="generator", max_length=200)
     signals: list[Signal] = Field(default=[], alias="signal", max_length=4000)
@@ -171,6 +173,8 @@ class Site(Table):
         )
         _refuse_repeats("[[actuator]] tables have the generator", (a.generator for a in self.actuators if a.generator))
         _refuse_repeats("[[actuator]] tables have the name", (a.name for a in self.actuators))
+        servers = filter(None, [self.gateway, self.scada, *self.outputs])
+        _refuse_repeats("tables have the `listen` address", (server.listen for server in servers))
         refuse_shared_registers(self.actuators)
         for actuator in self.actuators:
             if actuator.generator is None and actuator.name in names:

@@ -1,5 +1,6 @@
 """What every table of the site file has in common."""
 
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -50,9 +51,20 @@ def _listen(text: str) -> str:
     return text
 
 
+def _one_address(text: str) -> str:
+    try:
+        address = ip_address(text)
+    except ValueError:
+        raise ValueError('must be one IP address, such as "192.0.2.7", with no name, port or mask') from None
+    if address.is_unspecified:
+        raise ValueError("is no client's address; list each one")
+    return str(address)
+
+
 Name = Annotated[
     str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255), AfterValidator(_printable)
 ]
 Listen = Annotated[Name, AfterValidator(_listen)]
+ClientAddress = Annotated[Name, AfterValidator(_one_address)]
 Idcode = Annotated[int, Field(ge=0, le=65535)]
 SitePath = Annotated[Path, Field(strict=False), AfterValidator(_beside_site_file)]

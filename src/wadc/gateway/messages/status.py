@@ -86,6 +86,19 @@ class ArchiveStatus:
 
 
 @dataclass
+class OutputStatus:
+    """The counts are since its process started."""
+
+    listen: str
+    stations: int = 0  # with the gateway's own
+    clients: int = 0  # that have turned data on
+    frames: int = 0
+    untimely: int = 0  # the sources' frames that came too late for their instant, or far too early
+    slow_clients: int = 0  # that were dropped
+    detail: str = ""  # what is amiss, if anything
+
+
+@dataclass
 class Trace:
     """The swings and setpoints since the snapshot before, at about ten points a second. NaN where there is no data."""
 
@@ -147,6 +160,7 @@ class Status:
     restarts: dict[str, int] = field(default_factory=dict)  # by process: worker, web
     storage_error: str = ""  # why the record cannot be written, if so
     archive: ArchiveStatus | None = None
+    outputs: list[OutputStatus] = field(default_factory=list)
     processing_latency: Histogram = field(default_factory=lambda: Histogram(PROCESSING_BOUNDS_S))
     loop_latency: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS_S))
     events: list[JournalEntry] = field(default_factory=list)  # the latest

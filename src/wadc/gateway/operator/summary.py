@@ -34,11 +34,17 @@ def summary(status: Document) -> list[str]:
         ("Data", _data(status)),
         ("Storage", filter(None, [status["storage_error"]])),
         ("Archive", _archive(status.get("archive"))),
+        ("Outputs", map(_output, status.get("outputs", ()))),
         ("Latest", (f"{utc(e['time_s'])} {e['kind']}: {e['text']}" for e in latest)),
     ):
         if body := [f"  {printable(row)}" for row in rows]:
             lines += [title, *body]
     return lines
+
+
+def _output(output: Document) -> str:
+    text = "{listen}: stations: {stations}; clients: {clients}; frames that missed their instant: {untimely}"
+    return "; ".join(filter(None, [text.format_map(output), output["detail"]]))
 
 
 def _archive(archive: Document | None) -> Iterator[str]:

@@ -75,23 +75,32 @@ FLAGS = (  # from bit 0
 
 def registers(status: Status, heartbeat: int) -> list[int]:
     """The input registers, from address 0."""
-    # By the worse of the two figures, so that a mode does not lose its place when the loop damps it.
-    natural = [mode for mode in status.modes if mode.kind == "natural" and not mode.stale] if status.fresh else []
-    modes = sorted(natural, key=lambda mode: (not mode.valid, min(mode.damping_pct, mode.now_pct)))[:MODES]
-    figures = [each for mode in modes for each in (mode.frequency_hz, mode.damping_pct, mode.closed_loop_damping_pct)]
+    figures = mode_figures(status)
     age_s = status.estimate_age_s
     head = [
         heartbeat & 0xFFFF,
         STATES.get(status.state, UNKNOWN),
         CAUSES.get(status.cause, UNKNOWN),
-        sum(bool(flag.holds(status)) << bit for bit, flag in enumerate(FLAGS)),
-        len(modes),
+        flag_word(status),
+        len(figures) // 3,
         len(status.actuators),
         UNKNOWN if age_s is None else min(max(round(age_s), 0), UNKNOWN),
         sum(source.connected for source in status.sources),
         len(status.sources),
     ]
     return _laid_out(head, figures, [word for actuator in status.actuators for word in _actuator(actuator)])
+
+
+def mode_figures(status: Status) -> list[float | None]:
+    """Three for each of the weakest modes: its frequency, and its damping without this gateway and with it."""
+    # By the worse of the two figures, so that a mode does not lose its place when the loop damps it.
+    natural = [mode for mode in status.modes if mode.kind == "natural" and not mode.stale] if status.fresh else []
+    modes = sorted(natural, key=lambda mode: (not mode.valid, min(mode.damping_pct, mode.now_pct)))[:MODES]
+    return [each for mode in modes for each in (mode.frequency_hz, mode.damping_pct, mode.closed_loop_damping_pct)]
+
+
+def flag_word(status: Status) -> int:
+    return sum(bool(flag.holds(status)) << bit for bit, flag in enumerate(FLAGS))
 
 
 def stale(last: Sequence[int]) -> list[int]:

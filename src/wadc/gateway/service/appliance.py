@@ -26,6 +26,7 @@ from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.commissioning import Commissioning
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import ZERO_S, FramePath
+from wadc.gateway.service.output_link import OutputLink
 from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
 from wadc.gateway.service.reload import RELEASE, Reloader
 from wadc.gateway.service.scada_link import ScadaLink
@@ -46,6 +47,7 @@ PARTS: list[type[Part]] = [
     WebLink,
     ScadaLink,
     ArchiveLink,
+    OutputLink,
 ]
 PUBLISH_S = 0.25
 WORKER_START_S = 60.0  # for compiling, so that a source's history does not meet a worker that cannot take it

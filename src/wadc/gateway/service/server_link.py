@@ -9,7 +9,6 @@ from wadc.gateway.service.part import Part, PartContext
 from wadc.support.errors import JobFailed
 
 SILENCE_S = 10.0
-BACKLOG_BYTES = 2_000_000
 
 
 class ServerLink(Part):
@@ -18,14 +17,14 @@ class ServerLink(Part):
     NAME: str
     TARGET: str
     TABLE: str  # of the site file, where its `listen` is
+    BACKLOG_BYTES = 2_000_000
 
     def __init__(self, settings: tuple[object, ...], context: PartContext) -> None:
         super().__init__(settings, context)
         self.listening = False
         self._fault: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-        self.child = Child(
-            self.NAME, self.TARGET, settings, self._hear, self.on_start, context.note_loss, SILENCE_S, BACKLOG_BYTES
-        )
+        handlers = self._hear, self.on_start, context.note_loss
+        self.child = Child(self.NAME, self.TARGET, settings, *handlers, SILENCE_S, self.BACKLOG_BYTES)
 
     async def run(self) -> None:
         await self.child.run()

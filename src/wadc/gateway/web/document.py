@@ -71,6 +71,7 @@ def status_json(status: Status) -> dict[str, Any]:
         "restarts": status.restarts,
         "storage_error": status.storage_error,
         "archive": status.archive and vars(status.archive),
+        "outputs": [vars(output) for output in status.outputs],
         "events": status.events,
     }
     return plain(document)

@@ -193,6 +193,13 @@ def _gateway(status: Status) -> Iterator[Metric]:
         yield _counter("archive_frames", "Data frames that are in the archive.", archive.frames)
         yield _counter("archive_lost_frames", "Data frames that are missing from it.", archive.lost, "reason")
         yield _counter("archive_lost_estimates", "Estimates that are missing from it.", archive.lost_estimates)
+    for family, name, text, field in (
+        (_gauge, "clients", "Clients that take the stream.", "clients"),
+        (_counter, "frames", "Data frames in the stream.", "frames"),
+        (_counter, "untimely_frames", "The sources' frames that missed their instant.", "untimely"),
+        (_counter, "slow_clients", "Clients that were dropped for not keeping up.", "slow_clients"),
+    ):
+        yield family(f"output_{name}", text, {each.listen: getattr(each, field) for each in status.outputs}, "listen")
 
 
 def _series(values: Any) -> Iterable[tuple[tuple[str, ...], Any]]:
