@@ -30,14 +30,27 @@ Range = Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator
 
 
 class Gateway(Table):
-    mode: Literal["monitor", "shadow", "control"] = "monitor"
-    listen: Listen = "127.0.0.1:9118"
-    state_dir: SitePath = Field(default=Path("state"), validate_default=True)
-    rate_hz: int | None = Field(default=None, ge=10, le=120)
-    wait_s: float = Field(default=0.1, ge=0.001, le=2)
-    operator_group: Name | None = None
-    log_format: Literal["text", "json"] = "text"
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    mode: Literal["monitor", "shadow", "control"] = Field(
+        default="monitor",
+        description='"monitor" opens no link to an actuator, "shadow" computes setpoints, and "control" writes them.',
+    )
+    listen: Listen = Field(default="127.0.0.1:9118", description="The host and port of the read-only page and metrics.")
+    state_dir: SitePath = Field(
+        default=Path("state"), validate_default=True, description="The folder of the record and the operator's socket."
+    )
+    rate_hz: int | None = Field(
+        default=None, ge=10, le=120, description="The common frame rate; by default the slowest source's, 10 to 60."
+    )
+    wait_s: float = Field(
+        default=0.1, ge=0.001, le=2, description="How long an instant waits for its last frames, once half have come."
+    )
+    operator_group: Name | None = Field(
+        default=None, description="The Unix group that may give commands; by default the service's own."
+    )
+    log_format: Literal["text", "json"] = Field(default="text", description="The form of each line of the log.")
+    log_level: Literal["debug", "info", "warning", "error"] = Field(
+        default="info", description="The least severe level that is logged."
+    )
 
     @property
     def address(self) -> tuple[str, int]:
@@ -128,9 +141,9 @@ class Supervision(Table):
 
 
 class Record(Table):
-    before_s: float = Field(default=30, ge=1, le=300)
-    after_s: float = Field(default=30, ge=1, le=300)
-    max_disk_mb: float = Field(default=1000, ge=10)
+    before_s: float = Field(default=30, ge=1, le=300, description="What an event record holds before its trigger.")
+    after_s: float = Field(default=30, ge=1, le=300, description="What it holds after the trigger.")
+    max_disk_mb: float = Field(default=1000, ge=10, description="The most that the state folder may take.")
 
 
 def _refuse_repeats(what: str, values: Iterable[object]) -> None:

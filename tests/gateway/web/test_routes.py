@@ -121,11 +121,10 @@ def test_a_browser_gets_each_piece_of_history_once_and_the_history_is_bounded(se
     assert len(get_json(served, f"page/feed?history=of-an-earlier-process&after={after}")["trend"]) == 80
 
 
-def test_a_large_fleet_is_shown_worst_first_and_kept_between_the_snapshots_that_list_it(served):
+def test_a_large_fleet_is_shown_worst_first(served):
     fleet = [SourceStatus(f"pmu{index}", True, completeness=1.0, quality=1.0) for index in range(2000)]
     fleet[1500].quality, fleet[1999] = 0.5, SourceStatus(HOSTILE)
     served.send(closed_loop(sources=fleet))
-    served.send(closed_loop(sources=[]))
     shown = get_json(served, "page/feed")["status"]
     assert [source["fault"] for source in shown["sources"]] == ["down", "bad data"] + [""] * (page.MAX_SOURCES - 2)
     assert (shown["sound_source_count"], shown["source_count"]) == (1998, 2000)

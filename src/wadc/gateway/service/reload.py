@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import time
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -187,10 +186,8 @@ class Reloader:
 
 def _address_fault(before: Site, after: Site) -> str:
     """Of the tables that have a `listen`."""
-    held, wanted = _addresses(before), _addresses(after)
-    for (host, port), count in Counter(wanted).items():
-        if count > 1:
-            return f"{count} tables would listen on {host}:{port}"
+    held = _addresses(before)
+    for host, port in _addresses(after):
         # A port that we hold ourselves is free in time, so only the host is tried.
         ours = any(port == each for _, each in held)
         if (host, port) not in held and (fault := listening_fault(host, 0 if ours else port)):

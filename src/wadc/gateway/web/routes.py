@@ -50,8 +50,6 @@ class Routes:
         self._assets = {file.name: file.read_bytes() for file in (files(__package__) / "static").iterdir()}
 
     def update(self, status: Status) -> None:
-        if not status.sources:  # a large fleet's list comes only with some snapshots
-            status = replace(status, sources=self._status.sources)
         self._status, self._received_s, self._has_status = status, self._clock(), True
         self._history.add(status)
         self._arrival.set()
