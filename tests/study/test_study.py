@@ -12,9 +12,12 @@ from wadc.controller.design import Design
 from wadc.controller.swing.ensemble import LATER_S
 from wadc.emulator.builtin import BUILT_IN
 from wadc.emulator.grids import load_grid
+from wadc.emulator.plants import Conditions
+from wadc.estimator.ringdown import fit_ringdown
 from wadc.study import experiments, responses, summary
 from wadc.study.case import Case, run_study
 from wadc.study.outcome import judge
+from wadc.study.report import write_study
 from wadc.support.errors import BadInput
 
 
@@ -32,7 +35,13 @@ def two_area():
 def judged(result, design=None, delay_s=None):
     case = result.case
     return judge(
-        case.model, [], design or result.proposal.design, case.actuations, delay_s or case.delay_s, case.limits
+        case.model,
+        case.linear_grid,
+        [],
+        design or result.proposal.design,
+        case.actuations,
+        delay_s or case.delay_s,
+        case.limits,
     )
 
 
@@ -127,3 +136,14 @@ def test_every_experiment_is_in_the_help_and_fits_its_grid():
 def test_wrong_options_are_refused(arguments, message):
     with pytest.raises(BadInput, match=message):
         study("two-area", *arguments)
+
+
+def test_a_field_grid_is_probed_and_its_exact_poles_are_those_of_a_ringdown(tmp_path):
+    only_hvdc = {"no_actuator": ("BATTERY", "STATCOM", "EXCITER-1"), "conditions": Conditions(rate_hz=25)}
+    study = run_study(Case(load_grid("two-area-field"), window_s=200, probe_s=40, delay_s=0.08, **only_hvdc))
+    (outcome,) = study.verdict.modes
+    assert study.proposal.design.actuators == ("HVDC",) and outcome.closed.damping_pct > 3 * outcome.true.damping_pct
+    response = responses.ringdown(study.case, study.proposal.design, outcome.true)
+    fitted = fit_ringdown(response.swing_hz[75:300], 25, study.case.grid.names)
+    assert min(abs(mode.pole - outcome.closed.pole) for mode in fitted) < 0.1
+    write_study(study, tmp_path / "study.html")

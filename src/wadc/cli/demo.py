@@ -18,6 +18,6 @@ def demo(
     from wadc.demo.show import run_demo
     from wadc.emulator.grids import load_grid
 
-    outcome = run_demo(load_grid(grid).for_command("demo"), seconds, seed)
+    outcome = run_demo(load_grid(grid), seconds, seed)
     if as_json:
         print(json.dumps(vars(outcome), allow_nan=False))

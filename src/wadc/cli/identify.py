@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -22,27 +22,20 @@ def identify(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Have the running gateway probe its actuators, and keep the measured model. This moves real power."""
-    from wadc.commission.identification import announcement, result_json, result_lines
+    from wadc.commission.identification import announcement, result_json, result_lines, run_probe
+    from wadc.gateway.state.layout import StatePaths
     from wadc.site import load_site
-    from wadc.support.progress import progress
 
-    print(announcement(load_site(site_file), actuator or [], seconds), file=sys.stderr)
+    site = load_site(site_file)
+    print(announcement(site, actuator or [], seconds), file=sys.stderr)
     if not yes:
         print("Type yes to go on: ", end="", file=sys.stderr, flush=True)
         if sys.stdin is None or sys.stdin.buffer.readline().strip().lower() != b"yes":
             raise JobFailed("not confirmed, so nothing was sent; --yes skips the question")
-    with progress("starting", 1.0) as advance:
-        done = 0.0
-
-        def show(news: dict[str, Any]) -> None:
-            nonlocal done
-            before, done = done, max(done, news.get("share", 0.0))
-            advance(done - before, news["doing"])
-
-        try:
-            answer = ask_gateway(site_file, "identify", {"seconds": seconds, "actuators": actuator}, show, timeout_s=15)
-        except KeyboardInterrupt:
-            raise JobFailed("interrupted: the gateway stops the probe, and keeps the model that it had") from None
+    try:
+        answer = run_probe(StatePaths(site.gateway.state_dir).socket, seconds, actuator or [])
+    except KeyboardInterrupt:
+        raise JobFailed("interrupted: the gateway stops the probe, and keeps the model that it had") from None
     print(json.dumps(result_json(answer)) if as_json else "\n".join(result_lines(answer)))
 
 

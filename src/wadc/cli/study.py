@@ -41,6 +41,7 @@ def study(
     no_pmu: options.NoPmu = None,
     no_actuator: options.NoActuator = None,
     window_s: Annotated[float, number(60, 3600, "How much ambient data to simulate.")] = 600,
+    probe_s: Annotated[float, number(30, 1800, "How long to probe a field grid.")] = 180,
     rate: options.Rate = None,
     noise: options.Noise = None,
     load_noise_pct: options.LoadNoise = None,
@@ -69,7 +70,8 @@ def study(
     if not 0.05 <= band_hz[0] < band_hz[1] <= 2.5:
         raise BadInput("--band-hz must rise, and lie within 0.05 to 2.5 Hz")
     case = Case(
-        grid=load_grid(grid_name).for_command("study"),
+        grid=load_grid(grid_name),
+        probe_s=probe_s,
         method=method.value,
         conditions=Conditions(rate, **options.given(pmu_noise=noise, load_noise_pct=load_noise_pct, lag_s=lag_s)),
         events=tuple(events or ()),
@@ -111,7 +113,11 @@ def _experiments(name: str, grid_name: str, seed: int, as_json: bool, report: Pa
     from wadc.emulator.grids import load_grid
     from wadc.study import experiments
 
-    grid, results = load_grid(grid_name).for_command("study"), []
+    grid, results = load_grid(grid_name), []
+    if not grid.has_shaft_actuators:
+        raise BadInput(
+            f"the paper's experiments need a PMU and an actuator at each machine, and {grid.name} is a field grid"
+        )
     for each in experiments.chosen(name, grid):
         results.append(result := experiments.run_experiment(each, grid, seed))
         print(json.dumps(result.to_json(), allow_nan=False) if as_json else result.to_text(), flush=True)

@@ -1,10 +1,13 @@
-"""What `wadc identify` says before a probe, and what it shows of the result."""
+"""The caller's end of `wadc identify`: what it says before a probe, and what it shows during and after it."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+from wadc.gateway.operator.console import ask
 from wadc.site import Site
 from wadc.support.errors import BadInput
+from wadc.support.progress import progress
 from wadc.support.tables import TextTable
 from wadc.support.text import printable
 
@@ -20,6 +23,19 @@ def announcement(site: Site, names: list[str], seconds: int) -> str:
         f"This moves {chosen} for a little over {seconds} s, gently enough that the grid swings about twice as much "
         "as usual. The loop is open meanwhile. Ctrl-C or `wadc disarm` stops it."
     )
+
+
+def run_probe(socket: Path, seconds: int, names: list[str]) -> dict[str, Any]:
+    """The gateway probes for as long as this call waits for it."""
+    with progress("starting", 1.0) as advance:
+        done = 0.0
+
+        def show(news: dict[str, Any]) -> None:
+            nonlocal done
+            before, done = done, max(done, news.get("share", 0.0))
+            advance(done - before, printable(news["doing"]))
+
+        return ask(socket, "identify", {"seconds": seconds, "actuators": names}, show, timeout_s=15)
 
 
 def result_json(answer: dict[str, Any]) -> dict[str, Any]:

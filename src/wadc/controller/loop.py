@@ -17,12 +17,14 @@ STILL_PER_S = 1e-3  # a pole this near the axis is the grid's free angle, not a 
 
 @dataclass(frozen=True)
 class LinearGrid:
-    """x′ = a·x + b_power·mw, and the rotor angles that the PMUs show are c_angle·x."""
+    """x′ = a·x + b_power·delivered, and the angles that the PMUs show are c_angle·x + d_angle·delivered."""
 
     names: tuple[str, ...]
     a: np.ndarray
     b_power: np.ndarray
     c_angle: np.ndarray
+    actuators: tuple[str, ...] = ()  # by default one at each machine of `names`
+    d_angle: np.ndarray | None = None  # a PMU on a bus sees an actuator at once; a rotor does not
 
     @classmethod
     def of(cls, names: tuple[str, ...], modes: SwingModes) -> "LinearGrid":
@@ -67,17 +69,22 @@ class SampledGrid:
         self, grid: LinearGrid, actuations: Sequence[Actuation], rate_hz: float, delay_order: int | None = None
     ) -> None:
         self._names, self._rate_hz, self._delay_order = list(grid.names), rate_hz, delay_order
-        actuations = [each for each in actuations if each.name in grid.names]
+        inputs = grid.actuators or grid.names
+        actuations = [each for each in actuations if each.name in inputs]
+        columns = [inputs.index(each.name) for each in actuations]
         self._actuators = {each.name: (k, each.dead_time_s) for k, each in enumerate(actuations)}
         self._states = states = len(grid.a)
         size = states + len(actuations)
         quickness = np.diag([1 / max(each.lag_s, 0.01 / rate_hz) for each in actuations])
         block = np.zeros((size + len(actuations),) * 2)
         block[:states, :states] = grid.a
-        block[:states, states:size] = grid.b_power[:, [self._names.index(each.name) for each in actuations]]
+        block[:states, states:size] = grid.b_power[:, columns]
         block[states:size, states:] = np.hstack([-quickness, quickness])
         self._step = linalg.expm(block / rate_hz)[:size]  # [x; delivered] from [x; delivered; setpoint]
-        self._speed = rate_hz * grid.c_angle @ (self._step[:states] - np.eye(states, len(block)))
+        change = rate_hz * (self._step - np.eye(size, len(block)))
+        self._speed = grid.c_angle @ change[:states]
+        if grid.d_angle is not None:
+            self._speed += grid.d_angle[:, columns] @ change[states:]
 
     def poles(self, design: Design, delay_s: float, gains: np.ndarray | float = 1.0) -> np.ndarray:
         """In the s-plane. `gains` scales what each of the design's actuators delivers."""

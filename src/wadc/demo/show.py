@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from wadc.commission.identification import result_lines, run_probe
 from wadc.demo import gateway
 from wadc.demo.gateway import HOST, GatewayProcess
 from wadc.demo.tap import Tap
@@ -18,6 +19,8 @@ from wadc.emulator.grids import Grid
 from wadc.emulator.plants import Conditions
 from wadc.emulator.site_file import site_text, write_site
 from wadc.estimator.modes import DEFAULT_LIMITS, Mode
+from wadc.gateway.state.layout import StatePaths
+from wadc.site import load_site
 from wadc.support.errors import JobFailed
 from wadc.support.jit import COMPILING, when_compiling
 from wadc.support.progress import progress
@@ -34,6 +37,7 @@ POLL_S = 0.25
 PATIENCE_S = 180.0  # a first start compiles, which can take a slow machine minutes
 STANDBY_S = 12.0  # two estimates with nothing to damp mean a healthy grid
 ENCORE_S = 20.0
+PROBE_S = 60
 
 Json = dict[str, Any]
 
@@ -47,7 +51,9 @@ class DemoResult:
 
 def run_demo(grid: Grid, seconds: float, seed: int) -> DemoResult:
     """Raises JobFailed if it is interrupted before there is an outcome."""
-    _say(f"Simulating {printable(grid.name)}: {len(grid.names)} machines, each with a PMU and an actuator.")
+    equipment = f"{len(grid.stations)} PMUs and {', '.join(each.name for each in grid.actuators)}"
+    equipment = "each with a PMU and an actuator" if grid.has_shaft_actuators else f"with {equipment}"
+    _say(printable(f"Simulating {grid.name}: {len(grid.names)} machines, {equipment}."))
     when_compiling(lambda: _say(f"First it is {COMPILING}."))
     history_s = lasting_s(grid.linearise(), HISTORY_S)
     fleet = Fleet(grid, FleetSetup(Conditions(load_noise_pct=LOAD_NOISE_PCT), history_s=history_s, pdc=True, seed=seed))
@@ -67,7 +73,7 @@ async def _stage(fleet: Fleet, site: Path, outcome: DemoResult, seconds: float) 
     try:
         async with gateway.running(site, port) as watched:
             tasks.append(
-                asyncio.create_task(_Show(fleet, watched, tap, f"http://{HOST}:{port}/").run(outcome, seconds))
+                asyncio.create_task(_Show(fleet, watched, tap, f"http://{HOST}:{port}/", site).run(outcome, seconds))
             )
             for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                 asyncio.get_running_loop().add_signal_handler(stop, tasks[-1].cancel)
@@ -80,12 +86,14 @@ async def _stage(fleet: Fleet, site: Path, outcome: DemoResult, seconds: float) 
 
 
 class _Show:
-    def __init__(self, fleet: Fleet, watched: GatewayProcess, tap: Tap, page: str) -> None:
-        self._fleet, self._gateway, self._tap, self._page = fleet, watched, tap, page
+    def __init__(self, fleet: Fleet, watched: GatewayProcess, tap: Tap, page: str, site: Path) -> None:
+        self._fleet, self._gateway, self._tap, self._page, self._site = fleet, watched, tap, page, site
 
     async def run(self, outcome: DemoResult, seconds: float) -> None:
         await self._status()
         _say(f"The gateway is up, over C37.118.2 and Modbus/TCP on loopback. Its page: {self._page}")
+        if not self._fleet.grid.has_shaft_actuators:
+            await self._identify()
         status = await self._until(_Decided())
         outcome.before, control = status["modes"], status["control"]
         low_hz, high_hz = DEFAULT_LIMITS.band_hz
@@ -93,7 +101,8 @@ class _Show:
         shown = [mode for mode in natural if mode["critical"]] or sorted(natural, key=lambda m: m["damping_pct"])[:1]
         if not shown:
             raise JobFailed(f"the gateway finds no mode of {low_hz:g} to {high_hz:g} Hz in {self._fleet.grid.name}")
-        _say("From ambient data alone, it finds " + ", ".join(_described(mode) for mode in shown) + ".")
+        data = "ambient data alone" if self._fleet.grid.has_shaft_actuators else "ambient data and the probe"
+        _say(f"From {data}, it finds " + ", ".join(_described(mode) for mode in shown) + ".")
         if control["active"]:
             _say(f"It has closed the loop on {', '.join(control['generators'])}.")
         else:
@@ -105,16 +114,22 @@ class _Show:
             control = (await self._status())["control"]
             if control["generators"] == outcome.generators:
                 break
-            _say(f"Meanwhile it has changed to {', '.join(control['generators']) or 'no generator'}.")
+            _say(f"Meanwhile it has changed to {', '.join(control['generators']) or 'no actuator'}.")
         outcome.after = [mode.to_json() for mode in after]
         rows = [_row(before, mode) for before, mode in zip(shown, after, strict=True)]
         first, second = ("before", "after") if outcome.generators else ("from ambient", "from ringdown")
         header = ("Mode", f"Damping {first}", second, f"Settling {first}", second)
-        _say("", *TextTable(header, rows).lines(), f"Generators: {', '.join(outcome.generators) or 'none'}", "")
+        _say("", *TextTable(header, rows).lines(), f"In the loop: {', '.join(outcome.generators) or 'none'}", "")
         if seconds:
             _say(f"Staying up for {seconds:g} s at {self._page}, with a kick every {ENCORE_S:g} s. Ctrl-C ends it.")
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._encore(), seconds)
+
+    async def _identify(self) -> None:
+        await self._until(lambda status: status["control"]["state"] == "standby" and status["ready"])
+        _say(f"It knows nothing of its actuators, so `wadc identify` has it probe them for {PROBE_S} s.")
+        socket = StatePaths(load_site(self._site).gateway.state_dir).socket
+        _say("", *result_lines(await asyncio.to_thread(run_probe, socket, PROBE_S, [])), "")
 
     async def _status(self) -> Json:
         return await self._until(lambda status: True)

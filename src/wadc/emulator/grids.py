@@ -72,11 +72,17 @@ class Grid:
             raise BadInput(f"{self.name} has no {what} {name!r}{suggestion(name, names)}")
         return names.index(name)
 
-    def for_command(self, command: str) -> "Grid":
-        """This grid, if it has a PMU and an actuator at each machine, as that command needs."""
-        if "pmus" in self.model or "actuators" in self.model:
-            raise BadInput(f"{self.name} has its own pmus or actuators, which `wadc {command}` does not take")
-        return self
+    @property
+    def has_shaft_actuators(self) -> bool:
+        """Whether it has a PMU and an actuator at each machine, as in the paper. Any other grid must be probed."""
+        return "pmus" not in self.model and "actuators" not in self.model
+
+    @property
+    def sensed_reactance_ohm(self) -> list[float]:
+        """From each PMU to the voltage whose angle a gateway follows: the rotor's, or on a field grid the bus's own."""
+        return (
+            [each.reactance_ohm for each in self.machines] if self.has_shaft_actuators else [0.0] * len(self.stations)
+        )
 
     def bus(self, text: str) -> str:
         """A bus by its name or its number: 7 finds B7 or 07."""

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from wadc.controller.design import Actuation, Design
+from wadc.controller.loop import LinearGrid
 from wadc.controller.planning import PlannerSettings
 from wadc.controller.swing import paper
 from wadc.controller.swing.paper_design import METHODS, as_design
@@ -18,10 +20,12 @@ from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.estimator.covariance import state_matrix
 from wadc.estimator.machines import angle_speed_rad_s, rotor_angle_rad
 from wadc.estimator.modes import DEFAULT_LIMITS, Limits, Mode
+from wadc.gateway.simulation import Offline, site_for
 from wadc.study.outcome import TrueEffect, judge
 from wadc.support.errors import BadInput, JobFailed
 
 SHORTEST_S = 30
+SETTLE_S = 10  # for the gateway to learn its delay, and after a probe to design
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Case:
     sigma: float = 2.0
     max_generators: int | None = None
     seed: int = 0
+    probe_s: float = 180.0  # on a field grid
 
     @property
     def rate_hz(self) -> float:
@@ -59,7 +64,20 @@ class Case:
     def actuations(self) -> list[Actuation]:
         limits_mw = actuator_limits_mw(self.grid, self.limit_mw)
         acting = equipped(self.grid, self.no_pmu, self.no_actuator)[1]
-        return [Actuation(self.grid.names[i], -limits_mw[i], limits_mw[i], self.conditions.lag_s) for i in acting]
+        placed = [(self.grid.actuators[i], limits_mw[i]) for i in acting]
+        lag_s = self.conditions.lag_s
+        return [
+            Actuation(each.name, -limit, limit, lag_s if each.lag_s is None else each.lag_s, unit=each.quantity)
+            for each, limit in placed
+        ]
+
+    @property
+    def linear_grid(self) -> LinearGrid:
+        model = self.model
+        if self.grid.has_shaft_actuators:
+            return LinearGrid(model.names, model.a, model.b_power, model.c_rotor)
+        actuators = tuple(each.name for each in self.grid.actuators)
+        return LinearGrid(self.grid.stations, model.a, model.b_actuator, model.c_angle, actuators, model.d_angle)
 
 
 @dataclass(frozen=True)
@@ -85,15 +103,18 @@ def run_study(case: Case) -> Study:
     if case.window_s < SHORTEST_S:
         growth = case.model.poles.real.max()
         raise JobFailed(f"{case.grid.name} is too unstable to give ambient data: a pole grows by {growth:.3f} 1/s")
-    # The same ambient data serves every method and delay.
-    speed_rad_s = _ambient_speeds(
-        Case(case.grid, "", case.conditions, case.events, window_s=case.window_s, seed=case.seed)
-    )
-    propose = _by_the_paper if case.method in METHODS else _by_the_planner
-    proposal = propose(case, measured, speed_rad_s[:, measured])
+    if case.grid.has_shaft_actuators:
+        # The same ambient data serves every method and delay.
+        ambient = Case(case.grid, "", case.conditions, case.events, window_s=case.window_s, seed=case.seed)
+        propose = _by_the_paper if case.method in METHODS else _by_the_planner
+        proposal = propose(case, measured, _ambient_speeds(ambient)[:, measured])
+    else:
+        proposal = _by_a_probe(case, measured)
     if proposal.design:
         proposal = replace(proposal, design=replace(proposal.design, delay_s=case.delay_s))
-    verdict = judge(case.model, proposal.modes, proposal.design, case.actuations, case.delay_s, case.limits)
+    verdict = judge(
+        case.model, case.linear_grid, proposal.modes, proposal.design, case.actuations, case.delay_s, case.limits
+    )
     return Study(case, proposal, verdict)
 
 
@@ -114,6 +135,33 @@ def _by_the_planner(case: Case, measured: list[int], speed_rad_s: np.ndarray) ->
         speed_rad_s, machines, case.actuations, case.rate_hz, case.grid.nominal_hz, case.limits, case.delay_s, settings
     )
     return Proposal(list(plan.modes), plan.design, plan.reason)
+
+
+def _by_a_probe(case: Case, measured: list[int]) -> Proposal:
+    """The gateway itself, in simulated time: history, `wadc identify`, and its first design."""
+    grid, limits = case.grid, case.limits
+    if case.method in METHODS:
+        raise BadInput(
+            f"--method {case.method} needs a PMU and an actuator at each machine, and {grid.name} is a field grid"
+        )
+    if not case.actuations:
+        raise BadInput("--no-actuator must leave an actuator to probe")
+    control: dict[str, Any] = {"min_damping_pct": limits.min_damping_pct, "max_settling_s": limits.max_settling_s}
+    control |= {"band_hz": list(limits.band_hz), "max_generators": case.max_generators}
+    control |= {"signals": [grid.stations[i] for i in measured], "start_armed": False}
+    tables: dict[str, Any] = {"control": control, "estimator": {"window_s": max(case.window_s, 60), "period_s": 30}}
+    site = site_for([], case.actuations, supervisor={"max_age_s": 1}, **tables)
+    plant = LinearPlant(grid, case.conditions, case.seed, final_topology(case.schedule))
+    names = [each.name for each in grid.actuators]
+    loop = Offline(site, plant, grid.nominal_hz, case.delay_s, grid.stations, plant_actuators=names)
+    loop.history(case.window_s)
+    loop.run(SETTLE_S)
+    try:
+        loop.identify(case.probe_s, case.seed)
+    except JobFailed as failure:
+        return Proposal(list(loop.assessment.modes), None, f"the probe gives no model: {failure}")
+    loop.run(SETTLE_S)
+    return Proposal(list(loop.assessment.modes), loop.assessment.design, loop.assessment.plan_reason)
 
 
 def _by_the_paper(case: Case, measured: list[int], speed_rad_s: np.ndarray) -> Proposal:

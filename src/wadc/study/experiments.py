@@ -141,7 +141,7 @@ def _estimates(studies: list[Study]) -> TextTable:
 
 
 def _uncontrolled(label: str, control: str, case: Case) -> tuple[str, ...]:
-    verdict = judge(case.model, [], None, [], 0, case.limits)
+    verdict = judge(case.model, case.linear_grid, [], None, [], 0, case.limits)
     return label, control, *_damping(verdict), "", ""
 
 

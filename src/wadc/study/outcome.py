@@ -50,6 +50,7 @@ class TrueEffect:
 
 def judge(
     model: LinearModel,
+    grid: LinearGrid,
     estimates: Sequence[Mode],
     design: Design | None,
     actuations: Sequence[Actuation],
@@ -60,7 +61,6 @@ def judge(
     swings = followed = np.array([mode.pole for mode in model.modes], complex)
     margin_s = None
     if design:
-        grid = LinearGrid(model.names, model.a, model.b_power, model.c_rotor)
         loop = SampledGrid(grid, acting(design, actuations), design.rate_hz)
         closed_poles, followed = _root_locus(loop, design, delay_s, swings)
         margin_s = delay_margin_s(grid, design, actuations, delay_s)

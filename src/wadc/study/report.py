@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wadc.emulator.fleet import actuator_limits_mw
 from wadc.estimator.modes import SETTLING_TIME_CONSTANTS
 from wadc.study import responses, summary
 from wadc.study.case import Study
@@ -24,7 +25,10 @@ def write_study(study: Study, path: Path) -> None:
     _modes(page, study)
     if study.verdict.modes:
         page.heading("Participation")
-        page.figure(_participation(study), "Each machine's share in each true mode. A star marks those that act.")
+        page.figure(
+            _participation(study),
+            "Each machine's share in each true mode. A star marks one with an actuator that acts.",
+        )
         page.heading("Ringdowns")
         page.figure(
             _ringdowns(study),
@@ -131,9 +135,12 @@ def _contingency(page: Page, study: Study) -> None:
     swing.legend()
     if controlled:
         for name in summary.generators(study):
-            power[0].plot(controlled.time_s, controlled.delivered_mw[:, case.grid.machine(name)], label=name)
-        power[0].set(ylabel="delivered, MW")
-        power[0].legend(ncols=8)
+            k = case.grid.actuator(name)
+            limit = actuator_limits_mw(case.grid, case.limit_mw)[k]
+            label = f"{name}, of {limit:.3g} {case.grid.actuators[k].quantity}"
+            power[0].plot(controlled.time_s, 100 * controlled.delivered[:, k] / limit, label=label)
+        power[0].set(ylabel="delivered, % of its limit")
+        power[0].legend(ncols=4)
     page.figure(figure, "On the nonlinear grid, with the actuators' limits and the design for the grid that is left.")
 
 

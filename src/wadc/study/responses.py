@@ -23,7 +23,7 @@ KICK_HZ = 0.005
 class TimeResponse:
     time_s: np.ndarray
     swing_hz: np.ndarray  # [samples, machines], about the centre of inertia
-    delivered_mw: np.ndarray
+    delivered: np.ndarray  # [samples, actuators], each in its unit
     in_step: bool
 
 
@@ -48,18 +48,19 @@ def _quiet(case: Case) -> Conditions:
 
 
 def _respond(plant: Plant, case: Case, design: Design | None, seconds: float) -> TimeResponse:
-    law = Law(plant.names, plant.names, plant.rate_hz)
+    actuators = [each.name for each in case.grid.actuators]
+    law = Law(case.grid.stations, actuators, plant.rate_hz)
     law.adopt(design, fade=False)
     limits_mw = actuator_limits_mw(case.grid, case.limit_mw)
-    reactance_ohm = np.array([machine.reactance_ohm for machine in case.grid.machines])
+    reactance_ohm = case.grid.sensed_reactance_ohm
     late_share, whole_frames = math.modf(case.delay_s * plant.rate_hz)
-    sent_mw = deque([np.zeros(len(plant.names))] * (int(whole_frames) + 2), maxlen=int(whole_frames) + 2)
+    sent_mw = deque([np.zeros(len(actuators))] * (int(whole_frames) + 2), maxlen=int(whole_frames) + 2)
     angles_rad = deque([rotor_angle_rad(*plant.step()[:2], reactance_ohm)], maxlen=2)
     samples = []
     while plant.time_s < seconds and plant.in_step:
         volts, amperes, _ = plant.step(late_share * sent_mw[0] + (1 - late_share) * sent_mw[1])
         angles_rad.append(rotor_angle_rad(volts, amperes, reactance_ohm))
         sent_mw.append(law.step(angle_speed_rad_s(np.array(angles_rad), plant.rate_hz)[1]).clip(-limits_mw, limits_mw))
-        samples.append((plant.time_s, plant.swing_hz, plant.delivered_mw.copy()))
-    time_s, swing_hz, delivered_mw = map(np.array, zip(*samples, strict=True))
-    return TimeResponse(time_s, swing_hz, delivered_mw, plant.in_step)
+        samples.append((plant.time_s, plant.swing_hz, plant.delivered.copy()))
+    time_s, swing_hz, delivered = map(np.array, zip(*samples, strict=True))
+    return TimeResponse(time_s, swing_hz, delivered, plant.in_step)

@@ -26,6 +26,7 @@ def settings(study: Study) -> dict[str, str]:
         "Data": f"{case.window_s:g} s at {case.rate_hz:g} frames a second, PMU noise {case.conditions.pmu_noise:g}, "
         f"seed {case.seed}",
         "Loop": f"{1000 * case.delay_s:g} ms of delay, {case.conditions.lag_s:g} s of actuator lag",
+        "Probe": "" if case.grid.has_shaft_actuators else f"{case.probe_s:g} s, on all actuators at once",
         "No PMU": ", ".join(case.no_pmu),
         "No actuator": ", ".join(case.no_actuator),
         "Limits": f"{case.limits.min_damping_pct:g} % and {case.limits.max_settling_s:g} s, "
@@ -37,7 +38,7 @@ def settings(study: Study) -> dict[str, str]:
 def findings(study: Study) -> dict[str, str]:
     verdict, margin_s = study.verdict, study.verdict.delay_margin_s
     facts = {
-        "Generators": ", ".join(generators(study)) or "none",
+        "Actuators": ", ".join(generators(study)) or "none",
         "Design": study.proposal.reason,
         "Delay margin": "" if margin_s is None else f"{1000 * margin_s:.0f} ms more, on the true grid",
     }
@@ -117,6 +118,7 @@ def to_json(study: Study) -> dict[str, Any]:
         "modes_outside_band": [_outcome_json(study, outcome) for outcome in verdict.local_modes],
         "estimated_modes": [mode.to_json(case.limits) for mode in study.proposal.modes],
         "generators": list(generators(study)),
+        "actuators": list(generators(study)),
         "delay_margin_s": verdict.delay_margin_s,
         "stable": verdict.stable,
         "meets_limits": verdict.meets_limits,

@@ -153,4 +153,4 @@ def test_the_gateway_closes_the_loop_by_the_papers_method_when_the_site_asks(met
     gateway.run(15)
     design = gateway.assessment.design
     assert (gateway.pipeline.supervisor.state, design.method) == ("active", method)
-    assert judge(case.model, [], design, case.actuations, gateway.delay_s, LIMITS).meets_limits
+    assert judge(case.model, case.linear_grid, [], design, case.actuations, gateway.delay_s, LIMITS).meets_limits
