@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint bench soak install
+.PHONY: demo test lint docs bench soak install
 
 demo: $(VENV)/.installed
 	$(BIN)/wadc demo $(ARGS)
@@ -18,6 +18,9 @@ lint: $(VENV)/.developing
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed
+	$(BIN)/python docs/reference.py
 
 bench: $(VENV)/.developing
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -7,9 +7,11 @@ import tomllib
 import pytest
 from typer.main import get_command
 
+from docs import reference
 from tests.deploy.shipped import DEPLOY, ROOT
+from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.cli import build_app
-from wadc.site import Site, load_site, parse_site
+from wadc.site import load_site, parse_site
 
 
 @pytest.mark.parametrize("name", ["commissioning", "deploy", "runbook"])
@@ -30,7 +32,12 @@ def test_the_tables_of_the_commissioning_guide_are_those_of_the_shipped_site():
     assert (pasted.generators, pasted.actuators) == (shipped.generators, shipped.actuators)
 
 
-def test_every_site_key_is_in_the_reference():
-    text = (ROOT / "docs/site-file.md").read_text() + (ROOT / "docs/actuators.md").read_text()
-    keys = {key for table in Site.model_json_schema()["$defs"].values() for key in table["properties"]}
-    assert len(keys) > 80 and not {key for key in keys if not re.search(rf"`{key}`|\b{key} = ", text)}
+def test_the_generated_pages_are_up_to_date():
+    for path, text in reference.pages().items():
+        assert path.read_text() == text, f"{path.name} is out of date: run `make docs`"
+
+
+def test_a_key_without_a_description_is_refused(monkeypatch):
+    monkeypatch.setattr(RegisterMap.model_fields["sign"], "description", None)
+    with pytest.raises(reference.Undescribed, match=r"actuator\.registers\.sign"):
+        reference.pages()

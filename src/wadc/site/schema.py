@@ -58,9 +58,13 @@ class Gateway(Table):
 
 
 class Estimator(Table):
-    method: Literal["subspace", "covariance"] = "subspace"
-    window_s: float = Field(default=300, ge=60, le=3600)
-    period_s: float = Field(default=5, ge=1, le=30)
+    method: Literal["subspace", "covariance"] = Field(
+        default="subspace", description='"covariance" is the paper\'s method, and needs generators.'
+    )
+    window_s: float = Field(
+        default=300, ge=60, le=3600, description="A longer window is more exact, and slower to follow a change."
+    )
+    period_s: float = Field(default=5, ge=1, le=30, description="The time between estimates.")
 
 
 class DampingLevels(Table):
@@ -103,16 +107,28 @@ class Alarms(DampingLevels):
 
 
 class Control(Table):
-    min_damping_pct: float = Field(default=10, ge=1, le=50)
-    max_settling_s: float = Field(default=10, ge=1, le=600)
-    band_hz: Range = Field(default=[0.1, 1.0])
-    start_armed: bool = False
-    design: Literal["robust", "paper", "least-effort"] = "robust"
-    sigma: float = Field(default=2.0, gt=0, le=20)
-    max_generators: int | None = Field(default=None, ge=1)
-    max_gain: float | None = Field(default=None, gt=0)
-    min_redesign_s: float | None = Field(default=None, ge=0)
-    frozen_design: SitePath | None = None
+    min_damping_pct: float = Field(
+        default=10, ge=1, le=50, description="A mode with less damping is critical, so control acts on it."
+    )
+    max_settling_s: float = Field(default=10, ge=1, le=600, description="So is a mode that takes longer to settle.")
+    band_hz: Range = Field(default=[0.1, 1.0], description="Only modes in this band are controlled.")
+    start_armed: bool = Field(
+        default=False, description="For laboratories: it needs no `wadc arm` or actuator test. A trip still holds."
+    )
+    design: Literal["robust", "paper", "least-effort"] = Field(
+        default="robust", description="The design method; a field site has only the first."
+    )
+    sigma: float = Field(default=2.0, gt=0, le=20, description="The paper's gain σ, for the other two methods.")
+    max_generators: int | None = Field(default=None, ge=1, description="The most actuators that a design may use.")
+    max_gain: float | None = Field(
+        default=None, gt=0, description="In actuator ranges per hertz of swing; by default 40."
+    )
+    min_redesign_s: float | None = Field(
+        default=None, ge=0, description="The least time between changes of a usable design; by default 30."
+    )
+    frozen_design: SitePath | None = Field(
+        default=None, description="A design's file, to run instead of adapting. It sets the frame rate."
+    )
     approval: bool = Field(default=False, description="If true, a design runs only after `wadc approve`.")
     signals: list[Name] = Field(
         default=[],
@@ -129,15 +145,25 @@ class Control(Table):
 
 
 class Supervision(Table):
-    max_age_s: float = Field(default=0.5, ge=0.02, le=1)
-    max_silence_s: float = Field(default=0.3, ge=0.05, le=0.5)
-    max_frequency_error_hz: float = Field(default=0.5, gt=0, le=5)
-    voltage_pu: Range = Field(default=[0.75, 1.25])
-    islanding_hz: float = Field(default=0.1, gt=0, le=2)
-    resume_s: float = Field(default=2, ge=0.5, le=600)
-    ramp_s: float = Field(default=3, ge=0.5, le=60)
-    max_saturation_s: float = Field(default=15, ge=2, le=300)
-    readback_tolerance_pct: float = Field(default=1, gt=0, le=50)
+    max_age_s: float = Field(
+        default=0.5, ge=0.02, le=1, description="Older frames pause control, and count only for estimation."
+    )
+    max_silence_s: float = Field(
+        default=0.3, ge=0.05, le=0.5, description="With no frame for this long, control pauses."
+    )
+    max_frequency_error_hz: float = Field(
+        default=0.5, gt=0, le=5, description="Further from nominal frequency, control pauses."
+    )
+    voltage_pu: Range = Field(default=[0.75, 1.25], description="Outside this range at a feedback PMU, control pauses.")
+    islanding_hz: float = Field(
+        default=0.1, gt=0, le=2, description="A lasting difference of frequency that counts as islanding."
+    )
+    resume_s: float = Field(default=2, ge=0.5, le=600, description="How long all must be well before a pause ends.")
+    ramp_s: float = Field(default=3, ge=0.5, le=60, description="The time from zero to full gain.")
+    max_saturation_s: float = Field(default=15, ge=2, le=300, description="The loop trips after this long at a limit.")
+    readback_tolerance_pct: float = Field(
+        default=1, gt=0, le=50, description="An rms readback error under this share of the limit never trips."
+    )
 
 
 class Record(Table):
@@ -153,21 +179,43 @@ def _refuse_repeats(what: str, values: Iterable[object]) -> None:
 
 
 class Site(Table):
-    version: int = Field(default=VERSION, ge=1, le=VERSION)
-    gateway: Gateway = Field(default={}, validate_default=True)
-    estimator: Estimator = Field(default_factory=Estimator)
-    alarms: Alarms = Field(default_factory=Alarms)
-    control: Control = Field(default_factory=Control)
-    supervisor: Supervision = Field(default_factory=Supervision)
-    record: Record = Field(default_factory=Record)
-    permissive: Permissive | None = None
-    scada: Scada | None = None
-    archive: Archive | None = None
-    outputs: list[OutputStream] = Field(default=[], alias="output", max_length=8)
-    sources: list[Source] = Field(alias="source", min_length=1, max_length=2000)
-    generators: list[Generator] = Field(default=[], alias="generator", max_length=200)
-    signals: list[Signal] = Field(default=[], alias="signal", max_length=4000)
-    actuators: list[Actuator] = Field(default=[], alias="actuator", max_length=200)
+    version: int = Field(default=VERSION, ge=1, le=VERSION, description="The file's format. A later one is refused.")
+    gateway: Gateway = Field(
+        default={}, validate_default=True, description="What the gateway may do, and where it keeps things."
+    )
+    estimator: Estimator = Field(default_factory=Estimator, description="The mode meter.")
+    alarms: Alarms = Field(
+        default_factory=Alarms, description="When to call an operator. These levels do not affect control."
+    )
+    control: Control = Field(default_factory=Control, description="What the loop must achieve.")
+    supervisor: Supervision = Field(default_factory=Supervision, description="When the loop pauses or trips.")
+    record: Record = Field(default_factory=Record, description="Event records.")
+    permissive: Permissive | None = Field(
+        default=None, description="An outside contact that must be closed for control."
+    )
+    scada: Scada | None = Field(default=None, description="A Modbus/TCP server for the substation's RTU.")
+    archive: Archive | None = Field(default=None, description="A rolling store of every phasor and estimate.")
+    outputs: list[OutputStream] = Field(
+        default=[],
+        alias="output",
+        max_length=8,
+        description="A C37.118.2 stream of the aligned stations and the gateway's values.",
+    )
+    sources: list[Source] = Field(
+        alias="source", min_length=1, max_length=2000, description="One PMU, or a PDC's stream of many."
+    )
+    generators: list[Generator] = Field(
+        default=[], alias="generator", max_length=200, description="A machine with a PMU. A field site has none."
+    )
+    signals: list[Signal] = Field(
+        default=[],
+        alias="signal",
+        max_length=4000,
+        description="A quantity to monitor or, on a field site, to feed back.",
+    )
+    actuators: list[Actuator] = Field(
+        default=[], alias="actuator", max_length=200, description="A device that the gateway may modulate."
+    )
 
     @property
     def is_field(self) -> bool:

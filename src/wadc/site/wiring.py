@@ -23,28 +23,37 @@ Address = Annotated[Name, AfterValidator(lambda text: str(ip_address(text)))]
 class Source(Table):
     """One PMU, or a PDC stream that carries many."""
 
-    name: Name
-    url: SourceUrl
-    idcode: Idcode
-    backup_urls: list[SourceUrl] = Field(default=[], max_length=8)
-    config_file: SitePath | None = None
-    interface: Address | None = None
-    senders: list[Address] = Field(default=[], max_length=16)
-    listen_only: bool = False
-    ignore_time_quality: bool = False
-    monitor_all: bool | None = None  # by default, only where no other table uses this source
+    name: Name = Field(description="Its name in the status, the log and the metrics.")
+    url: SourceUrl = Field(
+        description="How it is reached: tcp://, tcp-listen://, udp://, udp-listen:// or multicast://."
+    )
+    idcode: Idcode = Field(description="The stream's IDCODE; a PDC's stream has its own.")
+    backup_urls: list[SourceUrl] = Field(default=[], max_length=8, description="Other addresses, tried in turn.")
+    config_file: SitePath | None = Field(default=None, description="A stored configuration, if the device sends none.")
+    interface: Address | None = Field(default=None, description="This host's address on a multicast's network.")
+    senders: list[Address] = Field(
+        default=[], max_length=16, description="The only addresses that may send datagrams, or connect to us."
+    )
+    listen_only: bool = Field(default=False, description="True to send the device no command.")
+    ignore_time_quality: bool = Field(default=False, description="True to use data whose clock is flagged as unlocked.")
+    monitor_all: bool | None = Field(
+        default=None,
+        description="Whether every station is monitored; by default, only if no other table uses this source.",
+    )
 
 
 class Channel(Table):
     """One phasor, or three phases taken to positive sequence, with its corrections."""
 
-    channel: Name | None = None
-    phases: list[Name] | None = Field(default=None, min_length=3, max_length=3)
-    rotation: Literal["abc", "acb"] = "abc"
-    station: Name | None = None  # another station of the same stream
-    scale: float = Field(default=1.0, gt=0)
-    angle_deg: float = Field(default=0.0, ge=-360, le=360)
-    reversed: bool = False
+    channel: Name | None = Field(default=None, description="The CHNAM of one phasor.")
+    phases: list[Name] | None = Field(
+        default=None, min_length=3, max_length=3, description="Or three, which are taken to positive sequence."
+    )
+    rotation: Literal["abc", "acb"] = Field(default="abc", description="Their phase sequence.")
+    station: Name | None = Field(default=None, description="Another station of the same stream that holds it.")
+    scale: float = Field(default=1.0, gt=0, description="The phasor is multiplied by this.")
+    angle_deg: float = Field(default=0.0, ge=-360, le=360, description="It is turned forward by this.")
+    reversed: bool = Field(default=False, description="True negates it, as for a reversed CT.")
 
     @model_validator(mode="before")
     @classmethod
@@ -84,27 +93,27 @@ Sum = Annotated[
 class Place(Table):
     """A station, in whichever streams carry it."""
 
-    station: Name
-    station_idcode: Idcode | None = None  # settles it where names repeat
+    station: Name = Field(description="The station's name (STN), without padding.")
+    station_idcode: Idcode | None = Field(default=None, description="Its IDCODE, where names repeat.")
 
 
 class StepUp(Table):
     """The transformer between a machine and a PMU on its high side."""
 
-    high_kv: float = Field(gt=0, le=1500)
-    reactance_pu: float = Field(gt=0, le=1)  # on the machine's rating
+    high_kv: float = Field(gt=0, le=1500, description="The high side's line-to-line voltage.")
+    reactance_pu: float = Field(gt=0, le=1, description="The transformer's reactance, on `rating_mva`.")
 
 
 class Generator(Place):
-    name: Name
-    voltage: Channel
-    current: Sum = Field(min_length=1, max_length=8)
-    rating_mva: float = Field(gt=0, le=1e6)
-    rated_kv: float = Field(gt=0, le=1500)
-    inertia_s: float = Field(gt=0, le=1e4)
-    damping_pu: float = Field(default=0.0, ge=0, le=1e5)
-    transient_reactance_pu: float = Field(gt=0, le=100)
-    step_up: StepUp | None = None
+    name: Name = Field(description="The machine's name.")
+    voltage: Channel = Field(description="Its positive-sequence voltage, in volts line to neutral.")
+    current: Sum = Field(min_length=1, max_length=8, description="The amperes out of it; a list is summed.")
+    rating_mva: float = Field(gt=0, le=1e6, description="The base of its per-unit values.")
+    rated_kv: float = Field(gt=0, le=1500, description="Its line-to-line voltage.")
+    inertia_s: float = Field(gt=0, le=1e4, description="Its inertia constant H.")
+    damping_pu: float = Field(default=0.0, ge=0, le=1e5, description="Its damping D, for the paper's method only.")
+    transient_reactance_pu: float = Field(gt=0, le=100, description="Its transient reactance x′d.")
+    step_up: StepUp | None = Field(default=None, description="For a PMU on the transformer's high side.")
 
     @property
     def measured_kv(self) -> float:
@@ -118,17 +127,19 @@ class Generator(Place):
 
 
 class Reference(Place):
-    voltage: Channel
+    voltage: Channel = Field(description="Its voltage.")
 
 
 class Signal(Place):
     """Something to monitor that needs no machine data."""
 
-    name: Name
-    kind: Literal["frequency", "angle", "power"]
-    voltage: Channel | None = None
-    current: Sum = Field(default=[], max_length=8)
-    reference: Reference | None = None
+    name: Name = Field(description="The signal's name.")
+    kind: Literal["frequency", "angle", "power"] = Field(
+        description="The station's frequency, an angle difference (as its rate of change), or three-phase MW."
+    )
+    voltage: Channel | None = Field(default=None, description="For an angle or a power.")
+    current: Sum = Field(default=[], max_length=8, description="For a power; a list is summed.")
+    reference: Reference | None = Field(default=None, description="For an angle: the other end.")
 
     @model_validator(mode="after")
     def _has_what_its_kind_needs(self) -> Self:
