@@ -348,3 +348,19 @@ tests:
         exp_samples:
           - labels: 'ALERTS{alertname="WadcRecordFailing", alertstate="firing", severity="warning"}'
             value: 1
+
+  - name: WadcArchiveLosing
+    interval: 15s
+    input_series:
+      - {series: 'wadc_archive_failing{instance="full"}', values: 0x3 1x8}
+      - {series: 'wadc_archive_failing{instance="slow"}', values: 0x12}
+      - {series: 'wadc_archive_lost_frames_total{instance="slow", reason="backlog"}', values: 0x3 300x8}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 1m45s, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 2m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcArchiveLosing", alertstate="firing", instance="full", severity="warning"}'
+            value: 1
+          - labels: 'ALERTS{alertname="WadcArchiveLosing", alertstate="firing", instance="slow", severity="warning"}'
+            value: 1

@@ -266,3 +266,12 @@ groups:
         annotations:
           summary: The journal or the event records cannot be written
           runbook: docs/runbook.md#wadcrecordfailing
+
+      - alert: WadcArchiveLosing
+        expr: wadc_archive_failing == 1 or sum without (reason) (increase(wadc_archive_lost_frames_total[5m])) > 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: Frames are missing from the archive, or it cannot be written
+          runbook: docs/runbook.md#wadcarchivelosing

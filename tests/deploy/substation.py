@@ -98,7 +98,7 @@ class Substation(ExitStack):
     def _start_gateway(self):
         self.home, self.state, self.cache = (self.folder / name for name in ("home", "state", "cache"))
         self.home.mkdir(0o555)
-        for writable in (self.state, self.cache):
+        for writable in (self.state, self.cache, self.folder / "archive"):
             writable.mkdir()
             if os.geteuid() == 0:
                 os.chown(writable, NOBODY, NOBODY)

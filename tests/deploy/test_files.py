@@ -43,6 +43,7 @@ def test_systemd_accepts_the_unit_and_finds_it_confined(tmp_path):
 def test_a_shipped_site_file_is_valid_fits_the_unit_and_writes_nothing(name):
     site = load_site(DEPLOY / f"sites/{name}.toml")
     assert site.gateway.state_dir == Path("/var/lib", unit_setting("StateDirectory"))
+    assert site.archive.dir.is_relative_to(site.gateway.state_dir)
     assert [site.gateway.listen] == read_yaml("prometheus/gateways.yml")[0]["targets"]
     assert site.gateway.mode != "control"
 

@@ -28,6 +28,7 @@ def site_text(
         _table("[estimator]", window_s=max(DEFAULT_WINDOW_S, round(fleet.history_s))),
         _table("[control]", start_armed=armed and mode == "control")
         + "  # true is for simulations only: it skips the actuator test and `wadc arm`",
+        _table("[archive]", dir="archive", max_disk_mb=1000),
     ]
     for stream in fleet.pmus.streams:
         parts.append(

@@ -107,6 +107,7 @@ def test_a_devices_names_stay_text(tmp_path):
     assert list(tomllib.loads(starter_site(Target("tcp://pmu", 7), config, tmp_path, None))) == [
         "version",
         "gateway",
+        "archive",
         "source",
     ]
     (tmp_path / "raw").write_bytes(cfg(config) + data(config))

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 
 import duckdb
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
+from tests.deploy.shipped import ROOT
 from tests.gateway.archive.archived import NOON_S, PHASORS, archiver, frame, frames, stream, volts, write
 from wadc.c37118 import Config, Layout, Phasor, Station
 from wadc.gateway.archive import reader
@@ -48,6 +50,14 @@ def test_other_programs_read_it_as_one_table_across_a_change_of_configuration(tm
     assert table.time.min() == pd.Timestamp("2026-01-15T11:59:59Z")
     late = samples(tmp_path, NOON_S - 1, NOON_S + 1)[1]["A"].magnitudes["VA"]
     assert np.isnan(late).tolist() == [True] * 30 + [False] * 60
+
+
+def test_duckdb_runs_the_query_in_the_manual(tmp_path, monkeypatch):
+    (query,) = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/archive.md").read_text(), re.DOTALL)
+    flagged = frames(stream("A", "B"), NOON_S, 1, stat=0x2000)
+    write(archiver(tmp_path / "archive"), flagged + frames(stream("A", "B"), NOON_S + 1, 1))
+    monkeypatch.chdir(tmp_path)
+    assert duckdb.sql(query).fetchall() == [("A", "V1", volts(NOON_S + 1)), ("B", "V1", volts(NOON_S + 1, 1))]
 
 
 def test_it_uses_only_types_and_encodings_that_spark_has(tmp_path):

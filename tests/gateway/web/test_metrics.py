@@ -5,7 +5,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.gateway.web.snapshots import HOSTILE, closed_loop, mode
-from wadc.gateway.messages.status import ActuatorStatus
+from wadc.gateway.messages.status import ActuatorStatus, ArchiveStatus
 from wadc.gateway.web.metrics import render
 
 
@@ -53,6 +53,6 @@ def test_a_forced_oscillation_has_no_damping_to_alert_on():
 
 
 def test_the_reference_lists_exactly_the_metrics_that_exist():
-    exported = set(re.findall(r"# TYPE (wadc_\w+)", render(closed_loop(), 0.1).decode()))
+    exported = set(re.findall(r"# TYPE (wadc_\w+)", render(closed_loop(archive=ArchiveStatus()), 0.1).decode()))
     reference = (Path(__file__).parents[3] / "docs/metrics.md").read_text()
     assert set(re.findall(r"`(wadc_\w+)`", reference)) == exported

@@ -30,6 +30,10 @@ version = 1
 mode = "monitor"
 listen = "127.0.0.1:9118"
 state_dir = "state"
+
+[archive]
+dir = "archive"
+max_disk_mb = 10000  # beyond this, the oldest phasors are deleted
 """
 ACTUATOR = """
 # [[actuator]]  # its input must add to the plant's schedule
