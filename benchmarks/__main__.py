@@ -6,7 +6,19 @@ import subprocess
 import sys
 from pathlib import Path
 
-SPEED = ("decode", "latency", "scale", "bridge", "mode_meter", "selection", "design", "recordings", "scan", "startup")
+SPEED = (
+    "decode",
+    "latency",
+    "scale",
+    "archive",
+    "bridge",
+    "mode_meter",
+    "selection",
+    "design",
+    "recordings",
+    "scan",
+    "startup",
+)
 
 
 def processor() -> str:

@@ -14,7 +14,7 @@ from wadc.c37118 import Config, Layout, Phasor, Server, Station
 RATE_HZ, FIRST_IDCODE = 60, 1000
 MAX_BEHIND_S = 0.5
 POLE = math.tau * 0.4 * complex(-0.12, 1)
-STAT, VOLTS, VOLTS_ANGLE, AMPERES, AMPERES_ANGLE, FREQUENCY = range(6)  # a station's values; ROCOF stays zero
+STAT, VOLTS, VOLTS_ANGLE, AMPERES, AMPERES_ANGLE, FREQUENCY, ROCOF = range(7)  # a station's values
 
 
 class Bulk:
@@ -54,6 +54,7 @@ def losses(status, sent):
         for reason, count in source["dropped"].items():
             lost[reason] = lost.get(reason, 0) + count
     lost["samples shed"] = status["shed"]["samples"]
+    lost["not archived"] = sum(status["archive"]["lost"].values()) if status["archive"] else 0
     return {reason: count for reason, count in lost.items() if count}
 
 
@@ -89,13 +90,16 @@ async def _send(pipe, streams, stations_each):
 
 
 def _measurements(streams, stations_each):
-    """One ambient mode and noise. Each item has a row of values for each stream."""
+    """One ambient mode, and noise in every channel, which no archive can compress. A row of values for each stream."""
     random, count = np.random.default_rng(1), streams * stations_each
     shape, swing, values = np.linspace(-1, 1, count), 0j, np.zeros((count, 7))
-    values[:, VOLTS], values[:, AMPERES] = 132_790, 500
+    standing_rad = random.uniform(-2, 2, count)
     while True:
         swing = swing * np.exp(POLE / RATE_HZ) + 1e-3 * complex(*random.normal(size=2))
-        values[:, VOLTS_ANGLE] = shape * swing.real + 1e-4 * random.normal(size=count)
-        values[:, AMPERES_ANGLE] = values[:, VOLTS_ANGLE] - 0.2 + shape * swing.real
-        values[:, FREQUENCY] = 60 + shape * (POLE * swing).real / math.tau
+        noise = 1e-4 * random.standard_normal((6, count))
+        values[:, VOLTS], values[:, AMPERES] = 132_790 * (1 + noise[0]), 500 * (1 + shape * swing.real + 10 * noise[1])
+        values[:, VOLTS_ANGLE] = standing_rad + shape * swing.real + noise[2]
+        values[:, AMPERES_ANGLE] = values[:, VOLTS_ANGLE] - 0.2 + shape * swing.real + 10 * noise[3]
+        values[:, FREQUENCY] = 60 + shape * (POLE * swing).real / math.tau + 5 * noise[4]
+        values[:, ROCOF] = 100 * noise[5]
         yield values.reshape(streams, -1)

@@ -45,6 +45,11 @@ def scrape(listen):
         time.sleep(1)
 
 
+def _processor_s(pid):
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
 class Gateway:
     def __init__(self, process, listen):
         self.process, self._listen = process, listen
@@ -57,8 +62,12 @@ class Gateway:
             sys.exit(f"the gateway ended with status {self.process.returncode}")
 
     def frame_path_processor_s(self):
-        user, system = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+        return _processor_s(self.process.pid)
+
+    def processor_s(self, child):
+        """Of the child process of that name."""
+        pids = Path(f"/proc/{self.process.pid}/task/{self.process.pid}/children").read_text().split()
+        return sum(_processor_s(pid) for pid in pids if Path(f"/proc/{pid}/cmdline").read_text().endswith(f"{child}\0"))
 
     def peak_memory_mb(self):
         """Each process's own peak, added up; shared libraries count in each."""
@@ -70,12 +79,20 @@ class Gateway:
         return total_kb * 1024 / 1e6
 
 
-@contextmanager
-def run_gateway(folder, mode, tables):
+def free_address():
     with socket.create_server(("127.0.0.1", 0)) as free:
-        listen = f"127.0.0.1:{free.getsockname()[1]}"
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
+def write_site(folder, mode, tables, listen="127.0.0.1:9118"):
     site = Path(folder, "site.toml")
     site.write_text("\n".join([table("[gateway]", mode=mode, listen=listen, log_level="error"), *tables]))
+    return site
+
+
+@contextmanager
+def run_gateway(folder, mode, tables):
+    site = write_site(folder, mode, tables, listen := free_address())
     process = subprocess.Popen([sys.executable, "-m", "wadc", "run", site])
     print(f"the gateway is process {process.pid}, at http://{listen}/", file=sys.stderr)
     try:

@@ -4,18 +4,23 @@ import asyncio
 import math
 import struct
 import time
+from functools import cache
 
 import numpy as np
 
-from benchmarks.harness.gateway import source_tables, table
+from benchmarks.harness.gateway import source_tables, table, write_site
 from wadc.c37118 import Config, Layout, Phasor, Server, Station
-from wadc.controller.design import Design
+from wadc.controller.design import Actuation, Design
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
+from wadc.gateway.operator.identified import save_identification
+from wadc.gateway.simulation import Offline, site_for
+from wadc.site import load_site
 
 RATE_HZ, HISTORY_SPEED = 60, 30
 ACTING = ("G13", "G14", "G15", "G16")
 LIMIT_MW, MW_PER_RAD_S = 200.0, 100.0
+PROBE_S = 180
 
 
 class Actuator(asyncio.Protocol):
@@ -54,6 +59,17 @@ class Actuator(asyncio.Protocol):
         return struct.unpack_from(">f", self.holding)[0] if self.in_loop else 0.0
 
 
+@cache
+def _probed():
+    """What `wadc identify` would find on this grid, in simulated time. A field site closes no loop without it."""
+    grid = load_grid("ieee68")
+    site = site_for([], [Actuation(name, -LIMIT_MW, LIMIT_MW) for name in ACTING])
+    loop = Offline(site, LinearPlant(grid, Conditions(rate_hz=RATE_HZ), 2), grid.nominal_hz, plant_names=grid.names)
+    loop.history(60)
+    loop.run(4)
+    return loop.identify(PROBE_S)
+
+
 class Stopwatch:
     def __init__(self):
         self._grid = grid = load_grid("ieee68")
@@ -77,7 +93,7 @@ class Stopwatch:
             self.actuator_ports.append(listener.sockets[0].getsockname()[1])
         self._next_frames(0)  # compiles the encoder
 
-    def site_tables(self, folder):
+    def site_tables(self, folder, is_field=False):
         """A frozen design keeps all four actuators in the loop; the worker still estimates, and reviews it."""
         names = self._grid.names
         about_mean = np.eye(len(names))[list(self._actuators)] - 1 / len(names)
@@ -85,17 +101,27 @@ class Stopwatch:
         matrices = smoothing, smoothing @ about_mean, -MW_PER_RAD_S * np.eye(len(ACTING)), none
         design = Design(ACTING, tuple(names), RATE_HZ, *matrices, version=1, delay_margin_s=0.1, modes_hz=(0.4,))
         (folder / "design.json").write_text(design.to_json())
+        feedback = {"signals": list(names)} if is_field else {}
         tables = [
-            table("[control]", start_armed=True, frozen_design="design.json"),
+            table("[control]", start_armed=True, frozen_design="design.json", **feedback),
             *source_tables("pmu", self.pmu_ports),
         ]
-        for machine in self._grid.machines:
+        for machine in () if is_field else self._grid.machines:
             keys = ("name", "rating_mva", "rated_kv", "inertia_s", "transient_reactance_pu")
             nameplate = {key: getattr(machine, key) for key in keys}
             tables.append(table("[[generator]]", **nameplate, station=machine.name, voltage="V1", current="I1"))
         for name, port in zip(ACTING, self.actuator_ports, strict=True):
-            tables.append(table("[[actuator]]", generator=name, url=f"modbus://127.0.0.1:{port}", limit_mw=LIMIT_MW))
+            place = {"name" if is_field else "generator": name}
+            tables.append(table("[[actuator]]", **place, url=f"modbus://127.0.0.1:{port}", limit_mw=LIMIT_MW))
+        if is_field:
+            site, news = load_site(write_site(folder, "control", tables)), _probed()
+            site.gateway.state_dir.mkdir()
+            save_identification(site, time.time(), "the benchmark", news.model, news.identified)
         return tables
+
+    @property
+    def stations(self):
+        return list(self._grid.names)
 
     @property
     def is_heard(self):
