@@ -54,7 +54,7 @@ def run_demo(grid: Grid, seconds: float, seed: int) -> DemoResult:
     equipment = f"{len(grid.stations)} PMUs and {', '.join(each.name for each in grid.actuators)}"
     equipment = "each with a PMU and an actuator" if grid.has_shaft_actuators else f"with {equipment}"
     _say(printable(f"Simulating {grid.name}: {len(grid.names)} machines, {equipment}."))
-    when_compiling(lambda: _say(f"First it is {COMPILING}."))
+    when_compiling(lambda: _say(f"It is {COMPILING}."))
     history_s = lasting_s(grid.linearise(), HISTORY_S)
     fleet = Fleet(grid, FleetSetup(Conditions(load_noise_pct=LOAD_NOISE_PCT), history_s=history_s, pdc=True, seed=seed))
     outcome = DemoResult()

@@ -10,7 +10,7 @@ import numba
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., object])
-COMPILING = "compiling the numerical code, which only a first start needs"
+COMPILING = "compiling, which only a first start needs"
 
 
 def jit(function: Function) -> Function:
