@@ -34,6 +34,7 @@ def test_the_loop_closes_soon_after_history_and_the_damping_alarm_gives_way(loop
     loop.run(60)
     assert slowest(loop).is_critical() and slowest(loop).closed_loop_damping_pct > 10
     assert "damping" not in [alarm.kind for alarm in loop.judgement.alarms]
+    assert loop.analyst.snapshot()["acted_s"] > loop.time_s - 1
     loop.command(Command("disarm"))
     loop.run(0.5)
     assert [alarm.name for alarm in loop.judgement.alarms] == [f"damping:{first_id}"] == [f"damping:{slowest(loop).id}"]

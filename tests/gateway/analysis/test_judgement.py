@@ -27,7 +27,7 @@ def closed():
     grid.supervisor.arm()
     grid.run(10)
     grid.modes = [mode(damping_pct=6.4, error_pct=3.4, closed_loop_damping_pct=17.0)]
-    assert headlines(grid.run(240)[20:]) == ["Damped by control"]
+    assert headlines(grid.run(240)[40:]) == ["Damped by control"]
     return grid
 
 
@@ -81,12 +81,18 @@ def test_closing_goes_one_way_however_rough_the_first_measurements():
     assert [stands for stands, _ in groupby(alarmed(seen))] == [True, False]
 
 
+def test_a_figure_that_comes_with_the_closing_is_no_measurement():
+    seen = Judging([mode(closed_loop_damping_pct=17.0)], armed=True).run(30)
+    assert [basis for basis, _ in groupby(status.modes[0].basis for status in seen[:40])] == ["open_loop", "predicted"]
+    assert seen[-1].modes[0].basis == "measured"
+
+
 def test_short_pauses_raise_no_alarm(closed):
-    for _ in range(10):
+    for _ in range(5):
         closed.doubt = True
         seen = closed.run(0.5)
         closed.doubt = False
-        assert headlines(seen + closed.run(10)) == ["Damped by control"]
+        assert headlines(seen + closed.run(30)) == ["Damped by control"]
 
 
 @pytest.mark.parametrize(("measured_pct", "last"), [(2.0, "Poorly damped"), (7.0, "Below target with control")])

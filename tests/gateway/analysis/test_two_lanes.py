@@ -17,9 +17,9 @@ SHAPE = {"G1": 1.0, "G2": 0.8, "G3": -1.0, "G4": -0.9, "A": 0.7, "B": -0.6, "C":
 
 
 @cache
-def swings(hertz=0.57):
-    """One mode with 2 % damping in noise, ten minutes of it, by channel."""
-    random, pole = np.random.default_rng(1), np.exp(2 * np.pi * hertz * (-0.02 + 1j) / RATE)
+def swings(hertz=0.57, ratio=0.02):
+    """One mode in noise, ten minutes of it, by channel."""
+    random, pole = np.random.default_rng(1), np.exp(2 * np.pi * hertz * (-ratio + 1j) / RATE)
     mode = [0j]
     for kick in random.standard_normal(600 * RATE - 1):
         mode.append(pole * mode[-1] + 1e-3 * kick)
@@ -30,13 +30,13 @@ def watching(*names, unit="rad/s"):
     return Setup(SIGNALS_LANE, RATE, 50, names, (unit,) * len(names), ())
 
 
-def run(analyst, from_s, to_s, lanes=None, hertz=0.57, gain=1):
+def run(analyst, from_s, to_s, lanes=None, hertz=0.57, gain=1, ratio=0.02):
     """Returns each assessment."""
     assessments = []
     for second in range(from_s, to_s, 10):
         for lane in lanes or analyst.watches:
             setup, rows = analyst.watches[lane].setup, slice(second * RATE, (second + 10) * RATE)
-            samples = gain * np.column_stack([swings(hertz)[name][rows] for name in setup.names])
+            samples = gain * np.column_stack([swings(hertz, ratio)[name][rows] for name in setup.names])
             columns = {"signals": samples, "speed_rad_s": samples, "delay_s": np.zeros((len(samples), 1))}
             columns["values"] = np.ones((len(samples), len(setup.terminals) * COLUMNS))
             analyst.push(Block(lane, START_S + second, RATE, columns))
@@ -73,6 +73,13 @@ def test_a_mode_keeps_its_id_from_lane_to_lane_and_across_a_restart(both):
     again.set_up(watching("A", "B"))
     (moved,) = run(again, 200, 600, hertz=0.59)[-1].modes
     assert moved.frequency_hz > 0.585 and moved.id == first.id
+
+
+@pytest.mark.parametrize(("ratio", "acted_s", "shown"), [(0.15, -200, 1), (0.15, 150, 0), (0.02, 150, 1)])
+def test_a_window_with_closed_loop_data_shows_a_weak_mode_but_vouches_for_none(ratio, acted_s, shown):
+    analyst = Analyst(SITE, stored={"acted_s": np.array(START_S + acted_s)})
+    analyst.set_up(watching("A", "B"))
+    assert len(run(analyst, 0, 200, ratio=ratio)[-1].modes) == shown
 
 
 def test_samples_that_are_all_lost_do_not_make_an_estimate_younger(both):

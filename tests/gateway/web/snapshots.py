@@ -23,12 +23,12 @@ def trace(end_s, seconds=0.5):
 
 
 def closed_loop(time_s=NOW_S, modes=None, alarms=(), **changes):
-    """`modes` and `alarms` are the analyst's, and have been the same for 22 s."""
+    """`modes` and `alarms` are the analyst's, and have been the same for 42 s."""
     modes = [mode(closed_loop_damping_pct=17.0)] if modes is None else modes
-    grid = judging.Judging(modes, armed=changes.get("active", True), start_s=time_s - 22)
+    grid = judging.Judging(modes, armed=changes.get("active", True), start_s=time_s - 42)
     grid.alarms = alarms
     status = replace(
-        grid.run(22)[-1],
+        grid.run(42)[-1],
         state="active",
         reason="0.57 Hz mode below 10 %",
         ready=True,

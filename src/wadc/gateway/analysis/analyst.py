@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from wadc.gateway.messages.assessment import Assessment, Reload, Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.site import Site
+from wadc.site.machines import alarm_levels, limits
 from wadc.support.checkpoint import Arrays, nest, unnest
 
 log = logging.getLogger(__name__)
@@ -35,7 +37,8 @@ class Analyst:
         self.planning: Planning | None = None
         self.commissioned, self._names = Commissioned(), ModeNames(self._stored)
         self._alarms_told: list[tuple[str, str]] = []
-        self._forgotten_s: float | None = None
+        self._forgotten_s = -math.inf
+        self._acted_s = float(self._stored.get("acted_s", -math.inf))  # when feedback last moved an actuator
 
     @property
     def plan(self) -> Plan | None:
@@ -79,11 +82,14 @@ class Analyst:
     def push(self, block: Block) -> None:
         if self.watches[block.lane].is_rewound_by(block):
             log.warning("%s: the window lay in the future, so a new one begins", block.lane)
+            self._acted_s = min(self._acted_s, block.start_s)
             self._start(self.watches[block.lane].setup)
         probed = self.planning is not None and block.start_s < self.planning.probed_until_s
         new = self.watches[block.lane].push(block, ambient=not probed)
         if new and block.lane == CONTROL_LANE and self.planning:
             self.planning.push(new)
+            if not probed and new.columns["setpoints"].any():
+                self._acted_s = new.end_s
 
     @property
     def due(self) -> bool:
@@ -120,11 +126,26 @@ class Analyst:
         modes: list[Mode] = []
         for lane, watch in self._current().items():
             seen = self.plan.modes if self.plan and lane == CONTROL_LANE else watch.estimate.modes
+            if max(watch.end_s - self._site.estimator.window_s, self._forgotten_s) < self._acted_s:
+                seen = self._without_flattered(seen, watch)
             modes += [replace(mode, time_s=min(mode.time_s, watch.usable_s)) for mode in seen if not twin(mode, modes)]
         return sorted(modes, key=lambda mode: mode.frequency_hz)
 
+    def _without_flattered(self, modes: tuple[Mode, ...], watch: LaneMeter) -> tuple[Mode, ...]:
+        """A meter whose window holds closed-loop data can show that a mode is weak, but not that it is sound."""
+        wanted, levels = limits(self._site), alarm_levels(self._site)
+        flattered = {
+            (mode.frequency_hz, mode.damping_pct)
+            for mode in watch.estimate.modes
+            if mode.damping_pct >= levels.at(mode.frequency_hz).warning_pct + levels.hysteresis_pct
+            and not mode.is_critical(wanted)
+        }
+        return tuple(mode for mode in modes if (mode.frequency_hz, mode.damping_pct) not in flattered)
+
     def snapshot(self) -> Arrays:
         stored = self._stored | self._names.snapshot()
+        if self._acted_s > -math.inf:
+            stored["acted_s"] = np.array(self._acted_s)
         for lane, watch in self.watches.items():
             stored |= nest(lane, watch.snapshot())
         if self.planning:

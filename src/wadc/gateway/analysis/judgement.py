@@ -25,6 +25,7 @@ DATA_LOST_S = 1.75  # so that the page says so within 3 s
 MIN_STALE_S, STALE_PERIODS = 30.0, 3
 STEP_S, GAIN_STEPS = 0.25, 40  # the loop's gain is averaged over 10 s
 CLOSED_ABOVE, OPEN_BELOW = 0.7, 0.3  # of that mean: a pause counts after 7 s, and short ones change nothing
+MEASURABLE_S = 12.0  # closed for less, a model's figure with control rests on no data taken with it
 MEASURED_LIFE_S = 120.0  # each pause and each new design starts the measurement again, which takes up to a minute
 TARGET_SLACK = 0.2  # of the target: about the error of a closed loop's measured damping
 TRUSTED_S = 120.0  # of data behind an estimate
@@ -43,6 +44,7 @@ class Judgement:
         self._design: Design | None = None
         self._gains = deque([0.0] * GAIN_STEPS, GAIN_STEPS)
         self._heard_s = self._sampled_s = self._acted_s = -math.inf
+        self._open_s = 0.0  # when the loop was last open
         self._judged_on: object = None
         self._has_judged = False
         self._without, self._with = ModeAlarms(alarm_levels(site)), ModeAlarms(alarm_levels(site))
@@ -64,7 +66,7 @@ class Judgement:
         self._known = {key: mode for key, mode in self._known.items() if key in alarmed}
         for mode in assessment.modes:
             self._known[mode.id] = mode
-            if self.closed and mode.closed_loop_damping_pct is not None:
+            if self._acted_s - self._open_s >= MEASURABLE_S and mode.closed_loop_damping_pct is not None:
                 self._measured[mode.id] = mode.closed_loop_damping_pct, mode.time_s
 
     def update(self, now_s: float, supervisor: Supervisor, design: Design | None) -> bool:
@@ -109,7 +111,7 @@ class Judgement:
         if self.closed:
             self._design, self._acted_s = design or self._design, now_s
         else:
-            self._design, self._measured = design, {}
+            self._design, self._measured, self._open_s = design, {}, now_s
 
     def _judge(self, now_s: float, old: set[str]) -> None:
         controlled = self._with_control()

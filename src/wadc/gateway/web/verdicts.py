@@ -44,7 +44,9 @@ def loop_verdict(status: Status) -> Badge:
     if not status.in_loop:
         return Badge(level, title, status.reason)
     where = ", ".join(status.in_loop) if len(status.in_loop) <= 4 else f"{len(status.in_loop)} actuators"
-    return Badge(level, f"{title} on {where}", f"Needed for: {status.reason}")
+    return Badge(
+        level, f"{title} on {where}", f"Needed for: {status.reason}" if status.reason[:1].isdigit() else status.reason
+    )
 
 
 def grid_verdict(status: Status) -> Badge:
@@ -59,7 +61,8 @@ def grid_verdict(status: Status) -> Badge:
         return Badge("unknown", "No estimate yet", status.estimate_reason)
     if status.estimate_stale or any(mode.stale for mode in status.modes):
         age_s = max([status.estimate_age_s or 0, *(status.time_s - mode.time_s for mode in status.modes)])
-        return Badge("unknown", "Estimate out of date", f"The data in it ended {age_s:.0f} s ago.")
+        why = " No estimate is made during a probe." if status.state == State.PROBING else ""
+        return Badge("unknown", "Estimate out of date", f"The data in it ended {age_s:.0f} s ago.{why}")
     return _by_modes(status)
 
 
