@@ -21,6 +21,7 @@ COMMANDS = {
     "study": "study:study",
     "test-actuator": "actuator_test:test_actuator",
     "identify": "identify:identify",
+    "review": "review:review",
     "approve": "identify:approve",
     "status": "operate:status",
     "arm": "operate:arm",
@@ -32,6 +33,7 @@ COMMANDS = {
     "events": "events:events",
     "export": "export:export",
     "replay": "replay:replay",
+    "report": "report:report",
 }
 
 

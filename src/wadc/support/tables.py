@@ -1,11 +1,12 @@
 """A table of text, for a terminal or a page."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 
 class TextTable(NamedTuple):
     header: tuple[str, ...]
-    rows: list[tuple[str, ...]]
+    rows: Sequence[tuple[str, ...]]
 
     def lines(self) -> list[str]:
         rows = [self.header, *self.rows]

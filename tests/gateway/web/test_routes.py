@@ -12,6 +12,7 @@ import pytest
 from tests.gateway.analysis.judging import DESIGN
 from tests.gateway.web.serving import fetch
 from tests.gateway.web.snapshots import HOSTILE, NOW_S, closed_loop, field_site, trace
+from tests.report.days import DAY_S, write_days
 from wadc.gateway.host.child import Child
 from wadc.gateway.messages.status import GeneratorStatus, SourceStatus, Trace
 from wadc.gateway.operator.summary import summary
@@ -145,3 +146,20 @@ def test_the_process_names_a_port_that_is_taken():
         port = taken.getsockname()[1]
         kind, text = asyncio.run(first_message(port))
     assert (kind, text) == ("error", f"cannot listen on 127.0.0.1:{port}: Address already in use")
+
+
+def test_the_trend_reaches_back_a_week_through_the_archive(served, tmp_path):
+    served.send(closed_loop())
+    assert "needs an [archive]" in get_json(served, "page/trend?span_s=604800")["reason"]
+    assert served.get("page/trend?span_s=1e99")[0] == 400
+    write_days(tmp_path)
+    served.send(closed_loop(DAY_S + 6 * 86400, archive_dir=tmp_path))
+    week = get_json(served, "page/trend?span_s=604800")
+    by_hour = {(entry["time_s"] - DAY_S) // 3600: entry for entry in week["trend"]}
+    assert (by_hour[1]["acting"], by_hour[1]["modes"][0]["closed_loop_damping_pct"]) == (False, None)
+    assert (by_hour[7]["acting"], by_hour[7]["modes"][0]["closed_loop_damping_pct"]) == (True, 16)
+    assert 21 not in by_hour and get_json(served, "page/trend?span_s=86400")["trend"] == []
+
+    next(tmp_path.glob("modes/*/*.parquet")).write_bytes(b"cut")
+    served.send(closed_loop(DAY_S + 6.1 * 86400, archive_dir=tmp_path))
+    assert "cannot be read" in get_json(served, "page/trend?span_s=604800")["reason"]

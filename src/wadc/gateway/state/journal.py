@@ -31,9 +31,13 @@ def _entries(path: Path, newest: int | None = None) -> Iterator[Any]:
                 yield entry
 
 
-def read_journal(folder: Path) -> list[dict[str, Any]]:
+def each_entry(folder: Path) -> Iterator[dict[str, Any]]:
     """Every whole entry of a version that this release knows, oldest first."""
-    return [entry for _, path in numbered(folder, SUFFIX) for entry in _entries(path)]
+    return (entry for _, path in numbered(folder, SUFFIX) for entry in _entries(path))
+
+
+def read_journal(folder: Path) -> list[dict[str, Any]]:
+    return list(each_entry(folder))
 
 
 class Journal:

@@ -16,6 +16,7 @@ from aiohttp import web
 from wadc.gateway.messages.judged import Rating
 from wadc.gateway.messages.status import Status
 from wadc.gateway.web import metrics
+from wadc.gateway.web.archived_trend import SPANS_S, ArchivedTrend
 from wadc.gateway.web.document import status_json
 from wadc.gateway.web.history import ChartHistory
 from wadc.gateway.web.page import page_json
@@ -44,7 +45,7 @@ class Routes:
         self._received_s = clock()
         self._has_status = False
         self._arrival = asyncio.Event()
-        self._history, self._records = ChartHistory(), RecordReports()
+        self._history, self._archived, self._records = ChartHistory(), ArchivedTrend(), RecordReports()
         self._history_id = secrets.token_hex(4)  # tells a browser that the numbering has begun again
         # Read once, so that a running gateway keeps its own page while an upgrade replaces the files.
         self._assets = {file.name: file.read_bytes() for file in (files(__package__) / "static").iterdir()}
@@ -113,7 +114,10 @@ class Routes:
         return _json({"silence": silence, "status": status, "history": self._history_id, **history})
 
     async def _trend(self, request: web.Request) -> web.Response:
-        return _json({"trend": [], "step_s": 0, "reason": "more than an hour needs an [archive]"})
+        span = request.query.get("span_s", "")
+        if span not in map(str, SPANS_S):
+            raise web.HTTPBadRequest(text=f"`span_s` must be one of {SPANS_S}\n")
+        return _json(await self._archived.json(self._status.archive_dir, self._status.time_s, int(span)))
 
     async def _record(self, request: web.Request) -> web.Response:
         body = await self._records.html(self._status.events_dir, request.match_info["name"])

@@ -37,7 +37,8 @@ function poll() {
 
 function followArchive() {
   if (archived.spanS === trendSpanS && Date.now() - archived.fetchedMs < ARCHIVE_POLL_MS) return;
-  const asked = Object.assign(archived, { spanS: trendSpanS, fetchedMs: Date.now() }).spanS;
+  const asked = trendSpanS;
+  archived = { ...(archived.spanS === asked ? archived : { trend: [] }), spanS: asked, fetchedMs: Date.now() };
   load(`page/trend?span_s=${asked}`, (answer) => asked === trendSpanS && Object.assign(archived, answer));
 }
 
@@ -141,7 +142,7 @@ function notices() {
   if (unsound) found.push(["warning", `Sources down or degraded: ${unsound} of ${status.source_count}.`]);
   const unavailable = status.mode === "control" ? status.actuators.filter((actuator) => !actuator.available).length : 0;
   if (unavailable) found.push(["warning", `Actuators unavailable: ${unavailable} of ${status.actuators.length}.`]);
-  if (status.control.design?.meets_limits === false) found.push(["warning", "The design cannot reach the target."]);
+  if (status.control.design?.meets_limits === false) found.push(["warning", "The design may not reach the target."]);
   if (!status.control.armed) for (const why of status.control.objections) found.push(["warning", `Arming would be refused: ${sentence(why)}`]);
   const { proposed, state } = status.control;
   if (proposed && state !== "standby") found.push(["warning", `Design ${proposed.hash} awaits approval: see wadc review.`]);

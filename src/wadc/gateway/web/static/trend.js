@@ -15,8 +15,8 @@ export function showTrend(live, archived, spanS, mode, status) {
   }
   const { entries, gapS } = join(live, archived, spanS);
   const past = pastOf(mode, entries);
-  const short = spanS > 3600 && archived.reason ? `; ${archived.reason}` : "";
-  show("trend-note", `of ${number(mode.frequency_hz, 2, "Hz")}; shaded: 90 % interval${short}`);
+  const how = spanS <= 3600 ? "shaded: 90 % interval" : archived.reason || "means, widest interval";
+  show("trend-note", `of ${number(mode.frequency_hz, 2, "Hz")}; ${how}`);
   if (!entries.length) return show("trend", empty("No estimate in this time."));
 
   const { rem, width, height } = roomFor("trend");
@@ -53,7 +53,7 @@ export function showTrend(live, archived, spanS, mode, status) {
 
 // The archive's means up to where this page's own memory begins. A long span takes from that only what is newer.
 function join(live, archived, spanS) {
-  const stored = archived.spanS === spanS ? archived.trend : [];
+  const stored = archived.trend;
   const seamS = spanS > 3600 && stored.length ? stored.at(-1).time_s + 1 : (live[0]?.time_s ?? Infinity);
   const entries = [...stored.filter((entry) => entry.time_s < seamS), ...live.filter((entry) => entry.time_s >= seamS)];
   const startS = (entries.at(-1)?.time_s ?? 0) - spanS;

@@ -1,0 +1,34 @@
+"""`wadc report`: one page on a day or a month."""
+
+import json
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from wadc.cli.times import moment_s
+from wadc.support.outputs import refuse_overwriting
+
+
+def report(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE.toml", help="A site file with an [archive] table.")],
+    start: Annotated[str, typer.Option("--from", metavar="TIME", help="ISO 8601, such as 2026-03-01; UTC by default.")],
+    end: Annotated[str, typer.Option("--to", metavar="TIME", help="The end, which is left out.")],
+    out: Annotated[Path | None, typer.Option(metavar="F.html", help="Write the page, with plots and events.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything as JSON.")] = False,
+) -> None:
+    """Sum up what the grid and the controller did in a period, whether the gateway runs or not."""
+    from_s, to_s = moment_s(start, "--from"), moment_s(end, "--to")
+    refuse_overwriting([out], [site_file])
+
+    from wadc.report import period, wording
+    from wadc.site import load_site
+
+    gathered = period.gather(load_site(site_file), from_s, to_s, time.time())
+    document = period.to_json(gathered)
+    if out:
+        from wadc.report.page import write_report
+
+        write_report(gathered, document, out)
+    print(json.dumps(document) if as_json else wording.to_text(document))

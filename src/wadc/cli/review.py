@@ -1,0 +1,40 @@
+"""`wadc review`: a design's modes, margins and cost, for an engineer to sign off."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from wadc.support.errors import BadInput
+from wadc.support.outputs import refuse_overwriting
+
+
+def review(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE.toml", help="The gateway's site file.")],
+    design: Annotated[
+        str | None, typer.Option(metavar="HASH", help="Another stored design, by its hash or as a .json file.")
+    ] = None,
+    report: Annotated[Path | None, typer.Option(metavar="OUT.html", help="Write a page with the Bode plots.")] = None,
+    export: Annotated[
+        Path | None, typer.Option(metavar="LAW.mat", help="Write the law as state space: .mat or .json.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything, the law too, as JSON.")] = False,
+) -> None:
+    """Show the design that awaits approval, or else the running one: its modes, margins and cost."""
+    from wadc.commission.review import sheet, state_space
+    from wadc.commission.review.chosen import choose
+    from wadc.site import load_site
+
+    if export and export.suffix.lower() not in state_space.SUFFIXES:
+        raise BadInput(f"--export {export}: the name must end in {' or '.join(state_space.SUFFIXES)}")
+    site = load_site(site_file)
+    refuse_overwriting([report, export], [site_file, site.control.frozen_design, Path(design) if design else None])
+    chosen = choose(site, design)
+    if export:
+        state_space.export(state_space.state_space(chosen.design, site), export)
+    if report:
+        from wadc.commission.review.report import write_review
+
+        write_review(chosen, report)
+    print(json.dumps(sheet.to_json(chosen)) if as_json else sheet.to_text(chosen))

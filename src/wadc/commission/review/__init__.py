@@ -1,0 +1,1 @@
+"""A design laid out for an engineer to sign off."""
