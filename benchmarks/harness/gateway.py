@@ -45,7 +45,7 @@ def scrape(listen):
         time.sleep(1)
 
 
-def _processor_s(pid):
+def processor_s(pid):
     user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
@@ -62,12 +62,12 @@ class Gateway:
             sys.exit(f"the gateway ended with status {self.process.returncode}")
 
     def frame_path_processor_s(self):
-        return _processor_s(self.process.pid)
+        return processor_s(self.process.pid)
 
     def processor_s(self, child):
         """Of the child process of that name."""
         pids = Path(f"/proc/{self.process.pid}/task/{self.process.pid}/children").read_text().split()
-        return sum(_processor_s(pid) for pid in pids if Path(f"/proc/{pid}/cmdline").read_text().endswith(f"{child}\0"))
+        return sum(processor_s(pid) for pid in pids if Path(f"/proc/{pid}/cmdline").read_text().endswith(f"{child}\0"))
 
     def peak_memory_mb(self):
         """Each process's own peak, added up; shared libraries count in each."""

@@ -50,6 +50,7 @@ class Layout:
         self._time_base = config.time_base
         self._fields = np.array(table.fields, np.int32)
         self._scales = np.array(table.scales, np.float64)
+        self.tables = self._fields, self._scales  # for a compiled loop that calls `fields.unpack` itself
         # SYNC is added because, given one index, `itemgetter` would not return a tuple. Its bit 10 is never set.
         self._stat_bytes = itemgetter(*table.stat_offsets, 0)
 

@@ -36,6 +36,7 @@ class Source(Table):
     )
     listen_only: bool = Field(default=False, description="True to send the device no command.")
     ignore_time_quality: bool = Field(default=False, description="True to use data whose clock is flagged as unlocked.")
+    use_modified_data: bool = Field(default=False, description="True to control from data that STAT marks as modified.")
     monitor_all: bool | None = Field(
         default=None,
         description="Whether every station is monitored; by default, only if no other table uses this source.",

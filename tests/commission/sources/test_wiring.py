@@ -114,3 +114,24 @@ def test_a_rating_that_is_a_system_base_is_no_overload():
     for inertia_s, faults in ((58.5, 0), (6.5, 1)):
         site = parse_site({"source": [source], "generator": [table | {"inertia_s": inertia_s}]})
         assert len(list(of_current(site.generators[0], site.generators, abs(I), 0.2))) == faults
+
+
+@pytest.mark.parametrize(
+    ("listed", "fault"),
+    [([], None), (["HILL", "DAIL"], "did you mean 'DALE'"), (["HILL", "MOOR"], "at least two stations")],
+)
+def test_a_field_site_shows_its_feedback(listed, fault, capsys):
+    stations = [Station(name, k, [Phasor("V0"), Phasor("VX")]) for k, name in enumerate(["HILL", "DALE", "MOOR"])]
+
+    def values(tick):
+        live = [0, 2, 0, V, tick % 100 / 100, 60, 0]
+        return live + (live if tick % 3 == 0 else [0x8000] + [math.nan] * 6) + [0] * 7
+
+    with streaming(Config(1, data_rate=60, stations=stations), values) as url:
+        tables = {"gateway": {"mode": "shadow"}, "control": {"signals": listed} if listed else {}}
+        tables["source"] = [{"name": "pdc", "url": url, "idcode": 1}]
+        tables["actuator"] = [{"name": "SVC", "url": "modbus://127.0.0.1:1", "limit_mvar": 50}]
+        passed, printed = check_live(parse_site(tables), 0.4), capsys.readouterr().out
+    assert passed == (fault is None) and (fault or "warning MOOR: a channel reads zero") in printed
+    assert ["DALE", "VX", "20.00", "60.000", "20", "no" if listed else "yes"] in map(str.split, printed.splitlines())
+    assert "warning SVC: the actuator at modbus://127.0.0.1:1 was not checked" in printed

@@ -4,9 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wadc.gateway.intake.align import Aligner
+from wadc.gateway.intake.batch import merge
 from wadc.gateway.messages.quality import FLAGGED, GOOD, MISSING
 
 RATE, WAIT_S = 50, 0.1
+
+
+def fill(pieces, instant):
+    return sum(merge(*piece, instant.values, instant.quality) for piece in pieces)
 
 
 class Fleet:
@@ -14,14 +19,14 @@ class Fleet:
 
     def __init__(self, points=3, sources=None):
         self.out = []
-        self.aligner = Aligner(points, RATE, WAIT_S, self.out.append)
+        self.aligner = Aligner(points, RATE, WAIT_S, fill, self.out.append)
         for source in range(sources or points):
             self.aligner.expect(source, 0.0)
 
     def send(self, source, tick, now_s=None, point=None, value=1.0, quality=GOOD):
         rows = np.array([source if point is None else point])
         now_s = tick / RATE if now_s is None else now_s
-        return self.aligner.add(source, tick, rows, np.full((1, 5), value), np.array([quality], np.uint8), now_s)
+        return self.aligner.add(source, tick, (rows, np.full((1, 5), value), np.array([quality], np.uint8)), 1, now_s)
 
     def send_all(self, tick, sources=(0, 1, 2), now_s=None):
         return [self.send(source, tick, now_s) for source in sources]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from wadc.c37118 import Config, Digital, Layout, Phasor, Station
-from wadc.gateway.intake import router as intake_module
+from wadc.gateway.intake import backlog
 from wadc.gateway.intake.router import Intake
 from wadc.gateway.intake.signals import Signals
 from wadc.gateway.messages.quality import ABSENT, DEAD, FLAGGED, GOOD, MISSING, UNSYNCHRONISED
@@ -50,7 +50,10 @@ class Gateway:
         layout, self.now_s = feed.layout, START_S + second + 0.02
         values = np.zeros(layout.width)
         for each, indices in zip(layout.config.stations, layout.stations, strict=True):
-            values[[indices.stat, indices.frequency_hz]] = stat, hertz
+            values[[indices.stat, indices.frequency_hz]] = (
+                stat.get(each.name, 0) if isinstance(stat, dict) else stat,
+                hertz,
+            )
             values[list(indices.digitals)] = word
             for phasor, at in zip(each.phasors, indices.phasors, strict=True):
                 given = phasors or {}
@@ -199,13 +202,13 @@ def test_a_site_with_only_sources_monitors_every_station():
 
 
 def test_monitoring_is_shed_and_counted_while_control_loses_nothing(monkeypatch):
-    monkeypatch.setattr(intake_module, "MAX_QUEUED_BYTES", 5000)
+    monkeypatch.setattr(backlog, "MAX_QUEUED_BYTES", 5000)
     gateway = Gateway([[station("G1")], [station("line", 2)]], generator=[generator("G1")])
     for frame in range(100):
         for source in (0, 1):
             gateway.send(source, frame / 50, drain=False)
     assert len(gateway.instants) == 100
-    assert gateway.dropped(1) == {"shed": gateway.intake.shed} and gateway.intake.shed > 80
+    assert gateway.dropped(1) == {"shed": gateway.intake.backlog.shed} and gateway.intake.backlog.shed > 80
 
 
 def test_a_digital_permissive_is_closed_only_on_fresh_good_frames():

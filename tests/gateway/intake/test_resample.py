@@ -11,7 +11,9 @@ def resample(source_hz, common_hz, signal, seconds=None, flagged=()):
     resampler, samples = Resampler(source_hz, common_hz), []
     for k, second in enumerate(np.arange(4 * source_hz) / source_hz if seconds is None else seconds):
         quality = np.array([FLAGGED * (k in flagged)], dtype=np.uint8)
-        samples += resampler.add(START_S + second, np.array([[signal(second)]]), quality)
+        time_s, values = START_S + second, np.array([[signal(second)]])
+        tick = resampler.tick_as_it_is(time_s)
+        samples += resampler.resample(time_s, values, quality) if tick is None else [(tick, values, quality)]
     ticks, values, quality = (np.array(column).ravel() for column in zip(*samples, strict=True))
     return ticks / common_hz - START_S, values, quality
 

@@ -3,11 +3,13 @@
 import asyncio
 import time
 from collections import Counter
+from functools import cached_property
 from statistics import median
 
 from wadc.c37118 import DataFrame, Layout
 from wadc.commission.sources.advice import advise
 from wadc.gateway.intake.feed import make_client
+from wadc.gateway.intake.traits import StreamTraits, TraitWatch
 from wadc.site import Source
 
 SAMPLES = 50
@@ -22,6 +24,7 @@ class SourceSample:
         self.source, self._seconds = source, seconds
         self.layout: Layout | None = None
         self.samples: list[DataFrame] = []
+        self.first_frames: list[DataFrame] = []  # with none left out, for a station that is only in some
         self.drops: Counter[str] = Counter()
         self.address = ""
         self.failures: list[str] = []
@@ -57,6 +60,9 @@ class SourceSample:
         if not self.samples or now_s - self._sampled_s >= self._seconds / SAMPLES:
             self.samples.append(self.layout.decode(frame))
             self._sampled_s = now_s
+        if not self._watch.is_full:
+            self._watch.add(frame)
+            self.first_frames.append(self.layout.decode(frame))
         self._times_s.append(time_s)
         self._delays_s.append(arrival_s - time_s)
         if now_s - self._began_s >= self._seconds:
@@ -74,7 +80,13 @@ class SourceSample:
                 self._done.set()
 
     def _restart(self) -> None:
-        self.samples, self._times_s, self._delays_s = [], [], []
+        assert self.layout
+        self.samples, self.first_frames, self._times_s, self._delays_s = [], [], [], []
+        self._watch = TraitWatch(self.layout, StreamTraits())
+
+    @cached_property
+    def traits(self) -> StreamTraits:
+        return self._watch.traits()
 
     @property
     def lost(self) -> bool:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wadc.c37118.config import Config, Phasor, Station
+from wadc.gateway.intake.traits import POSITIVE_SEQUENCE
 from wadc.support.errors import BadInput, JobFailed
 
-POSITIVE_SEQUENCE = re.compile(r"^[VI]\W?(1|P|POS)(?![A-Z0-9])|[VI]1$|POS|\+|^[VI]1\w?PM$", re.IGNORECASE)
 PHASE_A = re.compile(r"(?<=[VI_ .:-])A")
 NAMEPLATE = {
     "rating_mva": "the machine's rating",

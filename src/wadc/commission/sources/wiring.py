@@ -1,40 +1,27 @@
 """`wadc check --live`: holds the site file against what its sources really send."""
 
 import asyncio
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wadc.commission.sources import diagnosis
 from wadc.commission.sources.diagnosis import Diagnosis
 from wadc.commission.sources.inputs import inspect_actuators
+from wadc.commission.sources.points import MIN_GOOD_SHARE, Findings, PointSample, own_phasors, read_points
 from wadc.commission.sources.sampling import SourceSample
-from wadc.gateway.intake import signals
-from wadc.gateway.intake.channels import Binding, Point, Term, generator_point, suggestion
-from wadc.gateway.intake.lane import MIN_RATE_HZ, Lane
+from wadc.gateway.intake import field_feedback, signals
+from wadc.gateway.intake.channels import generator_point, suggestion
 from wadc.gateway.intake.permissive import DigitalPermissive
-from wadc.gateway.messages import quality
+from wadc.gateway.intake.watchlist import Watchlist
 from wadc.gateway.messages.instant import Instant
 from wadc.recordings.formats.column import listed
-from wadc.site import Channel, Generator, Site
+from wadc.site import Generator, Site
 from wadc.support.power import power_mva
 from wadc.support.text import printable
 
-MIN_GOOD_SHARE = 0.9
 MIN_SAMPLES_TO_CALL_FROZEN = 10
-Findings = list[tuple[str, Diagnosis]]
-
-
-@dataclass(frozen=True)
-class PointSample:
-    """One point, as one source gives it. `samples` has a row for each sample whose values are there."""
-
-    point: Point
-    survey: SourceSample
-    samples: Instant
-    qualities: Counter[int]
+MOST_STATIONS = 100  # in the table
 
 
 def check_live(site: Site, seconds: float) -> bool:
@@ -47,7 +34,7 @@ def check_live(site: Site, seconds: float) -> bool:
     findings += diagnosis.of_clocks(delays_s, site.supervisor.max_age_s, site.gateway.mode != "monitor")
     _print_table(("source", "address", "stations", "frames/s", "delay ms"), [_source_row(each) for each in heard])
     findings += _check_generators(site, heard) + _check_signals(site, heard) + _check_permissive(site, heard)
-    findings += of_actuators
+    findings += _check_stations(site, heard) + of_actuators
 
     findings = list(dict.fromkeys(findings))
     faults = sum(finding.fault for _, finding in findings)
@@ -90,61 +77,12 @@ def _of_source(survey: SourceSample) -> Iterator[Diagnosis]:
         yield Diagnosis(f"dead stations, with no phasor above zero: {listed(dead)}", len(dead) == len(config.stations))
 
 
-def _read(points: Sequence[Point], heard: Sequence[SourceSample], findings: Findings) -> list[PointSample]:
-    """Binds as the running gateway does, and adds to `findings` what cannot be bound or is not good."""
-    lane = Lane(points, MIN_RATE_HZ, 0.0, lambda instant: None)
-    stations = []
-    for number, survey in enumerate(heard):
-        assert survey.layout
-        lane.bind(number, survey.layout, survey.source.ignore_time_quality, 0.0)
-        stations += [station.name for station in survey.layout.config.stations]
-    faults = [(heard[number].source.name, fault) for number, each in lane.faults.items() for fault in each]
-    findings += [(name, Diagnosis(fault)) for name, fault in faults]
-    for point in lane.unbound():
-        if not any(fault.startswith(f"{point.name}: ") for _, fault in faults):
-            idcode = "" if point.station_idcode is None else f" with IDCODE {point.station_idcode}"
-            text = f"no source that answers has station {point.station!r}{idcode}{suggestion(point.station, stations)}"
-            findings.append((point.name, Diagnosis(text)))
-    found = {
-        (row, number): reading
-        for number, tap in lane.taps.items()
-        for row, reading in _extract(tap.binding, points, heard[number])
-    }
-    readings = [found[key] for key in sorted(found)]
-    for reading in readings:
-        for code, count in reading.qualities.items():
-            if code != quality.GOOD:
-                share = count / reading.qualities.total()
-                text = f"{quality.WORDS[code]} in {share:.0%} of the frames from {reading.survey.source.name!r}"
-                findings.append((reading.point.name, Diagnosis(text, share > 1 - MIN_GOOD_SHARE)))
-    return readings
-
-
-def _extract(binding: Binding, points: Sequence[Point], survey: SourceSample) -> Iterator[tuple[int, PointSample]]:
-    extracted = [binding.extract(frame.values, frame.flags) for frame in survey.samples]
-    values, codes = (np.array(part) for part in zip(*extracted, strict=True))
-    for k, row in enumerate(binding.rows):
-        there = np.isfinite(values[:, k, :4]).all(axis=1)
-        samples = Instant(0, values[there, k], codes[there, k])
-        yield row, PointSample(points[row], survey, samples, Counter(codes[:, k].tolist()))
-
-
-def _own_phasors(reading: PointSample, channel: Channel, is_current: bool) -> np.ndarray:
-    """A channel's phasors before any sum or correction, [samples, phases]."""
-    assert reading.survey.layout
-    terms = [(Term(name, 1, channel.station),) for name in channel.names]
-    points = [replace(reading.point, voltage=() if is_current else t, current=t if is_current else ()) for t in terms]
-    binding = Binding(reading.survey.layout, enumerate(points))
-    instants = [Instant(0, *binding.extract(frame.values, frame.flags)) for frame in reading.survey.samples]
-    phasors = np.array([each.current_a if is_current else each.voltage_v for each in instants])
-    return phasors[np.isfinite(phasors).all(axis=1)]
-
-
 def _check_generators(site: Site, heard: Sequence[SourceSample]) -> Findings:
     findings: Findings = []
     generators = {generator.name: generator for generator in site.generators}
     rows = []
-    for reading in _read([generator_point(generator) for generator in site.generators], heard, findings):
+    points = [generator_point(generator) for generator in site.generators]
+    for reading in read_points(points, heard, findings, site.gateway.mode != "monitor"):
         if len(reading.samples.values):
             generator = generators[reading.point.name]
             findings += [(generator.name, finding) for finding in _of_generator(site, generator, reading)]
@@ -156,11 +94,11 @@ def _check_generators(site: Site, heard: Sequence[SourceSample]) -> Findings:
 def _of_generator(site: Site, generator: Generator, reading: PointSample) -> Iterator[Diagnosis]:
     voltage_v, current_a = reading.samples.voltage_v, reading.samples.current_a
     size_v, size_a = float(np.median(abs(voltage_v))), float(np.median(abs(current_a)))
-    of_voltage = list(diagnosis.of_phases(generator.voltage, _own_phasors(reading, generator.voltage, False), False))
+    of_voltage = list(diagnosis.of_phases(generator.voltage, own_phasors(reading, generator.voltage, False), False))
     of_current = [
         finding
         for channel in generator.current
-        for finding in diagnosis.of_phases(channel, _own_phasors(reading, channel, True), size_a > 0)
+        for finding in diagnosis.of_phases(channel, own_phasors(reading, channel, True), size_a > 0)
     ]
     # Sizes and angles mean nothing until the phases are right.
     yield from of_voltage or diagnosis.of_voltage(generator, size_v, site.supervisor.voltage_pu)
@@ -178,7 +116,7 @@ def _check_signals(site: Site, heard: Sequence[SourceSample]) -> Findings:
     watched = [signals.from_site(signal) for signal in site.signals]
     points = [point for each in watched for point in (each.point, each.reference) if point]
     rows = []
-    for reading in _read(points, heard, findings):
+    for reading in read_points(points, heard, findings, site.is_field):
         point, samples = reading.point, reading.samples
         if len(samples.values):
             kv = f"{np.median(abs(samples.voltage_v)) * diagnosis.ROOT_3 / 1000:.2f}" if point.voltage else ""
@@ -186,6 +124,42 @@ def _check_signals(site: Site, heard: Sequence[SourceSample]) -> Findings:
             rows.append((point.name, point.station, _frequency(samples), kv, mw))
     _print_table(("signal", "station", "Hz", "kV", "MW"), rows)
     return findings
+
+
+def _check_stations(site: Site, heard: Sequence[SourceSample]) -> Findings:
+    """Those that are monitored whole. On a field site they are the feedback too."""
+    watchlist, layouts = Watchlist(site), [survey.layout for survey in heard if survey.layout]
+    for survey, layout in zip(heard, layouts, strict=True):
+        watchlist.note(survey.source, layout)
+    stations, listed = [each for layout in layouts for each in layout.config.stations], site.control.signals
+    usable = field_feedback.usable(watchlist.all(), stations) if site.is_field else {}
+    fed_back = set(field_feedback.names(usable, listed))
+    found: Findings = []
+    points, rows, good = [each.point for each in watchlist.whole_stations()], [], set()
+    for controls in (True, False):
+        for reading in read_points(
+            [each for each in points if (each.name in fed_back) == controls], heard, found, controls
+        ):
+            good |= {reading.point.name} if reading.is_good else set()
+            rows.append(_station_row(reading, ("yes" if controls else "no",) * site.is_field))
+    header = ("station", "voltage", "kV", "Hz", "frames/s", *("feedback",) * site.is_field)
+    _print_table(header, rows[:MOST_STATIONS])
+    if len(rows) > MOST_STATIONS:
+        print(f"and {len(rows) - MOST_STATIONS} more stations")
+    # One station of many may be out. One that the site file asks for may not.
+    findings = [(name, finding._replace(fault=finding.fault and name in listed)) for name, finding in found]
+    for name in sorted(set(listed) - usable.keys()):
+        findings.append((name, Diagnosis(f"{field_feedback.UNKNOWN}{suggestion(name, [*usable])}")))
+    sound = [usable[name] for name in fed_back - ({each.name for each in points} - good)]
+    if site.is_field and not field_feedback.spans_stations(sound):
+        findings.append(("feedback", Diagnosis("control needs good voltages from at least two stations")))
+    return findings
+
+
+def _station_row(reading: PointSample, more: tuple[str, ...]) -> tuple[str, ...]:
+    point, samples, there = reading.point, reading.samples, bool(len(reading.samples.values))
+    kv = f"{np.median(abs(samples.voltage_v)) * diagnosis.ROOT_3 / 1000:.2f}" if point.voltage and there else ""
+    return point.name, reading.voltage_channel, kv, _frequency(samples), f"{reading.rate_hz:.4g}", *more
 
 
 def _check_permissive(site: Site, heard: Sequence[SourceSample]) -> Findings:
@@ -196,6 +170,8 @@ def _check_permissive(site: Site, heard: Sequence[SourceSample]) -> Findings:
         assert survey.layout
         permissive.bind(number, survey.layout)
     text = f"no source that answers has digital {site.permissive.digital!r} in station {site.permissive.station!r}"
+    if permissive.invalid:
+        text = permissive.detail(0.0)
     return [] if permissive.sources else [("permissive", Diagnosis(text))]
 
 

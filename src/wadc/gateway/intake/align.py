@@ -3,14 +3,11 @@
 import heapq
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import dataclass, field
-
-import numpy as np
+from typing import Generic, TypeVar
 
 from wadc.gateway.messages.instant import Instant
-from wadc.gateway.messages.quality import GOOD
-from wadc.support.jit import jit
 
 OLD_S = 1.0  # older frames are history, which no setpoint waits for
 HISTORY_WAIT_S = 1.0
@@ -18,20 +15,9 @@ SILENT_S = 0.25  # a source that is quiet for so long, while others are not, is 
 OVERTAKEN_PERIODS = 1.5  # how long a frame may trail the one after it
 REMEMBERED_INSTANTS = 256  # after their release, to tell a duplicate from a late frame
 MAX_OPEN_INSTANTS, MAX_OPEN_POINTS = 4096, 1_000_000
+LARGEST_KEPT = 1024  # a longer piece is decoded as it comes: that bounds the memory, and spreads the work
 
-
-@jit
-def _merge(rows: np.ndarray, values: np.ndarray, quality: np.ndarray, into: np.ndarray, so_far: np.ndarray) -> int:
-    """The first good value wins. Returns how many points became good."""
-    gained = 0
-    for k, row in enumerate(rows):
-        if so_far[row] != GOOD:
-            so_far[row] = quality[k]
-            if quality[k] == GOOD:
-                for column in range(values.shape[1]):
-                    into[row, column] = values[k, column]
-                gained += 1
-    return gained
+AnyPiece = TypeVar("AnyPiece", bound=Sized)  # one source's share of an instant, not yet decoded
 
 
 @dataclass(slots=True)
@@ -40,17 +26,29 @@ class _Slot:
     opened_s: float
     wait_s: float
     lacking: int
+    offered: int = 0  # points, good or not, and perhaps the same from two sources
+    pieces: list = field(default_factory=list)
     heard: set[int] = field(default_factory=set)
     quorum_s: float = math.inf  # when half of the expected sources had come
 
 
-class Aligner:
+class Aligner(Generic[AnyPiece]):
     """An instant leaves as soon as it is whole, or `wait_s` after half of its sources have come, behind all before it.
 
     The wait does not start with the first frame, so one early clock hurries nobody, and one late clock holds nobody.
+    Pieces are kept until they could make the instant whole. `fill` then decodes them together, and says how many points
+    became good.
     """
 
-    def __init__(self, points: int, rate_hz: float, wait_s: float, emit: Callable[[Instant], None]) -> None:
+    def __init__(
+        self,
+        points: int,
+        rate_hz: float,
+        wait_s: float,
+        fill: Callable[[list[AnyPiece], Instant], int],
+        emit: Callable[[Instant], None],
+    ) -> None:
+        self._fill, self.slower_s = fill, 0.0  # on top of the wait, for a station that is slower than its stream
         self._points, self._rate_hz, self.wait_s, self._emit = points, rate_hz, wait_s, emit
         self._capacity = max(64, min(MAX_OPEN_INSTANTS, MAX_OPEN_POINTS // max(points, 1)))
         self._open: dict[int, _Slot] = {}
@@ -69,9 +67,7 @@ class Aligner:
     def forget(self, source: int) -> None:
         self._expected.discard(source)
 
-    def add(
-        self, source: int, tick: int, rows: np.ndarray, values: np.ndarray, quality: np.ndarray, now_s: float
-    ) -> str | None:
+    def add(self, source: int, tick: int, piece: AnyPiece, points: int, now_s: float) -> str | None:
         """Returns why the frame was dropped, if it was."""
         if tick <= self.tick:
             return self._too_late(source, tick, now_s)
@@ -83,12 +79,17 @@ class Aligner:
         heard.add(source)
         expected.add(source)
         self._heard_s[source] = instant.arrival_s = now_s
-        slot.lacking -= _merge(rows, values, quality, instant.values, instant.quality)
+        slot.pieces.append(piece)
+        slot.offered += points
+        if slot.offered >= self._points or len(piece) > LARGEST_KEPT:
+            self._decode(slot)
         whole = not slot.lacking or (len(heard) >= len(expected) and expected <= heard)
         if slot.quorum_s > now_s and (whole or 2 * len(heard) >= len(expected)):
             slot.quorum_s = now_s
             heapq.heappush(self._deadlines, (now_s + slot.wait_s, tick))
-        if whole and tick != self.tick + 1 and slot.wait_s == self.wait_s:  # the frame before may yet come
+        if (
+            whole and tick != self.tick + 1 and slot.wait_s == self.wait_s + self.slower_s
+        ):  # the frame before may yet come
             grace_s = OVERTAKEN_PERIODS / self._rate_hz if self.tick >= 0 else 0.0
             heapq.heappush(self._deadlines, (now_s + grace_s, tick))
         if whole or len(self._order) > self._capacity:
@@ -104,15 +105,26 @@ class Aligner:
             self._give_up_on_the_silent(head, now_s)
         self._release(now_s)
 
+    def fill_all(self) -> None:
+        for slot in self._open.values():
+            self._decode(slot)
+
     def rewind(self) -> None:
         """Starts afresh, after a clock has been put right."""
         for pending in (self._open, self._order, self._released, self._deadlines):
             pending.clear()
         self.tick = self._overdue_tick = -1
 
+    def _decode(self, slot: _Slot) -> None:
+        if slot.pieces and slot.instant:
+            slot.lacking -= self._fill(slot.pieces, slot.instant)
+            slot.pieces.clear()
+
     def _start(self, tick: int, now_s: float) -> _Slot:
         wait_s = max(self.wait_s, HISTORY_WAIT_S) if now_s - tick / self._rate_hz > OLD_S else self.wait_s
-        slot = self._open[tick] = _Slot(Instant.missing(tick, self._points), now_s, wait_s, self._points)
+        slot = self._open[tick] = _Slot(
+            Instant.missing(tick, self._points), now_s, wait_s + self.slower_s, self._points
+        )
         heapq.heappush(self._order, tick)
         return slot
 
@@ -135,6 +147,7 @@ class Aligner:
             self._released[tick] = self._open.pop(tick)
             if len(self._released) > REMEMBERED_INSTANTS:
                 self._released.popitem(last=False)
+            self._decode(slot)
             instant, slot.instant = slot.instant, None
             slot.quorum_s = min(slot.quorum_s, now_s)
             assert instant is not None

@@ -11,15 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from wadc.c37118 import Layout
-from wadc.c37118.frames import STAT_ERROR, STAT_SORTED_BY_ARRIVAL, STAT_UNSYNCHRONISED
+from wadc.c37118.frames import STAT_ERROR, STAT_MODIFIED, STAT_SORTED_BY_ARRIVAL, STAT_UNSYNCHRONISED
+from wadc.gateway.intake.traits import StreamTraits
 from wadc.gateway.messages.instant import COLUMNS, FREQUENCY_HZ
-from wadc.gateway.messages.quality import ABSENT, DEAD, FLAGGED, GOOD, UNSYNCHRONISED
+from wadc.gateway.messages.quality import ABSENT, DEAD, FLAGGED, GOOD, MODIFIED, UNSYNCHRONISED
 from wadc.site import Channel, Generator
 from wadc.support.jit import jit
 
 UNTIMED = STAT_UNSYNCHRONISED | STAT_SORTED_BY_ARRIVAL
 WORST_FRAME_TIME_QUALITY = 7  # within 1 ms
 WORST_STATION_TIME_QUALITY = 5  # likewise
+DOUBT_CLOCK, DOUBT_MODIFIED = 1, 2
 THIRD_OF_A_TURN = cmath.rect(1, math.tau / 3)
 
 
@@ -27,6 +29,16 @@ class Term(NamedTuple):
     channel: str
     weight: complex = 1
     station: str | None = None  # where it is not the point's own
+    by_data: bool = False  # `channel` is a first guess, which the stream's traits may correct
+
+
+class StreamUse(NamedTuple):
+    """How a lane reads one source."""
+
+    layout: Layout
+    ignore_time_quality: bool = False
+    refuse_modified: bool = False
+    traits: StreamTraits = StreamTraits()
 
 
 @dataclass(frozen=True)
@@ -57,19 +69,19 @@ def generator_point(generator: Generator) -> Point:
 
 
 @jit
-def _stat_quality(stat: int, trust_clock: bool) -> int:
+def _stat_quality(stat: int, doubts: int) -> int:
     if stat & STAT_ERROR:
         return FLAGGED
-    if not trust_clock and (stat & UNTIMED or (stat >> 6 & 7) > WORST_STATION_TIME_QUALITY):
+    if doubts & DOUBT_CLOCK and (stat & UNTIMED or (stat >> 6 & 7) > WORST_STATION_TIME_QUALITY):
         return UNSYNCHRONISED
-    return GOOD
+    return MODIFIED if doubts & DOUBT_MODIFIED and stat & STAT_MODIFIED else GOOD
 
 
 @jit
-def _extract(
+def extract(
     frame: np.ndarray,
     flags: int,
-    trust_clock: bool,
+    doubts: int,
     stations: np.ndarray,
     sums: np.ndarray,
     weights: np.ndarray,
@@ -77,9 +89,11 @@ def _extract(
     quality: np.ndarray,
 ) -> None:
     for k in range(len(stations)):
+        for column in range(FREQUENCY_HZ):
+            values[k, column] = 0.0
         values[k, FREQUENCY_HZ] = frame[stations[k, 1]]
-        quality[k] = _stat_quality(int(frame[stations[k, 0]]), trust_clock)
-        if not trust_clock and flags & 0x0F > WORST_FRAME_TIME_QUALITY:
+        quality[k] = _stat_quality(int(frame[stations[k, 0]]), doubts)
+        if doubts & DOUBT_CLOCK and flags & 0x0F > WORST_FRAME_TIME_QUALITY:
             quality[k] = UNSYNCHRONISED
     for t in range(len(sums)):
         k, column, at, stat = sums[t]
@@ -87,7 +101,7 @@ def _extract(
         values[k, column] += phasor.real
         values[k, column + 1] += phasor.imag
         if quality[k] == GOOD:
-            quality[k] = _stat_quality(int(frame[stat]), trust_clock)
+            quality[k] = _stat_quality(int(frame[stat]), doubts)
         if quality[k] == GOOD and not np.isfinite(phasor.real):
             quality[k] = ABSENT
         if quality[k] == GOOD and column == 0 and frame[at] == 0:  # a current may well be zero; a live bus is not
@@ -101,10 +115,13 @@ class Unbound(Exception):
 class Binding:
     """The points that one configuration carries. `rows` are their places in the list that it was given."""
 
-    def __init__(self, layout: Layout, points: Iterable[tuple[int, Point]], ignore_time_quality: bool = False) -> None:
-        self.faults: list[str] = []
-        self.idcodes: dict[int, int] = {}  # of each row's station
-        self._layout, self._trust_clock = layout, ignore_time_quality
+    def __init__(self, use: StreamUse, points: Iterable[tuple[int, Point]]) -> None:
+        self.faults: dict[str, str] = {}  # by point
+        self.places: dict[int, int] = {}  # of each row's station in the frame,
+        self.idcodes: dict[int, int] = {}  # and its IDCODE
+        self.layout = layout = use.layout
+        self.doubts = DOUBT_CLOCK * (not use.ignore_time_quality) | DOUBT_MODIFIED * use.refuse_modified
+        self._chosen = use.traits.phasors
         self._by_name: dict[str, list[int]] = defaultdict(list)
         for place, station in enumerate(layout.config.stations):
             self._by_name[station.name].append(place)
@@ -118,25 +135,27 @@ class Binding:
                 places = [(0, *self._find_phasor(k, term, is_current=False)) for term in point.voltage]
                 places += [(2, *self._find_phasor(k, term, is_current=True)) for term in point.current]
             except Unbound as fault:
-                self.faults.append(f"{point.name}: {fault}")
+                self.faults[point.name] = str(fault)
                 continue
             sums += [(len(stations), *place) for place in places]
             weights += [term.weight for term in point.voltage + point.current]
             stations.append((layout.stations[k].stat, layout.stations[k].frequency_hz))
-            self.idcodes[row] = layout.config.stations[k].idcode
+            self.places[row], self.idcodes[row] = k, layout.config.stations[k].idcode
         self.rows = np.array(list(self.idcodes), dtype=np.int64)
-        self._stations = np.array(stations, dtype=np.int64).reshape(-1, 2)
-        self._sums, self._weights = np.array(sums, dtype=np.int64).reshape(-1, 4), np.array(weights, dtype=complex)
+        self.tables = (
+            np.array(stations, dtype=np.int64).reshape(-1, 2),
+            np.array(sums, dtype=np.int64).reshape(-1, 4),
+            np.array(weights, dtype=complex),
+        )
 
     def extract(self, frame_values: np.ndarray, flags: int) -> tuple[np.ndarray, np.ndarray]:
         """Values and quality as in an `Instant`, one row for each of `rows`."""
-        # Made here: an array that numba returns costs more than all the arithmetic.
-        values, quality = np.zeros((len(self.rows), COLUMNS)), np.empty(len(self.rows), dtype=np.uint8)
-        _extract(frame_values, flags, self._trust_clock, self._stations, self._sums, self._weights, values, quality)
+        values, quality = np.empty((len(self.rows), COLUMNS)), np.empty(len(self.rows), dtype=np.uint8)
+        extract(frame_values, flags, self.doubts, *self.tables, values, quality)
         return values, quality
 
     def find_station(self, name: str, idcode: int | None) -> int | None:
-        stations = self._layout.config.stations
+        stations = self.layout.config.stations
         found = [k for k in self._by_name.get(name, ()) if idcode in (None, stations[k].idcode)]
         if len(found) > 1:
             idcodes = ", ".join(str(stations[k].idcode) for k in found)
@@ -147,8 +166,10 @@ class Binding:
         k = own if term.station is None else self.find_station(term.station, None)
         if k is None:
             raise Unbound(f"the stream of its station has no station {term.station!r}")
-        station, indices = self._layout.config.stations[k], self._layout.stations[k]
+        station, indices = self.layout.config.stations[k], self.layout.stations[k]
         names = [phasor.name for phasor in station.phasors]
+        if term.by_data:
+            term = Term(self._chosen.get((k, is_current), term.channel))
         if term.channel not in names:
             raise Unbound(f"station {station.name!r} has no phasor {term.channel!r}{suggestion(term.channel, names)}")
         if names.count(term.channel) > 1:

@@ -1,14 +1,20 @@
 """One source as the gateway sees it: what its client reports, and the counts that operators watch."""
 
 import logging
+import math
+from collections import Counter
 from collections.abc import Callable
 
 from wadc.c37118 import Client, Config, FrameError, Handler, Layout, load_config
+from wadc.gateway.intake.traits import StreamTraits, TraitWatch
+from wadc.gateway.intake.usage import Findings, Usage
 from wadc.gateway.messages.status import SourceStatus
 from wadc.site import Source
 from wadc.support.errors import BadInput
 
 log = logging.getLogger(__name__)
+
+WATCH_AGAIN_S = 10.0
 
 Received = tuple[str, Layout, bytes, float]  # the source's name, its layout then, a data frame and its arrival
 
@@ -28,7 +34,7 @@ def stored_config(source: Source) -> Config | None:
 
 def connection(source: Source) -> str:
     """A source keeps its client across a reload while this stays the same."""
-    return source.model_dump_json(exclude={"name", "monitor_all", "ignore_time_quality"})
+    return source.model_dump_json(exclude={"name", "monitor_all", "ignore_time_quality", "use_modified_data"})
 
 
 def make_client(source: Source, handler: Handler) -> Client:
@@ -58,9 +64,10 @@ class Feed:
         self.status = SourceStatus(source.name)
         self.layout: Layout | None = None
         self.link_detail = "connecting"
-        self.lost = 0  # frames that arrived and were of no use to anyone
+        self.traits = StreamTraits()
+        self.watch: TraitWatch | None = None  # while the traits are being found
         self.copy_to: Callable[[Received], None] | None = None
-        self._counted = (0, 0)
+        self._usage, self._lost, self._watched_s = Usage(self.status), Counter[str](), -math.inf
         self._client: Client | None = None
 
     def client(self) -> Client:
@@ -78,12 +85,16 @@ class Feed:
         log.info("%s: %g frames/s, stations: %d", self.source.name, config.rate_hz, len(config.stations))
         for warning in config.warnings():
             log.warning("%s: %s", self.source.name, warning)
+        self.traits = StreamTraits()
+        self.watch = TraitWatch(layout, self.traits)
         self._on_config(self)
 
     def on_data(self, frame: bytes, arrival_s: float) -> None:
         self.status.frames += 1
         self.status.last_frame_s = arrival_s
         self._on_data(self, frame, arrival_s)
+        if self.watch:
+            self.watch.add(frame)
         if self.copy_to and self.layout:
             self.copy_to((self.source.name, self.layout, frame, arrival_s))
 
@@ -103,15 +114,22 @@ class Feed:
 
     def discard(self, reason: str) -> None:
         """Counts a frame that the client passed on, and that the gateway then could not use."""
-        self.lost += reason not in ("redundant", "unused")
+        self._lost[reason] += 1
         self.on_drop(reason)
 
-    def review(self, elapsed_s: float, faults: list[str], good_share: float) -> None:
-        status, (frames, lost) = self.status, self._counted
-        self._counted = status.frames, self.lost
-        used = (status.frames - frames) - (self.lost - lost)
-        share = min(1.0, elapsed_s / 5)
-        completeness = used / (elapsed_s * status.rate_hz) if status.rate_hz else 0.0
-        status.completeness = min(max(status.completeness + share * (completeness - status.completeness), 0.0), 1.0)
-        status.quality = good_share if used > 0 else 0.0
-        status.detail = "; ".join(faults[:3]) if faults and status.connected else self.link_detail
+    def learn(self, now_s: float) -> None:
+        """Takes the traits from a watch that is full."""
+        assert self.watch and self.layout
+        before, self.traits, self.watch, self._watched_s = self.traits, self.watch.traits(), None, now_s
+        config, name = self.layout.config, self.source.name
+        for (place, is_current), phasor in self.traits.phasors.items() - before.phasors.items():
+            kind = "current" if is_current else "voltage"
+            log.info("%s: %s: by its data, the live %s is %r", name, config.stations[place].name, kind, phasor)
+        for place, (stride, _) in self.traits.cadences.items() - before.cadences.items():
+            log.info("%s: %s: it sends %.4g frames/s", name, config.stations[place].name, config.rate_hz / stride)
+
+    def review(self, now_s: float, elapsed_s: float, findings: Findings) -> None:
+        lost, self._lost = self._lost, Counter()
+        self._usage.review(elapsed_s, findings, lost, self.link_detail)
+        if findings.faults and self.layout and not self.watch and abs(now_s - self._watched_s) > WATCH_AGAIN_S:
+            self.watch = TraitWatch(self.layout, self.traits, findings.faults)  # one may be back, and different

@@ -12,24 +12,32 @@ from wadc.site.schema import MAX_FEEDBACK
 
 log = logging.getLogger(__name__)
 
+UNKNOWN = "[control] signals: no station with a voltage, or signal, has this name"
+
 
 def choose(watched: Sequence[Watched], listed: Sequence[str], stations: Sequence[Station]) -> list[Watched]:
-    """By name, so that the order in which the sources connect changes nothing. One station alone shows no swing."""
-    usable = {each.point.name: found for each in watched if (found := _from_phasors(each, stations))}
-    for name in sorted(set(listed) - usable.keys()):
-        log.warning(
-            "%s: [control] signals: no station with a voltage, or signal, has this name%s",
-            name,
-            suggestion(name, [*usable]),
-        )
-    names = sorted(usable.keys() & listed if listed else usable)
-    if len(names) > MAX_FEEDBACK:
-        log.warning(
-            "%s",
-            f"only the first {MAX_FEEDBACK} of {len(names)} stations can be fed back; list them in [control] signals",
-        )
-    chosen = [usable[name] for name in names[:MAX_FEEDBACK]]
-    return chosen if len({(point.station, point.station_idcode) for point in points(chosen)}) > 1 else []
+    found = usable(watched, stations)
+    for name in sorted(set(listed) - found.keys()):
+        log.warning("%s: %s%s", name, UNKNOWN, suggestion(name, [*found]))
+    if not listed and len(found) > MAX_FEEDBACK:
+        text = f"only the first {MAX_FEEDBACK} of {len(found)} stations can be fed back; list them in [control] signals"
+        log.warning("%s", text)
+    chosen = [found[name] for name in names(found, listed)]
+    return chosen if spans_stations(chosen) else []
+
+
+def usable(watched: Sequence[Watched], stations: Sequence[Station]) -> dict[str, Watched]:
+    return {each.point.name: found for each in watched if (found := _from_phasors(each, stations))}
+
+
+def names(found: dict[str, Watched], listed: Sequence[str]) -> list[str]:
+    """Sorted, so that the order in which the sources connect changes nothing."""
+    return sorted(found.keys() & listed if listed else found)[:MAX_FEEDBACK]
+
+
+def spans_stations(chosen: Sequence[Watched]) -> bool:
+    """One station alone shows no swing."""
+    return len({(point.station, point.station_idcode) for point in points(chosen)}) > 1
 
 
 def points(chosen: Sequence[Watched]) -> list[Point]:

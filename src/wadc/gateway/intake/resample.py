@@ -34,14 +34,16 @@ class Resampler:
         self._next_tick = 0
         self._on_grid_run = math.inf
 
-    def add(self, time_s: float, values: np.ndarray, quality: np.ndarray) -> list[Sample] | str:
-        """The samples that this frame completes, or why it is of no use."""
+    def tick_as_it_is(self, time_s: float) -> int | None:
+        """Every frame's time comes here first. Its tick if it needs no resampling, or else None."""
         own_tick = round(time_s * self._source_hz)
-        on_grid = abs(own_tick / self._source_hz - time_s) <= SNAP_S
-        self._on_grid_run = self._on_grid_run + 1 if on_grid else 0
-        if self._spacing == 1 and self._on_grid_run > self._source_hz:
-            return [(own_tick, values, quality)]
-        frame = _Frame(own_tick * self._spacing if on_grid else time_s * self._common_hz, values, quality)
+        self._on_grid_run = self._on_grid_run + 1 if abs(own_tick / self._source_hz - time_s) <= SNAP_S else 0
+        return own_tick if self._spacing == 1 and self._on_grid_run > self._source_hz else None
+
+    def resample(self, time_s: float, values: np.ndarray, quality: np.ndarray) -> list[Sample] | str:
+        """The samples that this frame completes, or why it is of no use."""
+        at = round(time_s * self._source_hz) * self._spacing if self._on_grid_run else time_s * self._common_hz
+        frame = _Frame(at, values, quality)
         frames = self._frames
         if not frames or not -self._common_hz < frame.at - frames[-1].at < MAX_GAP_FRAMES * self._spacing + 1:
             frames.clear()

@@ -10,29 +10,30 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from wadc.c37118 import DataFrame, Layout, Station
+from wadc.c37118 import Layout
 from wadc.gateway.intake import field_feedback, signals
-from wadc.gateway.intake.channels import Point, generator_point, suggestion
+from wadc.gateway.intake.backlog import Backlog
+from wadc.gateway.intake.channels import Point, StreamUse, generator_point, suggestion
 from wadc.gateway.intake.feed import Feed, connection
 from wadc.gateway.intake.fleet_clock import FleetClock
-from wadc.gateway.intake.lane import Lane, common_rate_hz
+from wadc.gateway.intake.lane import MIN_RATE_HZ, Lane, common_rate_hz
 from wadc.gateway.intake.permissive import DigitalPermissive
+from wadc.gateway.intake.usage import Findings
+from wadc.gateway.intake.watchlist import Watchlist
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
-from wadc.site import Site, Source
+from wadc.site import Site
 
 log = logging.getLogger(__name__)
 
 GATHER_S = 2.0  # after a new configuration, for those of the other sources
 MONITOR_WAIT_S = 0.5
-MAX_QUEUED_BYTES, BYTES_OF_OVERHEAD = 16_000_000, 300
-SERVED_AGAIN_S = 1.0
 REWIND_S = 4.0
-REVIEW_S = 1.0
+REVIEW_S, REVIEW_FRAMES = 1.0, 5  # at least
 REVIEWS_A_POLL = 16
 DROP_REASONS = ("late", "duplicate", "redundant", "future", "unused", "starting", "shed")
 
@@ -47,14 +48,6 @@ class Consumer(Protocol):
     def start_signals(self, watched: list[signals.Watched], rate_hz: int, nominal_hz: float) -> signals.Signals: ...
 
 
-class _Queued(NamedTuple):
-    feed: Feed
-    layout: Layout
-    frame: bytes
-    arrival_s: float
-    counted: bool  # the machines' lane has seen it
-
-
 class Intake:
     def __init__(
         self,
@@ -65,20 +58,19 @@ class Intake:
         rate_hz: int | None = None,
     ) -> None:
         """`wake` asks for `drain` to be called soon. `clock` is read only when a configuration comes."""
-        self._consumer, self._clock, self._wake, self._rate_hz = consumer, clock, wake, rate_hz or site.gateway.rate_hz
+        self._consumer, self._clock, self._rate_hz = consumer, clock, rate_hz or site.gateway.rate_hz
         self.feeds: list[Feed] = []
         self.machines: Lane | None = None
         self.signals: Lane | None = None
         self.permissive: DigitalPermissive | None = None
-        self.shed = self._queued_bytes = 0
+        self.backlog = Backlog(wake)
         self._deriver: signals.Signals | None = None
         self._points: list[Point] = []
         self._in_lane: list[signals.Watched] = []
         self._layouts: dict[str, Layout] = {}  # each source's latest, which outlasts a change of its address
         self._numbers, self._changed_s, self._holds_feedback = itertools.count(), math.inf, False
         self._fleet_clock = FleetClock()
-        self._queue: deque[_Queued] = deque()
-        self._served: deque[_Queued] = deque()  # lately, for a new lane to take up where the old one stood
+        self._past_limit: set[str] = set()  # stations
         self._take(site, self.feeds_for(site))
 
     def feeds_for(self, site: Site) -> list[Feed]:
@@ -91,9 +83,9 @@ class Intake:
 
     def left_without_source(self, feeds: Sequence[Feed]) -> list[str]:
         """The machines or feedback signals that have a source now, and none among `feeds`."""
-        taps, kept = self.machines.taps if self.machines else {}, {feed.number for feed in feeds}
-        rows = {row for tap in taps.values() for row in tap.binding.idcodes}
-        rows -= {row for number in kept & taps.keys() for row in taps[number].binding.idcodes}
+        if not (lane := self.machines):
+            return []
+        rows = set().union(*map(lane.rows_of, lane.taps)).difference(*(lane.rows_of(feed.number) for feed in feeds))
         return list(dict.fromkeys(self._points[row].name for row in sorted(rows)))
 
     def follow_site(self, site: Site, feeds: list[Feed], rate_hz: int | None, hold_feedback: bool) -> None:
@@ -105,18 +97,16 @@ class Intake:
                 lane.unbind(gone.number, now_s)
             if self.permissive:
                 self.permissive.unbind(gone.number)
-        flags = {feed: feed.source.ignore_time_quality for feed in self.feeds}
         self._rate_hz, self._holds_feedback = rate_hz or site.gateway.rate_hz, hold_feedback and bool(self.machines)
         self._take(site, feeds)
-        for feed, lane in itertools.product(feeds, lanes):
-            if flags.get(feed) != feed.source.ignore_time_quality:
-                self._bind(lane, feed, now_s)
+        for feed in feeds:
+            self._bind(feed, now_s)
         if self.machines:
             self.machines.aligner.wait_s = site.gateway.wait_s
         self._start_lanes(now_s)
 
-    def poll(self, now_s: float) -> None:
-        """Call it every few hundredths of a second."""
+    def poll(self, now_s: float, health: np.ndarray | None = None) -> None:
+        """Call it every few hundredths of a second, with the codes that the consumer gave the machines' points."""
         if abs(now_s - self._changed_s) > GATHER_S and self._changed_s < math.inf:
             self._start_lanes(now_s)
         self._fleet_clock.poll(now_s)
@@ -124,31 +114,30 @@ class Intake:
             if lane.aligner.tick / lane.rate_hz > now_s + self._fleet_clock.max_lead_s + REWIND_S:
                 log.warning("%s", "the timestamps had run ahead and are back: starting afresh")
                 lane.aligner.rewind()
-            # Frames that wait in our own queue are not late.
-            lane.aligner.poll(self._queue[0].arrival_s if self._queue and lane is self.signals else now_s)
-        while self._served and not 0 <= now_s - self._served[0].arrival_s < SERVED_AGAIN_S:
-            self._served.popleft()
-        self._review(now_s)
+            lane.aligner.poll(self.backlog.time_s(now_s) if lane is self.signals else now_s)
+        # One at a time, so that hundreds of them hold up no frame.
+        if feed := next((each for each in self.feeds if each.watch and each.watch.is_full), None):
+            feed.learn(now_s)
+            self._bind(feed, now_s)
+        self._review(now_s, health)
 
     def drain(self) -> bool:
-        """Serves one queued frame. Returns whether more wait."""
-        if self._queue:
-            feed, layout, frame, arrival_s, counted = queued = self._pop()
-            self._served.append(queued)
-            lane = self.signals
+        """Serves a few queued frames. Returns whether more wait."""
+        lane = self.signals
+        for feed, layout, frame, arrival_s, counted in self.backlog.take():
             if lane is None or layout is not feed.layout or feed.number not in lane.taps:
                 dropped: str | None = "starting"
             elif counted:
-                decoded = layout.decode(frame)
-                ahead = decoded.time_s - arrival_s > self._fleet_clock.max_lead_s
-                dropped = "future" if ahead else lane.add(feed.number, decoded, arrival_s)
+                time_s = layout.decode_time(frame)
+                ahead = time_s - arrival_s > self._fleet_clock.max_lead_s
+                dropped = "future" if ahead else lane.add(feed.number, frame, time_s, arrival_s)
             else:
-                dropped = self._align(lane, feed, layout.decode(frame), arrival_s)
+                dropped = self._align(lane, feed, frame, layout.decode_time(frame), arrival_s)
             if dropped and not counted:
                 feed.discard(dropped)
             elif dropped == "late":  # it served the machines, and was lost to the signals
                 feed.on_drop(dropped)
-        return bool(self._queue)
+        return bool(self.backlog)
 
     def _take(self, site: Site, feeds: list[Feed]) -> None:
         layouts = {source.name: self._layouts.get(source.name) for source in site.sources}
@@ -157,35 +146,25 @@ class Intake:
             layouts[source.name] = feed.layout or layouts[source.name]
         self._site, self.feeds, self._layouts = site, feeds, {name: each for name, each in layouts.items() if each}
         self._configured = sum(feed.layout is not None for feed in feeds)
-        self._reviews = deque((feed, -math.inf) for feed in feeds)
+        self._reviews = deque((feed, -math.inf, -math.inf) for feed in feeds)
         machines = [generator_point(generator) for generator in site.generators]
         self._points = self._points if site.is_field else machines
-        self._watched = [signals.from_site(signal) for signal in site.signals]
-        self._named = {point.station for point in machines} | {each.point.station for each in self._watched}
-        self._named |= {each.reference.station for each in self._watched if each.reference}
-        self._stations: dict[tuple[str, int], Station] = {}  # those that are monitored whole
+        self._watchlist = Watchlist(site)
         for source in (source for source in site.sources if source.name in self._layouts):
-            self._note_stations(source, self._layouts[source.name])
+            self._watchlist.note(source, self._layouts[source.name])
         if not (site.permissive and site.permissive.digital):
             self.permissive = None
         elif self.permissive is None or self.permissive.wanted != site.permissive:
             self.permissive = DigitalPermissive(site.permissive)
-            for feed in feeds:
-                if feed.layout:
-                    self.permissive.bind(feed.number, feed.layout)
 
     def missing(self) -> dict[str, str]:
         """For each generator that no source carries: why."""
-        faults = [fault for each in self.machines.faults.values() for fault in each] if self.machines else []
-        return {point.name: self._why_missing(point, faults) for point in self._unbound()}
+        lane = self.machines
+        faults = {name: why for each in lane.faults.values() for name, why in each.items()} if lane else {}
+        points = lane.unbound() if lane else self._points
+        return {point.name: faults.get(point.name) or self._why_missing(point) for point in points}
 
-    def _unbound(self) -> list[Point]:
-        return self.machines.unbound() if self.machines else self._points
-
-    def _why_missing(self, point: Point, faults: list[str]) -> str:
-        for fault in faults:
-            if fault.startswith(f"{point.name}: "):
-                return fault.removeprefix(f"{point.name}: ")
+    def _why_missing(self, point: Point) -> str:
         if self._configured < len(self.feeds):
             return f"no connected source carries station {point.station!r}"
         names = [station.name for feed in self.feeds if feed.layout for station in feed.layout.config.stations]
@@ -194,83 +173,70 @@ class Intake:
 
     def _on_data(self, feed: Feed, frame: bytes, arrival_s: float) -> None:
         layout, machines = feed.layout, self.machines
-        assert layout is not None
+        assert layout is not None and len(frame) == layout.frame_bytes  # the compiled loops check nothing
         if self.permissive and feed.number in self.permissive.sources:
             self.permissive.read(feed.number, layout.decode(frame), arrival_s)
         counted = False
         if machines and feed.number in machines.taps:
             counted = True
-            if dropped := self._align(machines, feed, layout.decode(frame), arrival_s):
+            if dropped := self._align(machines, feed, frame, layout.decode_time(frame), arrival_s):
                 feed.discard(dropped)
         if self.signals and feed.number in self.signals.taps:
-            self._enqueue(_Queued(feed, layout, frame, arrival_s, counted))
+            self.backlog.put((feed, layout, frame, arrival_s, counted))
         elif not counted:
             feed.discard("starting" if self._changed_s < math.inf else "unused")
 
-    def _align(self, lane: Lane, feed: Feed, frame: DataFrame, arrival_s: float) -> str | None:
-        feed.status.delay_s = delay_s = arrival_s - frame.time_s
+    def _align(self, lane: Lane, feed: Feed, frame: bytes, time_s: float, arrival_s: float) -> str | None:
+        feed.status.delay_s = delay_s = arrival_s - time_s
         feed.status.delay.observe(delay_s)
-        return (
-            "future" if self._fleet_clock.is_ahead(feed.number, -delay_s) else lane.add(feed.number, frame, arrival_s)
-        )
-
-    def _enqueue(self, queued: _Queued) -> None:
-        if not self._queue:
-            self._wake()
-        self._queue.append(queued)
-        self._queued_bytes += len(queued.frame) + BYTES_OF_OVERHEAD
-        while self._queued_bytes > MAX_QUEUED_BYTES:
-            self.shed += 1
-            if not (oldest := self._pop()).counted:
-                oldest.feed.discard("shed")
-
-    def _pop(self) -> _Queued:
-        queued = self._queue.popleft()
-        self._queued_bytes -= len(queued.frame) + BYTES_OF_OVERHEAD
-        return queued
+        if self._fleet_clock.is_ahead(feed.number, -delay_s):
+            return "future"
+        return lane.add(feed.number, frame, time_s, arrival_s)
 
     def _on_config(self, feed: Feed) -> None:
         assert feed.layout is not None
         now_s, self._layouts[feed.source.name] = self._clock(), feed.layout
         self._configured = sum(each.layout is not None for each in self.feeds)
-        self._note_stations(feed.source, feed.layout)
-        if self.permissive:
-            self.permissive.bind(feed.number, feed.layout)
-        for lane in filter(None, (self.machines, self.signals)):
-            self._bind(lane, feed, now_s)
+        self._watchlist.note(feed.source, feed.layout)
+        self._bind(feed, now_s)
         self._changed_s = min(self._changed_s, now_s) if self.signals is None else now_s
         if self._configured == len(self.feeds):
             self._start_lanes(now_s)
 
-    def _note_stations(self, source: Source, layout: Layout) -> None:
-        stations, whole = layout.config.stations, source.monitor_all
-        whole = whole or (whole is None and not any(station.name in self._named for station in stations))
-        for station in stations:
-            if whole or station.name in self._site.control.signals:
-                self._stations.setdefault((station.name, station.idcode), station)
-
-    def _bind(self, lane: Lane, feed: Feed, now_s: float) -> None:
-        if feed.layout:
-            lane.bind(feed.number, feed.layout, feed.source.ignore_time_quality, now_s)
-            for fault in lane.faults[feed.number]:
-                log.error("%s: %s", feed.source.name, fault)
+    def _bind(self, feed: Feed, now_s: float) -> None:
+        if not feed.layout:
+            return
+        source = feed.source
+        if self.permissive:
+            self.permissive.bind(feed.number, feed.layout, source.use_modified_data)
+        for lane in filter(None, (self.machines, self.signals)):
+            controls = lane is self.machines and self._site.gateway.mode != "monitor"
+            use = StreamUse(
+                feed.layout, source.ignore_time_quality, controls and not source.use_modified_data, feed.traits
+            )
+            if lane.bind(feed.number, use, now_s):
+                for name, fault in lane.faults[feed.number].items():
+                    log.error("%s: %s: %s", source.name, name, fault)
 
     def _start_lanes(self, now_s: float) -> None:
-        self._changed_s = math.inf
+        self._changed_s, lanes = math.inf, (self.machines, self.signals)
         if not self._site.is_field:
-            self._start_machines(self._points, (), now_s)
+            self._start_machines(self._points, ())
         elif not self._holds_feedback:
             stations = [station for layout in self._layouts.values() for station in layout.config.stations]
-            chosen = field_feedback.choose(self._all_watched(), self._site.control.signals, stations)
-            self._start_machines(field_feedback.points(chosen), field_feedback.described(chosen), now_s)
-        self._start_signals(now_s)
+            chosen = field_feedback.choose(self._watchlist.all(), self._site.control.signals, stations)
+            self._start_machines(field_feedback.points(chosen), field_feedback.described(chosen))
+        self._start_signals()
+        if (self.machines, self.signals) != lanes:
+            for feed in self.feeds:
+                self._bind(feed, now_s)
         for name, why in self.missing().items():
             log.warning("%s: %s", name, why)
-        unwatched = [] if self._site.is_field else [each.point for each in self._watched]
+        unwatched = [] if self._site.is_field else [each.point for each in self._watchlist.listed]
         for point in self.signals.unbound() if self.signals else unwatched:
             log.warning("%s: no connected source gives this signal from station %r", point.name, point.station)
 
-    def _start_machines(self, points: list[Point], feedback: Sequence[FeedbackSignal], now_s: float) -> None:
+    def _start_machines(self, points: list[Point], feedback: Sequence[FeedbackSignal]) -> None:
         """Anew when a station has come late or the site has changed. The others go on where they are, at their rate."""
         before, self._points = self.machines, points
         if before and before.points == points:
@@ -278,18 +244,15 @@ class Intake:
         if facts := self._rate_and_nominal(points):
             rate_hz = before.rate_hz if before else facts[0]
             emit = self._consumer.start_machines(rate_hz, facts[1], feedback)
-            self.machines = self._lane(points, rate_hz, self._site.gateway.wait_s, emit, now_s)
+            self.machines = Lane(points, rate_hz, self._site.gateway.wait_s, emit, MIN_RATE_HZ)
             self.machines.aligner.tick = before.aligner.tick if before else -1
         else:
             self.machines = None
 
-    def _all_watched(self) -> list[signals.Watched]:
-        taken = [each.name for each in self._site.generators] + [each.point.name for each in self._watched]
-        return self._watched + signals.from_stations(list(self._stations.values()), taken)
-
-    def _start_signals(self, now_s: float) -> None:
+    def _start_signals(self) -> None:
         fed_back = {point.name for point in self._points}
-        watched = [each for each in self._all_watched() if each.point.name not in fed_back]
+        watched = [each for each in self._watchlist.all() if each.point.name not in fed_back]
+        self._past_limit = {each.point.station for each in watched[signals.MAX_SIGNALS :]}
         if len(watched) > signals.MAX_SIGNALS:
             log.error("%s", f"{len(watched)} signals: only the first {signals.MAX_SIGNALS} are monitored")
             del watched[signals.MAX_SIGNALS :]
@@ -304,13 +267,10 @@ class Intake:
         self._deriver = deriver = self._consumer.start_signals(watched, rate_hz, facts[1])
         slowest_hz = min(layout.config.rate_hz for layout in self._layouts.values())
         wait_s = max(self._site.gateway.wait_s, MONITOR_WAIT_S + min(1 / slowest_hz, 1.0))
-        self.signals = self._lane(deriver.points, rate_hz, wait_s, deriver.step, now_s)
+        self.signals = Lane(deriver.points, rate_hz, wait_s, deriver.step)
         if before:  # the last frames are served again: they complete the open instants, and settle the angles
             deriver.given_until = before.aligner.tick
-            again, self._served = [each._replace(counted=True) for each in self._served], deque()
-            self._queue.extendleft(reversed(again))
-            self._queued_bytes += sum(len(each.frame) + BYTES_OF_OVERHEAD for each in again)
-            self._wake()
+            self.backlog.serve_again()
 
     def _rate_and_nominal(self, points: list[Point]) -> tuple[int, float] | None:
         names = {point.station for point in points}
@@ -326,25 +286,30 @@ class Intake:
         rate_hz = self._rate_hz or common_rate_hz(rate_hz for rate_hz, _ in carried)
         return rate_hz, max(set(nominals_hz), key=nominals_hz.count)
 
-    def _lane(
-        self, points: list[Point], rate_hz: int, wait_s: float, emit: Callable[[Instant], None], now_s: float
-    ) -> Lane:
-        lane = Lane(points, rate_hz, wait_s, emit)
-        for feed in self.feeds:
-            self._bind(lane, feed, now_s)
-        return lane
-
-    def _review(self, now_s: float) -> None:
+    def _review(self, now_s: float, health: np.ndarray | None) -> None:
         """A few sources at a time, so that hundreds of them hold up no frame."""
         for _ in range(min(REVIEWS_A_POLL, len(self._reviews))):
-            feed, reviewed_s = self._reviews[0]
-            if 0 <= now_s - reviewed_s < REVIEW_S:
+            feed, looked_s, reviewed_s = self._reviews[0]
+            if 0 <= now_s - looked_s < REVIEW_S:
                 return
-            lanes = list(filter(None, (self.machines, self.signals)))
-            taps = [lane.taps[feed.number] for lane in lanes if feed.number in lane.taps]
-            codes = [tap.quality for tap in taps if tap.quality is not None]
-            good_share = 1 - sum(map(np.count_nonzero, codes)) / sum(map(len, codes)) if codes else float(not taps)
-            faults = [fault for lane in lanes for fault in lane.faults.get(feed.number, ())]
-            feed.review(now_s - reviewed_s if 0 < now_s - reviewed_s < math.inf else REVIEW_S, faults, good_share)
+            elapsed_s = now_s - reviewed_s if 0 < now_s - reviewed_s < math.inf else REVIEW_S
+            if elapsed_s * (feed.status.rate_hz or math.inf) >= REVIEW_FRAMES or reviewed_s == -math.inf:
+                feed.review(now_s, elapsed_s, self._findings(feed, health))
+                reviewed_s = now_s
             self._reviews.popleft()
-            self._reviews.append((feed, now_s))
+            self._reviews.append((feed, now_s, reviewed_s))
+
+    def _findings(self, feed: Feed, health: np.ndarray | None) -> Findings:
+        findings, stations = Findings(), feed.layout.config.stations if feed.layout else ()
+        if self.machines:
+            known = health is not None and len(health) == len(self.machines.points)
+            findings.add_lane(self.machines, feed.number, health if known else None)
+        if self.signals and self._deriver:
+            findings.add_lane(self.signals, feed.number, self._deriver.health())
+        if self._past_limit:
+            why = f"only {signals.MAX_SIGNALS} signals are monitored"
+            findings.add_faults({each.name: why for each in stations if each.name in self._past_limit})
+        permits = self.permissive and feed.number in self.permissive.sources
+        if not (findings.stations or findings.faults or permits or self._changed_s < math.inf):
+            findings.faults = {each.name: "no table of the site file uses this source" for each in stations}
+        return findings

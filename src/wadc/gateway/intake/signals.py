@@ -1,18 +1,18 @@
 """Monitoring with no machine data: frequencies, angle differences, line power, and whole stations."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wadc.c37118 import Phasor, Station
+from wadc.c37118 import Station
 from wadc.gateway.intake.channels import Point, Term, terms
 from wadc.gateway.intake.rotors import Rotors
+from wadc.gateway.intake.traits import likeliest
 from wadc.gateway.messages.blocks import SIGNALS_LANE, Block, Gatherer
 from wadc.gateway.messages.instant import COLUMNS, Instant
-from wadc.gateway.messages.quality import GOOD
+from wadc.gateway.messages.quality import ABSURD, GOOD
 from wadc.site import Signal
 from wadc.support.power import power_mva
 
@@ -20,7 +20,6 @@ MAX_SIGNALS = 8000
 MAX_TERMINALS = 64  # whose phasors go along, to find the source of a forced oscillation
 SANE_HZ = (40.0, 65.5)  # a dead station reads 0 Hz, which an integer FREQ wraps to 65.536
 UNITS = {"frequency": "Hz", "angle": "rad/s", "power": "MW"}  # an angle is monitored by its rate of change
-POSITIVE_SEQUENCE = re.compile(r"\+|pos|(?<![0-9])1(?![0-9])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -46,22 +45,13 @@ def from_stations(stations: Sequence[Station], taken: Sequence[str]) -> list[Wat
         while (name := name.strip()) in used:
             name += "'"
         used.add(name)
-        voltage, current = (_likeliest(station.phasors, is_current) for is_current in (False, True))
+        voltage, current = (
+            tuple(Term(each.name, by_data=True) for each in likeliest(station.phasors, is_current)[:1])
+            for is_current in (False, True)
+        )
         point = Point(name, station.name, station.idcode, voltage, current if voltage else ())
         watched.append(Watched("angle" if voltage else "frequency", point))
     return watched
-
-
-def _likeliest(phasors: Sequence[Phasor], is_current: bool) -> tuple[Term, ...]:
-    """The positive sequence where the stream or a name says which that is. Any phase swings with it."""
-    names = Counter(phasor.name for phasor in phasors)
-    usable = [
-        phasor
-        for phasor in phasors
-        if phasor.is_current == is_current and names[phasor.name] == 1 and phasor.component not in ("zero", "negative")
-    ]
-    usable.sort(key=lambda phasor: (phasor.component != "positive", not POSITIVE_SEQUENCE.search(phasor.name)))
-    return tuple(Term(phasor.name) for phasor in usable[:1])
 
 
 class Signals:
@@ -85,6 +75,7 @@ class Signals:
         columns["values"] = (len(self._terminals) * COLUMNS, float)
         self.gatherer = Gatherer(SIGNALS_LANE, rate_hz, columns, emit)
         self.latest = np.full(len(watched), np.nan, dtype=np.float32)
+        self._good = np.zeros(len(self.points), dtype=bool)
         self.tick = self.given_until = -1  # the ticks up to that have come from its predecessor
 
     def step(self, instant: Instant) -> None:
@@ -96,12 +87,19 @@ class Signals:
         self.tick = instant.tick
         self._gather(instant)
 
+    def health(self) -> np.ndarray:
+        """For each point, what was wrong with its latest values beyond what their frame said."""
+        codes = np.full(len(self.points), GOOD, dtype=np.uint8)
+        codes[: len(self.names)][self._good[: len(self.names)] & np.isnan(self.latest)] = ABSURD
+        codes[self._angle] = self._rotors.health[self._angle]
+        return codes
+
     def _gather(self, instant: Instant) -> None:
         if instant.tick > self.given_until:
             self.given_until = -1  # or a clock that is put back would stop the blocks
         row, columns = self.gatherer.row(instant.tick) if self.given_until < 0 else 0, self.gatherer.columns
         self.latest = signals = columns["signals"][row]
-        good = instant.quality == GOOD
+        self._good = good = instant.quality == GOOD
         with np.errstate(all="ignore"):  # absurd values become infinite, and then count as absent
             if len(self._angle):
                 signals[:] = self._rotors.update(self._angles(instant))

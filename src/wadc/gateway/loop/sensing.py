@@ -26,6 +26,7 @@ SOFTEST = 0.6  # of the slowest damped frequency: even after an outage, true mot
 CAUSES = {
     quality.FLAGGED: Cause.FLAGGED,
     quality.UNSYNCHRONISED: Cause.FLAGGED,
+    quality.MODIFIED: Cause.FLAGGED,
     quality.DEAD: Cause.ABSURD,
     quality.ABSURD: Cause.ABSURD,
     quality.FROZEN: Cause.FROZEN,

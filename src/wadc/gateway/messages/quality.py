@@ -1,6 +1,6 @@
 """What can be wrong with one measurement, as the small integers that the compiled loops pass on."""
 
-GOOD, MISSING, FLAGGED, UNSYNCHRONISED, ABSENT, DEAD, ABSURD, FROZEN, SPIKING, SETTLING = range(10)
+GOOD, MISSING, FLAGGED, UNSYNCHRONISED, ABSENT, DEAD, ABSURD, FROZEN, SPIKING, SETTLING, MODIFIED = range(11)
 
 WORDS = (
     "good",
@@ -13,4 +13,5 @@ WORDS = (
     "its values are frozen",
     "its angle jumps",
     "its data has only just come back",
+    "its data is flagged as modified (`use_modified_data` lets control use it)",
 )

@@ -38,8 +38,9 @@ class SourceStatus:
     dropped: dict[str, int] = field(default_factory=dict)  # by reason, a closed set
     last_frame_s: float | None = None  # by the host's clock
     delay_s: float | None = None
-    completeness: float = 0.0  # frames used over frames due, lately: 0 to 1
+    completeness: float = 0.0  # samples used over samples due, lately: 0 to 1
     quality: float = 0.0  # share of the stations in use whose data is good, lately: 0 to 1
+    unused: dict[str, str] = field(default_factory=dict)  # the stations whose data is not being used, and why
     delay: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS_S))
 
 

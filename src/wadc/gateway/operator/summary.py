@@ -123,6 +123,9 @@ def _data(status: Document) -> Iterator[str]:
     down = [source for source in status["sources"] if not source["connected"]]
     yield f"{len(status['sources']) - len(down)} of {len(status['sources'])} sources connected"
     faults = [f"{each['name']}: {each['detail']}" for each in down + [g for g in status["generators"] if not g["good"]]]
+    faults += [
+        f"{each['name']}: not used: {each['detail']}" for each in status["sources"] if each.get("unused_stations")
+    ]
     yield from faults[:MAX_LISTED]
     if len(faults) > MAX_LISTED:
         yield f"and {len(faults) - MAX_LISTED} more"

@@ -34,6 +34,7 @@ from wadc.support.checkpoint import Arrays
 
 TICK_S = 0.025
 SLICE_S, SLICE_WITHOUT_CONTROL_S = 0.0001, 0.005  # of monitoring, between two looks at the sockets
+GATHER_FRAMES_S = 0.005  # monitoring waits this long, so that it works in batches, and behind the setpoints
 RATE_UNTIL_KNOWN_HZ = 50
 ZERO_S = 2.0
 
@@ -232,7 +233,7 @@ class FramePath:
         self._ticked_s = now_s = time.time()
         self._tick_soon = False
         self.actuators.refresh(self.permissive(now_s)[0])
-        self.intake.poll(now_s)
+        self.intake.poll(now_s, self.pipeline.sensing.rotors.health)
         self._calls.idle(time.time(), self.actuators.feedback)
         self._recorder.tick(now_s)
         self._memory.follow(self.pipeline, now_s)
@@ -244,13 +245,14 @@ class FramePath:
         self._on_tick(now_s, frames, setpoints)
 
     def _wake(self) -> None:
-        asyncio.get_running_loop().call_soon(self.guarded, self._drain)
+        asyncio.get_running_loop().call_later(GATHER_FRAMES_S, self.guarded, self._drain)
 
     def _drain(self) -> None:
         until_s = time.monotonic() + (SLICE_S if self.actuators.links else SLICE_WITHOUT_CONTROL_S)
         while self.intake.drain():
             if time.monotonic() > until_s:
-                return self._wake()
+                asyncio.get_running_loop().call_soon(self.guarded, self._drain)
+                return
 
     def guarded(self, work: Callable[[], None]) -> None:
         """asyncio would only log a callback's exception. A gateway with a broken part must stop."""

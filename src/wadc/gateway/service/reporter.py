@@ -28,7 +28,7 @@ def report(path: FramePath, status: Status) -> None:
     path.judgement.report(status)
     status.ready = not status.data_lost and not status.estimate_reason
     status.generators, status.actuators = _generators(path, now_s), _actuators(path)
-    status.monitored_signals, status.shed["frames"] = path.monitored_signals, path.intake.shed
+    status.monitored_signals, status.shed["frames"] = path.monitored_signals, path.intake.backlog.shed
     status.processing_latency, status.loop_latency = path.processing_latency, path.actuators.loop_latency
 
 

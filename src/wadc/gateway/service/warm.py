@@ -3,7 +3,7 @@
 import numpy as np
 
 from wadc.c37118 import Config, Layout, Phasor, Station
-from wadc.gateway.intake.channels import Point, Term
+from wadc.gateway.intake.channels import Point, StreamUse, Term
 from wadc.gateway.intake.lane import Lane
 from wadc.gateway.intake.signals import Signals, Watched
 from wadc.gateway.loop.pipeline import Feedback, Pipeline
@@ -15,7 +15,8 @@ RATE_HZ = 50
 
 def warm_up(site: Site) -> None:
     layout = Layout(Config(1, 1_000_000, RATE_HZ, [Station("S", phasors=[Phasor("V")])]))
-    frame = layout.decode(layout.encode(1.0, np.zeros(layout.width)))
+    frame = layout.encode(1.0, np.zeros(layout.width))
+    layout.decode(frame)
     point = Point("S", "S", voltage=(Term("V"),))
     lanes = [Lane([point], RATE_HZ, 0.1, Signals([Watched("angle", point)], RATE_HZ, lambda block: None).step)]
     if site.generators or site.is_field:
@@ -26,5 +27,6 @@ def warm_up(site: Site) -> None:
         points = [point] * len(pipeline.names)
         lanes.append(Lane(points, RATE_HZ, 0.1, lambda instant: pipeline.step(instant, 1.0, feedback)))
     for lane in lanes:
-        lane.bind(0, layout, False, 1.0)
-        lane.add(0, frame, 1.0)
+        lane.bind(0, StreamUse(layout), 1.0)
+        for time_s in (1.0, 1.025, 1.045):  # on the grid of timestamps, and off it
+            lane.add(0, frame, time_s, time_s)

@@ -119,6 +119,7 @@ def _source(source: SourceStatus) -> dict[str, Any]:
         "delay_s": source.delay_s,
         "completeness": source.completeness,
         "quality": source.quality,
+        "unused_stations": source.unused,
     }
 
 

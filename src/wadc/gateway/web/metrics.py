@@ -163,7 +163,7 @@ def _sources(status: Status) -> Iterator[Metric]:
 
     yield _gauge("source_connected", "1 while the link is up.", each("connected"), "source")
     yield _gauge("source_stations", "Stations in the stream.", each("stations"), "source")
-    yield _gauge("source_completeness_ratio", "Frames used over frames due, lately.", each("completeness"), "source")
+    yield _gauge("source_completeness_ratio", "Samples used over samples due, lately.", each("completeness"), "source")
     yield _gauge("source_quality_ratio", "Share of the stations in use with good data.", each("quality"), "source")
     yield _counter("frames", "Data frames received.", each("frames"), "source")
     drops = {(source.name, reason): count for source in status.sources for reason, count in source.dropped.items()}

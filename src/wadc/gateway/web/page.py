@@ -32,6 +32,8 @@ def page_json(status: Status) -> dict[str, Any]:
 def _fault(source: SourceStatus) -> str:
     if not source.connected:
         return "down"
-    if source.completeness < SOUND_RATIO:
-        return "gaps"
-    return "bad data" if source.quality < SOUND_RATIO else ""
+    if source.unused:
+        return "not used" if source.completeness < 1 - SOUND_RATIO else "partly used"
+    if 0 < source.quality < SOUND_RATIO:
+        return "bad data"
+    return "gaps" if source.completeness < SOUND_RATIO else ""

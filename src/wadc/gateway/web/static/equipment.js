@@ -104,6 +104,7 @@ function showSources({ sources, source_count: count, sound_source_count: sound }
 function sourceState(source) {
   if (!source.fault) return tag("good", "up");
   if (!source.connected) return withDetail(tag("alarm", source.fault), source.detail);
+  if (Object.keys(source.unused_stations).length) return withDetail(tag("warning", source.fault), source.detail);
   const drops = Object.entries(source.dropped).filter(([, count]) => count > 0);
   const detail = drops.map(([reason, count]) => `${reason} ${count}`).join(", ");
   return withDetail(tag("warning", source.fault), detail && `dropped: ${detail}`);
