@@ -118,9 +118,10 @@ def test_ip_fragments_are_joined(version):
         (pcap(map(udp, FRAMES))[:-9], "cut short"),
         (pcapng([(0, udp(frame)) for frame in FRAMES])[:-9], "cut short"),
         (gzip.compress(STREAM)[:-9], "gzip"),
+        (gzip.compress(STREAM) + gzip.compress(bytes(1 << 20)) * 5000, "over 200 times its size"),
         (pcap(map(udp, FRAMES)) + b"\xff" * 16, "claims 4294967295 bytes"),
     ],
-    ids=["pcap", "pcapng", "gzip", "length"],
+    ids=["pcap", "pcapng", "gzip", "zeros", "length"],
 )
 def test_a_damaged_file_gives_its_frames_and_then_an_error(content, message):
     found = []

@@ -5,6 +5,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from io import BufferedReader
+from typing import cast
 
 from ..framer import SET_TO_2011, Framer
 from ..frames import FrameError
@@ -15,6 +16,7 @@ from .reassembly import Reassembler
 CHUNK_BYTES = 1 << 18
 MAX_FLOWS = 4096  # at one time; the longest idle is closed
 MAX_WAITING_BYTES = 64 << 20  # of TCP segments that came early
+MAX_RATIO, ANY_RATIO_BYTES = 200, 64 << 20  # captures pack far less; a few megabytes of zeros would take minutes
 FRAMES_OF_2024 = f"frames that were passed over, since {SET_TO_2011}"
 
 Found = tuple[Flow | None, bytes]
@@ -49,13 +51,27 @@ def _read_packets(packets: Iterator[containers.Packet], flows: "_Flows", notes: 
             yield from flows.add(segment)
 
 
+class _Counted:
+    """Standard input cannot tell how much has been read."""
+
+    def __init__(self, file: BufferedReader) -> None:
+        self._file, self.size = file, 0
+
+    def read(self, size: int, /) -> bytes:
+        self.size += len(data := self._file.read(size))
+        return data
+
+
 class _Unzipped:
     def __init__(self, file: BufferedReader) -> None:
-        self._file = gzip.GzipFile(fileobj=file)
+        self._packed, self._size = _Counted(file), 0
+        self._file = gzip.GzipFile(fileobj=cast(BufferedReader, self._packed), mode="rb")
         self._error: FrameError | None = None
 
     def read(self, size: int, /) -> bytes:
         """Gives what it can before it raises: a capture that was cut off is still worth reading."""
+        if self._size > ANY_RATIO_BYTES and self._size > MAX_RATIO * self._packed.size:
+            raise FrameError(f"it unpacks to over {MAX_RATIO} times its size; if it is a capture, unpack it first")
         data = bytearray()
         try:
             while not self._error and len(data) < size and (piece := self._file.read1(size - len(data))):
@@ -64,6 +80,7 @@ class _Unzipped:
             self._error = FrameError(f"its gzip compression is damaged or cut short ({error})")
         if self._error and not data:
             raise self._error
+        self._size += len(data)
         return bytes(data)
 
 
