@@ -4,6 +4,7 @@ import asyncio
 import math
 import struct
 import time
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from benchmarks.harness.gateway import source_tables, table, write_site
 from wadc.c37118 import Config, Layout, Phasor, Server, Station
 from wadc.controller.design import Actuation, Design
+from wadc.controller.probed import designer
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.operator.identified import save_identification
@@ -100,6 +102,7 @@ class Stopwatch:
         smoothing, none = 0.5 * np.eye(len(ACTING)), np.zeros_like(about_mean)
         matrices = smoothing, smoothing @ about_mean, -MW_PER_RAD_S * np.eye(len(ACTING)), none
         design = Design(ACTING, tuple(names), RATE_HZ, *matrices, version=1, delay_margin_s=0.1, modes_hz=(0.4,))
+        design = replace(design, method=designer.METHOD) if is_field else design
         (folder / "design.json").write_text(design.to_json())
         feedback = {"signals": list(names)} if is_field else {}
         tables = [

@@ -152,7 +152,7 @@ def test_a_hung_disk_is_reported_and_only_what_overflows_is_lost(tmp_path, monke
         spool.take(Delivery(copies=sender.take()), k * process.BATCH_S)
     while not (status := spool.status(time.monotonic() + process.HUNG_S + 1)).error:
         time.sleep(0.01)
-    assert "does not answer" in status.error and status.lost["backlog"] == 90
+    assert "for one write" in status.error and status.lost["backlog"] == 90
     answers.set()
     spool.finish(60)
     assert spool.status(0).frames == 60 and reader.extent(tmp_path) == (NOON_S + 1, NOON_S + 3)

@@ -123,7 +123,9 @@ class Spool:
         status.lost["backlog"] += self._shed_frames
         status.lost_estimates += self._shed_estimates
         if now_s - self._writing_since_s > HUNG_S:
-            status.error = f"{self._archiver.store.folder}: the disk does not answer"
+            status.error = (
+                f"{self._archiver.store.folder}: the disk or this host has taken over {HUNG_S:g} s for one write"
+            )
         return status
 
     def finish(self, timeout_s: float) -> None:

@@ -117,7 +117,8 @@ class PointServer:
 
     async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         """One request at a time, until the client leaves or speaks something other than Modbus/TCP."""
-        with closing(writer), suppress(OSError, asyncio.IncompleteReadError):
+        # Python 3.11 prints a traceback for a handler that is cancelled, as each is when the gateway stops.
+        with closing(writer), suppress(OSError, asyncio.IncompleteReadError, asyncio.CancelledError):
             view = _ClientView(self, (writer.get_extra_info("peername") or ["0.0.0.0"])[0])
             while True:
                 transaction, protocol, size, unit = HEADER.unpack(await reader.readexactly(HEADER.size))
