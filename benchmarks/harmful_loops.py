@@ -2,7 +2,7 @@
 
 A few random grids each get a design from the gateway's own analyst. A draw spoils one of those designs until the true
 grid is unstable with it, and runs it through the pipeline under gaps, spikes and restarts. Its twin runs the design
-unspoilt under the same faults, and meets kicks and a forced oscillation as well.
+unspoilt under the same faults, and meets kicks and forced oscillations that come and go as well.
 """
 
 import argparse
@@ -210,13 +210,19 @@ def sound_draw(scenes: list[Scene], seed: int) -> Outcome:
     for seconds in random.dirichlet(np.ones(5)) * SOUND_S:
         draw.run(seconds)
         mode, size_hz = modes[random.integers(len(modes))], scene.ambient_hz * np.exp(random.uniform(1, 4))
-        if plant.forcing or random.random() < 0.6:
+        if plant.forcing and random.random() < 0.5:
+            plant.forcing = None
+            continue
+        if plant.forcing or random.random() < 0.5:
             plant.kick(mode, size_hz)
             continue
         # At a mode or near it, and so large that with 15 % damping the swing would be about a third of that size.
         machine, hertz = np.argmax(plant.model.weights * abs(mode.shape)), mode.frequency_hz * random.normal(1, 0.1)
         mw = 0.2 * plant.grid.dynamics.stored_mws[machine] * size_hz / plant.nominal_hz * np.pi * 2 * hertz
         plant.forcing = Forcing(plant.names[machine], hertz, mw)
+    draw.run(AFTERWARDS_S)
+    while draw.loop.supervisor.cause == "growth_check":
+        draw.run(1)
     return draw.outcome("sound", scene.growth_per_s(scene.design, 0.0))
 
 

@@ -33,10 +33,10 @@ def silent(every_s, for_s=0.4):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_reversed_loop_trips_before_it_saturates_and_stays_open_until_armed(seed):
+def test_a_reversed_loop_trips_while_the_swing_is_small_and_stays_open_until_armed(seed):
     loop = reverse(watching(seed))
-    assert loop.until("tripped", 30) and loop.supervisor.cause == "growth"
-    assert not loop.pipeline.saturated_s.any()
+    assert loop.until("tripped", 50) and loop.supervisor.cause == "growth"
+    assert loop.pipeline.swing.envelope.amplitudes.max() < 20 * loop.pipeline.swing.envelope.ambient
     loop.run(10)
     assert loop.supervisor.state == "tripped" and not loop.output.setpoints.any()
     loop.command(Command("arm"))

@@ -343,8 +343,8 @@ class Pipeline(Checkpointed):
         self.output.deliver(time_s, self._period_s, columns["setpoints"][row], columns["delivered"][row])
 
     def _look_for_harm(self, saturated: bool, feedback: Feedback) -> Finding | None:
-        gain = self.supervisor.gain
-        harm = self.swing.update(self._period_s, self.sensing.energy, gain, saturated, self._slowest_hz)
+        gain, probing = self.supervisor.gain, self.supervisor.probing
+        harm = self.swing.update(self._period_s, self.sensing.energy, gain, probing, saturated, self._slowest_hz)
         for k in self._acting if gain and self._sink else ():
             at_s, delivered = feedback.delivered_at_s[k], feedback.delivered[k]
             if abs(at_s - self._taken_s[k]) > 0 and math.isfinite(delivered):

@@ -1,0 +1,186 @@
+"""Tells a swing that the loop feeds from one that grows in spite of it, by opening the loop."""
+
+import math
+
+import numpy as np
+
+from wadc.controller.supervisor import Cause, Finding
+from wadc.support.checkpoint import Checkpointed
+
+BIN_S, REMEMBERED_BINS = 0.25, 64
+AMBIENT_MEMORY_S, DRIVEN_AMBIENT_MEMORY_S = 120.0, 900.0
+AMBIENT_CAP = 2.0  # no swing counts for more towards the ambient amplitude than this many times it
+UNDAMPED = 1.5  # the ambient amplitude without the loop over that with it, about
+FIRST_AMBIENT_S = 10.0
+STIRRED, LARGE = 2.0, 3.0  # over the ambient amplitude
+NEGLIGIBLE_RAD_S = math.tau * 0.002  # rms; no swing below 2 mHz is large, however quiet the grid was before
+
+JUMP, JUMP_BINS = 3.0, 3  # a swing that grows so much in so short a time was struck
+SUSPECT_GROWTH = 2.0
+REGROWTH = 1.25  # after a failed check, beyond the amplitude that it stopped at
+DRAIN_S = 0.5  # until the last setpoints have left the actuators
+OVERSHOOT = 1.1  # the most that they add, beyond one more half period of the same growth
+TIMED_GROWTH, LONGEST_SHORT_CHECK_S = 1.6, 12.0  # a short check lasts as long as the swing took to grow so much
+STILL_GROWING, SURELY_GROWING = 1.2, 1.5
+SLOW_DOUBLING_S, STEADY_BINS = (2.5, 9.0), 8  # a steady growth keeps its pace over the last so many bins
+STEADY_PACE = (0.55, 2.2)
+LONG_CHECK_S, DIED_AWAY = 30.0, 0.6
+FALLING_BY_S, FALLING = 6.5, 0.9  # a long check ends there if the swing has not begun to fall
+DAMPED_DOWN = 1.8  # a swing that falls so far under control speaks for the loop
+RECORD_S = 120.0  # under control, for which that counts, and a failed check too
+
+
+class Envelope(Checkpointed):
+    """The swing's amplitude, as an rms in rad/s, every BIN_S. Held peaks have no ripple at any mode's frequency."""
+
+    STATE = {name: name for name in ("peaks", "amplitudes", "ambient", "learnt_s", "since_driven_s", "peak", "bin_s")}
+    ADDED = tuple(STATE)
+
+    def __init__(self) -> None:
+        self.peaks, self.amplitudes = np.zeros((2, REMEMBERED_BINS))  # the newest last
+        self.ambient = self.learnt_s = self.peak = self.bin_s = 0.0
+        self.since_driven_s = math.inf
+
+    def update(self, step_s: float, energy: float, hold_s: float, driven: bool) -> bool:
+        """Returns whether there is a new amplitude. Time without data, where `energy` is zero, does not count."""
+        if energy > 0:
+            self.bin_s += step_s
+            self.peak = max(self.peak, energy)
+        if self.bin_s < BIN_S:
+            return False
+        self.peaks[:-1], self.amplitudes[:-1] = self.peaks[1:], self.amplitudes[1:]
+        self.peaks[-1], self.peak, self.bin_s = math.sqrt(self.peak / 2), 0.0, self.bin_s - BIN_S
+        self.amplitudes[-1] = amplitude = float(self.peaks[-math.ceil(hold_s / BIN_S) :].max())
+        self.learnt_s += BIN_S
+        if self.learnt_s > FIRST_AMBIENT_S:
+            amplitude = min(amplitude * (UNDAMPED if driven else 1.0), AMBIENT_CAP * self.ambient)
+        share = BIN_S / min(self.learnt_s, AMBIENT_MEMORY_S)
+        self.since_driven_s = 0.0 if driven else self.since_driven_s + BIN_S
+        # What a probe or the loop adds to the swing must not come to pass for ambient, nor what is left of it after.
+        if self.since_driven_s < AMBIENT_MEMORY_S / 2 and self.learnt_s > FIRST_AMBIENT_S:
+            share = BIN_S / DRIVEN_AMBIENT_MEMORY_S
+        self.ambient = math.sqrt((1 - share) * self.ambient**2 + share * amplitude**2)
+        return True
+
+    def growth(self, bins: int) -> float:
+        """The amplitude over that of so many bins ago."""
+        return self.amplitude / max(float(self.amplitudes[-1 - bins]), 1e-30)
+
+    def seconds_to_grow(self, factor: float) -> float:
+        smaller = np.flatnonzero(self.amplitudes * factor < self.amplitude)
+        return BIN_S * (REMEMBERED_BINS - 1 - int(smaller.max(initial=0)))
+
+    @property
+    def amplitude(self) -> float:
+        return float(self.amplitudes[-1])
+
+    @property
+    def large(self) -> bool:
+        return self.amplitude > max(LARGE * self.ambient, NEGLIGIBLE_RAD_S)
+
+
+class GrowthWatch(Checkpointed):
+    """Growth is summed over the time in which the loop is closed, so no pause resets it.
+
+    Once a large swing has doubled, `check` asks for a pause, and the loop fails the check if the growth then stops. It
+    trips on failing two short checks, or one long one in which the swing dies away, as a forced oscillation does not.
+    """
+
+    STATE = {
+        "grown": "_grown",
+        "struck_s": "_struck_s",
+        "peak": "_peak",
+        "vouched_s": "_vouched_s",
+        "failed_s": "_failed_s",
+        "checked_s": "_checked_s",
+        "check_s": "_check_s",
+        "top": "_top",
+        "highest_top": "_highest_top",
+    }
+    ADDED = tuple(STATE)
+
+    def __init__(self, envelope: Envelope) -> None:
+        self._envelope = envelope
+        self._grown = 1.0  # under control, since the swing was smallest
+        self._struck_s = 0.0  # left of the time in which a disturbance is still unfolding
+        self._peak = 0.0  # the highest amplitude that has grown under control, and has not been damped down yet
+        self._vouched_s = self._failed_s = 0.0  # left of RECORD_S
+        self._checked_s = self._check_s = 0.0  # how long the check has lasted, and is to; zero when there is none
+        self._top = self._highest_top = 0.0  # the amplitude that the loop left, and the most that can be its doing
+
+    @property
+    def check(self) -> Finding | None:
+        if not self._check_s:
+            return None
+        return Finding(Cause.GROWTH_CHECK, "the swing grew under control: the loop is open to see whether that stops")
+
+    def update(self, hold_s: float, closed: bool) -> Finding | None:
+        """Call it with each new amplitude."""
+        envelope = self._envelope
+        self._struck_s = hold_s + 1.0 if envelope.growth(JUMP_BINS) > JUMP else max(self._struck_s - BIN_S, 0.0)
+        if self._struck_s:
+            self._grown, self._check_s = 1.0, 0.0
+        elif self._check_s:
+            return self._go_on_checking(hold_s)
+        elif closed:
+            self._keep_record()
+            if self._is_suspect(latest := envelope.growth(math.ceil(hold_s / BIN_S))):
+                self._begin_check(hold_s, latest)
+        else:
+            self._peak = min(self._peak, envelope.amplitude)
+        return None
+
+    def _keep_record(self) -> None:
+        envelope = self._envelope
+        self._grown = max(self._grown * envelope.growth(1), 1.0)
+        if not envelope.large:
+            self._vouched_s, self._failed_s = max(self._vouched_s - BIN_S, 0.0), max(self._failed_s - BIN_S, 0.0)
+        if self._grown > SURELY_GROWING:
+            self._peak = max(self._peak, envelope.amplitude)
+        if self._peak > max(DAMPED_DOWN * envelope.amplitude, STIRRED * envelope.ambient):
+            self._vouched_s, self._failed_s, self._peak = RECORD_S, 0.0, 0.0
+
+    def _is_suspect(self, latest: float) -> bool:
+        """A small kick is no jump, but all its growth is in the `latest` half period, and there is none after that."""
+        envelope = self._envelope
+        regrown = self._failed_s > 0 and self._grown > REGROWTH and envelope.amplitude > REGROWTH * self._top
+        gradual = envelope.growth(1) > 1 and latest**2 < self._grown
+        return envelope.large and gradual and (self._grown > SUSPECT_GROWTH or regrown)
+
+    def _begin_check(self, hold_s: float, latest: float) -> None:
+        """A slow, steady swing would take long to grow again, so its first check is the long one. But where swings have
+        lately come and gone under control, the loads may just be noisier, and one that dies away proves nothing."""
+        envelope = self._envelope
+        watched_s = min(max(envelope.seconds_to_grow(TIMED_GROWTH), hold_s), LONGEST_SHORT_CHECK_S)
+        self._checked_s, self._check_s = 0.0, DRAIN_S + hold_s + watched_s
+        doubling_s = envelope.seconds_to_grow(2)
+        pace = math.log2(envelope.growth(STEADY_BINS)) * doubling_s / (STEADY_BINS * BIN_S)
+        steady = SLOW_DOUBLING_S[0] <= doubling_s <= SLOW_DOUBLING_S[1] and STEADY_PACE[0] < pace < STEADY_PACE[1]
+        if steady and not (self._vouched_s or self._failed_s):
+            self._check_s = LONG_CHECK_S
+        self._top, self._highest_top = 0.0, OVERSHOOT * latest * envelope.amplitude
+
+    def _go_on_checking(self, hold_s: float) -> Finding | None:
+        envelope, amplitude = self._envelope, self._envelope.amplitude
+        self._checked_s += BIN_S
+        if self._checked_s <= DRAIN_S + hold_s:
+            self._top = min(max(self._top, amplitude), self._highest_top)
+        stays = self._check_s == LONG_CHECK_S and self._checked_s == FALLING_BY_S and amplitude > FALLING * self._top
+        if self._checked_s < self._check_s and amplitude < SURELY_GROWING * self._top and not stays:
+            return None
+        long, self._grown, self._check_s, self._peak = self._checked_s >= LONG_CHECK_S, 1.0, 0.0, amplitude
+        if amplitude >= SURELY_GROWING * self._top:
+            self._vouched_s, self._failed_s = RECORD_S, 0.0
+        elif amplitude > STILL_GROWING * self._top:
+            self._top = amplitude
+        elif long and math.sqrt(np.mean(envelope.amplitudes**2)) < DIED_AWAY * self._top:
+            return self._trip("died away without it")
+        elif self._failed_s:
+            return self._trip("twice stopped growing without it")
+        else:
+            self._failed_s = RECORD_S
+        return None
+
+    def _trip(self, how: str) -> Finding:
+        self._failed_s, times = 0.0, self._top / self._envelope.ambient
+        return Finding(Cause.GROWTH, f"the swing grew to {times:.1f} times ambient under control, and {how}")
