@@ -107,7 +107,7 @@ def _running_fit(pushes: np.ndarray, swings: np.ndarray) -> tuple[np.ndarray, np
 
 def is_growing(swings: Swings) -> bool:
     """Whether the swing has kept rising for three spans. A kick raises it at once, and a forcing soon levels off."""
-    motion = _motion(swings)
+    motion = motion_of(swings)
     smooth = signal.lfilter(*signal.butter(2, 1.5, fs=1 / swings.step_s), motion, axis=0) if len(motion) else motion
     energy = np.sum(smooth**2, axis=1)
     for span_s, rise in GROWTH:
@@ -124,7 +124,7 @@ def steady_lines_hz(swings: Swings) -> list[float]:
     """Frequencies that keep their phase through the whole window, as no damped mode does."""
     if swings.complete_s < STEADY_S:
         return []
-    motion = _motion(swings)
+    motion = motion_of(swings)
     motion = motion @ np.linalg.eigh(motion.T @ motion)[1][:, -8:]
     length = fft.next_fast_len(4 * len(motion), real=True)
     power = np.sum(np.abs(fft.rfft(motion, length, axis=0)) ** 2, axis=1)
@@ -135,7 +135,7 @@ def steady_lines_hz(swings: Swings) -> list[float]:
     return [float(line) for line in hertz[steady] if SWING_BAND_RAD_S[0] < math.tau * line < SWING_BAND_RAD_S[1]]
 
 
-def _motion(swings: Swings) -> np.ndarray:
+def motion_of(swings: Swings) -> np.ndarray:
     """Speeds about the centre of inertia, scaled so that their squares sum to the swing's energy."""
     centre = swings.speed_rad_s @ swings.inertia_mw / swings.inertia_mw.sum()
     return np.nan_to_num((swings.speed_rad_s - centre[:, None]) * np.sqrt(swings.inertia_mw))

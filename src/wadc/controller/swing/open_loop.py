@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from wadc.controller.swing.ensemble import EFFECT_ERROR
+from wadc.controller.swing.onset import has_lost_damping
 from wadc.estimator.modes import Mode
 from wadc.estimator.swing import fit_swings, shortest_fit_s
 from wadc.estimator.swing_model import VAGUE, SwingModel
@@ -15,7 +16,8 @@ from wadc.estimator.swing_window import Swings, SwingWindow
 
 AMPLE = 2.5  # times the shortest fit: from here on a model is good enough to design on
 SETTLED_S = 60.0  # and no less than this, in which a forcing shows itself by keeping its phase
-GROWTH_S = 21.0  # over which a growing swing is seen
+GROWTH_S = 16.0  # over which a growing swing is seen
+SCANT = 1.3  # times the shortest fit: enough for a growing swing, which older data would show as damped
 AFTERSHOCK_S = 3.0  # a change is only located to within a block or two
 MODEL_LIFE_S = 120.0  # without data for a new one
 FORCED_MEMORY_S = 60.0
@@ -46,7 +48,7 @@ class OpenLoop:
     def update(self, now_s: float, measured: Collection[str], forced_hz: Sequence[float], closed: bool) -> None:
         """`forced_hz` are the forced oscillations that the mode meter sees."""
         everything = self._richest(self.window.swings(), measured)
-        was_growing, self.growing = self.growing, is_growing(everything)
+        was_growing, self.growing = self.growing, shows_growth(everything, closed)
         if self.growing and not was_growing and not closed:
             self.changed_s = max(self.changed_s, now_s - GROWTH_S)
         self._fit(everything, now_s, forced_hz)
@@ -83,7 +85,8 @@ class OpenLoop:
     def _fit(self, everything: Swings, now_s: float, forced_hz: Sequence[float]) -> None:
         """Just after a change the fit has to reach back beyond it. That gives modes to show, but none to design on."""
         ample_s = AMPLE * shortest_fit_s(everything)
-        swings = everything.between(min(self.changed_s, everything.end_s - ample_s))
+        reach_s = SCANT * shortest_fit_s(everything) if self.growing else ample_s
+        swings = everything.between(min(self.changed_s, everything.end_s - reach_s))
         self._remember_lines([*forced_hz, *steady_lines_hz(swings)], now_s)
         enough_s = min(max(ample_s, SETTLED_S), 0.8 * self.window.seconds)
         clean = self.changed_s <= everything.end_s - enough_s
@@ -111,6 +114,10 @@ class OpenLoop:
             return trusted.of(names).complete_s * len(names) ** 2
 
         return swings.of(choices[0] if choices[0] == choices[1] else max(choices, key=worth))
+
+
+def shows_growth(swings: Swings, closed: bool) -> bool:
+    return is_growing(swings) or (not closed and has_lost_damping(swings))
 
 
 def _as_mode(model: SwingModel, k: int, error: float, rms: float) -> Mode:

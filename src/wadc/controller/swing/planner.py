@@ -13,13 +13,12 @@ from wadc.controller.swing import hysteresis
 from wadc.controller.swing.designer import Designer
 from wadc.controller.swing.ensemble import Ensemble
 from wadc.controller.swing.judge import Judge
-from wadc.controller.swing.open_loop import OpenLoop
+from wadc.controller.swing.open_loop import OpenLoop, shows_growth
 from wadc.controller.swing.reviewer import review
 from wadc.controller.verdict import HEALTHY, NoDesign, describe
 from wadc.estimator.machines import Machine
 from wadc.estimator.modes import Limits, Mode
 from wadc.estimator.swing_model import SwingModel
-from wadc.estimator.swing_signs import is_growing
 from wadc.estimator.swing_window import SwingWindow
 from wadc.estimator.tracking import Tracker
 from wadc.support.checkpoint import Arrays, nest, unnest
@@ -29,8 +28,9 @@ FORMAT = 1
 HEALTHY_S = 30.0  # for which the grid must look healthy before the loop opens
 STALE_S = 15.0  # for which a design must look stale before it is changed
 RETRY_S = 15.0  # between searches that find nothing
-GROWTH_CHECK_S = 2.0
-PATIENCE_S = 150.0  # of data, after which a model is believed however odd it looks
+GROWTH_CHECK_S = 0.45  # with each block
+ACTED_LATELY_S = 30.0  # a pause, or the supervisor's check, does not make a swing the grid's own
+PATIENCE_S = 150.0  # of data, after which a model is trusted however strange it looks
 REVIEW_GROWTH = 1.6  # of the data, after which a design is made again
 NOT_CONFIRMED = "the swing model does not confirm the critical mode: marginal, forced, or of other machines"
 NO_MODEL = "too little good data from the machines for a model of their swings"
@@ -61,9 +61,9 @@ class SwingPlanner:
         self._designer, self._tracker = Designer(machines, nominal_hz, settings), Tracker()
         self._design: Design | None = None
         self._reason, self._version = "", 0
-        self._believed: SwingModel | None = None  # the last model that a design was made on, or reviewed on
+        self._trusted_model: SwingModel | None = None  # the last model that a design was made on, or reviewed on
         self._reviewed_on_s = 0.0  # how much data there was at the last search
-        self._searched_s = self._needed_s = self._fresh_s = self._acted_s = self._growth_checked_s = -math.inf
+        self._searched_s = self._critical_s = self._fresh_s = self._acted_s = self._growth_checked_s = -math.inf
         self._closed_since_s = math.inf
 
     def push(self, samples: Samples) -> None:
@@ -77,7 +77,7 @@ class SwingPlanner:
             self._closed_since_s = math.inf
         watching = self.open_loop.model and not self._design and not self.open_loop.growing
         if watching and abs(end_s - self._growth_checked_s) >= GROWTH_CHECK_S:
-            self._growth_checked_s, self.urgent = end_s, is_growing(self._window.swings())
+            self._growth_checked_s, self.urgent = end_s, shows_growth(self._window.swings(), closed=False)
 
     def plan(
         self,
@@ -113,7 +113,7 @@ class SwingPlanner:
         return Plan(modes, design, self._reason, open_loop.changed_s if open_loop.changed_s > -math.inf else None)
 
     def snapshot(self) -> Arrays:
-        times_s = np.array([self.open_loop.changed_s, self._acted_s, self._needed_s, self._reviewed_on_s])
+        times_s = np.array([self.open_loop.changed_s, self._acted_s, self._critical_s, self._reviewed_on_s])
         stored = {"format": np.array(FORMAT), "version": np.array(self._version), "times_s": times_s}
         design = {"design": self._design.to_array()} if self._design else {}
         return stored | design | nest("window", self._window.snapshot())
@@ -123,7 +123,7 @@ class SwingPlanner:
             raise BadInput(f"the stored plan has format {stored['format']}, and this release reads up to {FORMAT}")
         self._window.restore(unnest("window", stored))
         self._version = int(stored["version"])
-        self.open_loop.changed_s, self._acted_s, self._needed_s, self._reviewed_on_s = stored["times_s"].tolist()
+        self.open_loop.changed_s, self._acted_s, self._critical_s, self._reviewed_on_s = stored["times_s"].tolist()
         self._design = Design.from_array(stored["design"]) if keep_design and "design" in stored else None
 
     def _judge(self, model: SwingModel, delay_s: float, measured: Collection[str], available: Collection[str]) -> Judge:
@@ -144,8 +144,8 @@ class SwingPlanner:
                 self._make(now_s, judge)
         elif closed is None or path.delay_s > design.delay_s + max(design.delay_margin_s / 2, hysteresis.SAME_DELAY_S):
             # This cannot wait for a model to settle, so the last one that did may have to serve.
-            if self._believed and self._is_odd(judge.ensemble, design, closed):
-                judge = self._judge(self._believed, path.delay_s, path.inputs, path.actuators)
+            if self._trusted_model and self._is_unreliable(judge.ensemble, design, closed):
+                judge = self._judge(self._trusted_model, path.delay_s, path.inputs, path.actuators)
             self._make(now_s, judge)
         else:
             self._review(now_s, judge, design, closed)
@@ -158,7 +158,9 @@ class SwingPlanner:
             self._reason = NOT_CONFIRMED if disputed else "no natural mode in the band is surely critical"
         elif self.open_loop.growing:
             return True
-        elif not self.open_loop.settled or (self._is_young(ensemble.model) and hysteresis.seem_undamped(critical)):
+        elif not self.open_loop.settled or (
+            self._has_little_data(ensemble.model) and hysteresis.seem_undamped(critical)
+        ):
             self._reason = f"{ensemble.model.seconds:.0f} s of data are too few for a design"
         elif observed is not None and not hysteresis.seconded(critical, observed, self._limits):
             self._reason = f"{describe(critical, self._limits)}, but the mode meter does not confirm it"
@@ -168,14 +170,14 @@ class SwingPlanner:
 
     def _review(self, now_s: float, judge: Judge, design: Design, closed: np.ndarray) -> None:
         ensemble, self._reason = judge.ensemble, design.reason
-        if len(ensemble.targets) or not self.open_loop.settled or self._is_half_blind(ensemble.model, design):
-            self._needed_s = now_s
-        if now_s - self._needed_s >= HEALTHY_S:
+        if len(ensemble.targets) or not self.open_loop.settled or self._has_lost_a_mode(ensemble.model, design):
+            self._critical_s = now_s
+        if now_s - self._critical_s >= HEALTHY_S:
             return self._drop(HEALTHY)
-        if self._is_odd(ensemble, design, closed):
+        if self._is_unreliable(ensemble, design, closed):
             self._fresh_s = now_s
             return None
-        self._believed, self._reviewed_on_s = ensemble.model, min(self._reviewed_on_s, ensemble.model.seconds)
+        self._trusted_model, self._reviewed_on_s = ensemble.model, min(self._reviewed_on_s, ensemble.model.seconds)
         verdict = judge.nominal(design)
         if not hysteresis.is_stale(design, judge, verdict, closed):
             self._fresh_s = now_s
@@ -189,22 +191,25 @@ class SwingPlanner:
                 self._adopt(now_s, better, judge)
         return None
 
-    def _is_odd(self, ensemble: Ensemble, design: Design, closed: np.ndarray | None) -> bool:
+    def _is_unreliable(self, ensemble: Ensemble, design: Design, closed: np.ndarray | None) -> bool:
         """Whether the model is no ground for changing a design. A swing that grows under control is the supervisor's
         to judge: more gain would only feed a reversed loop."""
-        if not self.open_loop.settled or not len(ensemble.targets) or self._is_half_blind(ensemble.model, design):
+        if not self.open_loop.settled or not len(ensemble.targets) or self._has_lost_a_mode(ensemble.model, design):
             return True
-        if math.isfinite(self._closed_since_s) and (self.open_loop.growing or hysteresis.seems_reversed(ensemble)):
+        acted_lately = self._acted_s > ensemble.model.end_s - ACTED_LATELY_S
+        if acted_lately and (self.open_loop.growing or hysteresis.seems_reversed(ensemble)):
             return True
-        return self._is_young(ensemble.model) and hysteresis.seems_forced(ensemble, design, closed)
+        return self._has_little_data(ensemble.model) and hysteresis.seems_forced(ensemble, design, closed)
 
-    def _is_half_blind(self, model: SwingModel, design: Design) -> bool:
+    def _has_lost_a_mode(self, model: SwingModel, design: Design) -> bool:
         """A lost PMU leaves more modes than coordinates. That a mode is then gone from the model is no news of it."""
         return bool(
-            self._believed and len(model.names) < len(self._believed.names) and hysteresis.misses(model, design)
+            self._trusted_model
+            and len(model.names) < len(self._trusted_model.names)
+            and hysteresis.misses(model, design)
         )
 
-    def _is_young(self, model: SwingModel) -> bool:
+    def _has_little_data(self, model: SwingModel) -> bool:
         return model.seconds < min(PATIENCE_S, 0.7 * self._window.seconds)
 
     def _keep_frozen(self, judge: Judge, frozen: Design) -> None:
@@ -222,7 +227,11 @@ class SwingPlanner:
             self._design, self._reason = frozen, f"frozen design {frozen.version}{shortfall}"
 
     def _make(self, now_s: float, judge: Judge) -> None:
-        self._believed, self._reviewed_on_s, self._needed_s = judge.ensemble.model, judge.ensemble.model.seconds, now_s
+        self._trusted_model, self._reviewed_on_s, self._critical_s = (
+            judge.ensemble.model,
+            judge.ensemble.model.seconds,
+            now_s,
+        )
         self._searched_s = now_s if judge.path.actuations else -math.inf
         swings = self._window.swings().between(self.open_loop.changed_s)
         try:
