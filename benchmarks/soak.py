@@ -1,6 +1,7 @@
 """A day in simulated time, with random faults and changes of grid, through the pipeline, the analyst and the record.
 
-Harm is judged against a twin of the grid that gets the same disturbances and no setpoints.
+Harm is judged against a twin of the grid that gets the same disturbances and no setpoints. Damping alarms are
+judged against the exact poles of the true grid, with the design where the loop is closed.
 """
 
 import argparse
@@ -9,13 +10,15 @@ import os
 import sys
 import tempfile
 from collections import Counter
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tests.gateway.loop.faults import spoiler
-from wadc.controller.design import Actuation
+from wadc.controller.design import Actuation, Design
+from wadc.controller.loop import LinearGrid, closed_loop_poles
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
 from wadc.gateway.analysis.analyst import Analyst
@@ -31,6 +34,52 @@ DATA_FAULTS = ("stale", "flagged", "missing", "frozen", "spiking", "absurd", "vo
 OTHER_EVENTS = ("late", "actuator", "permissive", "clock", "kick", "forcing", "grid", "worker")
 DELAY_S, DISK_MB, SPAN_S = 0.04, 20, 120
 MAX_HARM, MAX_MEMORY_GROWTH = 1.5, 1.1
+
+ALARM_SLACK_PCT = 1.5  # about the error of an estimate: a mode this near the warning level may be called either way
+ALARM_GRACE_S = 120  # for which an alarm may be wrong while the estimate follows a change
+
+
+class AlarmScore:
+    """Once a second: whether a damping alarm stands, beside the weakest true mode."""
+
+    def __init__(self, loop: Offline, actuations: list[Actuation]) -> None:
+        self._loop, self._actuations = loop, actuations
+        self._known: dict[tuple[str, Design | None], float] = {}
+        self._seconds: list[str] = []
+
+    def look(self) -> None:
+        loop, level_pct = self._loop, self._loop.site.alarms.warning_damping_pct
+        design = loop.pipeline.law.design if loop.pipeline.supervisor.in_loop else None
+        key = loop.plant.grid.name, design
+        if key not in self._known:
+            self._known = {key: self._weakest_pct(design)}
+        stands = any(alarm.kind == "damping" for alarm in loop.judgement.alarms)
+        if self._known[key] < level_pct - ALARM_SLACK_PCT:
+            self._seconds.append("raised" if stands else "missed")
+        elif self._known[key] > level_pct + ALARM_SLACK_PCT:
+            self._seconds.append("false" if stands else "quiet")
+        else:
+            self._seconds.append("marginal")
+
+    def _weakest_pct(self, design: Design | None) -> float:
+        model = self._loop.plant.model
+        grid = LinearGrid(model.names, model.a, model.b_power, model.c_rotor)
+        poles = closed_loop_poles(grid, design, self._actuations, DELAY_S) if design else model.poles
+        poles = poles[poles.imag > 0.6]
+        return float(np.min(-100 * poles.real / np.abs(poles)))
+
+    def report(self) -> str:
+        """A spell counts once it has lasted longer than the gateway may take to answer a pause."""
+        lines = []
+        for wrong, right, grid in (("false", "quiet", "well damped"), ("missed", "raised", "weak")):
+            spells = [len(list(run)) for verdict, run in groupby(self._seconds) if verdict == wrong]
+            lasting, stuck = (sum(spell > least_s for spell in spells) for least_s in (10, ALARM_GRACE_S))
+            lines.append(
+                f"{wrong} alarms: {lasting} spells over 10 s, {stuck} over {ALARM_GRACE_S} s, "
+                f"the longest {max(spells, default=0)} s; "
+                f"{sum(spells)} s of the {sum(spells) + self._seconds.count(right)} s with the grid {grid}"
+            )
+        return "\n".join(lines)
 
 
 class Soak:
@@ -48,6 +97,7 @@ class Soak:
         self.plants[1].run(site.estimator.window_s)
         loop.calls = recorder.tap(loop.pipeline)
         loop.on_assessment = lambda assessment: self.chronicle.follow_assessment(assessment, loop.time_s)
+        self.alarms = AlarmScore(loop, actuations)
         self.events, self.states = Counter(), Counter()
         self.energy, self.harms, self.trips = np.zeros(2), [], []
 
@@ -59,6 +109,8 @@ class Soak:
         if loop.tick % 5 == 0:
             self.states[self.supervisor.state.value] += 1
             self.energy += [plant.swing_hz @ plant.swing_hz for plant in self.plants]
+        if loop.tick % loop.rate_hz == 0:
+            self.alarms.look()
         if loop.tick % (SPAN_S * loop.rate_hz) == 0:
             self.harms.append(self.energy[0] / self.energy[1])
             self.energy[:] = 0
@@ -140,6 +192,7 @@ def main() -> int:
     print(
         f"swing energy over the twin's, by {SPAN_S} s: median {np.median(soak.harms):.2f}, worst {max(soak.harms):.2f}"
     )
+    print(soak.alarms.report())
     faults = [f"false trip {trip}" for trip in soak.trips]
     faults += ["harm"] * bool(max(soak.harms) > MAX_HARM) + ["the disk is over its budget"] * bool(disk.max() > DISK_MB)
     faults += ["memory grows"] * bool(memory[-1] > MAX_MEMORY_GROWTH * memory[len(memory) // 4])
