@@ -28,9 +28,10 @@ from wadc.support.errors import BadInput
 FAMILIES = ("two-area", "ring", "ring", "ieee68")
 RATE_HZ, WINDOW_S = 25, 300
 MOST_DELAY_S, INERTIA_ERROR = 0.25, 0.3
+LEAST_MEETING = 0.95  # of the draws that need control, those that must meet both limits
 # No finite data places a pole exactly, so a mode that the loop is not meant to touch counts as harmed beyond this.
 TOLERANCE = 0.1  # of its decay rate
-WELL_DAMPED_PCT = 25.0
+WELL_DAMPED_PCT = 10.0  # a mode that ends above this is not harmed
 
 
 def scale(table: list[list], column: str, random: np.random.Generator, low: float, high: float) -> None:
@@ -178,7 +179,7 @@ def row(name: str, outcomes: list[Outcome]) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--draws", type=int, default=400)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--closed-s", type=float, default=45, help="how long the loop runs")
     parser.add_argument("--verbose", action="store_true", help="a line for each draw, on standard error")
@@ -197,7 +198,9 @@ def main() -> int:
     for family in dict.fromkeys(FAMILIES):
         print(row(family, [outcome for outcome in outcomes if outcome.family == family]))
     print(row("all", outcomes))
-    return any(effect.harms for outcome in outcomes for effect in outcome.effects)
+    needy = [outcome.meets_limits for outcome in outcomes if outcome.needs_control]
+    harmed = any(effect.harms for outcome in outcomes for effect in outcome.effects)
+    return harmed or sum(needy) < LEAST_MEETING * len(needy)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def test_local_modes_gain_damping_in_spite_of_wrong_inertias(monkeypatch):
         given = speed_rad_s, machines, springs.actuations, RATE_HZ, NOMINAL_HZ, LIMITS, DELAY_S, PlannerSettings()
         design = design_from_ambient(*given).design
         with monkeypatch.context() as patch:
-            patch.setattr(gains, "guarded", lambda design, *_: design)
+            patch.setattr(gains, "with_spillover_damped", lambda design, *_: design)
             bare = design_from_ambient(*given).design
         assert slack(springs.closed_poles(design, DELAY_S)) > 1
         assert np.abs(design.b.sum(axis=1)).max() < 1e-9 * np.abs(design.b).max()  # deaf to the common frequency

@@ -12,6 +12,7 @@ from wadc.estimator.swing_model import VAGUE, SwingModel, SwingModes
 
 WEAKER, STRONGER, SCATTER = 0.85, 1.3, 0.25  # an actuator's effect is only as well known as its machine's inertia
 EFFECT_ERROR = 0.15  # the same, as one standard deviation
+VARIANT_PAIRS = 20  # with fewer, a law is tuned to the draws and not to the grid
 INERTIA_ERROR = 0.3  # the most that a site file is expected to be off
 LATER_S, EARLIER_S = 0.04, 0.02
 HARMLESS_PER_S = 0.01  # what a mode may lose on the worst of the grids, besides a share of its decay rate
@@ -51,7 +52,7 @@ class Ensemble:
     def variants(self) -> list[GridVariant]:
         """More grids, for tuning a law. They are drawn apart from `grids`, so that it is not tuned to its judge."""
         random, size = np.random.default_rng(1), len(self.model.names)
-        modes = [self.model.modes, *self.model.draws(6, random)]
+        modes = [self.model.modes, *self.model.draws(VARIANT_PAIRS, random)]
         return [GridVariant(each, 1 + INERTIA_ERROR * random.uniform(-1, 1, size), 0.0) for each in modes]
 
     @property

@@ -13,7 +13,7 @@ from scipy import linalg
 from wadc.controller.design import Design
 from wadc.controller.loop import Path, frame_mean
 from wadc.controller.swing.ensemble import Ensemble, GridVariant
-from wadc.controller.swing.spillover import guarded
+from wadc.controller.swing.spillover import with_spillover_damped
 
 STRAIN_PER_S = 3.0  # acceleration per speed that costs as much as the highest gain allowed
 STIRRING = 0.3  # the cost of stirring another mode as much as the one that is meant
@@ -94,7 +94,7 @@ class Placement:
         generators = tuple(path.actuations[k].name for k in chosen)
         design = Design(generators, path.inputs, path.rate_hz, a, b, gain @ a, gain @ b, delay_s=path.delay_s)
         design = replace(design, modes_hz=tuple((self.wanted.imag / math.tau).tolist()))
-        return guarded(design, gain, self._ensemble, path)
+        return with_spillover_damped(design, gain, self._ensemble, path)
 
     def forecast(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """To first order, for each set: how far each placed pole strays over the grids, in 1/s rms; the most decay

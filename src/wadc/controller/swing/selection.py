@@ -44,8 +44,9 @@ class Tuning:
 
 
 # Narrow filters come first, since they pass least of the modes that the data does not show.
-TUNINGS = (Tuning(1.4, 1.7), Tuning(1.4, 3.0), Tuning(1.65, 3.0))
-USUAL = TUNINGS[1]
+# The higher aim allows for actuators that are a third weaker than modelled, as on a station's high-voltage bus.
+TUNINGS = (Tuning(1.7, 1.7), Tuning(1.7, 3.0), Tuning(1.4, 1.7), Tuning(1.4, 3.0))
+USUAL = TUNINGS[-1]
 RETREATS = ((1.0, 3.0), (0.75, 2.5), (0.5, 2.0), (0.3, 1.5), (0.15, 1.0), (0.05, 0.7))  # share and width
 
 
@@ -132,18 +133,17 @@ class Search:
 
     def _tune(self, chosen: np.ndarray) -> Choice | None:
         """The first tuning to meet the limits with some to spare, or else the one that meets them best."""
-        passed, harmed = [], False
+        passed: list[Choice] = []
         for tuning in TUNINGS:
-            if harmed and tuning.margin > USUAL.margin:
+            if passed and tuning.margin == USUAL.margin:
                 break
             if design := self._design(chosen, tuning):
                 choice = Choice(design, self._judge.worst(design, give_up_below=1))
-                harmed = not choice.verdict.safe
                 if choice.verdict.meets_limits:
                     passed.append(choice)
                     if choice.verdict.slack >= SPARE_SLACK:
                         break
-                elif not harmed:
+                elif choice.verdict.safe:
                     self._near_misses.append(choice)
         return max(passed, key=lambda choice: choice.verdict.slack, default=None)
 

@@ -16,15 +16,15 @@ from wadc.controller.swing.ensemble import Ensemble
 from wadc.controller.swing.unseen import POLES, SHAPES_PER_POLE, unseen_modes
 from wadc.estimator.swing_model import VAGUE, SwingModes
 
-KNOWN = 2.0  # the vagueness up to which a mode's shape is good enough to say where no other mode can be
+KNOWN = 1.2  # the vagueness up to which a mode's shape is good enough to say where no other mode can be
 UNSEEN_HARMLESS_PER_S = 0.06
 UNKNOWN_SHAPE = 0.03  # of any shape: modes that the data cannot tell apart
-PRICE = 0.1  # this share of a harmless loss costs as much as doubling the weights
+PRICE = 0.04  # this share of a harmless loss costs as much as doubling the weights
 BESIDE_RAD_S = 0.01
 NEWTON_STEPS = 6
 
 
-def guarded(design: Design, gain: np.ndarray, ensemble: Ensemble, path: Path) -> Design:
+def with_spillover_damped(design: Design, gain: np.ndarray, ensemble: Ensemble, path: Path) -> Design:
     """For a law whose setpoints are `gain` times its newest state. It hears the targets as it did before."""
     model = ensemble.model
     inputs, machines = ([model.names.index(name) for name in group] for group in (design.inputs, design.actuators))
@@ -44,27 +44,27 @@ def guarded(design: Design, gain: np.ndarray, ensemble: Ensemble, path: Path) ->
         return np.linalg.solve(np.eye(len(machines)) - law @ design.b @ (sum(sides) / 2), law)
 
     # For each mode that the grid may have: how the filters' input drives it, its shape, and what its loss weighs.
-    ears, shapes, weights = [], [], []
+    drives, shapes, weights = [], [], []
     others = np.flatnonzero(np.isfinite(ensemble.harmless) & (model.vagueness <= VAGUE))
     if len(others):
         reach = through(model.modes.poles[others], model.modes)
         for grid in ensemble.variants:
-            ears.append(np.einsum("ma,mas->ms", (grid.modes.drives[others] * grid.effect)[:, machines], reach))
+            drives.append(np.einsum("ma,mas->ms", (grid.modes.drives[others] * grid.effect)[:, machines], reach))
             shapes.append(grid.modes.shapes[others])
             weights.append(1 / ensemble.harmless[others] / np.sqrt(len(ensemble.variants)))
     known = np.isinf(ensemble.harmless) | (model.vagueness <= KNOWN)
     if (missing := len(model.names) - 1 - known.sum()) > 0:
         unseen, kept = unseen_modes(model, known, machines), known | model.common
         reach = through(POLES, SwingModes(model.modes.poles[kept], model.modes.shapes[kept], model.modes.drives[kept]))
-        ears.append(np.einsum("ma,mas->ms", unseen.drives[:, machines], np.repeat(reach, SHAPES_PER_POLE, axis=0)))
+        drives.append(np.einsum("ma,mas->ms", unseen.drives[:, machines], np.repeat(reach, SHAPES_PER_POLE, axis=0)))
         shapes.append(unseen.shapes)
         weights.append(np.full(len(unseen.poles), np.sqrt(missing / len(unseen.poles)) / UNSEEN_HARMLESS_PER_S))
-    if not ears:
+    if not drives:
         return design
-    ear, shape = np.vstack(ears) * np.concatenate(weights)[:, None], np.vstack(shapes)[:, inputs]
-    heard = ear @ design.b
+    drive, shape = np.vstack(drives) * np.concatenate(weights)[:, None], np.vstack(shapes)[:, inputs]
+    heard = drive @ design.b
     losses = np.sum(heard * shape, axis=1).real + UNKNOWN_SHAPE * np.linalg.norm(heard / root, axis=1)
-    effect = (ear[:, :, None] * (shape @ free.T)[:, None, :]).real.reshape(len(ear), -1)
+    effect = (drive[:, :, None] * (shape @ free.T)[:, None, :]).real.reshape(len(drive), -1)
     b = design.b + _least_loss(losses, effect).reshape(len(design.b), -1) @ free
     return replace(design, b=b, d=gain @ b)
 
@@ -79,6 +79,9 @@ def _least_loss(losses: np.ndarray, effect: np.ndarray) -> np.ndarray:
     for _ in range(NEWTON_STEPS):
         losing = losses + effect @ x > 0
         rows = effect[losing]
-        aim = -rows.T @ np.linalg.solve(rows @ rows.T + PRICE**2 * np.eye(len(rows)), losses[losing])
+        if len(rows) < len(x):  # the same solution, from the smaller system
+            aim = -rows.T @ np.linalg.solve(rows @ rows.T + PRICE**2 * np.eye(len(rows)), losses[losing])
+        else:
+            aim = -np.linalg.solve(rows.T @ rows + PRICE**2 * np.eye(len(x)), rows.T @ losses[losing])
         x = min((x + share * (aim - x) for share in (1, 0.5, 0.25, 0.1, 0)), key=cost)
     return x

@@ -11,8 +11,8 @@ import numpy as np
 from wadc.controller.swing.ensemble import INERTIA_ERROR, in_phase
 from wadc.estimator.swing_model import SwingModel, SwingModes
 
-POLES = -0.5 + 1j * math.tau * np.geomspace(0.85, 1.7, 8)
-SHAPES_PER_POLE = 24
+POLES = -0.4 + 1j * math.tau * np.array([0.88, 0.96, 1.03, 1.1, 1.17, 1.27, 1.42, 1.65])  # closest near the band
+SHAPES_PER_POLE = 100
 PHASE_ERROR_RAD = 0.25  # between a mode's shape and how it is driven: the work of exciters
 
 
