@@ -4,7 +4,18 @@ import math
 import numpy as np
 import pytest
 
-from tests.estimator.synthetic import AMBIENT_RAD_S, INTER_AREA, LOCAL, NAMES, RATE_HZ, UNITS, ambient, nearest, pole
+from tests.estimator.synthetic import (
+    AMBIENT_RAD_S,
+    INTER_AREA,
+    LOCAL,
+    NAMES,
+    RATE_HZ,
+    UNITS,
+    ambient,
+    nearest,
+    pole,
+    wave,
+)
 from wadc.estimator import Limits, Machine, Mode, estimate_modes
 from wadc.estimator.accumulator import LagAccumulator
 from wadc.estimator.refinement import refine
@@ -16,13 +27,29 @@ def estimate(speeds, rate_hz=RATE_HZ):
     return estimate_modes(speeds, rate_hz, NAMES, units=UNITS)
 
 
+def test_modes_that_one_channel_cannot_part_are_not_told_as_one_well_damped_mode():
+    crowd = [(hertz, 2.5, [1.0]) for hertz in (0.68, 0.73, 0.77, 0.82, 0.87)]
+    for seed in range(5):
+        modes = estimate_modes(ambient(250, seed, crowd), RATE_HZ, units=["rad/s"]).modes
+        assert modes and all(not mode.valid or mode.damping_interval_pct[0] < 3 for mode in modes)
+
+
+def test_a_fault_among_many_channels_does_not_cost_the_ambient_estimate():
+    shapes = np.random.default_rng(0).normal(size=(2, 70))
+    truth = (0.5, 4.0, shapes[0]), (0.8, 6.0, shapes[1])
+    signals = ambient(150, modes=truth) + sum(wave(150, hertz, shape, pct, 70) for hertz, pct, shape in truth)
+    signals[2100:2104] += 3 * np.random.default_rng(1).normal(size=(4, 70))
+    modes = estimate_modes(signals, RATE_HZ).modes
+    assert [nearest(modes, hertz).damping_pct for hertz in (0.5, 0.8)] == pytest.approx([4, 6], abs=0.7)
+
+
 def test_damping_is_near_the_statistical_bound_and_intervals_are_honest():
     bound_pct = 100 * math.sqrt(-pole(0.5, 4).real / 300) / abs(pole(0.5, 4))
     estimates = [estimate(ambient(300, seed)) for seed in range(40)]
     modes = [nearest(each.modes, 0.5) for each in estimates]
     assert np.sqrt(np.mean([(mode.damping_pct - 4) ** 2 for mode in modes])) < 1.35 * bound_pct
     assert np.mean([low < 4 < high for low, high in (mode.damping_interval_pct for mode in modes)]) >= 0.8
-    assert np.median([np.ptp(mode.damping_interval_pct) for mode in modes]) < 1.3 * 3.29 * bound_pct
+    assert np.median([np.ptp(mode.damping_interval_pct) for mode in modes]) < 1.6 * 3.29 * bound_pct
     assert sum(len(each.modes) != 2 for each in estimates) <= 2
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from tests.estimator.synthetic import AMBIENT_RAD_S, INTER_AREA, LOCAL, NAMES, RATE_HZ, ambient, nearest, wave
+from tests.estimator.synthetic import AMBIENT_RAD_S, INTER_AREA, LOCAL, NAMES, RATE_HZ, UNITS, ambient, nearest, wave
 from tests.needs import shared
-from wadc.estimator import AlarmLevels, Mode, Terminal, analyse
+from wadc.estimator import AlarmLevels, Mode, ModeMeter, Terminal, analyse
 from wadc.estimator.alarms import ModeAlarms
 from wadc.estimator.ringdown import fit_ringdown
 
@@ -19,16 +19,71 @@ def band_alarms(found):
 
 @pytest.mark.parametrize(
     ("hertz", "band", "within_s"),
-    [(0.15, "0.15-1Hz", 12), (0.5, "0.15-1Hz", 12), (1.0, "0.15-1Hz", 12), (1.0, "1-5Hz", 6), (5.0, "1-5Hz", 6)],
+    [(0.15, "0.15-1Hz", 12), (0.5, "0.15-1Hz", 12), (0.9, "0.15-1Hz", 12), (1.1, "1-5Hz", 6), (5.0, "1-5Hz", 6)],
 )
 def test_band_detectors_answer_in_time_and_clear(hertz, band, within_s):
     burst = wave(240, hertz, INTER_AREA, from_s=150)
     burst[round(190 * RATE_HZ) :] = 0
-    alarms = [a for a in watch(ambient(240) + 14 * AMBIENT_RAD_S * burst).alarms if a.name == f"band:{band}"]
-    filters_delay_s = 0.5
-    assert 150 < alarms[0].since_s < 150 + within_s - filters_delay_s
-    assert 190 < alarms[-1].until_s < 210
-    assert len(alarms) <= 3  # warning, alarm, warning: no chatter
+    speeds, meter = ambient(240) + 14 * AMBIENT_RAD_S * burst, ModeMeter(NAMES, RATE_HZ, units=UNITS)
+    seen = round((150 + within_s) * RATE_HZ)
+    meter.push(0, speeds[:seen])
+    assert [alarm.name for alarm in meter.alarms] == [f"band:{band}"]
+    meter.push(150 + within_s, speeds[seen:])
+    (alarm,) = band_alarms(meter.finish())
+    assert 149.5 < alarm.since_s < 153 and 190 < alarm.until_s < 210
+
+
+@pytest.mark.parametrize("height", [0.07, 1.0])
+def test_a_kick_is_one_alarm_in_its_own_band_with_its_own_time(height):
+    found = watch(ambient(200) + height * wave(200, 0.57, INTER_AREA, 2.1, from_s=100))
+    (alarm,) = band_alarms(found)
+    assert (alarm.name, alarm.since_s) == ("band:0.15-1Hz", pytest.approx(100, abs=0.2))
+
+
+def test_a_later_swing_in_the_other_band_has_its_own_alarm():
+    found = watch(ambient(200) + 0.1 * wave(200, 2.5, LOCAL, from_s=60) + 0.1 * wave(200, 0.4, INTER_AREA, from_s=120))
+    assert [(a.name, round(a.since_s)) for a in band_alarms(found)] == [("band:1-5Hz", 60), ("band:0.15-1Hz", 120)]
+
+
+@pytest.mark.parametrize(("gap_s", "every_s"), [(0.4, 6), (0.4, 3), (3, 7)])
+def test_gaps_neither_mute_the_alarm_nor_raise_it(gap_s, every_s):
+    speeds = ambient(260) + 0.005 * wave(260, 0.57, INTER_AREA, -2, from_s=200)
+    speeds[np.arange(len(speeds)) / RATE_HZ % every_s < gap_s] = np.nan
+    first = band_alarms(watch(speeds))[0]
+    assert first.name == "band:0.15-1Hz" and 200 < first.since_s < 235  # by then it has grown twelvefold
+
+
+@pytest.mark.parametrize(("at_s", "noise", "channels"), [(0, 1, 4), (1.5, 1, 4), (5, 1, 4), (5, 0, 4), (3, 1, 150)])
+def test_a_ringdown_early_in_a_short_record(at_s, noise, channels):
+    shapes = np.random.default_rng(0).uniform(-1, 1, (2, channels))
+    truth = (0.6, 4.0, shapes[0]), (1.1, 7.0, shapes[1])
+    speeds = noise * ambient(20, modes=truth) + sum(wave(20, f, shape, pct, at_s) for f, pct, shape in truth)
+    names = [str(k) for k in range(channels)]
+    found = analyse([], RATE_HZ, signals=dict(zip(names, speeds.T, strict=True)), units=dict.fromkeys(names, "rad/s"))
+    (ringdown,) = found.ringdowns
+    assert ringdown.start_s == pytest.approx(at_s, abs=0.6)
+    assert [nearest(ringdown.modes, f).damping_pct for f in (0.6, 1.1)] == pytest.approx([4, 7], abs=0.4)
+    assert at_s < 5 or len(band_alarms(found)) == 1
+
+
+def test_ambient_data_does_not_start_with_a_ringdown_or_an_alarm():
+    for seed in range(30):
+        found = watch(ambient(30, seed, modes=((0.5, 1.0, INTER_AREA),)))
+        assert (found.ringdowns, band_alarms(found)) == ((), [])
+
+
+def test_a_decaying_swing_whose_frequency_bends_gives_no_growing_mode():
+    since_s = np.arange(600) / RATE_HZ
+    height = np.exp(-0.07 * since_s)
+    swing = np.outer(height * np.cos(np.cumsum(3.6 - 0.25 * height**2) / RATE_HZ), INTER_AREA)
+    for seed in range(5):
+        modes = fit_ringdown(swing + 10 * ambient(20, seed), RATE_HZ, NAMES)
+        assert modes and all(mode.damping_pct > 0 for mode in modes)
+
+
+def test_a_swing_that_does_grow_is_fitted_so():
+    (ringdown,) = watch(ambient(130) + 0.2 * wave(130, 0.6, INTER_AREA, -1.5, from_s=100)).ringdowns
+    assert ringdown.modes[0].damping_pct == pytest.approx(-1.5, abs=0.3)
 
 
 def test_ambient_data_with_gaps_and_spikes_raises_no_event():
@@ -53,7 +108,7 @@ def test_ringdowns_trigger_by_themselves():
     assert [round(mode.frequency_hz, 1) for mode in first.modes] == [0.5, 1.2]
     for mode, truth_pct in zip(first.modes, (4, 8), strict=True):
         assert mode.damping_pct == pytest.approx(truth_pct, abs=0.5)
-        assert np.ptp(mode.damping_interval_pct) < 4
+        assert np.ptp(mode.damping_interval_pct) < 5
     np.testing.assert_allclose([first.modes[0].shape[name] for name in NAMES], INTER_AREA, atol=0.05)
 
 

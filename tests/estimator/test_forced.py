@@ -44,6 +44,46 @@ def test_a_forcing_that_has_just_begun_is_no_weak_mode():
     assert [round(mode.frequency_hz, 1) for mode in found.modes if mode.is_critical()] == [0.5]
 
 
+@pytest.mark.parametrize("hertz", [0.29, 0.5, 1.3])
+@pytest.mark.parametrize("harmonics", [[1], [1, 3, 5], [1, 2, 3]], ids=["sine", "square", "sawtooth"])
+def test_a_minute_of_forcing_after_a_fault_is_one_oscillation_also_at_resonance(hertz, harmonics):
+    speeds = ambient(75) + 0.5 * wave(75, 0.5, INTER_AREA, 4, from_s=12) + 0.3 * wave(75, 1.2, LOCAL, 8, from_s=12)
+    speeds += sum(0.15 / k * wave(75, k * hertz, INTER_AREA + 0.3 * LOCAL, from_s=12) for k in harmonics)
+    found = analyse([], RATE_HZ, signals=dict(zip(NAMES, speeds.T, strict=True)), units=dict.fromkeys(NAMES, "rad/s"))
+    assert [mode.frequency_hz for mode in forced(found)] == pytest.approx([hertz], abs=0.005)
+    fitted = [*found.modes, *(mode for ringdown in found.ringdowns for mode in ringdown.modes)]
+    assert all(mode.damping_pct > 1 for mode in fitted if mode.kind == "natural")
+
+
+def test_the_fundamental_is_told_where_the_grid_resonates_with_a_harmonic():
+    found = estimate(ambient(90) + 0.01 * wave(90, 0.4, LOCAL) + 0.2 * wave(90, 1.2, LOCAL))
+    assert [round(mode.frequency_hz, 2) for mode in forced(found)] == [0.4]
+
+
+def chain(metered):
+    """Plant A drives 0.7 Hz through hubs B and C into machines D and E. Gives the lines that start at these buses."""
+    phase = 2 * np.pi * 0.7 * np.arange(round(60 * RATE_HZ)) / RATE_HZ
+    random, terminals = np.random.default_rng(0), []
+    for bus, far_bus, swing_mw in [("A", "B", 10), ("B", "C", 7), ("D", "B", -3), ("C", "E", 6), ("C", "B", -7)]:
+        volts = 2e5 * np.exp(1j * (0.01 * np.sin(phase) + random.normal(0, 1e-4, len(phase))))
+        amperes = 1e6 / 3 * (300 + swing_mw * np.cos(phase)) / volts.conj()
+        terminals += [Terminal(bus + far_bus, volts, amperes, bus=bus, far_bus=far_bus)] * (bus in metered)
+    return analyse(terminals, RATE_HZ)
+
+
+def test_the_source_is_ranked_by_bus_with_its_lines_as_evidence():
+    found = chain("ABCD")
+    assert [(mode.source, mode.source_metered) for mode in forced(found)] == [("A", True)]
+    assert found.source_ranking[0].lines == {"AB": pytest.approx(10 * 0.01 * np.pi * 0.7, rel=0.05)}
+    assert {flow.name: flow.share for flow in found.source_ranking}["B"] < 0.05
+    assert found.names[:4] == ("A", "B", "D", "C")  # one speed for each bus
+
+
+def test_the_nearest_bus_is_named_as_such_where_the_source_is_not_metered():
+    (line,) = forced(chain("CD"))
+    assert (line.source, line.source_metered) == ("B", False) and "nearest" in line.source_text
+
+
 @pytest.mark.parametrize("seconds", [60, 300])
 def test_a_barely_damped_mode_is_natural(seconds):
     found = [estimate(ambient(seconds, seed, modes=((0.77, 0.7, INTER_AREA),))) for seed in range(15)]

@@ -26,7 +26,7 @@ class ModeAlarms:
         earlier, self._weak_since_s = self._weak_since_s, {}
         for mode in modes:
             if mode.kind == "forced":
-                where = f", likely from {mode.source}" if mode.source else ""
+                where = f", {mode.source_text}" if mode.source else ""
                 text = f"forced oscillation of {mode.frequency_hz:.2f} Hz{where}"
                 self._set(f"forced:{mode.id}", "warning", text, now_s)
             elif mode.valid:

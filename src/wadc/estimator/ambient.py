@@ -11,7 +11,7 @@ from wadc.estimator.filters import Decimator
 from wadc.estimator.fleet import MAX_ACCUMULATED, identify_afresh
 from wadc.estimator.forced import Forced, ForcedLines, without_forced
 from wadc.estimator.history import Ring
-from wadc.estimator.modes import Z_90, Mode
+from wadc.estimator.modes import Z_90, Mode, is_narrow
 from wadc.estimator.results import Estimate
 from wadc.estimator.subspace import MAX_COMPONENTS, SHORTEST_S, AngleAccumulator, FittedPole, Identified, identify
 
@@ -20,7 +20,8 @@ INTER_AREA_HZ = 1.1
 SLOW_HZ = 5.5  # about the rate at which modes up to 2 Hz are identified
 USABLE_SHARE = 0.42  # of a rate: the band that decimation leaves clean
 GOVERNOR_HZ = 0.2
-NONLINEAR_RAD = 0.02  # rms
+MAX_OVERLAP = 1.0  # a pole that may be modes of half its damping says nothing, unless it is weak either way
+NONLINEAR_RAD = 0.008  # rms over the window
 
 # An estimate of the decay rate is too high by about this over the window's length, as for any autoregression.
 DECAY_BIAS = 1.25
@@ -53,10 +54,10 @@ class AmbientEstimator:
 
     def estimate(self, fast: Ring, survey: ForcedLines) -> Estimate:
         """The natural modes; those that turn out to be forced are left with `survey`."""
-        ring, is_speed, forced = self._ring, self._channels.is_speed, [line for line in survey.forced if line.steady]
+        ring, is_speed, forced = self._ring, self._channels.is_speed, [line for line in survey.forced if line.coherent]
         signals = ring.read()
         if forced or len(is_speed) > MAX_ACCUMULATED:
-            signals = without_forced(signals, ring.rate_hz, forced)
+            signals = without_forced(signals, ring.start_s, ring.rate_hz, forced)
             found = identify_afresh(signals, is_speed, ring.rate_hz, slow_emphasis, MAX_COMPONENTS)
         else:
             found = identify(self._caught_up(), signals, slow_emphasis)
@@ -92,7 +93,7 @@ class AmbientEstimator:
         def emphasis(hertz: np.ndarray) -> np.ndarray:
             return 1.0 * ((hertz >= band_hz[0]) & (hertz <= band_hz[1]))
 
-        signals = without_forced(fast.read(), fast.rate_hz, forced)
+        signals = without_forced(fast.read(), fast.start_s, fast.rate_hz, forced)
         found = identify_afresh(signals, self._channels.is_speed, fast.rate_hz, emphasis, 8)
         return self._modes(found, band_hz)
 
@@ -119,10 +120,10 @@ def _is_seen(mode: Mode, rate_hz: float, bumps_hz: Sequence[float]) -> bool:
 def _is_overtone(mode: Mode, others: Sequence[Mode]) -> bool:
     """A swing of a degree or more bends the power-angle curve, which adds small copies at 2 and 3 times its pole."""
     return any(
-        other.unit == mode.unit == "Hz"
+        other.unit == "Hz"
         and other.amplitude / other.frequency_hz > NONLINEAR_RAD
-        and mode.amplitude < 0.1 * other.amplitude
-        and any(abs(mode.pole / (multiple * other.pole) - 1) < 0.05 for multiple in (2, 3))
+        and (mode.unit != "Hz" or mode.amplitude < 0.1 * other.amplitude)
+        and any(abs(mode.pole / (multiple * other.pole) - 1) < 0.03 for multiple in (2, 3))
         for other in others
     )
 
@@ -137,5 +138,8 @@ def with_interval(swing: FittedPole, seconds: float) -> Mode:
         lean = min((Z_90 * error) ** 2 / (2 * decay), Z_90 * error / 2)
     pole = complex(-decay, swing.pole.imag)
     low, high = (100 * (decay + lean + side * Z_90 * error) / abs(pole) for side in (-1, 1))
-    mode = Mode.from_pole(pole, frequency_error_hz=error / math.tau)
-    return replace(mode, damping_interval_pct=(low, high), valid=high - low <= max(8.0, 1.2 * abs(mode.damping_pct)))
+    low /= 1 + swing.overlap * (low > 0)
+    valid = is_narrow(low, high, 100 * decay / abs(pole) if swing.overlap < MAX_OVERLAP else 0.0)
+    return replace(
+        Mode.from_pole(pole, frequency_error_hz=error / math.tau), damping_interval_pct=(low, high), valid=valid
+    )

@@ -57,7 +57,7 @@ def analyse(
     extra = {name: as_numbers(name, values, float) for name, values in (signals or {}).items()}
     terminals = [_with_arrays(terminal) for terminal in terminals]
     count = _common_length(terminals, extra)
-    columns = [(name, *signal) for terminal in terminals for name, signal in derive(terminal, rate_hz).items()]
+    columns = _derived(terminals, rate_hz)
     columns += [(name, values, (units or {}).get(name, "")) for name, values in extra.items()]
     if not columns:
         raise BadInput("there is nothing to analyse: no voltage, frequency or other signal")
@@ -73,6 +73,7 @@ def analyse(
         nominal_hz=nominal_hz,
         levels=levels,
         terminals=[terminal.name for terminal in metered],
+        line_ends={t.name: (t.bus or t.name, t.far_bus) for t in metered if t.far_bus and not t.machine},
     )
     meter.push(start_s, np.array(arrays).T)
     found = meter.finish()
@@ -81,6 +82,20 @@ def analyse(
         meter.push_phasors(start_s, volts.T, amperes.T)
         found = meter.finish()
     return found
+
+
+def _derived(terminals: Sequence[Terminal], rate_hz: float) -> list[tuple[str, np.ndarray, str]]:
+    """The terminals of one bus share its speed, which has the bus's name and comes from the one with the most data."""
+    columns: list[tuple[str, np.ndarray, str]] = []
+    buses: dict[str, tuple[str, np.ndarray, str]] = {}
+    for terminal in terminals:
+        for name, (values, unit) in derive(terminal, rate_hz).items():
+            if name != terminal.name or not (bus := terminal.bus) or terminal.machine:
+                columns.append((name, values, unit))
+            elif bus not in buses or np.isfinite(values).sum() > np.isfinite(buses[bus][1]).sum():
+                buses[bus] = bus, values, unit
+    taken = {name for name, _, _ in columns}
+    return [column for bus, column in buses.items() if bus not in taken] + columns
 
 
 def _with_arrays(terminal: Terminal) -> Terminal:

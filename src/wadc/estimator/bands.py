@@ -1,20 +1,22 @@
 """Band-RMS detectors: they see a swing within seconds, where a window of minutes would not."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from wadc.estimator.channels import Channels
 from wadc.estimator.filters import BandPass
-from wadc.estimator.results import Alarm, AlarmLevels
 from wadc.support.jit import jit
 
-LEARNING_S = 30.0  # before a channel's ambient level is known
+LEARNING_S = 2.0  # before a channel's ambient level is used
+YOUNG_S = 30.0  # a level learnt in a lull may be too low, so it is raised by this over the time that it rests on
+FILLING_S = 8.0  # and far more at first, while the filters fill and a simulation's noise builds up
 AMBIENT_MEMORY_S = 300.0
 UNUSUAL_RATIO = 2.5  # above it the ambient level learns much more slowly, so that a swing does not become the norm
-CLEAR_SHARE = 0.7  # of a level, below which it clears
 SUDDEN_RATIO = 6.0  # of a single sample over the RMS of the seconds before it: a disturbance
+BRIEF_S = 0.7  # the averaging by which the two bands are compared
+SLOWER_IN_GAP = 4.0  # a swing is taken to go on while it is not seen
 QUIETEST_RAD_S = 2e-4  # no speed's ambient level is taken to be lower, nor any other channel's than QUIETEST_SHARE
 QUIETEST_SHARE = 1e-5  # of its value
 
@@ -24,81 +26,89 @@ class Band:
     name: str
     band_hz: tuple[float, float]
     averaging_s: float
-    hold_s: float  # how long a level must be passed
 
 
-BANDS = (Band("0.15-1Hz", (0.15, 1.0), 3.0, 2.0), Band("1-5Hz", (1.0, 5.0), 1.0, 2.0))
+BANDS = (Band("0.15-1Hz", (0.15, 1.0), 3.0), Band("1-5Hz", (1.0, 5.0), 1.0))
+
+
+@dataclass(frozen=True)
+class BandLevels:
+    """Each is [samples, bands]."""
+
+    ratio: np.ndarray  # the highest of any channel's RMS over its ambient level
+    channel: np.ndarray  # which that is
+    excess: np.ndarray  # the unusual part of the last moment's swing, summed over the channels: it compares the bands
+    sudden: np.ndarray  # the channel with the most sudden sample, or −1
+    size: np.ndarray  # that sample's square over the ambient one
 
 
 class BandDetector:
-    """Each channel's RMS in one band, over its own ambient level; the worst channel sets the alarm."""
+    """Each channel's RMS in each band, over its own ambient level."""
 
-    def __init__(self, band: Band, channels: Channels, rate_hz: float, levels: AlarmLevels) -> None:
-        self.band, self._channels, self._rate_hz, self._levels = band, channels, rate_hz, levels
-        self._filter = BandPass(len(channels), rate_hz, band.band_hz, order=4)
-        # By channel: the mean square now and a little later, the ambient one, and the samples that it rests on.
-        self.state = np.zeros((4, len(channels)))
-        self.alarm: Alarm | None = None
-        self._passed = {"warning": 0, "alarm": 0}
+    def __init__(self, channels: Channels, rate_hz: float) -> None:
+        self._is_speed, self._rate_hz = channels.is_speed, rate_hz
+        self.bands = [band for band in BANDS if band.band_hz[0] < 0.25 * rate_hz]
+        self._filters = [BandPass(len(channels), rate_hz, band.band_hz, 4, wait=False) for band in self.bands]
+        # By band and channel: the mean square now and a little later, the ambient one, and the samples behind that.
+        self.state = np.zeros((len(self.bands), 4, len(channels)))
+        self._brief = np.zeros((len(self.bands), len(channels)))
 
-    def push(self, start_s: float, samples: np.ndarray) -> tuple[list[Alarm], list[tuple[float, int]]]:
-        """Returns the alarms that ended, and the time and channel of each sudden sample."""
-        floor = np.nan_to_num(np.fmax.reduce(abs(samples), axis=0)) * QUIETEST_SHARE
-        floor = np.where(self._channels.is_speed, QUIETEST_RAD_S, floor).astype(float)
-        filtered = self._filter.push(samples)
-        ratios, worst, sudden = _watch(filtered, self.state, floor**2, self._rate_hz, self.band.averaging_s)
-        ended = []
-        if self.alarm or self._passed["warning"] or ratios.max() >= self._levels.warning_ratio:
-            for t, ratio in enumerate(ratios):
-                ended += self._judge(start_s + t / self._rate_hz, ratio, worst[t])
-        return ended, [(start_s + t / self._rate_hz, int(sudden[t])) for t in np.flatnonzero(sudden >= 0)]
-
-    def _judge(self, time_s: float, ratio: float, channel: int) -> list[Alarm]:
-        standing = self.alarm.level if self.alarm else None
-        level = None
-        for name, limit in (("warning", self._levels.warning_ratio), ("alarm", self._levels.alarm_ratio)):
-            self._passed[name] = self._passed[name] + 1 if ratio >= limit else 0
-            holds = standing in (name, "alarm") and ratio >= CLEAR_SHARE * limit
-            if holds or self._passed[name] >= self.band.hold_s * self._rate_hz:
-                level = name
-        if level == standing:
-            return []
-        ended = [replace(self.alarm, until_s=time_s)] if self.alarm else []
-        low_hz, high_hz = self.band.band_hz
-        name = self._channels.names[channel]
-        text = f"swing of {low_hz:g} to {high_hz:g} Hz at {ratio:.0f} times its ambient level on {name}"
-        self.alarm = Alarm(f"band:{self.band.name}", level, text, time_s) if level else None
-        return ended
+    def push(self, samples: np.ndarray) -> BandLevels:
+        highest, lowest = np.fmax.reduce(samples, axis=0), np.fmin.reduce(samples, axis=0)
+        floor = np.where(self._is_speed, QUIETEST_RAD_S, np.fmax(highest, -lowest) * QUIETEST_SHARE).astype(float)
+        filtered = np.array([each.push(samples) for each in self._filters])
+        averaging_s = np.array([band.averaging_s for band in self.bands])
+        return BandLevels(
+            *_watch(filtered, self.state, self._brief, np.nan_to_num(floor**2), self._rate_hz, averaging_s)
+        )
 
 
 @jit
 def _watch(
-    x: np.ndarray, state: np.ndarray, floor: np.ndarray, rate_hz: float, averaging_s: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each sample: the highest ratio, its channel, and the most sudden channel or −1."""
-    ratios, worst, sudden = np.zeros(len(x)), np.zeros(len(x), np.int64), np.full(len(x), -1)
-    now, lately, ambient, learnt = state[0], state[1], state[2], state[3]
-    quick = 1 / (averaging_s * rate_hz)
-    for t in range(len(x)):
-        highest, most_sudden = 0.0, SUDDEN_RATIO**2
-        for c in range(x.shape[1]):
-            square = x[t, c] ** 2
-            if math.isnan(square):
-                now[c] -= quick * now[c]
-                continue
-            now[c] += quick * (square - now[c])
-            lately[c] += quick * (now[c] - lately[c])
-            usual, pace = max(ambient[c], floor[c]), 1 / min(learnt[c] + 1, AMBIENT_MEMORY_S * rate_hz)
-            if learnt[c] >= LEARNING_S * rate_hz and usual > 0:
-                # A level learnt in a lull may be too low, so a young one is given room.
-                usual *= 1 + LEARNING_S * rate_hz / learnt[c]
-                if now[c] > highest * usual:
-                    highest, worst[t] = now[c] / usual, c
-                if square > most_sudden * max(usual, lately[c]):
-                    most_sudden, sudden[t] = square / max(usual, lately[c]), c
-                if now[c] > UNUSUAL_RATIO**2 * usual:
-                    square, pace = UNUSUAL_RATIO**2 * usual, pace / 30
-            ambient[c] += pace * (square - ambient[c])
-            learnt[c] += square > 0
-        ratios[t] = math.sqrt(highest)
-    return ratios, worst, sudden
+    x: np.ndarray, state: np.ndarray, brief: np.ndarray, floor: np.ndarray, rate_hz: float, averaging_s: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    bands, count, channels = x.shape
+    ratios, excess, sizes = np.zeros((count, bands)), np.zeros((count, bands)), np.zeros((count, bands))
+    worst, sudden = np.zeros((count, bands), np.int64), np.full((count, bands), -1)
+    usual, briefly = np.zeros((bands, channels)), 1 / (BRIEF_S * rate_hz)
+    for t in range(count):
+        moving = 0
+        for b in range(bands):
+            ambient, learnt = state[b, 2], state[b, 3]
+            for c in range(channels):
+                youth = rate_hz / max(learnt[c], 1)
+                usual[b, c] = max(ambient[c], floor[c]) * (1 + YOUNG_S * youth + (FILLING_S * youth) ** 3)
+                if not math.isnan(x[b, t, c]):
+                    brief[b, c] += briefly * (x[b, t, c] ** 2 - brief[b, c])
+                    moving += 1 if x[b, t, c] ** 2 > 1e-6 * floor[c] else -1
+        for b in range(bands):
+            now, lately, ambient, learnt = state[b, 0], state[b, 1], state[b, 2], state[b, 3]
+            quick, other = 1 / (averaging_s[b] * rate_hz), bands - 1 - b
+            highest, most_sudden = 0.0, SUDDEN_RATIO**2
+            for c in range(channels):
+                square, level = x[b, t, c] ** 2, usual[b, c]
+                known = learnt[c] >= LEARNING_S * rate_hz and level > 0
+                if math.isnan(square):
+                    now[c] -= quick * now[c] / SLOWER_IN_GAP
+                else:
+                    # What a larger swing leaks through the filter from the other band is no swing in this one.
+                    own = brief[b, c] >= brief[other, c] - UNUSUAL_RATIO**2 * usual[other, c]
+                    now[c] += quick * ((square if own else min(square, level)) - now[c])
+                    lately[c] += max(quick, 1 / (learnt[c] + 1)) * (brief[b, c] - lately[c])
+                    # The ambient level learns from `lately`, so that a swing is seen before it has been learnt.
+                    taught, pace = lately[c], 1 / min(learnt[c] + 1, AMBIENT_MEMORY_S * rate_hz)
+                    if learnt[c] < FILLING_S * rate_hz:
+                        taught = max(taught, brief[b, c])
+                    if known and max(brief[b, c], lately[c]) > UNUSUAL_RATIO**2 * level:
+                        taught, pace = min(taught, UNUSUAL_RATIO**2 * level), pace / 30
+                        excess[t, b] += own * brief[b, c] / (level + usual[other, c])
+                    if known and square > most_sudden * max(level, lately[c]):
+                        most_sudden, sudden[t, b], sizes[t, b] = square / max(level, lately[c]), c, square / level
+                    # One channel that stands still is frozen. When most do, it is a simulation without noise.
+                    if square > 0 or moving < 0:
+                        ambient[c] += pace * (taught - ambient[c])
+                        learnt[c] += 1
+                if known and now[c] > highest * level:
+                    highest, worst[t, b] = now[c] / level, c
+            ratios[t, b] = math.sqrt(highest)
+    return ratios, worst, excess, sudden, sizes

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 Emphasis = Callable[[np.ndarray], np.ndarray]  # frequencies in Hz to weights
 
@@ -13,6 +13,7 @@ ENOUGH_SPEEDS = 32  # with so many components speeds show every mode, and powers
 OVER_NOISE = 1.6  # a component's power over the mean of those behind it
 LEAST_REPRODUCED = 0.45  # of its power, on data that it was not picked from
 MAX_LOST = 0.25  # of a component's weight, in channels that are missing
+LOUD_S = 12.0  # what is twice as loud as any stretch of this length is a disturbance
 BATCH = 128  # channels: more are taken in batches and in single precision, to spare memory
 
 
@@ -38,6 +39,15 @@ def follow_fleet(speeds: np.ndarray) -> np.ndarray:
     return np.where(present, speeds, mean[:, None].astype(speeds.dtype))
 
 
+def quieting(signals: np.ndarray, rate_hz: float) -> np.ndarray:
+    """A weight for each step between samples, which turns a fault down, so that it does not drown all else."""
+    power = np.nan_to_num(np.diff(signals[:, :: 1 + signals.shape[1] // 12], axis=0).astype(float)) ** 2
+    loudness = power @ (1 / (power.mean(axis=0) + 1e-100))
+    loudness = abs(ndimage.uniform_filter1d(loudness, max(1, round(2 * rate_hz)))) + 1e-100
+    usual = np.quantile(loudness, max(0.5, 1 - LOUD_S * rate_hz / len(loudness)))
+    return np.minimum(1, 2 * np.sqrt(usual / loudness)).astype(signals.dtype)[:, None]
+
+
 def band_spectrum(signals: np.ndarray, rate_hz: float, emphasis: Emphasis) -> np.ndarray:
     """[real parts and then imaginary ones, channels], whose products are the covariances in the emphasised band.
 
@@ -49,8 +59,9 @@ def band_spectrum(signals: np.ndarray, rate_hz: float, emphasis: Emphasis) -> np
     weights = emphasis(cycles * rate_hz) / np.sin(np.pi * cycles) / np.sqrt(2 * count * size)
     kept = np.flatnonzero(weights)
     spectrum = np.empty((2, len(kept), channels), np.float32 if channels > BATCH else float)
+    weight = quieting(signals, rate_hz)
     for batch in batches(channels):
-        steps = np.diff(signals[:, batch], axis=0)
+        steps = np.diff(signals[:, batch], axis=0) * weight
         steps[np.isnan(steps)] = 0
         bins = fft.rfft(steps, size, axis=0)[kept + 1] * weights[kept, None].astype(steps.dtype)
         spectrum[0, :, batch], spectrum[1, :, batch] = bins.real, bins.imag

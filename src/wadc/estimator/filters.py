@@ -12,6 +12,7 @@ LARGEST_VALUE = 1e12  # anything larger is a device's way of saying "no data"
 ROUNDING = 1e-9  # more than arithmetic leaves between two speeds that come from equal steps of an angle
 DECIMATOR_SPAN = 6  # output samples on either side
 MAX_MISSING_WEIGHT = 0.05
+LEVEL_S = 0.5  # the mean of so long is the level after a gap: one noisy sample would leave a step
 
 
 class Despiker:
@@ -109,10 +110,21 @@ def _decimate(x: np.ndarray, taps: np.ndarray, factor: int, count: int, whole: b
 
 
 class BandPass:
-    """Butterworth high-pass and low-pass of an even `order` each. After a gap it is silent until it has settled."""
+    """Butterworth high-pass and low-pass of an even `order` each.
+
+    After a gap it starts from the new level. With `wait` it is then silent until it has settled; without, its start
+    adds an error of about the swing's own size.
+    """
 
     def __init__(
-        self, channels: int, rate_hz: float, band_hz: tuple[float, float], order: int = 2, integrating: bool = False
+        self,
+        channels: int,
+        rate_hz: float,
+        band_hz: tuple[float, float],
+        order: int = 2,
+        *,
+        integrating: bool = False,
+        wait: bool = True,
     ) -> None:
         low_hz, high_hz = band_hz
         sections = _butterworth(low_hz / rate_hz, order, high_pass=True)
@@ -121,15 +133,14 @@ class BandPass:
             sections[0][:3] = gain, 0.0, -gain
         if high_hz < 0.45 * rate_hz:
             sections += _butterworth(high_hz / rate_hz, order, high_pass=False)
-        self._sections, self._settling = np.array(sections), round(rate_hz / low_hz)
+        self._sections, self._settling = np.array(sections), round(rate_hz / low_hz) * wait
+        self._levelling = 1 if wait else math.ceil(LEVEL_S * rate_hz)
         self._state = np.zeros((2, len(sections), channels))
         self._offset, self._age = np.zeros(channels), np.zeros(channels, np.int64)
 
     def push(self, block: np.ndarray) -> np.ndarray:
         block = np.ascontiguousarray(block, float)
-        return _band_pass(
-            block, self._sections, self._settling, self._state[0], self._state[1], self._offset, self._age
-        )
+        return _band_pass(block, self._sections, self._settling, self._levelling, self._state, self._offset, self._age)
 
 
 def _butterworth(corner_cycles: float, order: int, high_pass: bool) -> list[list[float]]:
@@ -150,12 +161,12 @@ def _band_pass(
     x: np.ndarray,
     sections: np.ndarray,
     settling: int,
-    first: np.ndarray,
-    second: np.ndarray,
+    levelling: int,
+    state: np.ndarray,
     offset: np.ndarray,
     age: np.ndarray,
 ) -> np.ndarray:
-    out, channels = np.empty_like(x), x.shape[1]
+    out, channels, first, second = np.empty_like(x), x.shape[1], state[0], state[1]
     for t in range(len(x)):
         for c in range(channels):
             age[c] = 0 if math.isnan(x[t, c]) else age[c] + 1
@@ -163,6 +174,8 @@ def _band_pass(
                 offset[c] = x[t, c]
                 for s in range(len(sections)):
                     first[s, c] = second[s, c] = 0.0
+            elif 1 < age[c] <= levelling:
+                offset[c] += (x[t, c] - offset[c]) / age[c]
             out[t, c] = x[t, c] - offset[c]
         for s in range(len(sections)):
             b0, b1, b2, a1, a2 = sections[s, 0], sections[s, 1], sections[s, 2], sections[s, 3], sections[s, 4]

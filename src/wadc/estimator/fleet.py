@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from wadc.estimator.components import Emphasis, band_spectrum, choose_basis, project, spread_of, times
-from wadc.estimator.subspace import AngleAccumulator, Identified, identify
+from wadc.estimator.subspace import PAST_SAMPLES, ROWS_PER_COMPONENT, AngleAccumulator, Identified, identify
+from wadc.estimator.usable import complete_rows
 
 MAX_ACCUMULATED = 64  # channels; more are first reduced to their principal components
 LEAST_COVERAGE = 0.9  # of the samples that the better channels have
@@ -26,7 +27,10 @@ def identify_afresh(
     spectrum = band_spectrum(signals, rate_hz, emphasis)
     spread = spread_of(spectrum)
     chosen = (spread > 0) & (samples >= LEAST_COVERAGE * np.quantile(samples[samples > 0], 0.75))
-    basis, _ = choose_basis(spectrum, chosen, is_speed, most)
+    # No more than the model will take: all components have the same rms, so it could not choose among them again.
+    present = np.isfinite(signals).sum(axis=1) >= LEAST_COVERAGE * chosen.sum()
+    rows = int(complete_rows(present, 2 * PAST_SAMPLES[1]).sum())
+    basis, _ = choose_basis(spectrum, chosen, is_speed, max(2, min(most, rows // ROWS_PER_COMPONENT)))
     if not basis.shape[1]:
         return Identified.nothing(len(is_speed), 0.0)
     # Each relative speed rides on the common one again, so that they are speeds like any others.

@@ -7,22 +7,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from wadc.estimator.components import band_spectrum, batches, centred, choose_basis, project, spread_of
+from wadc.estimator.components import band_spectrum, batches, centred, choose_basis, project, quieting, spread_of
 from wadc.estimator.modes import Mode
-from wadc.estimator.steadiness import Steadiness, steadiness_of
+from wadc.estimator.steadiness import Steadiness, stands_out, steadiness_of
 from wadc.estimator.tracking import shape_likeness
 
 BAND_HZ = (0.1, 5.0)
-SHORTEST_S = 45.0
+SHORTEST_S = 15.0
 COMPONENTS = 16
-EACH_CHANNEL_UP_TO = 64
+EACH_CHANNEL_UP_TO = 64  # or any number, within EACH_VALUE_UP_TO
+EACH_VALUE_UP_TO = 500_000
 MAX_CANDIDATES = 24
 PEAK_OVER_FLOOR = 40.0
+BRIEF_S = 120.0  # a line rises with the window's length, so in a shorter one less will do
 BUMP_OVER_FLOOR = 3.0
 SWELL_WIDTH = 0.15  # of its frequency: peaks that near are its side bands
 UNDAMPED_PCT = 0.2
+SUSPECT_PCT = 2.0  # a model's pole with less damping is tried as a forced oscillation
+MAX_MULTIPLE = 5  # a harmonic can be found first, since the grid may resonate with it
 MAX_BLUR = 0.7  # a pole's error times the length of the data
-LEAST_SHARE = 0.1  # of some channel's rms: instruments leave smaller lines than that
+LEAST_SHARE = 0.15  # of some channel's rms: instruments leave smaller lines than that
 
 
 @dataclass(frozen=True)
@@ -30,17 +34,20 @@ class Forced:
     frequency_hz: float
     start_s: float
     end_s: float
-    steady: bool  # one sinusoid describes it over the whole window
-    swell: bool  # its height or frequency moves, so that a model spends several poles on it
+    onset_s: float  # it rose from then to `start_s`
+    coherent: bool  # one sinusoid describes it, which can be subtracted; otherwise a model spends several poles on it
     standing: bool  # it lasts to the window's end
     reported: bool  # false for a harmonic of another, and for a tiny line
     rms: np.ndarray  # complex, on each channel
 
     def accounts_for(self, mode: Mode) -> bool:
         """Whether a model's pole is only what is left of this oscillation."""
-        width, damping_pct = (0.04, 5.0) if self.swell else (0.015, 1.0 if self.steady else UNDAMPED_PCT)
-        multiple = max(1, min(3, round(mode.frequency_hz / self.frequency_hz))) if self.swell else 1
-        return abs(mode.frequency_hz / (multiple * self.frequency_hz) - 1) < width and mode.damping_pct < damping_pct
+        multiple = max(1, round(mode.frequency_hz / self.frequency_hz))
+        apart = abs(mode.frequency_hz / (multiple * self.frequency_hz) - 1)
+        if not self.coherent and multiple <= 3:
+            return apart < 0.04 and mode.damping_pct < 5
+        resolution = 1 / ((self.end_s - self.start_s) * mode.frequency_hz)
+        return apart < max(0.015 / multiple, resolution) and mode.damping_pct < np.clip(100 * resolution, 1, 3)
 
 
 class ForcedLines:
@@ -75,11 +82,12 @@ class ForcedLines:
         del spectrum  # as large as the window
         if basis.shape[1]:
             columns = project(self._signals, basis, is_speed)
-            if len(is_speed) <= EACH_CHANNEL_UP_TO:
+            if len(is_speed) <= EACH_CHANNEL_UP_TO or self._signals.size <= EACH_VALUE_UP_TO:
                 # A local source may show on one small machine alone, and so in no leading component.
                 columns = np.column_stack([columns, self._signals])
             # Differences take the drift out, which would otherwise leak over the whole spectrum.
             self._steps = np.diff(columns, axis=0)
+            self._weights = quieting(self._signals, rate_hz)
             self._search(top_hz)
 
     @property
@@ -89,7 +97,7 @@ class ForcedLines:
         def is_harmonic(line: Forced) -> bool:
             fundamentals_hz = [*(other.frequency_hz for other in self._found if other.reported), *self.limit_cycles_hz]
             ratios = [line.frequency_hz / hertz for hertz in fundamentals_hz]
-            return any(r > 1.5 and abs(r / round(r) - 1) < (0.002 if line.steady else 0.01) for r in ratios)
+            return any(r > 1.5 and abs(r / round(r) - 1) < (0.004 if line.coherent else 0.01) for r in ratios)
 
         lines = sorted(self._found, key=lambda line: line.frequency_hz)
         return [replace(line, reported=False) if is_harmonic(line) else line for line in lines]
@@ -111,74 +119,95 @@ class ForcedLines:
             and shape_likeness(mode, other) > 0.9
             for other in others
         )
-        if not ((sharp or twinned) and max(-low_pct, high_pct) < UNDAMPED_PCT and self._steps.size):
+        undamped = (sharp or twinned) and max(-low_pct, high_pct) < UNDAMPED_PCT
+        if abs(mode.damping_pct) > SUSPECT_PCT or not self._steps.size:
             return False
-        sizes = centred(self._steps).std(axis=0) + 1e-30
-        clarity = abs(_amplitude(self._steps, mode.frequency_hz / self._rate_hz)) / sizes
-        steadiness = steadiness_of(self._steps[:, np.argmax(clarity)], self._rate_hz, mode.frequency_hz, undamped=True)
-        return steadiness is not None and self._admit(steadiness, swell=False)
+        steps = self._steps * self._weights
+        clarity = abs(_amplitude(steps, mode.frequency_hz / self._rate_hz)) / (centred(steps).std(axis=0) + 1e-30)
+        found = steadiness_of(self._steps[:, np.argmax(clarity)], self._rate_hz, mode.frequency_hz, undamped)
+        return bool(found and abs(found.frequency_hz / mode.frequency_hz - 1) < 0.03 and self._admit(found))
 
     def _search(self, top_hz: float) -> None:
-        candidates, self.bumps_hz = _peaks(self._steps, self._rate_hz, top_hz)
+        candidates, self.bumps_hz = _peaks(self._steps * self._weights, self._rate_hz, top_hz)
+        tried_hz: list[float] = []
         swells_hz: list[float] = []
-        for _ in range(MAX_CANDIDATES):
-            if not candidates:
-                return
+        while candidates and len(tried_hz) < MAX_CANDIDATES:
             hertz, column = candidates.pop(0)
-            if any(abs(hertz / swell_hz - 1) < SWELL_WIDTH for swell_hz in swells_hz):
+            if hertz in tried_hz or any(abs(hertz / swell_hz - 1) < SWELL_WIDTH for swell_hz in swells_hz):
                 continue
-            if steadiness := steadiness_of(self._steps[:, column], self._rate_hz, hertz):
-                if self._admit(steadiness, swell=not steadiness.steady) and steadiness.steady:
+            tried_hz.append(hertz)
+            if found := steadiness_of(self._steps[:, column], self._rate_hz, hertz):
+                known = len(self._found)
+                if self._admit(found) and found.coherent:
                     # Its side lobes would pass for further peaks.
-                    self._steps = _subtract(self._steps, steadiness.frequency_hz / self._rate_hz)
-                    candidates, self.bumps_hz = _peaks(self._steps, self._rate_hz, top_hz)
-                else:
-                    swells_hz.append(steadiness.frequency_hz)
+                    self._steps = without_forced(self._steps, self._start_s, self._rate_hz, self._found[known:])
+                    candidates, self.bumps_hz = _peaks(self._steps * self._weights, self._rate_hz, top_hz)
+                if not found.coherent or found.onset or not found.standing:
+                    swells_hz.append(found.frequency_hz)
 
-    def _admit(self, steadiness: Steadiness, swell: bool) -> bool:
-        """False for a limit cycle."""
-        hertz = steadiness.frequency_hz
-        if steadiness.grew or any(abs(hertz / known - 1) < 0.03 for known in self._earlier_cycles_hz):
+    def _admit(self, found: Steadiness) -> bool:
+        """With its fundamental and harmonics. False for a limit cycle."""
+        hertz = found.frequency_hz
+        if found.grew or any(abs(hertz / known - 1) < 0.03 for known in self._earlier_cycles_hz):
             self.limit_cycles_hz.append(hertz)
             return False
-        if all(abs(hertz - known.frequency_hz) > 3 * self._rate_hz / len(self._steps) for known in self._found):
-            rms = self._swing(steadiness)
-            large = bool(np.any((abs(rms) >= LEAST_SHARE * self.spread) & (self.spread > 0)))
-            start_s, end_s = (self._start_s + k / self._rate_hz for k in (steadiness.first, steadiness.end))
-            self._found.append(Forced(hertz, start_s, end_s, steadiness.steady, swell, steadiness.standing, large, rms))
+        family_hz, seconds = [hertz], (found.end - found.first) / self._rate_hz
+        if found.coherent:
+            during = centred(self._steps[found.first : found.end])
+            lower_hz = [hertz / k for k in range(MAX_MULTIPLE, 1, -1) if hertz / k > max(BAND_HZ[0], 6 / seconds)]
+            lowest_hz = next((each for each in lower_hz if stands_out(during, each / self._rate_hz)), hertz)
+            multiples_hz = lowest_hz * np.arange(1, 12)
+            family_hz += [each for each in multiples_hz.tolist() if stands_out(during, each / self._rate_hz)]
+        start_s, end_s, onset_s = (self._start_s + k / self._rate_hz for k in (found.first, found.end, found.onset))
+        swings = {each: self._swing(replace(found, frequency_hz=each)) for each in family_hz}
+        # An instrument's own lines are small, and always there.
+        large = found.onset > 0 or any(np.any(abs(rms) > LEAST_SHARE * self.spread) for rms in swings.values())
+        for each, rms in swings.items():
+            if all(abs(each - known.frequency_hz) > min(1.5 / seconds, 0.05 * each) for known in self._found):
+                self._found.append(Forced(each, start_s, end_s, onset_s, found.coherent, found.standing, large, rms))
         return True
 
     def _swing(self, steadiness: Steadiness) -> np.ndarray:
         """In stretches of a few cycles, each turned to the phase of the first, as the frequency may wander."""
         during, cycles = self._signals[steadiness.first : steadiness.end], steadiness.frequency_hz / self._rate_hz
-        length = len(during) if steadiness.steady else min(len(during), round(8 / cycles))
+        length = len(during) if steadiness.coherent else min(len(during), round(8 / cycles))
         parts = [_amplitude(during[k : k + length], cycles) for k in range(0, len(during) - length + 1, length)]
         scale = np.divide(1, self.spread**2, out=np.zeros_like(self.spread), where=self.spread > 0)
         turned = [part * np.exp(1j * np.angle(np.vdot(part * scale, parts[0]))) for part in parts]
         return np.mean(turned, axis=0) / math.sqrt(2)
 
 
-def without_forced(signals: np.ndarray, rate_hz: float, forced: Sequence[Forced]) -> np.ndarray:
-    """For steady lines. A swell is left to the model, which gives it poles of its own."""
-    for line in forced:
-        if line.frequency_hz < 0.9 * rate_hz:
-            signals = _subtract(signals, line.frequency_hz / rate_hz)
+def without_forced(signals: np.ndarray, start_s: float, rate_hz: float, forced: Sequence[Forced]) -> np.ndarray:
+    """Less each coherent line while it lasts. Where one sets in or ends, there is a gap."""
+    lines = [line for line in forced if line.coherent and line.frequency_hz < 0.9 * rate_hz]
+    if not lines:
+        return signals
+    signals, unsure = signals.copy(), np.zeros(len(signals), bool)
+    for line in lines:
+        times_s = np.array([line.onset_s, line.start_s, line.end_s])
+        onset, first, end = np.clip(np.rint((times_s - start_s) * rate_hz), 0, len(signals)).astype(int)
+        cycles, end = line.frequency_hz / rate_hz, len(signals) if line.standing else end
+        first *= first > rate_hz
+        if end - first < 3:
+            continue
+        phase, amplitude = math.tau * cycles * np.arange(end - first), _amplitude(signals[first:end], cycles)
+        waves = np.column_stack([np.cos(phase), -np.sin(phase)]).astype(signals.dtype)
+        signals[first:end] -= waves @ np.array([amplitude.real, amplitude.imag], signals.dtype)
+        unsure[onset:first] = True
+        unsure[end : end + round(3 / cycles)] = True
+    signals[unsure] = np.nan
     return signals
-
-
-def _subtract(signals: np.ndarray, cycles: float) -> np.ndarray:
-    phase, amplitude = math.tau * cycles * np.arange(len(signals)), _amplitude(signals, cycles)
-    waves = np.column_stack([np.cos(phase), -np.sin(phase)]).astype(signals.dtype)
-    return signals - waves @ np.array([amplitude.real, amplitude.imag], signals.dtype)
 
 
 def _amplitude(signals: np.ndarray, cycles: float) -> np.ndarray:
     """The complex peak amplitude on each channel of a sinusoid with that many cycles a sample."""
     phase = math.tau * cycles * np.arange(len(signals) - 1)
-    waves, parts = np.array([np.cos(phase), -np.sin(phase)], signals.dtype), np.empty((2, signals.shape[1]))
+    # A taper keeps other lines, and a ringdown at the start, out of it.
+    taper = np.sqrt(np.hanning(len(phase) + 2)[1:-1]).astype(signals.dtype)
+    waves, parts = taper * np.array([np.cos(phase), -np.sin(phase)], signals.dtype), np.empty((2, signals.shape[1]))
     for batch in batches(signals.shape[1]):
         steps = np.diff(signals[:, batch], axis=0)
-        parts[:, batch] = waves @ centred(steps) / np.maximum(np.isfinite(steps).sum(axis=0), 1)
+        parts[:, batch] = waves @ centred(steps) / np.maximum(taper @ np.isfinite(steps), 1)
     return 2 * (parts[0] + 1j * parts[1]) / (np.exp(1j * math.tau * cycles) - 1)
 
 
@@ -200,7 +229,9 @@ def _peaks(steps: np.ndarray, rate_hz: float, top_hz: float) -> tuple[list[tuple
     hertz = hertz[: len(ratio)]
     best = np.where((hertz >= 0.98 * BAND_HZ[0]) & (hertz <= top_hz), ratio.max(axis=1), 0)
     peaks: list[tuple[float, int]] = []
-    while len(peaks) < MAX_CANDIDATES and best.max() > PEAK_OVER_FLOOR:
+    while len(peaks) < MAX_CANDIDATES and best.max() > PEAK_OVER_FLOOR * min(
+        1, math.sqrt(len(steps) / rate_hz / BRIEF_S)
+    ):
         k = int(np.argmax(best))
         peaks.append((float(hertz[k]), int(np.argmax(ratio[k]))))
         best[max(0, k - 12) : k + 13] = 0

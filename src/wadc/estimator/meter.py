@@ -13,7 +13,7 @@ from wadc.estimator.ambient import AmbientEstimator
 from wadc.estimator.carry_over import carry_over
 from wadc.estimator.channels import Channels
 from wadc.estimator.covariance import CovarianceEstimator
-from wadc.estimator.energy import EnergyMeter
+from wadc.estimator.energy import Ends, EnergyMeter
 from wadc.estimator.events import EventWatch
 from wadc.estimator.forced import Forced, ForcedLines
 from wadc.estimator.history import History
@@ -34,7 +34,8 @@ class ModeMeter:
     """Estimates modes over the last `window_s` of the channels `names`.
 
     `units` mark speeds ("rad/s" or "Hz"); any other unit only labels its channel. A channel named like one of
-    `machines` is that machine's rotor speed. `terminals` name the columns of `push_phasors`.
+    `machines` is that machine's rotor speed. `terminals` name the columns of `push_phasors`; `line_ends` gives, for
+    those of them that are lines, their own bus and the far one.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class ModeMeter:
         nominal_hz: float | None = None,
         levels: AlarmLevels = DEFAULT_LEVELS,
         terminals: Sequence[str] = (),
+        line_ends: Ends | None = None,
     ) -> None:
         if method not in METHODS:
             raise BadInput(f"method: {method!r} is neither of {' and '.join(METHODS)}")
@@ -59,7 +61,7 @@ class ModeMeter:
         self.names, self.rate_hz, self.window_s = self._channels.names, rate_hz, window_s
         self._method, self._nominal_hz, self._levels = method, nominal_hz, levels
         machine_names = {machine.name for machine in machines or ()}
-        self._energy = EnergyMeter(terminals, machine_names, rate_hz, window_s) if terminals else None
+        self._energy = EnergyMeter(terminals, machine_names, line_ends or {}, rate_hz, window_s) if terminals else None
         self._tracker, self._alarms = Tracker(), ModeAlarms(levels)
         self._start_afresh()
 
@@ -68,6 +70,7 @@ class ModeMeter:
         fast_hz = self._history.ring.rate_hz
         self._events = EventWatch(self._channels, fast_hz, self._levels)
         self._limit_cycles_hz: tuple[float, ...] = ()
+        self._forced: list[Forced] = []
         self._estimator: AmbientEstimator | CovarianceEstimator
         if self._method == "covariance":
             self._estimator = CovarianceEstimator(self._channels, fast_hz, self.window_s, self._nominal_hz)
@@ -109,15 +112,15 @@ class ModeMeter:
             estimate = self._estimator.estimate(ring, found)
         else:
             estimate = self._estimator.estimate()
-        self._limit_cycles_hz = tuple(found.limit_cycles_hz)
+        self._limit_cycles_hz, self._forced = tuple(found.limit_cycles_hz), found.forced
 
         modes = [replace(mode, time_s=now_s) for mode in estimate.modes]
         ranking: list[EnergyFlow] = []
         over_hz = {line.frequency_hz for line in found.forced if not line.standing}
         for line in (line for line in found.forced if line.reported):
-            flows = self._energy.rank(line) if self._energy else ()
-            source = self._energy.source(flows) if self._energy else None
-            modes.append(replace(self._forced_mode(line, found.spread), time_s=now_s, source=source))
+            flows, metered = self._energy.locate(line) if self._energy else ((), False)
+            mode = self._forced_mode(line, found.spread)
+            modes.append(replace(mode, time_s=now_s, source=flows[0].name if flows else None, source_metered=metered))
             ranking += flows
         tracked = self._tracker.identify(sorted(modes, key=lambda mode: mode.frequency_hz))
         self._alarms.update(now_s, [mode for mode in tracked if mode.frequency_hz not in over_hz])
@@ -132,8 +135,8 @@ class ModeMeter:
         spikes = zip(self.names, self._history.despiker.spikes, strict=True)
         return Analysis(
             **vars(estimate),
-            ringdowns=tuple(self._events.ringdowns),
-            alarms=tuple(sorted([*self._events.ended, *self.alarms], key=lambda alarm: alarm.since_s)),
+            ringdowns=self._natural_ringdowns(),
+            alarms=tuple(sorted([*self._events.alarms.ended, *self.alarms], key=lambda alarm: alarm.since_s)),
             signals=ring.read() * channels.to_reported,
             names=self.names,
             units=channels.units,
@@ -150,13 +153,25 @@ class ModeMeter:
     @property
     def alarms(self) -> tuple[Alarm, ...]:
         """Those that stand now. Band alarms follow each `push`, the others each `estimate`."""
-        return (*self._events.alarms, *self._alarms.standing.values())
+        return (*self._events.alarms.standing.values(), *self._alarms.standing.values())
 
     def take_ringdowns(self) -> tuple[Ringdown, ...]:
         """Those fitted since the last call: about 20 s after each disturbance."""
-        ringdowns = tuple(self._events.ringdowns)
+        ringdowns = self._natural_ringdowns()
         self._events.ringdowns.clear()
         return ringdowns
+
+    def _natural_ringdowns(self) -> tuple[Ringdown, ...]:
+        """A forced oscillation that goes on through a ringdown is fitted with it, and is no mode of the grid."""
+
+        def natural(ringdown: Ringdown) -> Ringdown:
+            lines = [line for line in self._forced if line.onset_s < ringdown.end_s and ringdown.start_s < line.end_s]
+            fitted = [replace(line, start_s=ringdown.start_s, end_s=ringdown.end_s) for line in lines]
+            return replace(
+                ringdown, modes=tuple(m for m in ringdown.modes if not any(f.accounts_for(m) for f in fitted))
+            )
+
+        return tuple(ringdown for ringdown in map(natural, self._events.ringdowns) if ringdown.modes)
 
     def forget(self, before_s: float) -> None:
         """Drops the data before that time, as when the grid has changed."""
@@ -180,7 +195,7 @@ class ModeMeter:
             "notes": np.frombuffer(json.dumps(notes).encode(), np.uint8),
             "start_s": np.array(ring.start_s),
             "samples": ring.read(),
-            "bands": np.array([detector.state for detector in self._events.detectors]),
+            "bands": self._events.detector.state.copy(),
             **(self._energy.snapshot() if self._energy else {}),
         }
 
@@ -201,10 +216,9 @@ class ModeMeter:
             self._tracker.restore(notes["tracks"])
             self._limit_cycles_hz = tuple(notes["limit_cycles_hz"])
             alarms = {a["name"]: Alarm(a["name"], a["level"], a["text"], a["since_s"]) for a in notes["alarms"]}
-            bands = carry_over(snapshot["bands"], then, now, 0.0)
-            for detector, state in zip(self._events.detectors, bands, strict=True):
-                detector.state[:], detector.alarm = state, alarms.pop(f"band:{detector.band.name}", None)
-            self._alarms.standing = alarms
+            self._events.detector.state[:] = carry_over(snapshot["bands"], then, now, 0.0)
+            for name, alarm in alarms.items():
+                (self._events.alarms if alarm.kind == "band" else self._alarms).standing[name] = alarm
             if len(samples := carry_over(snapshot["samples"], then, now, np.nan)):
                 self._history.resume(float(snapshot["start_s"]), samples)
                 self._estimator.push(float(snapshot["start_s"]), samples)

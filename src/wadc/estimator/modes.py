@@ -42,11 +42,12 @@ class Mode:
     time_s: float = 0.0  # the end of the data that it was estimated from
     valid: bool = True  # false when the interval is too wide to act on
     id: str = ""  # holds while the mode drifts
-    source: str | None = None  # of a forced oscillation: the likeliest terminal
+    source: str | None = None  # of a forced oscillation: the likeliest bus or terminal
     closed_loop_damping_pct: float | None = None
     channel: str = ""  # where it is largest
     unit: str = ""
     frequency_error_hz: float = 0.0  # one standard deviation
+    source_metered: bool = True  # false when `source` is only the nearest to it that the data shows
 
     @classmethod
     def from_pole(cls, pole: complex, decay_error: float = 0.0, **details: Any) -> "Mode":
@@ -67,6 +68,13 @@ class Mode:
         """Infinite for an oscillation that does not die out."""
         decay = -self.pole.real
         return SETTLING_TIME_CONSTANTS / decay if decay > 0 and self.kind == "natural" else math.inf
+
+    @property
+    def source_text(self) -> str:
+        """Where a forced oscillation comes from, in words; empty if that is not known."""
+        if not self.source:
+            return ""
+        return f"likely from {self.source}" if self.source_metered else f"source not metered, nearest is {self.source}"
 
     def is_critical(self, limits: Limits = DEFAULT_LIMITS) -> bool:
         """Whether feedback should damp it. A forced oscillation never is: its cure is at its source."""
@@ -103,8 +111,13 @@ class Mode:
             },
         }
         if self.kind == "forced":
-            described["source"] = self.source
+            described |= {"source": self.source, "source_metered": bool(self.source and self.source_metered)}
         return described
+
+
+def is_narrow(low_pct: float, high_pct: float, damping_pct: float) -> bool:
+    """Whether an interval of damping is narrow enough to act on."""
+    return bool(high_pct - low_pct <= max(8.0, 1.2 * abs(damping_pct)))
 
 
 def json_number(number: float | None) -> float | None:

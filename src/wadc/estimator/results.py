@@ -72,12 +72,13 @@ class Ringdown:
 
 @dataclass(frozen=True)
 class EnergyFlow:
-    """Dissipating energy flow at one terminal, for the forced oscillation at `frequency_hz`."""
+    """Dissipating energy flow for the forced oscillation at `frequency_hz`: out of a bus, or else at one terminal."""
 
     name: str
     frequency_hz: float
-    flow_mw_rad_s: float  # positive the way that the current is measured: out of a machine, into a line
+    flow_mw_rad_s: float  # at a terminal, positive the way that the current is measured: out of a machine, into a line
     share: float  # of the largest flow's size
+    lines: dict[str, float] = field(default_factory=dict)  # of a bus: what leaves it by each metered line
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -16,12 +16,15 @@ LEAST_NATURAL_DECAYS = 1.0  # decay rate times the window: a slower mode cannot 
 LINE_EVIDENCE = 7.0  # log-likelihood of a line over that of the likeliest natural mode
 EVIDENCE_CYCLES = 250  # over the window's cycles, on top of that: in a short window any weak mode looks steady
 LINE_OVER_SKIRTS = 32.0
-ENVELOPE_CYCLES = 2.0  # the standard deviation of its smoothing
-PLATEAU_HEIGHT = 0.7  # of the envelope's top
-SWELL_OVER_BEFORE = 8.0
-SWELL_CYCLES, SWELL_CYCLES_WITH_HARMONIC, PLATEAU_CYCLES = 30, 15, 150
+ENVELOPE_CYCLES = 1.5  # the standard deviation of its smoothing
+PLATEAU_HEIGHTS = (0.65, 1.5)  # of the height that the envelope keeps for LEAST_CYCLES
+SWELL_OVER_BEFORE = 6.0
+LEAST_CYCLES, HARMONIC_CYCLES, SWELL_CYCLES, PLATEAU_CYCLES = 9, 14, 30, 150
 MAX_SAG = 0.002  # of a plateau, as the damping ratio that would explain it
-HARMONIC_OVER_BESIDE = 30.0
+WANDER_PER_CYCLE = 0.004  # rms, of a sinusoid's height: a free swing with 0.2 % damping strays as far from one
+MAX_WANDER = 0.15
+WANDER_THROUGHOUT = 0.012  # times the root of its cycles: noise would stir a mode with 0.4 % damping five times as far
+LINE_OVER_BESIDE = 40.0  # at a frequency that is known beforehand
 GROWTH_CYCLES = 6  # from an eighth of the plateau to half of it
 
 
@@ -30,8 +33,9 @@ class Steadiness:
     frequency_hz: float
     first: int  # the samples in which it holds its height
     end: int
-    steady: bool  # one sinusoid describes it over the whole window
+    coherent: bool  # one sinusoid describes it there
     standing: bool  # it lasts to the window's end
+    onset: int = 0  # where it began to rise
     grew: bool = False  # exponentially, into a plateau that still stands: an unstable mode's limit cycle
 
 
@@ -40,37 +44,106 @@ def steadiness_of(signal: np.ndarray, rate_hz: float, hertz: float, undamped: bo
     present = np.isfinite(signal)
     signal = np.where(present, signal - np.mean(signal[present]), 0.0)
     cycles = _sharpen(signal, hertz / rate_hz, 1 / len(signal))
-    if _is_line(signal, present, cycles):
-        return Steadiness(cycles * rate_hz, 0, len(signal), steady=True, standing=True)
+    switched = _switched_on(signal, present, cycles, rate_hz, undamped)
+    # A line that began late or has ended must be subtracted only where it is.
+    if not (switched and (switched.onset or not switched.standing)) and _is_line(signal, present, cycles):
+        return Steadiness(cycles * rate_hz, 0, len(signal), coherent=True, standing=True)
+    return switched or _faint_line(signal, present, cycles, rate_hz)
 
-    envelope = _envelope(signal, present, cycles)
-    first, end = _longest_run(envelope >= PLATEAU_HEIGHT * envelope.max())
+
+def _faint_line(signal: np.ndarray, present: np.ndarray, cycles: float, rate_hz: float) -> Steadiness | None:
+    """One that began within the window, and that noise or a neighbour hides from the envelope."""
+    tails = np.cumsum((signal * _wave(cycles, len(signal)))[::-1])[::-1]
+    onset = int(np.argmax(abs(tails) ** 2 / np.arange(len(signal), 0, -1)))
+    first = onset + (len(signal) - onset) // 6
+    if not onset or present[first:].sum() * cycles < SWELL_CYCLES:
+        return None
+    cycles = _sharpen(signal[first:], cycles, 1 / (len(signal) - first))
+    earlier = abs(tails[0] - tails[onset]) / onset
+    if earlier > abs(tails[onset]) / (len(signal) - onset) / 3 or not _is_line(signal[first:], present[first:], cycles):
+        return None
+    return Steadiness(cycles * rate_hz, first, len(signal), coherent=True, standing=True, onset=onset)
+
+
+def _switched_on(
+    signal: np.ndarray, present: np.ndarray, cycles: float, rate_hz: float, undamped: bool
+) -> Steadiness | None:
+    """By its plateau, which need not fill the window."""
+    envelope, period = abs(_envelope(signal, present, cycles)), round(1 / cycles)
+    first, end = _plateau(envelope, period)
     held = present[first:end].sum() * cycles
-    if held < (4 if undamped else SWELL_CYCLES_WITH_HARMONIC):
+    if held < (4 if undamped else LEAST_CYCLES):
         return None
-    sag = abs(np.polyfit(np.arange(first, end) * math.tau * cycles, np.log(envelope[first:end]), 1)[0])
-    period, top = round(1 / cycles), envelope[first:end].mean()
+    top = np.median(envelope[first:end])
     standing = bool(envelope[-4 * period :].max() > top / 2)
-    # What is quiet after it may only be a grid that has gone still, unless the plateau is a true line.
-    before, after = envelope[: max(0, first - 4 * period)], envelope[end + 4 * period :]
-    rose, fell = (
-        len(side) > 8 * period and SWELL_OVER_BEFORE * np.quantile(side, 0.3) < top for side in (before, after)
-    )
-    if sag > MAX_SAG and not undamped:
-        return None
+    before = envelope[: max(0, first - 2 * period)]
+    rose = len(before) > period and SWELL_OVER_BEFORE * np.quantile(before, 0.25) < top
     # The plateau is that of the strongest oscillation nearby, which need not be the peak that led here.
     bins = np.fft.rfftfreq(end - first)
     strongest = np.argmax(abs(np.fft.rfft(signal[first:end])) * (abs(bins / cycles - 1) < 0.2))
     cycles = _sharpen(signal[first:end], bins[strongest], 1 / (end - first))
-    inner = slice(first + 2 * period, end - 2 * period)
+    # A fault's ringdown, or a resonance that builds up, spoils the plateau's start.
+    starts = np.linspace(first + (first > 0) * period, end, 4, endpoint=False).astype(int)[:3]
+    last = end - 2 * period * (end < len(signal))
+    parts = [slice(start, last) for start in starts if (last - start) * cycles >= LEAST_CYCLES]
+    parts = [part for part in parts if present[part].mean() > 0.3]
+    wanders = [_wander(signal[part], present[part], cycles) for part in parts]
+    level = any(
+        wander < min(MAX_WANDER, WANDER_PER_CYCLE * cycles * present[part].sum())
+        for part, wander in zip(parts, wanders, strict=True)
+    )
+    sag = abs(np.polyfit(np.arange(first, end) * math.tau * cycles, np.log(envelope[first:end]), 1)[0])
+    throughout = end - first > 0.85 * len(signal)
+    # Among a natural mode's ups and downs, some stretch is always level.
+    alone = rose or throughout or np.median(np.append(envelope[:first], envelope[end:])) < top / 3
+    inner = parts[0] if parts and alone and held >= HARMONIC_CYCLES and (sag < MAX_SAG or level) else None
     if not (
         undamped
-        or held >= PLATEAU_CYCLES
-        or (rose and (held >= SWELL_CYCLES or _has_harmonic(signal[first:end], cycles)))
-        or (fell and held >= SWELL_CYCLES and _is_line(signal[inner], present[inner], cycles))
+        or (rose and level and (standing or held >= SWELL_CYCLES))
+        or (sag < MAX_SAG and held >= (SWELL_CYCLES if rose else PLATEAU_CYCLES))
+        or (throughout and held >= 12 and parts and wanders[0] < WANDER_THROUGHOUT * math.sqrt(min(held, 100)))
+        or (inner and (_has_harmonic(signal[inner], cycles) or _is_line(signal[inner], present[inner], cycles)))
     ):
         return None
-    return Steadiness(cycles * rate_hz, first, end, False, standing, standing and _grew(envelope[:first] / top, cycles))
+    quiet = np.flatnonzero(envelope[:first] < top / 4)
+    onset = max(1, int(quiet[-1]) - period) if len(quiet) else 0
+    coherent = bool(parts) and wanders[0] < MAX_WANDER * (1 if standing else 0.4)
+    if coherent:
+        cycles = _sharpen(signal[parts[0]], cycles, 0.5 / (end - first))
+    grew = standing and _grew(envelope[:first] / top, cycles)
+    return Steadiness(cycles * rate_hz, first, end, coherent, standing, onset, grew)
+
+
+def stands_out(signals: np.ndarray, cycles: float) -> bool:
+    """Whether any column has a line at just that frequency: far above the bins around it, and alike in both halves."""
+    offsets = np.array([0, -3, -2, 2, 3, *range(4, 11), *range(-10, -3)]) / len(signals)
+    waves = np.array([_wave(cycles + offset, len(signals)) for offset in offsets])
+    tapered = waves * np.hanning(len(signals))
+    power = (tapered.real @ signals) ** 2 + (tapered.imag @ signals) ** 2
+    clear = (power[0] > LINE_OVER_BESIDE * np.median(power[1:], axis=0)) & (power[0] > 10 * power[1:5].mean(axis=0))
+    early, late = (
+        (wave * np.hanning(len(wave))) @ half
+        for wave, half in zip(np.array_split(waves[0], 2), np.array_split(signals[:, clear], 2), strict=True)
+    )
+    return bool(cycles < 0.48 and np.any(abs(early - late) < 0.25 * abs(early + late)))
+
+
+def _plateau(envelope: np.ndarray, period: int) -> tuple[int, int]:
+    """A stretch at the greatest height that lasts, or at the final height if that lasts much longer than a ringdown."""
+    coarse, runs = envelope[:: max(1, period // 2)], []
+    lasting = ndimage.minimum_filter1d(coarse, 2 * LEAST_CYCLES, mode="constant").max() or coarse.max()
+    lasting = np.median(coarse[(coarse >= lasting) & (coarse <= PLATEAU_HEIGHTS[1] * lasting)])
+    for height in (lasting, np.quantile(coarse[-2 * LEAST_CYCLES :], 0.5, method="lower")):
+        marks = (envelope >= PLATEAU_HEIGHTS[0] * height) & (envelope <= PLATEAU_HEIGHTS[1] * height)
+        first, end = _longest_run(marks)
+        runs.append(((end - first) * math.sqrt(height), first, end))
+    return max(runs)[1:]
+
+
+def _wander(signal: np.ndarray, present: np.ndarray, cycles: float) -> float:
+    """How far its height and phase stray from those of one sinusoid: rms, as a share of its height."""
+    swing = _envelope(signal, present, _sharpen(signal, cycles, 1 / len(signal)))
+    return float(np.std(swing) / abs(np.mean(swing)))
 
 
 def _is_line(signal: np.ndarray, present: np.ndarray, cycles: float) -> bool:
@@ -122,12 +195,12 @@ def _sharpen(signal: np.ndarray, cycles: float, reach: float) -> float:
 
 
 def _envelope(signal: np.ndarray, present: np.ndarray, cycles: float) -> np.ndarray:
-    """Smoothed over a few cycles, and carried across gaps."""
+    """Complex, smoothed over a few cycles, and carried across gaps."""
     time, stretch = np.arange(len(signal)), max(1, round(0.5 / cycles))
     slow = np.add.reduceat([signal * _wave(cycles, len(signal)), present], time[::stretch], axis=1)
-    swing, weight = abs(ndimage.gaussian_filter1d(slow, ENVELOPE_CYCLES / (cycles * stretch), mode="constant"))
-    known = np.flatnonzero(weight >= 0.7 * weight.max())
-    return np.interp(time, (known + 0.5) * stretch, swing[known] / weight[known]) + 1e-300
+    swing, weight = ndimage.gaussian_filter1d(slow, ENVELOPE_CYCLES / (cycles * stretch), mode="constant")
+    known = np.flatnonzero(weight.real >= 0.7 * weight.real.max())
+    return np.interp(time, (known + 0.5) * stretch, swing[known] / weight.real[known]) + 1e-300
 
 
 def _wave(cycles: float, count: int) -> np.ndarray:
@@ -144,15 +217,7 @@ def _longest_run(marks: np.ndarray) -> tuple[int, int]:
 
 
 def _has_harmonic(signal: np.ndarray, cycles: float) -> bool:
-    power = abs(np.fft.rfft(signal * np.hanning(len(signal)))) ** 2
-    multiples = np.fft.rfftfreq(len(signal)) / cycles
-    for order in (2, 3):
-        apart = abs(multiples - order)
-        if (order + 0.5) * cycles < 0.5:
-            beside = np.median(power[(apart > 0.15) & (apart < 0.5)])
-            if power[apart < 0.05].max() > HARMONIC_OVER_BESIDE * beside:
-                return True
-    return False
+    return any(stands_out(signal[:, None], order * cycles) for order in (2, 3))
 
 
 def _grew(rise: np.ndarray, cycles: float) -> bool:
@@ -161,4 +226,7 @@ def _grew(rise: np.ndarray, cycles: float) -> bool:
     if not len(below[0]):
         return False
     eighth, quarter, half = (samples[-1] for samples in below)
+    risen = rise[eighth : half + 1]
+    if np.any(risen < 0.7 * np.maximum.accumulate(risen)):  # the beats of a fault's ringdown
+        return False
     return bool((half - eighth) * cycles >= GROWTH_CYCLES and quarter - eighth >= 0.7 * (half - quarter))

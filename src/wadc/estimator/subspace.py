@@ -25,6 +25,7 @@ MAX_COMPONENTS = 44
 ROWS_PER_COMPONENT = 60
 ANGLE_MEMORY_S = 15.0  # of the integration from speed to angle, which so gets over a gap or a step
 MAX_DAMPING = 0.35
+LEAST_ERROR_SHARE = 0.03  # of a decay rate: after a large ringdown the model's own bias is what is left
 MAX_ERROR_OVER_BOUND = 4.5  # a pole that is known far worse than Cramér and Rao allow is noise that was fitted
 # A pole that only one of the models has must be weak, well known, and much of some component, whose rms is 1.
 MAX_DAMPING_ALONE, MAX_ERROR_ALONE, LEAST_RMS_ALONE = 0.15, 2.5, 0.5
@@ -35,6 +36,7 @@ class FittedPole:
     pole: complex
     error: float  # the standard deviation of the pole's real part, and of its imaginary part
     rms: np.ndarray  # complex, on each channel
+    overlap: float = 0.0  # if it is several modes that the channels cannot part, how much less damped they may be
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ def identify(
         fits.append(replace(poles, swings=poles.swings * to_speed))
         order = max(order, states)
     loadings = _loadings(signals, components, chosen, spectrum, basis, rate_hz, emphasis)
-    swings = [FittedPole(s.pole, s.error, loadings @ s.rms) for s in _agree(fits[0], fits[1], count / rate_hz)]
+    swings = [_hedged(s, count / rate_hz, loadings) for s in _agree(fits[0], fits[1], count / rate_hz)]
     return Identified(swings, count / rate_hz, chosen, spread_of(spectrum), order)
 
 
@@ -176,6 +178,25 @@ def _agree(first: Poles, second: Poles, seconds: float) -> list[FittedPole]:
     return swings
 
 
+def _hedged(swing: FittedPole, seconds: float, loadings: np.ndarray) -> FittedPole:
+    """With the doubts that the model itself cannot express, and on the channels.
+
+    Modes that lie closer than their widths pass for one broad mode, unless their shapes part them. That is likelier
+    for a broad pole, a faint one, one that is poorly known, and with few components. The constants make the intervals
+    of `benchmarks.mode_reliability` hold.
+    """
+    decay, width = max(-swing.pole.real, 0.0), len(swing.rms)
+    vague = swing.error / _bound(swing, seconds)
+    overlap = decay * (0.8 + 4 / width) * math.sqrt(vague / (np.linalg.norm(swing.rms) + 1e-9))
+    error = math.hypot(swing.error * (1 + 0.7 / width), LEAST_ERROR_SHARE * decay)
+    return FittedPole(swing.pole, error, loadings @ swing.rms, overlap)
+
+
+def _bound(swing: FittedPole, seconds: float) -> float:
+    """Cramér and Rao's, on the error of the decay rate from ambient data."""
+    return math.sqrt((abs(swing.pole.real) + 1 / seconds) / seconds)
+
+
 def _apart(one: FittedPole, other: FittedPole) -> float:
     """Above 1 when they cannot be the same pole."""
     return abs(one.pole - other.pole) / (3 * max(one.error, other.error) + 0.02 * abs(one.pole))
@@ -189,9 +210,8 @@ def _mean(one: FittedPole, other: FittedPole) -> FittedPole:
 
 
 def _is_credible(swing: FittedPole, seconds: float, over_bound: float) -> bool:
-    decay = -swing.pole.real
-    bound = math.sqrt((abs(decay) + 1 / seconds) / seconds)
-    return bool(abs(decay) < MAX_DAMPING * abs(swing.pole) and 0 < swing.error < over_bound * bound)
+    weak = abs(swing.pole.real) < MAX_DAMPING * abs(swing.pole)
+    return bool(weak and 0 < swing.error < over_bound * _bound(swing, seconds))
 
 
 def _loadings(

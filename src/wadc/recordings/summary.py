@@ -22,8 +22,8 @@ TREND_KEYS = (
 
 
 FLOW_SIGN = (
-    "Energy flows away from a source. A positive flow goes the way that the terminal's current is measured, out of a "
-    "machine or into a line. A negative one on a line comes from its far end."
+    "Energy flows away from a source. A positive flow leaves a bus by its metered lines, or goes the way that a "
+    "terminal's current is measured, out of a machine or into a line. A negative one on a line comes from its far end."
 )
 COVARIANCE_CAVEAT = "By the covariance method, damping follows from the site file's damping_pu, and not from the data."
 
@@ -110,7 +110,7 @@ def headline(survey: Survey) -> str:
 def verdict(survey: Survey, track: Track) -> str:
     mode = track.typical
     if mode.kind == "forced":
-        return f"forced, likely from {mode.source}" if mode.source else "forced"
+        return f"forced, {mode.source_text}" if mode.source else "forced"
     words = ["critical"] * mode.is_critical(survey.settings.limits) + ["uncertain"] * (not mode.valid)
     return ", ".join(words)
 
@@ -148,7 +148,18 @@ def alarms_table(survey: Survey) -> TextTable:
 
 def sources_table(track: Track, most: int) -> TextTable:
     rows = [[flow.name, f"{flow.flow_mw_rad_s:+.3g}", f"{100 * abs(flow.share):.0f}"] for flow in track.source_ranking]
-    return TextTable(["terminal", "energy flow, MW·rad/s", "% of the largest"], rows[:most])
+    place = "bus" if any(flow.lines for flow in track.source_ranking) else "terminal"
+    return TextTable([place, "energy flow, MW·rad/s", "% of the largest"], rows[:most])
+
+
+def source_lines_table(track: Track, most: int) -> TextTable:
+    """The evidence for the first few buses: what leaves each by its metered lines."""
+    rows = [
+        [flow.name, line, f"{mw_rad_s:+.3g}"]
+        for flow in track.source_ranking[:most]
+        for line, mw_rad_s in sorted(flow.lines.items(), key=lambda pair: -abs(pair[1]))
+    ]
+    return TextTable(["bus", "metered line", "energy that leaves by it, MW·rad/s"], rows)
 
 
 def trending(survey: Survey, most: int) -> list[Mode]:

@@ -27,6 +27,7 @@ def _lines(survey: Survey) -> Iterator[str]:
     for track in (track for track in survey.tracks if track.source_ranking):
         title = f"Source of {track.typical.frequency_hz:.2f} Hz, likeliest first"
         yield from _section(title, summary.sources_table(track, 4))
+        yield from _section("The first bus's lines", summary.source_lines_table(track, 1))
     if any(track.source_ranking for track in survey.tracks):
         yield from _remark(summary.FLOW_SIGN)
     yield from _section("Ringdowns", summary.ringdowns_table(survey))

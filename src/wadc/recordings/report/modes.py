@@ -33,7 +33,8 @@ def _findings(page: Page, survey: Survey) -> None:
     if not survey.ready:
         page.notice(f"No estimate: {survey.reason}.", warning=True)
     for mode in (mode for mode in modes if mode.kind == "forced"):
-        source = f" Its likeliest source is at {mode.source}." if mode.source else ""
+        place = "likeliest source is at" if mode.source_metered else "source is not metered, and lies nearest to"
+        source = f" Its {place} {mode.source}." if mode.source else ""
         until = summary.duration(survey.recording.offset_s(mode.time_s))
         when = f", largest in the window that ends at {until}" if len(survey.windows) > 1 else ""
         page.notice(f"A forced oscillation at {mode.frequency_hz:.2f} Hz{when}.{source}", warning=True)
@@ -41,7 +42,9 @@ def _findings(page: Page, survey: Survey) -> None:
     if critical:
         page.notice(f"{summary.counted(len(critical), 'critical mode')}: {', '.join(critical)}.", warning=True)
     elif survey.ready:
-        page.notice("No critical mode was found.")
+        unsure = sum(not mode.valid for mode in modes)
+        caveat = f" But {summary.counted(unsure, 'uncertain mode')} may hide a weak one." if unsure else ""
+        page.notice(f"No critical mode was found.{caveat}")
     if survey.ringdowns:
         first_s = survey.recording.offset_s(survey.ringdowns[0].start_s)
         which = "" if len(survey.ringdowns) == 1 else ", the first"
@@ -80,6 +83,8 @@ def _sources(page: Page, survey: Survey) -> None:
             figures.source_ranking(track.source_ranking[:MAX_SOURCES]),
             f"The likeliest source comes first. {summary.FLOW_SIGN}",
         )
+        if (evidence := summary.source_lines_table(track, 3)).rows:
+            page.table(*evidence)
 
 
 def _signals(page: Page, survey: Survey, digest: Digest) -> None:
