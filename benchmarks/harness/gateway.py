@@ -61,9 +61,6 @@ class Gateway:
         if self.process.poll() is not None:
             sys.exit(f"the gateway ended with status {self.process.returncode}")
 
-    def frame_path_processor_s(self):
-        return processor_s(self.process.pid)
-
     def processor_s(self, child):
         """Of the child process of that name."""
         pids = Path(f"/proc/{self.process.pid}/task/{self.process.pid}/children").read_text().split()

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import sys
 from binascii import crc_hqx
 from dataclasses import replace
 from functools import wraps
@@ -9,7 +10,7 @@ from functools import wraps
 import pytest
 
 from tests.c37118.samples import CHANGING, Recorder, cfg, data, free_port, running, simple, until
-from wadc.c37118 import Client, Command, Server, encode_command
+from wadc.c37118 import Client, Command, Server, client, encode_command
 from wadc.c37118.frames import body_of
 
 CONFIG, GROUP, HERE = simple(), "239.255.37.118", "127.0.0.1"
@@ -74,6 +75,25 @@ async def test_a_device_of_2024_is_named():
         await until(lambda: any("2011 edition" in detail for _, detail in heard.links))
         assert heard.drops == {"edition_2024": 3}
         device.close()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux gathers")
+@run
+async def test_gathered_frames_come_together_and_none_is_left_behind(monkeypatch):
+    monkeypatch.setattr(client, "TICK_S", 0.02)
+    async with Server(CONFIG) as server:
+        await server.start()
+        async with running(f"tcp://{HERE}:{server.port}", timeout_s=60) as heard:
+            heard.client.gather_s, arrivals_s = 1.0, []
+            heard.on_data = lambda frame, arrival_s: arrivals_s.append(arrival_s)
+            await until(lambda: heard.client._gathered == 50, lambda: server.send(FRAME))
+            arrivals_s.clear()
+            await until(lambda: arrivals_s, lambda: server.send(FRAME))
+            assert arrivals_s[49] - arrivals_s[0] == pytest.approx(49 / 50, abs=1e-4)
+            arrivals_s.clear()
+            server.send(FRAME * 3)
+            heard.client.gather_s = 0.1
+            await until(lambda: len(arrivals_s) >= 3)
 
 
 @pytest.mark.parametrize("fixed_port", [False, True])

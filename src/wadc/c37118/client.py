@@ -3,6 +3,7 @@
 import asyncio
 import os
 import socket
+import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
@@ -21,6 +22,7 @@ TICK_S = 0.5
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
 STEADY_S = 10.0  # a connection that ends sooner counts as a failed attempt
 READ_BYTES = 1 << 15  # at a time, so that one backlog does not hold up the other streams
+MAX_GATHERED_BYTES = 4096
 
 Send = Callable[[bytes], object]
 
@@ -32,6 +34,9 @@ class Client:
     group on. `senders` are the hosts whose datagrams, or connections to us, count.
     With `listen_only`, no byte is ever sent.
     A connection that gives no usable data for `timeout_s` is given up.
+
+    Set `gather_s` to have the kernel gather that much of a TCP stream before it wakes us, which is far cheaper for
+    hundreds of streams. Only the last frame of each read is then timed; the others are taken to have come evenly.
     """
 
     def __init__(
@@ -52,7 +57,9 @@ class Client:
         if config and config.idcode != idcode:
             raise ValueError(f"the stored configuration is that of IDCODE {config.idcode}, not {idcode}")
         self._endpoints = [parse_url(each) for each in (url, *backup_urls)]
-        self._idcode, self._handler = idcode, handler
+        self._idcode, self._handler, self.gather_s = idcode, handler, 0.0
+        self._tcp: socket.socket | None = None
+        self._gathered, self._period_s, self._read_s = 1, 0.0, 0.0  # frames a read, their spacing, the last read
         self._interface, self._senders = interface, senders
         self._listen_only, self._timeout_s = listen_only, timeout_s
         self._session = Session(idcode, handler, config, timeout_s)
@@ -102,6 +109,7 @@ class Client:
 
     async def _follow(self, endpoint: Endpoint) -> str:
         """One connection, from its start to the reason for its end."""
+        self._tcp, self._gathered = None, 1
         ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         with ExitStack() as stack:
             try:
@@ -114,6 +122,8 @@ class Client:
             self._open_session(endpoint, None if self._listen_only else send, stack)
             while not ended.done():
                 await asyncio.wait([ended], timeout=TICK_S)
+                if not ended.done():
+                    self._gather()
                 reason = None if ended.done() else self._session.tick(time.time())
                 if reason and not endpoint.commanded and len(self._endpoints) == 1 and not self._session.flowing:
                     # Nowhere else to go, and closing the socket might miss a configuration sent once a minute.
@@ -122,6 +132,18 @@ class Client:
                 elif reason:
                     return reason
             return ended.result()
+
+    def _gather(self) -> None:
+        """Only while data flows: the last frames before a silence must not be left in the kernel."""
+        layout, frames = self._session.layout, 1
+        if not (self._tcp and layout and sys.platform == "linux"):
+            return
+        if self._session.is_steady and time.time() - self._read_s < 2 * self.gather_s:
+            frames = max(1, min(int(self.gather_s * layout.config.rate_hz), MAX_GATHERED_BYTES // layout.frame_bytes))
+        if frames != self._gathered:
+            self._gathered, self._period_s = frames, 1 / layout.config.rate_hz
+            with suppress(OSError):  # it has just been closed
+                self._tcp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, (frames - 1) * layout.frame_bytes + 1)
 
     def _open_session(self, endpoint: Endpoint, send: Send | None, stack: ExitStack) -> None:
         def command(code: Command) -> None:
@@ -156,6 +178,7 @@ class Client:
             else:
                 transport, stream = await loop.connect_accepted_socket(make, await self._accept(endpoint, senders))
             stack.callback(transport.close)
+            self._tcp = None if local else transport.get_extra_info("socket")
             if local:
                 listen(local_host, local.port, {stream.peer})
             transport.resume_reading()
@@ -188,10 +211,17 @@ class Client:
         feed, receive = Framer(self._idcode, self._session.on_damage).feed, self._session.receive
 
         def on_bytes(data: bytes) -> None:
-            now_s = time.time()
+            self._read_s = now_s = time.time()
             try:
-                for frame in feed(data):
-                    receive(frame, now_s)
+                if self._gathered == 1:
+                    for frame in feed(data):
+                        receive(frame, now_s)
+                else:
+                    frames, period_s = feed(data), self._period_s
+                    waited_s = (min(len(frames), self._gathered) - 1) * period_s
+                    for frame in frames:
+                        receive(frame, now_s - waited_s)
+                        waited_s = waited_s - period_s if waited_s > period_s else 0.0
             except Exception as error:  # the handler's: `run` raises it, where the loop would only log it
                 if not ended.done():
                     ended.set_exception(error)

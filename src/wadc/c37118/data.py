@@ -52,7 +52,7 @@ class Layout:
         self._scales = np.array(table.scales, np.float64)
         self.tables = self._fields, self._scales  # for a compiled loop that calls `fields.unpack` itself
         # SYNC is added because, given one index, `itemgetter` would not return a tuple. Its bit 10 is never set.
-        self._stat_bytes = itemgetter(*table.stat_offsets, 0)
+        self.stat_bytes = itemgetter(*table.stat_offsets, 0)
 
     def decode(self, frame: bytes) -> DataFrame:
         """Checks the length only: the CRC is the framer's job, and the IDCODE the caller's."""
@@ -70,7 +70,7 @@ class Layout:
 
     def change_bits(self, frame: bytes) -> bytes:
         """STAT bit 10 of each station, a byte each, without decoding the frame; empty where none is set."""
-        return bytes(self._stat_bytes(frame)).translate(_CHANGE_BIT).rstrip(b"\0")
+        return bytes(self.stat_bytes(frame)).translate(_CHANGE_BIT).rstrip(b"\0")
 
     def encode(self, time_s: float, values: ArrayLike, flags: int = 0) -> bytes:
         """The inverse of `decode`. NaN is sent as absent data, and integers saturate."""

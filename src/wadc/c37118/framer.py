@@ -47,6 +47,8 @@ class Framer:
         frames, at = [], 0
         if self._usual_size and self._in_step and not self._buffer:  # nearly always: data frames like the last
             size, head = self._usual_size, self._usual_head
+            if len(data) == size and data.startswith(head) and not crc_hqx(data, CRC_START):
+                return [data]
             while (
                 len(frame := data[at : at + size]) == size and frame.startswith(head) and not crc_hqx(frame, CRC_START)
             ):

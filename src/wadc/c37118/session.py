@@ -94,6 +94,8 @@ class Session:
         self._progress_s = now_s
         self._trouble, self._change_bits = "", b""
         self._frames, self._newest = 0, b""
+        self._usual_head = b""  # of the last data frame, while one like it needs no second look
+        self._usual_stats: object = None
         self._rate_mark = (now_s, b"", 0)
 
     def open(self, now_s: float, name: str, send: Callable[[Command], None] | None, only: int | None = None) -> None:
@@ -103,6 +105,11 @@ class Session:
             self._want_config(now_s)
         elif self._stored:
             self._adopt(self._stored, now_s)
+
+    @property
+    def is_steady(self) -> bool:
+        """Data flows, and no answer is awaited."""
+        return self.flowing and bool(self._usual_head) and not self._wanting
 
     def keep_waiting(self, now_s: float) -> None:
         self._progress_s = now_s
@@ -116,11 +123,14 @@ class Session:
 
     def receive(self, frame: bytes, now_s: float) -> None:
         """Takes a frame whose CRC is good."""
-        if frame[4:6] != self._idcode_bytes:
+        if frame[:6] == self._usual_head and self._stat_bytes(frame) == self._usual_stats:  # nearly always
+            self._deliver(frame, now_s)
+        elif frame[4:6] != self._idcode_bytes:
             if len(self.other_idcodes) < MAX_HEARD_IDCODES:
                 self.other_idcodes.add(read_prefix(frame).idcode)
             self._drop("wrong_idcode", f"frames come with IDCODE {read_prefix(frame).idcode}, not {self.idcode}")
         elif frame[1] >> 4:
+            self._usual_head = b""
             self._receive_other(frame, now_s)
         elif not self._configured:
             self._drop("no_config", self._trouble or "data comes, but no configuration to read it by")
@@ -131,6 +141,7 @@ class Session:
             change_bits = self._read_change_bits(frame)
             if change_bits != self._change_bits:
                 self._on_edge(change_bits, now_s)
+            self._usual_head, self._usual_stats = b"" if self._hold_until_s else frame[:6], self._stat_bytes(frame)
             if self._hold_until_s:
                 self._hold(frame, now_s)
             else:
@@ -272,6 +283,7 @@ class Session:
         self._frame_bytes = config.frame_bytes
         self._time_base_bytes = config.time_base.to_bytes(3, "big")
         self._read_change_bits, self._change_bits = self.layout.change_bits, b""
+        self._stat_bytes, self._usual_head = self.layout.stat_bytes, b""
         self._handler.on_config(self.layout)
 
     def _rate_differs(self, now_s: float) -> bool:

@@ -11,6 +11,7 @@ from wadc.c37118 import Digital
 from wadc.gateway.messages.quality import GOOD, MODIFIED
 
 NAN = complex("nan")
+OUTPUT = {"output": [{"listen": "127.0.0.1:4800", "idcode": 9}]}
 ACTUATOR = [{"generator": "G1", "url": "modbus://127.0.0.1:1", "limit_mw": 1}]
 
 
@@ -117,6 +118,14 @@ def test_a_digital_that_is_invalid_or_modified_permits_nothing(valid_mask, stat,
     gateway.send(0, 0, word=3, stat=stat)
     permissive = gateway.intake.permissive
     assert not permissive.granted(gateway.now_s) and words in permissive.detail(gateway.now_s)
+
+
+@pytest.mark.parametrize(("count", "tables", "waits"), [(50, {}, True), (49, {}, False), (50, OUTPUT, False)])
+def test_only_monitoring_in_a_large_fleet_is_read_in_bursts(count, tables, waits):
+    gateway = Gateway([[station(f"G{k}", k)] for k in range(count)], generator=[generator("G0")], **tables)
+    control, monitored = (feed.client() for feed in gateway.intake.feeds[:2])
+    gateway.intake.poll(gateway.now_s)
+    assert (control.gather_s, monitored.gather_s > 0) == (0, waits)
 
 
 def test_a_new_configuration_does_not_misread_the_frames_that_wait():

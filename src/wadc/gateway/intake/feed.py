@@ -75,6 +75,10 @@ class Feed:
         self._client = self._client or make_client(self.source, self)
         return self._client
 
+    def gather(self, seconds: float) -> None:
+        if self._client:
+            self._client.gather_s = seconds
+
     def retire(self) -> None:
         """Its client may yet deliver something before it has ended."""
         self._on_config, self._on_data, self.copy_to = lambda feed: None, lambda feed, frame, arrival_s: None, None

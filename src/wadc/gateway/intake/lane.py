@@ -118,9 +118,9 @@ class Lane:
         for tap in self.taps.get(source, ()):
             decoder = self._decoder or self._compile()
             tally = decoder.tally(tap.place)
-            if tap.latest and not tally[0].any():  # a standby's frames are not decoded, yet its state matters
+            if tap.latest and not np.count_nonzero(tally):  # a standby's frames are not decoded, yet its state matters
                 decoder.alone(tap.label + tap.latest, tap.points)
-            if tally[0].any():
+            if np.count_nonzero(tally):
                 yield tap.binding.rows, tally.copy()
             tally[:] = 0
 

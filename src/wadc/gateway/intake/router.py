@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 GATHER_S = 2.0  # after a new configuration, for those of the other sources
 MONITOR_WAIT_S = 0.5
+MANY_SOURCES, READ_EVERY_S = 50, 0.1  # in so large a fleet, a stream that is only monitored is read this often
 REWIND_S = 4.0
 REVIEW_S, REVIEW_FRAMES = 1.0, 5  # at least
 REVIEWS_A_POLL = 16
@@ -288,24 +289,34 @@ class Intake:
 
     def _review(self, now_s: float, health: np.ndarray | None) -> None:
         """A few sources at a time, so that hundreds of them hold up no frame."""
+        monitored = None
         for _ in range(min(REVIEWS_A_POLL, len(self._reviews))):
             feed, looked_s, reviewed_s = self._reviews[0]
             if 0 <= now_s - looked_s < REVIEW_S:
                 return
             elapsed_s = now_s - reviewed_s if 0 < now_s - reviewed_s < math.inf else REVIEW_S
             if elapsed_s * (feed.status.rate_hz or math.inf) >= REVIEW_FRAMES or reviewed_s == -math.inf:
-                feed.review(now_s, elapsed_s, self._findings(feed, health))
+                if monitored is None and self._deriver:
+                    monitored = self._deriver.health()
+                feed.review(now_s, elapsed_s, self._findings(feed, health, monitored))
                 reviewed_s = now_s
+            feed.gather(READ_EVERY_S if self._may_wait(feed) else 0.0)
             self._reviews.popleft()
             self._reviews.append((feed, now_s, reviewed_s))
 
-    def _findings(self, feed: Feed, health: np.ndarray | None) -> Findings:
+    def _may_wait(self, feed: Feed) -> bool:
+        """Whether nothing that is in a hurry takes this source's frames: control, the permissive or an output."""
+        controls = self.machines and feed.number in self.machines.taps
+        permits = self.permissive and feed.number in self.permissive.sources
+        return len(self.feeds) >= MANY_SOURCES and not (self._site.outputs or controls or permits)
+
+    def _findings(self, feed: Feed, health: np.ndarray | None, monitored: np.ndarray | None) -> Findings:
         findings, stations = Findings(), feed.layout.config.stations if feed.layout else ()
         if self.machines:
             known = health is not None and len(health) == len(self.machines.points)
             findings.add_lane(self.machines, feed.number, health if known else None)
-        if self.signals and self._deriver:
-            findings.add_lane(self.signals, feed.number, self._deriver.health())
+        if self.signals:
+            findings.add_lane(self.signals, feed.number, monitored)
         if self._past_limit:
             why = f"only {signals.MAX_SIGNALS} signals are monitored"
             findings.add_faults({each.name: why for each in stations if each.name in self._past_limit})

@@ -45,6 +45,9 @@ class Findings:
         self.add_faults(lane.faults.get(source, {}))
         self.stations |= dict.fromkeys(lane.points[row].station for row in sorted(lane.rows_of(source)))
         for rows, tally in lane.take_tallies(source):
+            if not np.count_nonzero(tally[:, 1:]) and (health is None or not np.count_nonzero(health[rows])):
+                self.good, self.points = self.good + len(rows), self.points + len(rows)
+                continue
             shares = tally[:, quality.GOOD] / tally.sum(axis=1)
             codes = np.where(shares < USED, 1 + tally[:, 1:].argmax(axis=1), quality.GOOD)
             if health is not None and (rejected := REJECTED[health[rows]] & (codes == quality.GOOD)).any():
@@ -63,7 +66,7 @@ class Usage:
 
     def __init__(self, status: SourceStatus) -> None:
         self._status = status
-        self._frames, self._dropped = 0, Counter[str]()
+        self._frames, self._dropped = 0, dict[str, int]()
         self._arriving: float | None = None  # frames over frames due, lately
         self._flowed = False
         self._suspected: dict[str, str] = {}  # by station: the kind of fault
@@ -71,9 +74,9 @@ class Usage:
 
     def review(self, elapsed_s: float, findings: Findings, lost: Counter[str], link_detail: str) -> None:
         """`lost` counts the frames that the client passed on and that served no lane, since the review before."""
-        status, dropped = self._status, Counter(self._status.dropped)
+        status = self._status
         frames, self._frames = status.frames - self._frames, status.frames
-        drops, self._dropped = dropped - self._dropped, dropped
+        dropped, self._dropped = self._dropped, dict(status.dropped)
         due = elapsed_s * (status.rate_hz or np.inf)
         used = frames - sum(count for reason, count in lost.items() if reason not in NOT_LOST)
         status.quality = 0.0 if used <= 0 else findings.good / findings.points if findings.points else 1.0
@@ -83,19 +86,20 @@ class Usage:
             status.completeness = _towards(status.completeness, status.quality * used / due, weight)
         self._flowed = self._flowed or frames > 0
         faults = {name: (why, why) for name, why in findings.faults.items()}
-        if cause := self._about_frames(frames, used, due, lost, drops):
+        if cause := self._about_frames(frames, used, due, lost, dropped):
             faults |= dict.fromkeys(findings.stations, cause)
-        self._tell(faults if status.connected else {})
-        status.detail = in_words(status.unused, MOST_REASONS) or link_detail
+        if faults or self._suspected or status.unused:
+            self._tell(faults if status.connected else {})
+        status.detail = in_words(status.unused, MOST_REASONS) if status.unused else link_detail
 
     def _about_frames(
-        self, frames: int, used: int, due: float, lost: Counter[str], drops: Counter[str]
+        self, frames: int, used: int, due: float, lost: Counter[str], dropped_before: dict[str, int]
     ) -> tuple[str, str] | None:
         """The kind of fault that costs a source many of its frames, and its words."""
         status, few = self._status, self._arriving is not None and max(self._arriving, frames / due) < USED
         if not few and (used >= USED * min(frames, due) or lost["starting"]):
             return None
-        counts = drops if few else lost
+        counts = Counter(status.dropped) - Counter(dropped_before) if few else lost
         reasons = [each for each, _ in counts.most_common() if each not in (*NOT_LOST, *NOT_A_FRAME)]
         if not reasons or counts[reasons[0]] < 0.1 * due:
             return "few", f"only {self._arriving or 0:.0%} of its frames arrive"
