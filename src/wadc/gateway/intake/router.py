@@ -33,6 +33,7 @@ log = logging.getLogger(__name__)
 GATHER_S = 2.0  # after a new configuration, for those of the other sources
 MONITOR_WAIT_S = 0.5
 MANY_SOURCES, READ_EVERY_S = 50, 0.1  # in so large a fleet, a stream that is only monitored is read this often
+LAST_READ_S = 0.75  # and its last frames before a silence, within this time
 REWIND_S = 4.0
 REVIEW_S, REVIEW_FRAMES = 1.0, 5  # at least
 REVIEWS_A_POLL = 16
@@ -268,6 +269,7 @@ class Intake:
         self._deriver = deriver = self._consumer.start_signals(watched, rate_hz, facts[1])
         slowest_hz = min(layout.config.rate_hz for layout in self._layouts.values())
         wait_s = max(self._site.gateway.wait_s, MONITOR_WAIT_S + min(1 / slowest_hz, 1.0))
+        wait_s += LAST_READ_S * (len(self.feeds) >= MANY_SOURCES)
         self.signals = Lane(deriver.points, rate_hz, wait_s, deriver.step)
         if before:  # the last frames are served again: they complete the open instants, and settle the angles
             deriver.given_until = before.aligner.tick
