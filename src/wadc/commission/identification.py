@@ -69,6 +69,8 @@ def result_lines(answer: dict[str, Any]) -> Iterator[str]:
             yield printable(f"{actuator['name']}: NOT identified, so feedback will not move it: {actuator['reason']}")
             continue
         lag = "unknown" if actuator["lag_s"] is None else f"{1000 * actuator['lag_s']:.0f} ms"
+        if readback := actuator["readback"]:
+            lag += f" by the PMUs, {1000 * (readback['lag_s'] + readback['dead_time_s']):.0f} ms by its readback"
         yield printable(
             f"{actuator['name']}: probed with {actuator['probe_rms']:.3g} {actuator['unit']} rms; lag {lag}"
         )

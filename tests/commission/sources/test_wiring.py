@@ -135,3 +135,4 @@ def test_a_field_site_shows_its_feedback(listed, fault, capsys):
     assert passed == (fault is None) and (fault or "warning MOOR: a channel reads zero") in printed
     assert ["DALE", "VX", "20.00", "60.000", "20", "no" if listed else "yes"] in map(str.split, printed.splitlines())
     assert "warning SVC: the actuator at modbus://127.0.0.1:1 was not checked" in printed
+    assert "actuators answer" not in printed

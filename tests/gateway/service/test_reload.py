@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from tests.gateway.loop.closed import RATE
 from tests.gateway.service.bench import closed_loop, first_tables, source
 from tests.gateway.service.unplugged import operate
+from wadc.controller.readback import Following
 from wadc.gateway.loop.pipeline import Command
+from wadc.gateway.messages.commissioning import Commissioned
 from wadc.gateway.operator import claim_actuators, tested
 from wadc.gateway.state.event import load_event
 from wadc.replay.rerun import replay
@@ -168,6 +170,18 @@ def test_an_edit_that_a_test_does_not_vouch_for_disarms(tmp_path):
             assert bench.supervisor.state == "disarmed" and not any(bench.written.values())
             with pytest.raises(JobFailed, match="another current"):
                 await operate(bench.gateway, "arm")
+
+    asyncio.run(run())
+
+
+def test_a_reload_says_which_actuator_the_model_will_no_longer_vouch_for(tmp_path):
+    async def run():
+        async with closed_loop(tmp_path) as bench:
+            commissioning, name = bench.gateway.commissioning, bench.path.site.actuators[0].name
+            assert not (await bench.reload())["notes"]
+            commissioning.in_force = Commissioned(identified={name: Following(0.05, 0.0)})  # but not on the disk
+            (note,) = (await bench.reload())["notes"]
+            assert f"no longer vouch for {name}: run `wadc identify`" in note
 
     asyncio.run(run())
 

@@ -36,6 +36,9 @@ def check_live(site: Site, seconds: float) -> bool:
     findings += _check_generators(site, heard) + _check_signals(site, heard) + _check_permissive(site, heard)
     findings += _check_stations(site, heard) + of_actuators
 
+    if free := [each.name for each in site.actuators if each.name not in dict(of_actuators)]:
+        print(f"\nThese actuators answer, and hold no one else's setpoint: {printable(', '.join(free))}.")
+
     findings = list(dict.fromkeys(findings))
     faults = sum(finding.fault for _, finding in findings)
     print()

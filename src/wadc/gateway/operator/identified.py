@@ -1,15 +1,19 @@
 """The stored result of `wadc identify`. It vouches for each actuator with the settings that it had, and no others."""
 
-import json
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-from wadc.controller.probed.model import ProbedModel
-from wadc.controller.readback import Following
+import json
+from typing import TYPE_CHECKING, Any, NamedTuple
+
 from wadc.gateway.operator import tested
 from wadc.gateway.state.commissioned import MODEL, load_document, save_document
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Actuator, Site
 from wadc.support.errors import BadInput
+
+if TYPE_CHECKING:  # they need NumPy, which `wadc check` loads only if there is a model
+    from wadc.controller.probed.model import ProbedModel
+    from wadc.controller.readback import Following
 
 
 class Identification(NamedTuple):
@@ -36,6 +40,9 @@ def load_identification(site: Site) -> Identification:
     try:
         if (stored := load_document(path, MODEL)) is None:
             return Identification(None, {}, [])
+        from wadc.controller.probed.model import ProbedModel
+        from wadc.controller.readback import Following
+
         model = ProbedModel.from_json(json.dumps(stored["model"]))
         then, now = stored["wiring"], _wiring(site)
         if rewired := [

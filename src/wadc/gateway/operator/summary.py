@@ -73,8 +73,9 @@ def _control(status: Document) -> Iterator[str]:
     yield f"{'would be in' if shadow else 'in'} the loop: {', '.join(control['actuators']) or 'none'}"
     yield from (f"arming would be refused: {objection}" for objection in control["objections"])
     if design := control["design"]:
-        verdict = "meets the limits" if design["meets_limits"] else "falls short of the limits"
-        yield f"design {design['version']} ({design['hash']}), for {1000 * design['delay_s']:.0f} ms, {verdict}"
+        verdict = "to meet" if design["meets_limits"] else "to fall short of"
+        made = f"made for a delay of {1000 * design['delay_s']:.0f} ms, and then predicted {verdict} the limits"
+        yield f"design {design['version']} ({design['hash']}), {made}"
     if proposed := control["proposed"]:
         yield f"design {proposed['hash']} on {', '.join(proposed['actuators'])} awaits approval: see `wadc review`"
     if probe := control["probe"]:

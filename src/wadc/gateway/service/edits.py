@@ -16,7 +16,7 @@ LIMITS = {
 
 def needs_restart(before: Site, after: Site) -> list[str]:
     keys = [f"[gateway] {key}" for key in NEED_RESTART if _differ(before.gateway, after.gateway, key)]
-    return keys + ["whether control uses [[generator]] tables"] * (before.is_field != after.is_field)
+    return keys or ["whether control uses [[generator]] tables"] * (before.is_field != after.is_field)
 
 
 def link_settings(actuator: Actuator) -> tuple[str, str]:

@@ -113,8 +113,15 @@ class Reloader:
             "changed": [change.key for change in edit.changes],
             "changes": [f"{change!s:.300}" for change in edit.changes[:MAX_LISTED]],
             "opens": list(self._why_it_opens(edit)) if self._is_armed else [],
-            "notes": [HELD] if self._holds_feedback(edit) and self._could_change_feedback(edit.site) else [],
+            "notes": list(self._notes(edit)),
         }
+
+    def _notes(self, edit: Edit) -> Iterator[str]:
+        if self._holds_feedback(edit) and self._could_change_feedback(edit.site):
+            yield HELD
+        lapsing = self._commissioning.in_force.identified.keys() - edit.commissioned.identified.keys()
+        if names := [each.name for each in edit.site.actuators if each.name in lapsing]:
+            yield f"the probed model will no longer vouch for {', '.join(names)}: run `wadc identify` again"
 
     @property
     def _is_armed(self) -> bool:
