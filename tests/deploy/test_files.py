@@ -39,7 +39,7 @@ def test_systemd_accepts_the_unit_and_finds_it_confined(tmp_path):
     accepted("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
 
 
-@pytest.mark.parametrize("name", ["monitor", "control"])
+@pytest.mark.parametrize("name", ["monitor", "field", "control"])
 def test_a_shipped_site_file_is_valid_fits_the_unit_and_writes_nothing(name):
     site = load_site(DEPLOY / f"sites/{name}.toml")
     assert site.gateway.state_dir == Path("/var/lib", unit_setting("StateDirectory"))
