@@ -37,7 +37,7 @@ def write_report(period: Period, report: wording.Document, path: Path) -> None:
     _table(page, wording.source_table(report["sources"]), "There is no source.")
     page.text("The worst source comes first. Shares are of the frames that were due while the gateway ran.")
     page.heading("Events")
-    _table(page, wording.event_table(report["events"]), "The journal holds none.")
+    _table(page, wording.event_table(report["events"]), "None was found.")
     page.write(path)
 
 

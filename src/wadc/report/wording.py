@@ -41,11 +41,11 @@ def facts(report: Document) -> dict[str, str]:
             share = f"{duration(control[key])} ({_floor(100 * control[key] / span_s)} %)"
             found[name] = f"{would}{share}; pauses: {pauses}, trips: {trips}"
     if moved_mwh := [each["moved_mwh"] for each in report["actuators"] if each["moved_mwh"] is not None]:
-        found["Energy moved"] = f"{sum(moved_mwh):.3g} MWh, both directions counted"
+        found["Energy moved"] = f"{_amount(sum(moved_mwh))} MWh, both directions counted"
     if weakest := min(report["modes"], key=lambda mode: mode["least_damping_now_pct"], default=None):
         least = f"{weakest['least_damping_now_pct']:.1f} % at {weakest['frequency_hz']:.2f} Hz"
         found["Least damping"] = f"{least}, around {utc(weakest['least_at_s'], MINUTE)}"
-    found["Events"] = ", ".join(f"{kind} {count}" for kind, count in report["event_counts"].items()) or "none"
+    found["Events"] = ", ".join(f"{kind} {count}" for kind, count in report["event_counts"].items()) or "none found"
     return found
 
 
@@ -83,7 +83,7 @@ def cause_table(report: Document) -> TextTable:
 
 def actuator_table(report: Document) -> TextTable:
     def energy(work: Document, key: str) -> str:
-        return f"{work[key]:.3g} {work['unit']}{' ' * (work['unit'] == 'pu')}h"
+        return f"{_amount(work[key])} {work['unit']}{' ' * (work['unit'] == 'pu')}h"
 
     rows = [
         (
@@ -133,6 +133,10 @@ def to_text(report: Document) -> str:
         if len(rows) > MAX_PRINTED_ROWS:
             lines.append(f"and {len(rows) - MAX_PRINTED_ROWS} more, in --out or --json")
     return "\n".join(map(printable, lines))
+
+
+def _amount(value: float) -> str:
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _floor(percent: float | None) -> str:
