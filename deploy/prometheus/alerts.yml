@@ -224,7 +224,9 @@ groups:
           runbook: docs/runbook.md#wadcnoestimate
 
       - alert: WadcEstimateOld
-        expr: wadc_estimate_fresh == 0 and wadc_ready == 1
+        expr: |
+          wadc_estimate_fresh == 0 and wadc_ready == 1
+          unless on (instance) wadc_supervisor_state{state="probing"} == 1
         for: 1m
         labels:
           severity: warning

@@ -98,7 +98,8 @@ def _modes(status: Document) -> Iterator[str]:
         yield status["estimate"]["reason"] or "none found"
     for mode in sorted(status["modes"], key=lambda mode: mode["rank"]):
         if mode["kind"] == "forced":
-            yield f"{mode['frequency_hz']:.3f} Hz  forced" + (f", from {mode['source']}" if mode.get("source") else "")
+            where = f", {'from' if mode['source_metered'] else 'from near'} {mode['source']}" if mode["source"] else ""
+            yield f"{mode['frequency_hz']:.3f} Hz  forced{where}"
             continue
         without = f" ({mode['basis']}; {cell(mode['damping_pct'], '.1f', 'unknown')} % without control)"
         now = cell(mode["damping_now_pct"], ".1f", "unknown")

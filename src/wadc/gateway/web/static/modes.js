@@ -33,10 +33,15 @@ function showShape(mode) {
   show("shapes", compass(mode, clamp(Math.max(...mode.shape.map(({ name }) => name.length)), 3, 16)));
 }
 
+function sourceText({ source, source_metered: metered }) {
+  if (!source) return "No source found";
+  return metered ? `Likeliest source: ${source}` : `Source not metered; nearest to ${source}`;
+}
+
 function row(mode, isChosen, closed) {
   const attributes = { type: "button", id: `mode-${mode.id}`, "aria-current": isChosen };
   const head = [html("button", attributes, number(mode.frequency_hz, 2, "Hz")), tag(mode.level, mode.rating)];
-  if (mode.kind === "forced") return [...head, mode.source ? `Likeliest source: ${mode.source}` : "No source found", "–", "–"];
+  if (mode.kind === "forced") return [...head, sourceText(mode), "–", "–"];
   const [low, high] = mode.damping_interval_pct;
   const error = html("small", {}, ` ±${number(low === null || high === null ? null : (high - low) / 2, 1)}`);
   const now = [html("b", {}, number(mode.damping_now_pct, 1, "%"))];
