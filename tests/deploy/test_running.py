@@ -46,7 +46,7 @@ def test_the_page_shows_the_closed_loop_with_no_console_error(substation, browse
     before = page.locator("#swings .curve").first.get_attribute("d")
     expect(page.locator("#swings .curve").first).not_to_have_attribute("d", before)
     page.get_by_role("button", name="5 min").click()
-    expect(page.get_by_role("button", pressed=True)).to_have_text("5 min")
+    expect(page.locator("#spans").get_by_role("button", pressed=True)).to_have_text("5 min")
     page.get_by_role("button", name="Light / dark").click()
     expect(page.locator("html")).to_have_attribute("data-theme", "dark")
     page.close()
