@@ -78,6 +78,13 @@ def test_redundant_sources_and_repeated_frames_give_the_best_of_each_instant_onc
     assert np.array_equal(found["A"].magnitudes["V1"], np.where(time_s < NOON_S + 1, volts(time_s), volts(time_s, 1)))
 
 
+def test_a_station_is_listed_only_for_the_spans_in_which_it_reported(tmp_path):
+    writer = archiver(tmp_path)
+    for at_s in (NOON_S, NOON_S + 2):  # two files of the same series, in which B stops early
+        write(writer, frames(stream("A"), at_s, 2) + frames(stream("B", idcode=2), at_s, 1, "spare"))
+    assert [list(samples(tmp_path, NOON_S + at_s, NOON_S + 4)[1]) for at_s in (1.5, 3.5)] == [["A", "B"], ["A"]]
+
+
 def test_names_that_repeat_or_are_blank_stay_apart(tmp_path):
     layout = stream("A", "A", phasors=[Phasor("V"), Phasor("V"), Phasor("")])
     write(archiver(tmp_path), frames(layout, NOON_S, 1))

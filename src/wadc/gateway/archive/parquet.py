@@ -9,6 +9,8 @@ import os
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
+from hashlib import blake2b
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +24,8 @@ from wadc.gateway.archive.tables import TEXT, ArchiveTable
 from wadc.support.errors import BadInput
 
 ROW_GROUP = 32_768  # rows; a group ends with the series that fills it, at up to twice this
+SERIES_A_GROUP = 40
+KEYS_DIGEST = b"keys"
 CODED_TEXT = pa.dictionary(pa.int32(), TEXT)
 
 
@@ -43,14 +47,17 @@ class DamagedFile(BadInput):
 def write_series(path: Path, table: ArchiveTable, series: Iterable[Series]) -> None:
     """`series` are in the order of their first key."""
     schema = pa.schema(field.with_type(CODED_TEXT) if field.type == TEXT else field for field in table.schema)
+    held: dict[tuple[Any, ...], None] = {}
     with _writer(path, table, schema) as writer:
         for group in _groups(series):
+            held |= {each.key: None for each in group}
             counts = [len(each.time_us) for each in group]
             columns = [np.concatenate([each.time_us for each in group])]
             for kind, keys in zip(table.keys.values(), zip(*(each.key for each in group), strict=True), strict=True):
                 columns.append(_repeated(pa.array(keys, kind), counts))
             columns += map(np.concatenate, zip(*(each.values for each in group), strict=True))
             writer.write_table(pa.table(columns, schema), row_group_size=2 * ROW_GROUP)
+        writer.add_key_value_metadata({KEYS_DIGEST: blake2b(repr(sorted(held)).encode(), digest_size=16).hexdigest()})
 
 
 def write_rows(path: Path, table: ArchiveTable, rows: pa.Table) -> None:
@@ -59,7 +66,7 @@ def write_rows(path: Path, table: ArchiveTable, rows: pa.Table) -> None:
 
 
 def read_rows(path: Path, table: ArchiveTable) -> pa.Table:
-    with _reader(path) as file:
+    with _reader(path, table) as file:
         return file.read(table.schema.names, use_threads=False).cast(table.schema)
 
 
@@ -68,23 +75,46 @@ def read_series(
     table: ArchiveTable,
     names: Sequence[str] | None = None,
     span_us: tuple[float, float] = (-math.inf, math.inf),
-    *,
-    with_values: bool = True,
 ) -> Iterator[Series]:
     """The series whose first key is among the sorted `names`, cut to the span. A long one comes in pieces."""
-    values = list(table.values) if with_values else []
-    with _reader(path, [name for name, kind in table.keys.items() if kind == TEXT]) as file:
-        metadata = file.metadata
-        for number in range(metadata.num_row_groups):
-            if not _may_hold(metadata.row_group(number), names, span_us):
+    with _reader(path, table) as file:
+        yield from _series(file, table, list(table.values), names, span_us)
+
+
+def read_keys(
+    paths: Iterable[Path], table: ArchiveTable, names: Sequence[str] | None, span_us: tuple[float, float]
+) -> list[tuple[Any, ...]]:
+    """The keys of those series. Most files hold the same ones as the file before, as their footers tell."""
+    keys: dict[tuple[Any, ...], None] = {}
+    listed: set[bytes] = set()
+    for path in paths:
+        with _reader(path, table) as file:
+            metadata = file.metadata
+            if (digest := (metadata.metadata or {}).get(KEYS_DIGEST)) in listed:
                 continue
+            keys |= {series.key: None for series in _series(file, table, [], names, span_us)}
+            times = (metadata.row_group(k).column(0).statistics for k in range(metadata.num_row_groups))
+            if digest and all(span_us[0] <= each.min_raw and each.max_raw < span_us[1] for each in times):
+                listed.add(digest)
+    return list(keys)
+
+
+def _series(
+    file: pq.ParquetFile,
+    table: ArchiveTable,
+    values: list[str],
+    names: Sequence[str] | None,
+    span_us: tuple[float, float],
+) -> Iterator[Series]:
+    metadata = file.metadata
+    for number in range(metadata.num_row_groups):
+        if _may_hold(metadata.row_group(number), names, span_us):
             rows = file.read_row_group(number, ["time", *table.keys, *values], use_threads=False)
-            time_us, *columns = (_numbers(rows[name].combine_chunks()) for name in ("time", *values))
-            for key, run in _runs([rows[name].combine_chunks() for name in table.keys]):
-                if _any_within(names, key[0], key[0]):
-                    inside = (span_us[0] <= time_us[run]) & (time_us[run] < span_us[1])
-                    if inside.any():  # a copy, so that the row group can be freed
-                        yield Series(key, time_us[run], tuple(column[run] for column in columns)).take(inside)
+            time_us, *columns = (_numbers(_whole(rows[name])) for name in ("time", *values))
+            for key, run in _runs([_whole(rows[name]) for name in table.keys], names):
+                inside = (span_us[0] <= time_us[run]) & (time_us[run] < span_us[1])
+                if inside.any():  # a copy, so that the row group can be freed
+                    yield Series(key, time_us[run], tuple(column[run] for column in columns)).take(inside)
 
 
 @contextmanager
@@ -108,7 +138,8 @@ def _writer(path: Path, table: ArchiveTable, schema: pa.Schema) -> Iterator[pq.P
 
 
 @contextmanager
-def _reader(path: Path, coded: list[str] | None = None) -> Iterator[pq.ParquetFile]:
+def _reader(path: Path, table: ArchiveTable) -> Iterator[pq.ParquetFile]:
+    coded = [name for name, kind in table.keys.items() if kind == TEXT and not table.is_summary]
     with pa.OSFile(os.fspath(path)) as source:
         try:
             yield pq.ParquetFile(source, read_dictionary=coded, page_checksum_verification=True, pre_buffer=False)
@@ -120,7 +151,7 @@ def _groups(series: Iterable[Series]) -> Iterator[list[Series]]:
     group, rows = [], 0
     for each in series:
         group.append(each)
-        if (rows := rows + len(each.time_us)) >= ROW_GROUP:
+        if (rows := rows + len(each.time_us)) >= ROW_GROUP or len(group) >= SERIES_A_GROUP:
             yield group
             group, rows = [], 0
     if group:
@@ -153,8 +184,14 @@ def _numbers(column: pa.Array) -> np.ndarray:
     return np.from_dlpack(column.view(pa.int64()) if pa.types.is_timestamp(column.type) else column)
 
 
-def _runs(keys: list[pa.Array]) -> Iterator[tuple[tuple[Any, ...], slice]]:
-    """Each stretch of rows whose keys are equal."""
-    changes = np.logical_or.reduce([codes[1:] != codes[:-1] for codes in map(_numbers, keys)])
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def _runs(keys: list[pa.Array], names: Sequence[str] | None) -> Iterator[tuple[tuple[Any, ...], slice]]:
+    """Each stretch of rows whose keys are equal, if the first is among `names`."""
+    codes, firsts = list(map(_numbers, keys)), keys[0].dictionary.to_pylist()
+    changes = reduce(np.logical_or, (each[1:] != each[:-1] for each in codes))
     for first, end in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(keys[0])]):
-        yield tuple(column[first].as_py() for column in keys), slice(first, end)
+        if _any_within(names, name := firsts[codes[0][first]], name):
+            yield (name, *(column[first].as_py() for column in keys[1:])), slice(first, end)

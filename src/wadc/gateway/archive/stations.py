@@ -3,13 +3,15 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from wadc.c37118.frames import STAT_UNSYNCHRONISED
-from wadc.gateway.archive.parquet import Series, read_series
+from wadc.gateway.archive.parquet import Series, read_keys, read_series
 from wadc.gateway.archive.reader import each_partition, microseconds
 from wadc.gateway.archive.tables import ANALOGS, DIGITALS, FREQUENCY, PHASORS, ArchiveTable
 
@@ -51,13 +53,11 @@ def list_stations(
 ) -> list[ArchivedStation]:
     """Those with frames in the span, by name. `names` chooses among them by `station`."""
 
-    def keys(table: ArchiveTable) -> Iterator[tuple[Any, ...]]:
-        def distinct(paths: list[Path]) -> dict[tuple[Any, ...], None]:
-            return {each.key: None for path in paths for each in read_series(path, table, *choice, with_values=False)}
+    chosen, span_us = None if names is None else sorted(names), _widened(from_s, to_s)
 
-        choice = None if names is None else sorted(names), _widened(from_s, to_s)
-        for found in each_partition(folder, table, choice[1][0] / 1e6, choice[1][1] / 1e6, distinct):
-            yield from found
+    def keys(table: ArchiveTable) -> Iterator[tuple[Any, ...]]:
+        listing = partial(read_keys, table=table, names=chosen, span_us=span_us)
+        return chain.from_iterable(each_partition(folder, table, span_us[0] / 1e6, span_us[1] / 1e6, listing))
 
     stations: dict[tuple[str, int], ArchivedStation] = {}
     for name, idcode, _, nominal_hz, rate_hz in keys(FREQUENCY):
