@@ -122,6 +122,10 @@ class Actuator(ModbusDevice):
         return self.registers or RegisterMap()
 
     @property
+    def has_readback(self) -> bool:
+        return self.register_map.readback_table != "none"
+
+    @property
     def write_period_s(self) -> float:
         return 1 / self.max_write_hz if self.max_write_hz else 0.0
 

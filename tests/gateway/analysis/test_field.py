@@ -7,8 +7,10 @@ import pytest
 
 from tests.gateway.analysis.field import RATE, field_loop, probed
 from tests.gateway.loop.faults import spoiler
+from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.controller.design import Actuation
 from wadc.controller.readback import fit_following
+from wadc.emulator.plants import LinearPlant
 from wadc.gateway.analysis.analyst import Analyst
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.commissioning import Commissioned
@@ -18,6 +20,7 @@ from wadc.gateway.state.recorder import Recorder
 from wadc.replay.export import export_csv
 from wadc.replay.report import write_report
 from wadc.replay.rerun import recorded_site, replay
+from wadc.site import Actuator
 from wadc.support.errors import JobFailed
 
 
@@ -121,6 +124,12 @@ def test_with_approval_only_the_approved_design_runs():
     loop.commission(replace(loop.analyst.commissioned, approved=replace(proposed, c=-proposed.c, d=-proposed.d)))
     loop.run(10)
     assert not loop.pipeline.in_loop and "approved design would harm" in loop.pipeline.supervisor.reason
+
+
+def test_an_actuator_with_no_readback_is_identified_by_the_pmus_alone(monkeypatch):
+    monkeypatch.setattr(Actuator, "register_map", RegisterMap(readback_table="none"))
+    monkeypatch.setattr(LinearPlant, "delivered_mw", np.full(4, np.nan))
+    assert list(field_loop(history_s=100).identify(30).identified) == ["HVDC"]
 
 
 @pytest.mark.parametrize(("gain", "follows"), [(1.0, True), (0.0, False), (-1.0, False), (10.0, False)])

@@ -11,7 +11,7 @@ from wadc.controller.design import Design
 from wadc.controller.planning import Plan, Planner, PlannerSettings, Samples
 from wadc.controller.probed.model import Signal
 from wadc.controller.probed.planner import ProbedPlanner
-from wadc.controller.readback import fit_following
+from wadc.controller.readback import Following, fit_following
 from wadc.controller.swing.planner import SwingPlanner
 from wadc.estimator.modes import Mode
 from wadc.gateway.analysis.availability import Availability, Delay
@@ -132,6 +132,8 @@ class Planning:
         share = self._site.supervisor.readback_tolerance_pct / 100
         following = {
             each.name: fit_following(each, share * each.maximum, time_s, *(column[:, k] for column in columns))
+            if self._site.actuators[k].has_readback
+            else Following(each.lag_s, each.dead_time_s)  # the PMUs alone vouch for it
             for k, each in enumerate(actuations(self._site))
             if each.name in model.actuators
         }

@@ -140,7 +140,8 @@ class Commissioning:
             )
             self.in_force = replace(self.in_force, model=news.model, identified=identified)
             outcome = f"identified {', '.join(identified)}"
-            following = {name: each._asdict() for name, each in news.following.items()}
+            read = {each.name for each in self._path.site.actuators if each.has_readback}
+            following = {name: each._asdict() for name, each in news.following.items() if name in read}
             return {"report": json.loads(news.model.report.model_dump_json()), "readbacks": following}
         except JobFailed as failure:
             outcome = f"no new model: {failure}"
