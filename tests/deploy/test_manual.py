@@ -1,4 +1,4 @@
-"""Keeps the commands and tables that an engineer pastes from the manual in step with the product."""
+"""Keeps the manual in step with the product: its commands, tables, links and generated pages."""
 
 import re
 import shlex
@@ -13,23 +13,51 @@ from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.cli import build_app
 from wadc.site import load_site, parse_site
 
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
-@pytest.mark.parametrize("name", ["commissioning", "deploy", "runbook"])
-def test_every_command_parses(name):
-    text = (ROOT / f"docs/{name}.md").read_text()
-    lines = re.findall(r"^wadc (.*)$", text, re.MULTILINE)
-    assert lines
+
+def prose(page):
+    return FENCED.sub("", page.read_text())
+
+
+def links(page):
+    """Each local link's file and anchor."""
+    targets = (target.partition("#") for target in re.findall(r"\]\((?!https?:)([^)]*)\)", prose(page)))
+    return [((page.parent / name).resolve() if name else page, anchor) for name, _, anchor in targets]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)$", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_command_parses():
+    scripts = [text for page in PAGES for kind, text in FENCED.findall(page.read_text()) if kind == "sh"]
+    lines = re.findall(r"^wadc (.*)$", "".join(scripts).replace("\\\n", ""), re.MULTILINE)
     commands = get_command(build_app()).commands
-    for command, *arguments in map(shlex.split, lines):
-        commands[command].make_context(command, arguments)
+    assert len(lines) > 40
+    for line in lines:
+        command, *arguments = shlex.split(line.partition(" | ")[0], comments=True)
+        if "--help" not in arguments:
+            commands[command].make_context(command, arguments)
+
+
+def test_the_readme_leads_to_every_page():
+    assert set(PAGES[1:]) - {file for file, _ in links(PAGES[0])} == set()
+
+
+def test_every_source_file_that_the_architecture_names_exists():
+    names = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
+    assert names and [name for name in names if not (ROOT / "src/wadc" / name).exists()] == []
 
 
 def test_the_tables_of_the_commissioning_guide_are_those_of_the_shipped_site():
     guide = (ROOT / "docs/commissioning.md").read_text()
     tables = tomllib.loads("".join(re.findall(r"<<'END'\n(.*?)^END$", guide, re.DOTALL | re.MULTILINE)))
-    shipped = load_site(DEPLOY / "sites/control.toml")
+    shipped = load_site(DEPLOY / "sites/field.toml")
     pasted = parse_site({"source": [{"name": "pdc", "url": "tcp://127.0.0.1:4712", "idcode": 1}], **tables})
-    assert (pasted.generators, pasted.actuators) == (shipped.generators, shipped.actuators)
+    assert (pasted.control, pasted.actuators) == (shipped.control, shipped.actuators)
 
 
 def test_the_generated_pages_are_up_to_date():
