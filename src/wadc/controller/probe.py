@@ -11,22 +11,17 @@ from wadc.support.stored import Stored
 MIN_PROBE_S, MAX_PROBE_S = 30, 1800
 FADE_S = 2.0
 CREST = 2.5  # the waveform's peak over its rms, at most
-LOWEST_HZ = 0.1
 LONGEST_PERIOD_S = 300.0
 POINTS_PER_CYCLE = 16  # of the highest line
 
 
-def spectrum(hertz: np.ndarray, corner_hz: float) -> np.ndarray:
-    """The probe's relative amplitude: flat over the band, and falling above it, where less need be known."""
-    return 1 / np.sqrt((1 + (LOWEST_HZ / hertz) ** 4) * (1 + (hertz / corner_hz) ** 2))
-
-
 @lru_cache(maxsize=2)
-def waveform(seed: int, count: int, period_s: float, corner_hz: float, top_hz: float) -> np.ndarray:
+def waveform(seed: int, count: int, period_s: float, top_hz: float, spectrum: tuple[float, ...]) -> np.ndarray:
     """One period of `count` independent random-phase multisines with an rms near one: [points + 1, count]."""
     lines = round(top_hz * period_s)
     phases = np.random.default_rng(seed).random((lines, count))
-    amplitudes = spectrum(np.arange(1, lines + 1) / period_s, corner_hz)[:, None] * np.exp(2j * np.pi * phases)
+    sizes = np.interp(np.arange(1, lines + 1) / lines, np.linspace(0, 1, len(spectrum)), spectrum)
+    amplitudes = sizes[:, None] * np.exp(2j * np.pi * phases)
     wave = np.fft.irfft(np.vstack([np.zeros(count), amplitudes]), POINTS_PER_CYCLE * lines, axis=0)
     wave = np.clip(wave / wave.std(axis=0), -CREST, CREST)
     return np.vstack([wave, wave[:1]])
@@ -40,8 +35,8 @@ class Probe(Stored):
     end_s: float
     seed: int = Field(ge=0)
     period_s: float = Field(ge=MIN_PROBE_S, le=LONGEST_PERIOD_S)
-    corner_hz: float = Field(gt=0)
     top_hz: float = Field(ge=1, le=20)
+    spectrum: tuple[float, ...] = Field(min_length=2)  # relative amplitudes, at even steps from zero to `top_hz`
     bounds: tuple[tuple[float, float], ...]  # each actuator's least and greatest setpoint
     sizes: tuple[float, ...]
     next_sizes: tuple[float, ...]
@@ -53,11 +48,13 @@ class Probe(Stored):
             raise ValueError("each actuator needs its bounds and sizes")
         if self.glide_s[0] >= self.glide_s[1] or not all(least <= 0 <= most for least, most in self.bounds):
             raise ValueError("the glide must take time, and the bounds must hold zero")
+        if min(self.spectrum) < 0 or min(self.spectrum[1:]) == 0:
+            raise ValueError("the spectrum must be above zero")
         return self
 
     @property
     def wave(self) -> np.ndarray:
-        return waveform(self.seed, len(self.actuators), self.period_s, self.corner_hz, self.top_hz)
+        return waveform(self.seed, len(self.actuators), self.period_s, self.top_hz, self.spectrum)
 
     def setpoints(self, time_s: float) -> np.ndarray:
         """In the order of `actuators`, and zero outside the probe."""

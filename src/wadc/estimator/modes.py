@@ -48,6 +48,7 @@ class Mode:
     unit: str = ""
     frequency_error_hz: float = 0.0  # one standard deviation
     source_metered: bool = True  # false when `source` is only the nearest to it that the data shows
+    targeted: bool = False  # a design damps it, so it stays critical until its interval clears the limits
 
     @classmethod
     def from_pole(cls, pole: complex, decay_error: float = 0.0, **details: Any) -> "Mode":
@@ -80,7 +81,7 @@ class Mode:
         """Whether feedback should damp it. A forced oscillation never is: its cure is at its source."""
         in_band = limits.band_hz[0] <= self.frequency_hz <= limits.band_hz[1]
         weak = self.damping_pct < limits.min_damping_pct or self.settling_s > limits.max_settling_s
-        return bool(self.kind == "natural" and in_band and weak)
+        return bool(self.kind == "natural" and ((in_band and weak) or self.targeted))
 
     def to_json(self, limits: Limits = DEFAULT_LIMITS) -> dict[str, Any]:
         described = {

@@ -71,7 +71,7 @@ async def probing(gateway):
     await until(lambda: gateway.orders or task.done())
     assert "ann begins a probe of HVDC" in next(gateway.folder.layout.journal.iterdir()).read_text()
     start_s, seed = gateway.tick / RATE, gateway.orders.pop().seed
-    shape = {"seed": 0, "period_s": 30, "corner_hz": 1, "top_hz": 2, "bounds": [(-9, 9)], "glide_s": (0, 1)}
+    shape = {"seed": 0, "period_s": 30, "spectrum": (1, 1), "top_hz": 2, "bounds": [(-9, 9)], "glide_s": (0, 1)}
     probe = Probe(actuators=["HVDC"], start_s=start_s, end_s=start_s + 4, sizes=[1], next_sizes=[1], **shape)
     gateway.worker._on_message(replace(probed(), seed=seed, model=None, probe=probe))
     await until(lambda: gateway.event_log.supervisor.probing)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wadc.controller.probed.dynamics import s_plane, upper_eigen
+from wadc.controller.probed.dynamics import MOST_DAMPING, s_plane, upper_eigen
 from wadc.controller.probed.filters import Filters
 from wadc.controller.probed.judge import AMPLE, Problem
 from wadc.controller.probed.loop import LevelLaw, closed_step, late_frames
@@ -17,14 +17,16 @@ from wadc.controller.verdict import LOWEST_RAD_S, needed_decay
 
 SURE = 2.0  # standard deviations by which each constraint is to hold
 RELIED_ON = 0.85  # of the damping that the loop adds
-PEAK = 1.2  # a target's resonance, over that of a plain mode which just meets the goal
+PEAK = 1.25  # a target's resonance, over that of a plain mode which just meets the goal
+PEAK_SURE = 1.5  # standard deviations, on top of that
 WISH = 0.3  # of the goal: what a target gets on top, where that comes cheap
 SPILLOVER = 0.5  # of the harmless loss, that a mode may be planned to lose
 PHASE_ERROR = 0.3  # in radians, of the loop at a mode that is not a target
+BUS_SHARE = 0.7  # how much of the swing of the machine that swings most a bus is taken to show
 # Each loop's response keeps out of this disc, which holds all points with less than 7 dB or 50° of margin.
 DISC_CENTRE, DISC_RADIUS = -2.04, 1.6
 # Harm costs more than a missed target, so a goal that is out of reach ends in a safe law.
-PEAK_WEIGHT, WISH_WEIGHT, POLE_WEIGHT, HARM_WEIGHT, BOUND_WEIGHT = 5.0, 1.5, 15.0, 6.0, 50.0
+PEAK_WEIGHT, WISH_WEIGHT, POLE_WEIGHT, HARM_WEIGHT, BOUND_WEIGHT = 4.0, 3.0, 15.0, 6.0, 50.0
 
 
 class Strictness(NamedTuple):
@@ -69,14 +71,14 @@ class Demands:
         self.filters = Filters.around(self.poles, self.grid.top_hz, model.rate_hz)
 
         across = self.poles.imag[:, None] + self.goals[:, None] * np.linspace(-2.5, 2.5, 16)
-        across = np.exp(np.unique(np.round(50 * np.log(across[across > 0]))) / 50)
+        across = np.exp(np.unique(np.round(32 * np.log(across[across > 0]))) / 32)
         self._across = len(problem.modes) + np.arange(len(across))
         self.wide = slice(len(problem.modes) + len(across), None)
         near_hz = np.concatenate([self.grid.poles[problem.modes].imag, across]) / math.tau
         self.hertz = np.concatenate([near_hz, problem.hertz[problem.hertz > 0.05]])
         self._late = late_frames(problem.path.delay_s, model.rate_hz)
         self.basis, self.response = self._passed(self.hertz), self.grid.response(self.hertz)
-        self.ambient, self._spread = self.grid.ambient(self.hertz), self.grid.spread(near_hz[: len(problem.modes)])
+        self._stirring, self._spreading = self.grid.stirring(near_hz), self.grid.spreading(near_hz)
 
     def on(self, chosen: list[int], weights: np.ndarray, strictness: Strictness, exact: bool) -> Constraints:
         """`chosen` indexes the path's actuators. With `exact`, the closed loop's poles are solved for too."""
@@ -84,14 +86,14 @@ class Demands:
         peaks = self._peaks(loop, goals)
         parts = [
             peaks.weighted(PEAK_WEIGHT),
-            peaks.weighted(WISH_WEIGHT, WISH),
+            peaks.weighted(WISH_WEIGHT / 2, WISH),
             self._spillover(loop, strictness.spillover).weighted(HARM_WEIGHT),
             self._margins(loop).weighted(BOUND_WEIGHT),
             self._gains(loop).weighted(BOUND_WEIGHT),
         ]
         if exact:
             poles = self._slow_poles(chosen, weights, goals)
-            parts += [poles.weighted(POLE_WEIGHT), poles.weighted(2 * WISH_WEIGHT, WISH)]
+            parts += [poles.weighted(POLE_WEIGHT), poles.weighted(WISH_WEIGHT, WISH)]
         return Constraints(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
     def shortfall(self, chosen: list[int], weights: np.ndarray) -> float:
@@ -114,16 +116,31 @@ class Demands:
         response among the targets' coordinates bound how slowly any swing in them dies out."""
         at, targets = self._across, self.problem.targets
         shapes, drives = self.grid.shapes[:, targets], self.grid.drives[targets][:, loop.actuators]
-        seen = np.linalg.norm(shapes / self.scales[:, None], axis=0)
-        balance = np.sqrt(seen / np.linalg.norm(drives * self.probe_rms[loop.actuators], axis=1))
         resonances = np.sqrt(goals / PEAK) / (1j * math.tau * self.hertz[at, None] - self.poles)
-        outward, inward = (resonances * balance)[..., None] * drives, shapes * (resonances / balance)[:, None]
+        among = resonances[..., None] * (drives @ loop.closed_law[at] @ shapes) * resonances[:, None]
+        balance = _balance(np.sum(np.abs(among) ** 2, axis=0))
         opened = (np.sqrt(goals / PEAK) * resonances)[..., None] * np.eye(len(goals))
-        u, heights, vh = np.linalg.svd(opened + outward @ loop.closed_law[at] @ inward)
-        left = -u.conj().mT @ outward @ loop.sensitivity[at] / heights[..., None] ** 2
-        right = ((inward + loop.closed_grid[at] @ loop.law[at] @ inward) @ vh.conj().mT).mT
-        high = np.nonzero(heights > 0.6)
-        return Constraints(1 - 1 / heights[high], self.basis[at[high[0]]], _outer(left[high], right[high]))
+        u, heights, vh = np.linalg.svd(opened + among * np.outer(balance, 1 / balance))
+        point, k = np.nonzero(heights > 0.55)
+        at, heights = at[point], heights[point, k][:, None]
+        picked = (u[point, :, k].conj() * resonances[point] * balance / heights)[:, None]
+        kicked = (vh[point, k].conj() * resonances[point] / balance / heights)[..., None]
+        out, into = picked @ drives, shapes @ kicked
+        sensitivity, around = loop.sensitivity[at], np.eye(len(self.scales)) + loop.closed_grid[at] @ loop.law[at]
+        left, right = out @ sensitivity, around @ into
+        rise = left.mT * right.mT  # of the height, over its square
+
+        # The model's error N takes a·N·b off the inverse of the height.
+        stirred, confounded = self.grid.pole_errors
+        stirring, spreading = self._stirring[at], self._spreading[at][..., loop.actuators]
+        a = picked @ stirred[targets] + out @ loop.closed_law[at] @ stirring
+        b = confounded[:, targets] @ kicked + spreading @ (loop.closed_law[at] @ into)
+        by_a, by_b = stirring @ a.conj().mT, spreading.mT @ b.conj()
+        var_a, var_b = (a @ a.conj().mT).real, (b.mT @ b.conj()).real
+        doubt = PEAK_SURE * np.sqrt(var_a * var_b / 2)
+        growth = left.mT * (around @ by_a).mT / var_a + (by_b.mT @ sensitivity).mT * right.mT / var_b
+        slopes = -rise - doubt * (growth - 2 * heights[..., None] * rise)
+        return Constraints(1 - 1 / heights[:, 0] + doubt[:, 0, 0], self.basis[at], slopes)
 
     def _slow_poles(self, chosen: list[int], weights: np.ndarray, goals: np.ndarray) -> Constraints:
         """The targets' and the law's own. One that nearly cancels a zero hardly shows in any response."""
@@ -135,6 +152,7 @@ class Demands:
         nearest = np.abs(closed.imag[:, None] - self.poles.imag).argmin(axis=1)
         goals = goals[nearest] * np.minimum(closed.imag / self.poles.imag[nearest], 1)
         slow = (-closed.real < 1.6 * goals) & (closed.imag > LOWEST_RAD_S) & (closed.imag < math.tau * grid.top_hz)
+        slow &= -closed.real < MOST_DAMPING * np.abs(closed)
         slow[problem.matched(grid.poles[problem.modes], closed)[len(self.poles) :]] = False
         left, right, goals = (
             left[slow] / (grid.step_s * roots[slow] * goals[slow])[:, None],
@@ -158,8 +176,9 @@ class Demands:
         left = -(drives @ loop.sensitivity[at])[:, 0] * (turned / own**2)[:, None]
         right = (shapes + loop.closed_grid[at] @ loop.law[at] @ shapes)[..., 0]
 
-        spread = self._spread[at][:, loop.actuators][..., loop.actuators]
-        pull = (self.ambient[at] @ loop.law[at].conj().mT @ spread.mT).mT
+        stirring, spreading = self._stirring[at], self._spreading[at][..., loop.actuators]
+        pull = spreading.mT.conj() @ spreading
+        pull = (stirring @ (loop.law[at] @ stirring).conj().mT @ pull).mT
         error = np.sqrt(np.abs(np.sum(loop.law[at] * pull, axis=(1, 2))) / 2) + 1e-12  # of the loop's response
         spare = decays - AMPLE * needed_decay(grid.poles[others], problem.limits) - SURE * grid.errors[others]
         lack = (shifts * turned).real + SURE * decays * error - share * np.maximum(SPILLOVER * harmless, spare)
@@ -177,8 +196,8 @@ class Demands:
     def _gains(self, loop: Loop) -> Constraints:
         """Each actuator's setpoint in each target's swing, against what the site allows for a hertz of that swing."""
         problem, hertz = self.problem, self.poles.imag / math.tau
-        rates = [each.is_rate for each in problem.model.signals]
-        swings_hz = np.abs(problem.grid.shapes[rates][:, problem.targets]).max(axis=0, initial=0) * hertz
+        at_rotors = np.array([each.is_rate / (1 if each.rotor else BUS_SHARE) for each in problem.model.signals])
+        swings_hz = np.max(np.abs(problem.grid.shapes[:, problem.targets]) * at_rotors[:, None], axis=0) * hertz
         shapes = self.grid.shapes[:, problem.targets].T / np.where(swings_hz > 0, swings_hz, np.inf)[:, None]
         amplitudes = np.array([[problem.path.actuations[k].amplitude(each) for k in loop.actuators] for each in hertz])
         gains = (loop.law[: len(hertz)] @ shapes[..., None])[..., 0] / (self._max_gain * amplitudes)
@@ -186,6 +205,14 @@ class Demands:
         inward = -np.exp(-1j * np.angle(gains[at, k])) / (self._max_gain * amplitudes[at, k])
         slopes = _outer(inward[:, None] * np.eye(len(loop.actuators))[k], shapes[at])
         return Constraints(np.abs(gains[at, k]) - 1, self.basis[at], slopes)
+
+
+def _balance(energies: np.ndarray) -> np.ndarray:
+    """Osborne's scaling of the modes' coordinates, under which each passes on as much as it gets from the others."""
+    crossing, squares = energies * (1 - np.eye(len(energies))) + 1e-12 * np.eye(len(energies)), np.ones(len(energies))
+    for _ in range(6):
+        squares *= (squares @ crossing / (squares**2 * (crossing @ (1 / squares)))) ** 0.25
+    return np.sqrt(squares)
 
 
 def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ METHOD = "probed"
 MOST_INPUTS, MOST_ACTUATORS = 12, 8
 BEAM, TRIED = 6, 2  # sets of each size that are extended, and that are tuned
 RIVAL = 4.0  # the first-order cost, over the cheapest set's, up to which a set is worth tuning
-HOPELESS = 0.2  # the shortfall after rough tuning, beyond which a larger set is tried first
+HOPELESS = 0.27  # the shortfall after rough tuning, beyond which a larger set is tried first
 ROUNDS, NEAR = 3, 0.88
 BACK_OFF = (0.8, 0.6, 0.4, 0.2)
 WORTH_AN_ACTUATOR = 0.03  # of reach, between two designs that fall short
@@ -56,8 +56,11 @@ def make(problem: Problem, settings: PlannerSettings, incumbent: Collection[str]
                 choices.append(choice)
                 if choice.verdict.meets_limits:
                     break
-    passed_over.sort(key=lambda tuning: tuning.shortfall + WORTH_AN_ACTUATOR * len(tuning.chosen))
-    for tuning in passed_over[: 0 if choices else TRIED]:
+    # Failing that, the set that came nearest, and the largest one.
+    nearest = sorted(passed_over, key=lambda tuning: tuning.shortfall + WORTH_AN_ACTUATOR * len(tuning.chosen))
+    for tuning in dict.fromkeys([*nearest[:1], *passed_over[-1:]]):
+        if any(choice.verdict.meets_limits for choice in choices):
+            break
         with suppress(np.linalg.LinAlgError):
             choices += filter(None, [_refined(tuning, inputs, judge)])
     if not choices:

@@ -13,6 +13,8 @@ from wadc.controller.probed.window import Signal, about_mean
 FASTEST_ROOT = 1e-4
 MOST_DAMPING = 0.3  # a pole with more is no mode to speak of
 VAGUE = 0.04  # the error of a damping ratio, beyond which its pole may be spurious
+FOLDED_PER_S = 0.8
+ABOVE_BAND, SHOWN_DAMPING = 1.4, 0.22
 MODEL_END = 0.4  # of the sampling rate
 
 
@@ -62,10 +64,15 @@ class Dynamics:
     @cached_property
     def errors(self) -> np.ndarray:
         """The standard deviation of each pole's real part, in 1/s."""
+        stirred, confounded = self.pole_errors
+        return np.linalg.norm(stirred, axis=1) * np.linalg.norm(confounded, axis=0) / math.sqrt(2)
+
+    @cached_property
+    def pole_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """A row and a column for each pole, whose error is row·N·column."""
         roots, left, right = self.eigen
-        stirred = np.linalg.norm(left @ self.noise_root[: self.order], axis=1)
-        confounded = np.linalg.norm(self.spread_root[:, : self.order] @ right, axis=0)
-        return stirred * confounded / (math.sqrt(2) * self.step_s * np.maximum(np.abs(roots), FASTEST_ROOT))
+        stirred = left @ self.noise_root[: self.order] / (self.step_s * np.where(roots == 0, 1, roots))[:, None]
+        return stirred, self.spread_root[:, : self.order] @ right
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -87,6 +94,14 @@ class Dynamics:
         """Those of `swinging` that are known well enough to act on."""
         return self.swinging[self.errors[self.swinging] < VAGUE * np.abs(self.poles[self.swinging])]
 
+    def shown(self, band_top_hz: float) -> np.ndarray:
+        """The clear modes to report and to follow. Far above the band, or with much damping, a pole may stand for
+        several modes, or for noise."""
+        poles = self.poles[self.clear]
+        return self.clear[
+            (poles.imag < math.tau * ABOVE_BAND * band_top_hz) & (-poles.real < SHOWN_DAMPING * np.abs(poles))
+        ]
+
     @cached_property
     def shapes(self) -> np.ndarray:
         """[signals, poles]"""
@@ -102,16 +117,19 @@ class Dynamics:
         """[frequencies, signals, actuators]"""
         return self._through(hertz, self.shapes, self.b) + self.d
 
+    def stirring(self, hertz: np.ndarray) -> np.ndarray:
+        """[frequencies, signals, noises]: the response to the noise."""
+        return self._through(hertz, self.shapes, self.noise_root[: self.order]) + self.noise_root[self.order :]
+
+    def spreading(self, hertz: np.ndarray) -> np.ndarray:
+        """[frequencies, regressors, actuators]. The error of `response` is stirring·N·spreading."""
+        seen = self.spread_root[:, : self.order] @ self.eigen[2]
+        return self._through(hertz, seen, self.b) + self.spread_root[:, self.order :]
+
     def ambient(self, hertz: np.ndarray) -> np.ndarray:
         """The signals' one-sided spectral density with no setpoints: [frequencies, signals, signals]."""
-        root = self._through(hertz, self.shapes, self.noise_root[: self.order]) + self.noise_root[self.order :]
+        root = self.stirring(hertz)
         return 2 * self.step_s * root @ root.conj().mT
-
-    def spread(self, hertz: np.ndarray) -> np.ndarray:
-        """[frequencies, actuators, actuators]. The covariance of the response's error is `ambient` ⊗ this."""
-        seen = self.spread_root[:, : self.order] @ self.eigen[2]
-        root = self._through(hertz, seen, self.b) + self.spread_root[:, self.order :]
-        return root.mT @ root.conj() / (2 * self.step_s)
 
     def of(self, signals: Sequence[Signal], rows: Sequence[int], actuators: Sequence[int]) -> "Dynamics":
         """With only these of its `signals`, taken about their own mean, and only these actuators."""
@@ -125,8 +143,17 @@ class Dynamics:
         """With these modes at other poles, and their shapes and drives as they were."""
         roots, left, right = self.eigen
         ratios, system = np.exp(poles * self.step_s) / roots[modes], self.system.copy()
-        system[: self.order] += 2 * (right[:, modes] * (ratios - 1) @ left[modes] @ system[: self.order]).real
+        pairs = np.where(roots[modes].imag > 0, 2, 1)
+        system[: self.order] += (right[:, modes] * pairs * (ratios - 1) @ left[modes] @ system[: self.order]).real
         return replace(self, system=system)
+
+    def stabilised(self) -> "Dynamics":
+        """A grid that has stood an open-loop probe is stable, so a growing pole is the fit's own. So is a sharp one
+        beyond the model's end, where the probe folds over."""
+        least = np.where(self.poles.imag > math.tau * self.top_hz, FOLDED_PER_S, 0.0)
+        wrong = np.flatnonzero(-self.poles.real <= least)
+        decays = np.maximum(least, self.errors + 1e-3)[wrong]
+        return self.moved(wrong, 1j * self.poles.imag[wrong] - decays)
 
     def draws(self, pairs: int, random: np.random.Generator) -> list["Dynamics"]:
         """Other grids that the data allows, in pairs that err in opposite ways."""

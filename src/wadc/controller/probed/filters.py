@@ -12,8 +12,8 @@ from scipy import linalg
 
 from wadc.controller.probed.loop import LevelLaw
 
-MOST_RESONATORS = 5
-RESONATOR_DAMPING = 0.45
+MOST_RESONATORS = 3
+RESONATOR_DAMPING = 0.6
 REACH = 1.25  # the resonators begin this much below the slowest mode, and end this much above the fastest
 CUTOFF = 2.0  # the low-pass, over the fastest mode
 

@@ -12,9 +12,11 @@ from wadc.controller.probed.dynamics import Dynamics, simulate
 from wadc.controller.probed.model import NotIdentified, ProbedModel
 from wadc.controller.probed.predictor import Predictor
 from wadc.controller.probed.report import ActuatorReport, Effect, ModeReport, ProbeReport
-from wadc.controller.probed.sizing import SIZING_S, ambient_energy, swing_energy, swing_filter
-from wadc.controller.probed.subspace import MEMORY_S, reduce, regress
-from wadc.controller.probed.window import SETTLE_S, Series, Signal, Window, lately
+from wadc.controller.probed.sizing import SIZING_S
+from wadc.controller.probed.subspace import reduce, regress
+from wadc.controller.probed.swing_level import ambient_energy, signal_scales, sound_signals, swing_energy, swing_filter
+from wadc.controller.probed.window import Series, Signal, Window, lately
+from wadc.estimator.modes import Limits
 
 SIGNIFICANT = 8.0  # standard deviations
 LEAST_PREDICTION_PCT = 30.0
@@ -25,25 +27,9 @@ DIRECT = 0.8  # of what the modes leave, that a plain delay must explain
 NO_RESPONSE = "no signal responds to it: check that it is enabled, and that its limit lets it move the grid"
 
 
-def sound_signals(window: Window, since_s: float) -> list[Signal]:
-    """Leaves out those that lose so many samples that the others would be of little use."""
-    present = window.present(since_s)
-    spoilt = lately(~present, round((SETTLE_S + MEMORY_S) / window.step_s))
-    order = np.argsort(spoilt.sum(axis=0), kind="stable")
-    whole = (~np.logical_or.accumulate(spoilt[:, order], axis=1)).sum(axis=0)
-    kept = [window.signals[k] for k in np.sort(order[whole >= 0.7 * whole[min(1, len(whole) - 1)]])]
-    return kept if sum(signal.relative for signal in kept) > 1 else [each for each in kept if not each.relative]
-
-
-def signal_scales(signals: Sequence[Signal], series: Series) -> np.ndarray:
-    """Each signal's usual size. The angles share theirs, so that a mode keeps its shape among them."""
-    sizes = np.median(np.abs(series.signals[series.good]), axis=0)
-    rates = np.array([signal.is_rate for signal in signals])
-    sizes[rates] = math.sqrt(np.sum(sizes[rates] ** 2) / max(rates.sum(), 1))
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-def identify(window: Window, actuations: Sequence[Actuation], probe: Probe, since_s: float) -> ProbedModel:
+def identify(
+    window: Window, actuations: Sequence[Actuation], probe: Probe, since_s: float, limits: Limits
+) -> ProbedModel:
     """`actuations` are the window's. The data before `since_s` is of another grid. Raises NotIdentified."""
     signals = sound_signals(window, probe.start_s)
     series, probed = window.series(signals, since_s), [each for each in actuations if each.name in probe.actuators]
@@ -77,9 +63,9 @@ def identify(window: Window, actuations: Sequence[Actuation], probe: Probe, sinc
             "the grid may have changed during the probe, so probe again"
         )
 
-    modes = grid.clear
+    modes = grid.shown(limits.band_hz[1])
     largest = np.abs(grid.shapes[:, modes] / scales[:, None]).argmax(axis=0)
-    reach = np.array([probed[k].amplitude(probe.corner_hz / 2) for k in found])
+    reach = np.array([probed[k].amplitude(limits.band_hz[1]) for k in found])
     responding = series.of(found)
     effects = dict(zip(found, _effects(grid, signals, responding, sized, modes, largest, reach), strict=True))
     lags_s = dict(zip(found, _lags_s(grid, scales, window.rate_hz), strict=True))
@@ -117,7 +103,6 @@ def identify(window: Window, actuations: Sequence[Actuation], probe: Probe, sinc
         rate_hz=window.rate_hz,
         frames=window.frames,
         made_s=probe.end_s,
-        corner_hz=probe.corner_hz,
         scales=scales.tolist(),
         system=grid.system.tolist(),
         noise_root=grid.noise_root.tolist(),

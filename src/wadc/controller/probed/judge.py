@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from wadc.controller.design import Design
 from wadc.controller.loop import Path
-from wadc.controller.probed.dynamics import Dynamics, s_plane
+from wadc.controller.probed.dynamics import MOST_DAMPING, Dynamics, s_plane
 from wadc.controller.probed.loop import LevelLaw, closed_step, late_frames, ringdown_decays
 from wadc.controller.probed.model import ProbedModel
 from wadc.controller.probed.window import washout
@@ -53,6 +53,11 @@ class Problem:
     def hertz(self) -> np.ndarray:
         return frequencies_hz(self.grid.poles[self.grid.swinging], 0.499 / self.grid.step_s)
 
+    def in_band(self, poles: np.ndarray) -> np.ndarray:
+        """Which of these are oscillations that the limits apply to."""
+        low_hz, high_hz = self.limits.band_hz
+        return (poles.imag >= math.tau * low_hz) & (poles.imag <= math.tau * high_hz) & (_ratios(poles) < MOST_DAMPING)
+
     def matched(self, opened: np.ndarray, closed: np.ndarray) -> np.ndarray:
         """Which of the `closed` poles each of `modes`, at `opened`, has become."""
         apart = opened[:, None] - closed
@@ -75,9 +80,15 @@ class Judge:
         return Verdict.over([self._try(grid, design, *each) for grid, each in zip(self._grids, VARIANTS, strict=True)])
 
     def moved_poles(self, design: Design) -> np.ndarray:
-        """Where the design puts each of the problem's modes."""
+        """Where the design puts each of the problem's modes. A target that splits counts by its weaker pole."""
         problem, closed = self.problem, self._poles(self._step(self.problem.grid, design))
-        return closed[problem.matched(problem.grid.poles[problem.modes], closed)]
+        opened, count = problem.grid.poles[problem.modes], len(problem.targets)
+        after = problem.matched(opened, closed)
+        moved, rest = closed[after], np.delete(closed, after)
+        for pole in rest[problem.in_band(rest)] if count else ():
+            nearest = np.abs(opened[:count].imag - pole.imag).argmin()
+            moved[nearest] = min(moved[nearest], pole, key=_ratios)
+        return moved
 
     def review(self, design: Design) -> Review:
         problem, hertz = self.problem, self.problem.hertz
@@ -141,7 +152,7 @@ class Judge:
             return np.full(1, np.inf), float(harm)
         slowest_decays = np.minimum(decays[after[:count]], ringdown_decays(grid, step, own[:count]))
         slacks = (slowest_decays - problem.doubts) / needed[after[:count]]
-        near = swings[swings.imag < math.tau * problem.limits.band_hz[1]]
+        near = rest[problem.in_band(rest)]
         nearest = np.abs(near.imag[:, None] - opened[:count].imag).argmin(axis=1)
         np.minimum.at(slacks, nearest, -near.real / needed_decay(near, problem.limits))
         return slacks, float(harm)

@@ -123,6 +123,8 @@ class Keeper:
         weak = -poles.real - Z_90 * errors < needed_decay(poles, self._limits)
         chosen = inside & weak & ~(on_a_line & (np.abs(poles.real) < 0.03))
         doubts = np.sqrt(np.maximum(errors**2 - grid.errors[modes] ** 2, 0))
+        # Damping that the grid seems to have gained under the loop may be a stronger path, so none of it is relied on.
+        doubts += np.maximum((self._open_poles - poles).real - errors, 0)
         return Problem(self.model, grid, modes[chosen], doubts[chosen], self._limits, path)
 
     def _doubt(self, acted: bool) -> tuple[str, bool]:
@@ -246,6 +248,8 @@ class Keeper:
                     amplitude=float(abs(shape[largest]) * math.sqrt(2) * (rms or math.sqrt(grid.variances[k]))),
                     shape={signals[j].name: complex(shape[j] / shape[largest]) for j in alike},
                     time_s=now_s,
+                    targeted=self.design is not None
+                    and bool(np.isclose(problem.grid.poles[problem.targets], pole).any()),
                     closed_loop_damping_pct=None if after is None else float(-100 * after.real / abs(after)),
                     channel=signals[largest].name,
                     unit=signals[largest].unit,

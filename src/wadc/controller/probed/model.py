@@ -29,7 +29,6 @@ class ProbedModel(Stored):
     rate_hz: float = Field(gt=0)
     frames: int = Field(ge=1, le=1000)
     made_s: float
-    corner_hz: float = Field(gt=0)  # of the probe's spectrum
     scales: tuple[float, ...]  # that make the signals comparable
     system: Matrix
     noise_root: Matrix

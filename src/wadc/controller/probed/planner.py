@@ -10,20 +10,17 @@ from wadc.controller.design import Actuation
 from wadc.controller.loop import Path
 from wadc.controller.planning import Plan, PlannerSettings, Samples
 from wadc.controller.probe import MAX_PROBE_S, MIN_PROBE_S, Probe
-from wadc.controller.probed.identify import identify, signal_scales, sound_signals
+from wadc.controller.probed.identify import identify
 from wadc.controller.probed.keeper import Keeper
 from wadc.controller.probed.model import NotIdentified, ProbedModel, Signal
 from wadc.controller.probed.sizing import SIZING_S, Sizer
 from wadc.controller.probed.window import Window, frames_per_sample
 from wadc.estimator.modes import Limits, Mode
-from wadc.estimator.tracking import Tracker
 from wadc.support.checkpoint import Arrays, nest, unnest
 from wadc.support.errors import BadInput
 
 FORMAT = 1
 HISTORY_S = 600.0  # kept at least, since ambient data sharpens the poles of the next probe
-SIZING_HISTORY_S = 150.0
-LEAST_AMBIENT_S = 30.0
 NO_MODEL = "no actuator has been identified: run `wadc identify`"
 
 
@@ -41,7 +38,6 @@ class ProbedPlanner:
         self._actuations, self._limits, self._settings, self._window_s = tuple(actuations), limits, settings, window_s
         frames = frames_per_sample(rate_hz, limits.band_hz[1])
         self._window = Window(signals, [each.name for each in actuations], rate_hz, frames, max(window_s, HISTORY_S))
-        self._names = Tracker()
         self._sizer: Sizer | None = None
         self._keeper: Keeper | None = None
         self._version, self._acted_s, self.urgent = 0, -math.inf, False
@@ -60,27 +56,15 @@ class ProbedPlanner:
             )
         if not MIN_PROBE_S <= seconds <= MAX_PROBE_S:
             raise BadInput(f"a probe lasts from {MIN_PROBE_S} to {MAX_PROBE_S} s, not {seconds:g}")
-        window = self._window
-        signals = sound_signals(window, now_s - SIZING_HISTORY_S)
-        series = window.series(signals, now_s - SIZING_HISTORY_S)
-        if not signals or series.good.sum() * window.step_s < LEAST_AMBIENT_S or not series.signals.any():
-            raise NotIdentified(
-                f"a probe is sized against the ambient swing, and needs {LEAST_AMBIENT_S:.0f} s of good data from "
-                "two stations or a listed signal first"
-            )
-        chosen = [each for each in self._actuations if each.name in actuator_names]
-        self._sizer = Sizer(chosen, now_s, seconds, seed, self._limits.band_hz[1], window.step_s)
-        self._sized_on = signals, signal_scales(signals, series)
-        window.seconds = max(self._window_s, HISTORY_S) + SIZING_S + seconds
+        top_hz = self._limits.band_hz[1]
+        self._sizer = Sizer(self._window, self._actuations, actuator_names, now_s, seconds, seed, top_hz)
+        self._window.seconds = max(self._window_s, HISTORY_S) + SIZING_S + seconds
         if self._keeper:
             self._keeper.design = None
 
     def probe(self, now_s: float) -> Probe:
         sizer = self._running()
-        if sizer.is_due(now_s):
-            (signals, scales), names = self._sized_on, [each.name for each in self._actuations]
-            series = self._window.series(signals, sizer.probe.start_s - SIZING_HISTORY_S)
-            sizer.resize(now_s, series.of([names.index(name) for name in sizer.probe.actuators]), scales)
+        sizer.resize(now_s)
         return sizer.probe
 
     def abort_probe(self) -> None:
@@ -91,7 +75,7 @@ class ProbedPlanner:
         probe = self._running().probe
         try:
             since_s = min(self._keeper.tracker.changed_s, probe.start_s) if self._keeper else -math.inf
-            model = identify(self._window, self._actuations, probe, since_s)
+            model = identify(self._window, self._actuations, probe, since_s, self._limits)
         finally:
             self.abort_probe()
         self._take(model)
@@ -109,7 +93,7 @@ class ProbedPlanner:
         if not self._actuations:
             return Plan(tuple(observed or ()), None, "the site has no actuator")
         if self._sizer or not keeper:
-            return Plan(self._named(observed or ()), None, "probing" if self._sizer else self._why_not)
+            return Plan(tuple(observed or ()), None, "probing" if self._sizer else self._why_not)
         inputs = tuple(
             each.name for each in keeper.model.signals if each.name in measured and each in self._window.signals
         )
@@ -122,7 +106,12 @@ class ProbedPlanner:
             self._version += 1
             keeper.design = replace(keeper.design, version=self._version, made_s=now_s)
         changed_s = keeper.tracker.changed_s
-        return Plan(self._named(modes), keeper.design, keeper.reason, changed_s if changed_s > -math.inf else None)
+        return Plan(
+            tuple(sorted(modes, key=lambda mode: mode.frequency_hz)),
+            keeper.design,
+            keeper.reason,
+            changed_s if changed_s > -math.inf else None,
+        )
 
     def snapshot(self) -> Arrays:
         stored = {"format": np.array(FORMAT), "version": np.array(self._version), "acted_s": np.array(self._acted_s)}
@@ -167,6 +156,3 @@ class ProbedPlanner:
         else:
             return ""
         return f"the model {cause}: run `wadc identify`"
-
-    def _named(self, modes: Sequence[Mode]) -> tuple[Mode, ...]:
-        return self._names.identify(sorted(modes, key=lambda mode: mode.frequency_hz))

@@ -11,9 +11,9 @@ from scipy import linalg, ndimage
 from wadc.controller.probed.dynamics import Dynamics
 from wadc.controller.probed.window import Series, lately
 
-MEMORY_S = 4.0
-MOST_CHANNELS = 12
-ROWS_PER_REGRESSOR = 5
+MEMORY_S = 5.0
+MOST_CHANNELS = 10
+ROWS_PER_REGRESSOR = 4
 MOST_STATES = 72
 NOISE_FLOOR = 0.5  # a state is kept above this share of the largest singular value that noise alone would give
 RIDGE = 1e-9
@@ -46,15 +46,16 @@ class Regression:
         """[lags, channels, channels and actuators]"""
         return self.coefficients[: -len(self.scales)].reshape(-1, self.channels + len(self.scales), self.channels).mT
 
-    def gains(self, hertz: np.ndarray, to_outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The squared response of these outputs to each actuator, and how much of it the fit's noise would give."""
+    def spectra(self, hertz: np.ndarray, to_outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ambient spectrum of these outputs; their squared response to each actuator; and how much of that the
+        fit's noise would give."""
         delays = np.exp(-1j * math.tau * self.series.step_s * np.outer(hertz, np.arange(len(self.lagged) + 1)))
         summed = np.tensordot(delays[:, 1:], self.lagged, 1)
         through = to_outputs @ np.linalg.inv(np.eye(self.channels) - summed[..., : self.channels])
         response = through @ (summed[..., self.channels :] + self.coefficients[-len(self.scales) :].T)
         ambient = np.sum(through @ self.innovation * through.conj(), axis=(1, 2)).real
         spread = np.array([np.sum(delays @ each * delays.conj(), axis=1).real for _, each in self._by_actuator()])
-        return np.sum(np.abs(response) ** 2, axis=1) / self.scales**2, (ambient * spread).T / self.scales**2
+        return ambient, np.sum(np.abs(response) ** 2, axis=1) / self.scales**2, (ambient * spread).T / self.scales**2
 
     def significance(self) -> np.ndarray:
         """For each actuator, by how many standard deviations its coefficients stand out from noise (Wald's test)."""
@@ -144,7 +145,7 @@ def reduce(fit: Regression) -> Dynamics:
     errors = wanted - given @ system.T
     noise_root = linalg.qr(errors, mode="r")[0][: errors.shape[1]].T / math.sqrt(len(rows) - order - actuators)
     units = np.concatenate([np.ones(order), fit.scales])
-    return Dynamics(series.step_s, order, system / units, noise_root, CAUTION * spread_root / units)
+    return Dynamics(series.step_s, order, system / units, noise_root, CAUTION * spread_root / units).stabilised()
 
 
 def _calmness(signals: np.ndarray, step_s: float, rows: np.ndarray) -> np.ndarray:

@@ -28,7 +28,6 @@ SURPRISE = 20.0  # the chi-squared of one pole's shift that shows a change
 DRIFT_PER_S, DRIFT_S = 0.03, 600.0  # a pole wanders about this far in this time
 UNKNOWN_PER_S = 0.3  # and this far when the grid changes
 MOST_STEP_PER_S, SETTLED_PER_S, MOST_STEPS = 0.4, 0.02, 6
-ABOVE_BAND = 1.4  # modes are followed up to this much over the top of the band
 FIT_S = 40.0
 
 
@@ -47,7 +46,7 @@ class PoleTracker:
 
     def __init__(self, model: ProbedModel, band_top_hz: float, memory_s: float) -> None:
         self._model, self.memory_s, grid = model, memory_s, model.dynamics
-        self.modes = grid.clear[grid.poles[grid.clear].imag < math.tau * ABOVE_BAND * band_top_hz]
+        self.modes = grid.shown(band_top_hz)
         self.probed, self.errors = grid.poles[self.modes], grid.errors[self.modes]
         self.poles, self.changed_s = self.probed, -math.inf
         self.misfit, self.rms = 0.0, np.zeros(len(self.modes))

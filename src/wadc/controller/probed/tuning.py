@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from wadc.controller.probe import spectrum
 from wadc.controller.probed.demands import Demands, Strictness
 from wadc.controller.probed.loop import LevelLaw
+from wadc.controller.probed.swing_level import plain_spectrum
 from wadc.controller.probed.window import about_mean
 
 SHAPE_ERROR = 0.1  # of each signal, over their rms: what a change of the operating point may do
 OUTSIDE = 3.0  # the weight of the loop's uncertainty away from the targets
 ROUGH_STEPS, EXACT_STEPS = 7, 9
 FIRST_DAMPING, SETTLED = 20.0, 0.01
-MOST_ROWS = 100
+MOST_ROWS = 150
+DAMPED = 1.3  # the targets' decay over their goals, in the closed loop whose spectrum the cost is taken on
 
 
 class Cost:
@@ -28,10 +29,12 @@ class Cost:
 
     def __init__(self, demands: Demands) -> None:
         self.demands, scales, poles, grid = demands, demands.scales, demands.poles, demands.grid
-        hertz, basis, ambient = (each[demands.wide] for each in (demands.hertz, demands.basis, demands.ambient))
-        shape = spectrum(hertz, demands.problem.model.corner_hz) ** 2
+        hertz, basis = demands.hertz[demands.wide], demands.basis[demands.wide]
+        damped = grid.moved(demands.problem.targets, 1j * poles.imag - DAMPED * demands.goals)
+        ambient = damped.ambient(hertz)
+        shape = plain_spectrum(hertz, demands.problem.limits.band_hz[1]) ** 2
         shape /= np.trapezoid(shape, hertz)
-        driven = np.sum(np.abs(demands.response[demands.wide] * demands.probe_rms) ** 2, axis=2) * shape[:, None]
+        driven = np.sum(np.abs(damped.response(hertz) * demands.probe_rms) ** 2, axis=2) * shape[:, None]
         power = np.mean((np.einsum("fss->fs", ambient).real + driven) / scales**2, axis=1)
         ambient = ambient + SHAPE_ERROR**2 * power[:, None, None] * np.diag(scales**2)
         inside = (hertz > 0.8 * poles.imag.min() / math.tau) & (hertz < 1.15 * poles.imag.max() / math.tau)

@@ -23,6 +23,7 @@ class Signal(NamedTuple):
     name: str
     unit: str = "rad/s"
     relative: bool = True  # it holds the grid's common frequency
+    rotor: bool = False  # it is a machine's speed, and not a bus's frequency
 
     @property
     def is_rate(self) -> bool:

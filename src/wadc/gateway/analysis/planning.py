@@ -192,7 +192,8 @@ class Planning:
     def _probed_planner(self, frozen: Design | None) -> ProbedPlanner:
         site, setup, settings = self._site, self._setup, self._settings(frozen)
         signals = [
-            Signal(name, unit, name not in setup.absolute) for name, unit in zip(setup.names, setup.units, strict=True)
+            Signal(name, unit, name not in setup.absolute, rotor=not self._site.is_field)
+            for name, unit in zip(setup.names, setup.units, strict=True)
         ]
         timing = setup.rate_hz, site.estimator.window_s
         return ProbedPlanner(
