@@ -54,7 +54,9 @@ def test_nothing_moves_until_a_probe_and_then_a_backwards_late_actuator_damps(tm
                 recorder.trigger("manual", "the end of the probe", loop.time_s)
 
         news = loop.identify(60, each_frame=each_frame)
-        loop.run(10)
+        loop.run(2)
+        assert not loop.judgement.stale  # the meter has seen nothing for a minute, but the model is new
+        loop.run(8)
         recorder.finish()
         folder.flush()
     assert "probing" in states and not states & {"active", "ramping"} and not loop.judgement.alarms[1:]

@@ -107,6 +107,7 @@ class Analyst:
         watches = list(self._current().values())
         ready = [watch for watch in watches if watch.estimate.ready]
         ends_s = [min(watch.estimate.time_s, watch.usable_s) for watch in ready or watches]
+        ends_s += [mode.time_s for mode in modes]  # the meter leaves a probe out, and the planner's model does not
         ringdowns = [ringdown for watch in self.watches.values() for ringdown in watch.meter.take_ringdowns()]
         return Assessment(
             time_s=max(ends_s) if ready or modes else None,
