@@ -70,7 +70,7 @@ def test_the_gateway_is_not_root_and_cannot_write_its_install_or_its_home(substa
     assert list(substation.cache.rglob("*.nbi"))
     assert fetch(substation.url + "readyz") == (200, "ok\n")
     status = substation.status()
-    assert (status["storage_error"], status["restarts"]) == ("", {"worker": 0, "web": 0})
+    assert (status["storage_error"], status["restarts"]) == ("", {"worker": 0, "web": 0, "archive": 0})
     assert not re.search("Traceback|Permission denied|Warning", substation.log("gateway"))
 
 
