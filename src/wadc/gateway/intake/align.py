@@ -58,6 +58,7 @@ class Aligner(Generic[AnyPiece]):
         self._heard_s: dict[int, float] = {}
         self._deadlines: list[tuple[float, int]] = []  # a heap: by that time, all up to that tick must leave
         self._overdue_tick, self._polled_s = -1, -math.inf
+        self._spare: Instant | None = None  # made between frames, so that the first frame of an instant need not wait
         self.tick = -1  # the last released
 
     def expect(self, source: int, now_s: float) -> None:
@@ -100,7 +101,7 @@ class Aligner(Generic[AnyPiece]):
         if now_s < self._polled_s - SILENT_S:  # the host's clock was put back, and every deadline with it
             self._deadlines = [(now_s, max(self._open, default=-1))]
             self._heard_s = dict.fromkeys(self._heard_s, now_s)
-        self._polled_s = now_s
+        self._polled_s, self._spare = now_s, self._spare or Instant.missing(-1, self._points)
         if self._order and now_s - (head := self._open[self._order[0]]).opened_s > head.wait_s:
             self._give_up_on_the_silent(head, now_s)
         self._release(now_s)
@@ -122,9 +123,9 @@ class Aligner(Generic[AnyPiece]):
 
     def _start(self, tick: int, now_s: float) -> _Slot:
         wait_s = max(self.wait_s, HISTORY_WAIT_S) if now_s - tick / self._rate_hz > OLD_S else self.wait_s
-        slot = self._open[tick] = _Slot(
-            Instant.missing(tick, self._points), now_s, wait_s + self.slower_s, self._points
-        )
+        instant, self._spare = self._spare or Instant.missing(tick, self._points), None
+        instant.tick = tick
+        slot = self._open[tick] = _Slot(instant, now_s, wait_s + self.slower_s, self._points)
         heapq.heappush(self._order, tick)
         return slot
 
