@@ -162,7 +162,7 @@ class Client:
         local_host = (await _resolve(local.host))[0] if local else ""
 
         def listen(host: str, port: int, default_senders: set[str]) -> socket.socket:
-            subscriber = datagrams.Subscriber(
+            subscriber = datagrams.PortUser(
                 self._idcode,
                 senders or default_senders,
                 self._timeout_s,
@@ -172,7 +172,7 @@ class Client:
             return stack.enter_context(datagrams.subscribe(subscriber, host, port, self._interface))
 
         if endpoint.scheme in ("tcp", "tcp-listen"):
-            loop, make = asyncio.get_running_loop(), lambda: _Stream(self._receiver(ended), ended)
+            loop, make = asyncio.get_running_loop(), lambda: _TcpReader(self._receiver(ended), ended)
             if endpoint.scheme == "tcp":
                 transport, stream = await loop.create_connection(make, endpoint.host, endpoint.port)
             else:
@@ -229,7 +229,7 @@ class Client:
         return on_bytes
 
 
-class _Stream(asyncio.BufferedProtocol):
+class _TcpReader(asyncio.BufferedProtocol):
     def __init__(self, on_bytes: Callable[[bytes], None], ended: asyncio.Future[str]) -> None:
         self._on_bytes, self._ended = on_bytes, ended
         self._buffer = memoryview(bytearray(READ_BYTES))

@@ -19,7 +19,7 @@ MAX_DATAGRAMS_PER_TURN = 64  # so that a flood does not starve the rest of the l
 
 
 @dataclass(eq=False)
-class Subscriber:
+class PortUser:
     """With no `senders`, the first host to send the IDCODE is the only one, until it is silent for `timeout_s`."""
 
     idcode: int
@@ -45,7 +45,7 @@ class Port:
 
     def __init__(self, sock: socket.socket) -> None:
         self.socket = sock
-        self.subscribers: dict[int, list[Subscriber]] = {}
+        self.subscribers: dict[int, list[PortUser]] = {}
 
     def read(self) -> None:
         for _ in range(MAX_DATAGRAMS_PER_TURN):
@@ -73,7 +73,7 @@ _ports: dict[tuple[Any, ...], Port] = {}
 
 
 @contextmanager
-def subscribe(subscriber: Subscriber, host: str, port: int, interface: str | None) -> Iterator[socket.socket]:
+def subscribe(subscriber: PortUser, host: str, port: int, interface: str | None) -> Iterator[socket.socket]:
     """Listens at an IP address or multicast group. Port 0 takes a free one, which is not shared."""
     loop = asyncio.get_running_loop()
     key = (loop, host, port or subscriber, interface if _is_group(host) else None)

@@ -34,7 +34,7 @@ def test_actuator(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Probe one actuator, open loop, and measure its response. This sends real power."""
-    from wadc.commission.actuator.signal import Probe
+    from wadc.commission.actuator.signal import Multisine
     from wadc.gateway.operator import claim_actuators, tested
     from wadc.gateway.operator.console import identify
     from wadc.site import load_site
@@ -47,7 +47,7 @@ def test_actuator(
         raise BadInput(f"{site_file}: no [[actuator]] has the name or generator {name!r}; there are: {names}")
     if not actuator.generator and actuator.register_map.readback_table == "none":
         raise BadInput(f"{site_file}: {name!r} has no `generator` and no readback to measure; `wadc identify` tests it")
-    probe = Probe.for_actuator(actuator, amplitude, seconds)
+    probe = Multisine.for_actuator(actuator, amplitude, seconds)
     who = identify(os.getpid(), os.getuid())
     with claim_actuators([actuator]):
         _confirm(actuator, probe.peak, probe.total_s, yes)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from wadc.commission.actuator.response import Trial
-from wadc.commission.actuator.signal import FADE_S, Probe
+from wadc.commission.actuator.signal import FADE_S, Multisine
 from wadc.site import parse_site
 
 START_S = 1_700_000_000
@@ -29,7 +29,7 @@ def probe_plant(plant, site, *, at=None, gain=1.0, readback=1.0, seconds=30):
     """The site's actuator delivers `gain` times its setpoint at generator `at`, and reports `readback` times it."""
     (actuator,) = site.actuators
     column, rate_hz = plant.names.index(at or actuator.generator), plant.rate_hz
-    probe = Probe.for_actuator(actuator, None, seconds, rate_hz)
+    probe = Multisine.for_actuator(actuator, None, seconds, rate_hz)
     sent, read_back, frames, setpoints = [], [], [], np.zeros(len(plant.names))
     for tick in range(round(probe.total_s * rate_hz)):
         mw = probe.at(tick / rate_hz)

@@ -6,7 +6,7 @@ import pytest
 from tests.commission.actuator.probing import BusFedPlant, probe_plant, site_for
 from wadc.actuator_bridge.modbus.coding import Coding
 from wadc.commission.actuator.acceptance import judge
-from wadc.commission.actuator.signal import Probe, swap_proof
+from wadc.commission.actuator.signal import Multisine, swap_proof
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.support.errors import BadInput, JobFailed
@@ -74,12 +74,12 @@ def test_the_probe_keeps_to_the_smaller_limit_and_the_ramp_rate(grid):
     (lopsided,) = site_for(grid, "G1", absorb_limit_mw=8).actuators
     (slow,) = site_for(grid, "G1", max_ramp_mw_s=10).actuators
     times_s = np.arange(-1, 25, 0.01)
-    mw = np.array([*map(Probe.for_actuator(lopsided, None, 20).at, times_s)])
+    mw = np.array([*map(Multisine.for_actuator(lopsided, None, 20).at, times_s)])
     assert 1.9 < abs(mw).max() <= 2 and mw[0] == mw[-1] == 0
-    assert 8 < abs(np.diff([*map(Probe.for_actuator(slow, 20, 20).at, times_s)])).max() / 0.01 <= 10
+    assert 8 < abs(np.diff([*map(Multisine.for_actuator(slow, 20, 20).at, times_s)])).max() / 0.01 <= 10
     for refused in (8.1, 0, -1, np.nan):
         with pytest.raises(BadInput, match="at most 8"):
-            Probe.for_actuator(lopsided, refused, 20)
+            Multisine.for_actuator(lopsided, refused, 20)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ class Lost(Exception):
     """The session has ended; the message says why."""
 
 
-class Connection(asyncio.BufferedProtocol):
+class ModbusConnection(asyncio.BufferedProtocol):
     """It lasts as long as a session uses it. Anything unexpected ends it, so that no late reply is believed."""
 
     def __init__(self) -> None:
@@ -131,7 +131,7 @@ class Connection(asyncio.BufferedProtocol):
 class UnitSession:
     """One user of a connection. A unit that falls silent ends only its own session, while another is answered."""
 
-    def __init__(self, connection: Connection, unit: int, timeout_s: float) -> None:
+    def __init__(self, connection: ModbusConnection, unit: int, timeout_s: float) -> None:
         self.busy = False  # stays true once the session has ended
         self.timed_out = self.answered = False
         self.round_trip_s = self.queued_s = self.sent_s = self._asked_s = 0.0
@@ -198,11 +198,14 @@ class ModbusHost:
     def __init__(self, host: str, port: int) -> None:
         self.deaf_s = 0.0  # for which it ignores a new connection
         self._address = host, port
-        self._connection: Connection | None = None
+        self._connection: ModbusConnection | None = None
         self._connecting = asyncio.Lock()
 
     async def stay_connected(
-        self, make: Callable[[Connection], UnitSession], use: Callable[..., Awaitable], on_lost: Callable[[str], None]
+        self,
+        make: Callable[[ModbusConnection], UnitSession],
+        use: Callable[..., Awaitable],
+        on_lost: Callable[[str], None],
     ) -> None:
         """Connect, `use` a session until it is lost, and begin again, until cancelled."""
         wait_s = RECONNECT_S[0]
@@ -228,8 +231,10 @@ class ModbusHost:
             await asyncio.sleep(wait_s)
             wait_s = min(2 * wait_s, RECONNECT_S[1])
 
-    async def _connect(self) -> Connection:
+    async def _connect(self) -> ModbusConnection:
         async with self._connecting, asyncio.timeout(CONNECT_S):
             if self._connection is None or self._connection.ended:
-                _, self._connection = await asyncio.get_running_loop().create_connection(Connection, *self._address)
+                _, self._connection = await asyncio.get_running_loop().create_connection(
+                    ModbusConnection, *self._address
+                )
             return self._connection

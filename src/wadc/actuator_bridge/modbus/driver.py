@@ -5,7 +5,7 @@ from functools import partial
 from operator import itemgetter
 
 from wadc.actuator_bridge.driver import Point, Refusal, Update
-from wadc.actuator_bridge.modbus.connection import Connection, ModbusHost, UnitSession
+from wadc.actuator_bridge.modbus.connection import ModbusConnection, ModbusHost, UnitSession
 from wadc.actuator_bridge.modbus.messages import WRITE_COIL, Reply, read_request, write_head
 from wadc.actuator_bridge.modbus.registers import RegisterMap
 
@@ -82,7 +82,7 @@ def _runs(registers: RegisterMap) -> list[list[tuple[str, int]]]:
 
 
 class ActuatorSession(UnitSession):
-    def __init__(self, driver: ModbusDriver, unit: int, reply_s: float, connection: Connection) -> None:
+    def __init__(self, driver: ModbusDriver, unit: int, reply_s: float, connection: ModbusConnection) -> None:
         self._driver, self._heartbeat = driver, -1  # the last that the device has taken
         self.last_words: Callable[[], Update | None] = lambda: None
         super().__init__(connection, unit, reply_s)

@@ -15,7 +15,7 @@ MAX_NOTES = 100
 NO_CONFIG = "data frames that came before any CFG-2 or CFG-3 of their stream"
 
 
-class _Stream:
+class _Described:
     def __init__(self, layout: Layout | None = None) -> None:
         self.reader = ConfigReader()
         self.layout = layout
@@ -28,9 +28,9 @@ class Decoder:
 
     def __init__(self, notes: Counter[str], stored: Config | None = None) -> None:
         self._notes = notes
-        self._stored = {stored.idcode: _Stream(Layout(stored))} if stored else {}
-        self._streams: dict[tuple[Flow | None, int], _Stream] = {}
-        self._by_host: dict[tuple[object, int], _Stream] = {}  # for a configuration by TCP and data by UDP
+        self._stored = {stored.idcode: _Described(Layout(stored))} if stored else {}
+        self._streams: dict[tuple[Flow | None, int], _Described] = {}
+        self._by_host: dict[tuple[object, int], _Described] = {}  # for a configuration by TCP and data by UDP
 
     def decode(self, flow: Flow | None, frame: bytes) -> dict[str, Any] | None:
         """The frame's record, or None if it is a piece of a CFG-3 or cannot be read, which `notes` then say."""
@@ -60,14 +60,14 @@ class Decoder:
             return None if stream.change_unseen else found
         return None
 
-    def _stream_of(self, flow: Flow | None, idcode: int) -> _Stream:
+    def _stream_of(self, flow: Flow | None, idcode: int) -> _Described:
         stream = self._streams.get((flow, idcode))
         if stream and stream.described:
             return stream
-        return self._by_host.get((_sender(flow), idcode)) or self._stored.get(idcode) or _Stream()
+        return self._by_host.get((_sender(flow), idcode)) or self._stored.get(idcode) or _Described()
 
     def _read_config(self, flow: Flow | None, prefix: Prefix, frame: bytes) -> Config | None:
-        stream = self._streams.get((flow, prefix.idcode)) or _Stream()
+        stream = self._streams.get((flow, prefix.idcode)) or _Described()
         _remember(self._streams, (flow, prefix.idcode), stream)
         describes_data = prefix.type is not FrameType.CFG1
         try:
@@ -87,7 +87,7 @@ class Decoder:
                     self._note(f"configurations in which {warning}")
         return config
 
-    def _read_data(self, stream: _Stream, prefix: Prefix, frame: bytes) -> tuple[Layout, DataFrame] | None:
+    def _read_data(self, stream: _Described, prefix: Prefix, frame: bytes) -> tuple[Layout, DataFrame] | None:
         if stream.layout is None:
             self._notes[NO_CONFIG] += 1
             return None
@@ -115,7 +115,7 @@ def _sender(flow: Flow | None) -> object:
     return flow and ((flow.source, flow.source_port) if flow.protocol == "tcp" else flow.source)
 
 
-def _remember(table: dict[Any, _Stream], key: Any, stream: _Stream) -> None:
+def _remember(table: dict[Any, _Described], key: Any, stream: _Described) -> None:
     table[key] = stream
     if len(table) > MAX_STREAMS:
         del table[next(iter(table))]

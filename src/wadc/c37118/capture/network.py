@@ -27,7 +27,7 @@ class Flow(NamedTuple):
         return f"{self.protocol} {source} > {destination}"
 
 
-class Segment(NamedTuple):
+class IpSegment(NamedTuple):
     flow: Flow
     payload: bytes
     sequence: int | None = None  # of the payload's first byte; None for UDP
@@ -42,13 +42,13 @@ def knows(link_type: int) -> bool:
     return link_type == ETHERNET or link_type in LINK_HEADER_BYTES
 
 
-class Network:
+class NetworkLayer:
     """Takes the layers off, and joins IP fragments: a concentrator's frames seldom fit one packet."""
 
     def __init__(self) -> None:
         self._unfinished: dict[tuple[bytes, bytes, int], dict[int, tuple[bytes, bool]]] = {}
 
-    def segment(self, link_type: int, packet: bytes) -> Segment | None:
+    def segment(self, link_type: int, packet: bytes) -> IpSegment | None:
         try:
             ip = _ip_layer(link_type, packet)
             fragment = _fragment_of(ip) if ip is not None else None
@@ -56,11 +56,11 @@ class Network:
         except Exception:  # dpkt parses every protocol that it knows, and fails in many ways on a malformed one
             return None
         if isinstance(transport, dpkt.udp.UDP):
-            return Segment(Flow("udp", ip.src, transport.sport, ip.dst, transport.dport), bytes(transport.data))
+            return IpSegment(Flow("udp", ip.src, transport.sport, ip.dst, transport.dport), bytes(transport.data))
         if isinstance(transport, dpkt.tcp.TCP) and not transport.flags & dpkt.tcp.TH_RST:
             opens = bool(transport.flags & dpkt.tcp.TH_SYN)
             flow = Flow("tcp", ip.src, transport.sport, ip.dst, transport.dport)
-            return Segment(flow, bytes(transport.data), transport.seq + opens, opens)
+            return IpSegment(flow, bytes(transport.data), transport.seq + opens, opens)
         return None
 
     def _join(self, ip: Any, identity: int, offset: int, more: bool) -> Any:

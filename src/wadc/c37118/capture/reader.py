@@ -10,7 +10,7 @@ from typing import cast
 from ..framer import SET_TO_2011, Framer
 from ..frames import FrameError
 from . import containers
-from .network import Flow, Network, Segment, knows
+from .network import Flow, IpSegment, NetworkLayer, knows
 from .reassembly import Reassembler
 
 CHUNK_BYTES = 1 << 18
@@ -41,7 +41,7 @@ def read_frames(file: BufferedReader, notes: Counter[str]) -> Iterator[Found]:
 
 
 def _read_packets(packets: Iterator[containers.Packet], flows: "_Flows", notes: Counter[str]) -> Iterator[Found]:
-    network = Network()
+    network = NetworkLayer()
     for link_type, packet, on_wire in packets:
         if not knows(link_type):
             notes[f"packets of link type {link_type}, which is not supported"] += 1
@@ -84,7 +84,7 @@ class _Unzipped:
         return bytes(data)
 
 
-class _Stream:
+class _FlowBytes:
     """The bytes of one flow, or of a raw file."""
 
     def __init__(self, flow: Flow | None, notes: Counter[str]) -> None:
@@ -125,15 +125,15 @@ class _Stream:
 class _Flows:
     def __init__(self, notes: Counter[str]) -> None:
         self._notes = notes
-        self._streams: dict[Flow | None, _Stream] = {}  # the longest idle first
+        self._streams: dict[Flow | None, _FlowBytes] = {}  # the longest idle first
         self._waiting_bytes = 0
 
-    def of(self, flow: Flow | None) -> _Stream:
-        stream = self._streams.pop(flow) if flow in self._streams else _Stream(flow, self._notes)
+    def of(self, flow: Flow | None) -> _FlowBytes:
+        stream = self._streams.pop(flow) if flow in self._streams else _FlowBytes(flow, self._notes)
         self._streams[flow] = stream
         return stream
 
-    def add(self, segment: Segment) -> Iterator[Found]:
+    def add(self, segment: IpSegment) -> Iterator[Found]:
         stream = self.of(segment.flow)
         if segment.sequence is None:
             yield from stream.cut([segment.payload])

@@ -21,7 +21,7 @@ WORD = 65536
 
 
 @dataclass(frozen=True)
-class Probe:
+class Multisine:
     """u(t) = Σ cos(2π·f_k·t − π·k²/n): Schroeder's phases give the most power for a given peak."""
 
     peak: float

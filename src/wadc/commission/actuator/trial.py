@@ -13,7 +13,7 @@ from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.commission.actuator.acceptance import Acceptance, judge, judge_by_readback
 from wadc.commission.actuator.listener import PATIENCE_S, POLL_S, Listener
 from wadc.commission.actuator.response import SEGMENT_S, Spectra, Trial
-from wadc.commission.actuator.signal import FADE_S, PERIOD_S, Probe, survives_swapping, swap_proof
+from wadc.commission.actuator.signal import FADE_S, PERIOD_S, Multisine, survives_swapping, swap_proof
 from wadc.gateway.state.layout import StatePaths
 from wadc.gateway.state.probes import note_probe
 from wadc.site import Actuator, Site
@@ -34,7 +34,7 @@ class Run:
     """One run of the probe. A setpoint goes out for each good frame, as in control, and for no other."""
 
     def __init__(
-        self, site: Site, actuator: Actuator, probe: Probe, listener: Listener, registers: RegisterMap
+        self, site: Site, actuator: Actuator, probe: Multisine, listener: Listener, registers: RegisterMap
     ) -> None:
         self._site, self._actuator, self._probe, self._listener = site, actuator, probe, listener
         self._registers = registers
@@ -162,7 +162,7 @@ async def try_actuator(
     peak_key = f"peak_{actuator.quantity.lower()}"
 
     async def once(registers: RegisterMap, seconds: float) -> Acceptance:
-        probe = Probe.for_actuator(actuator, peak, seconds, listener.rate_hz)
+        probe = Multisine.for_actuator(actuator, peak, seconds, listener.rate_hz)
         run = Run(site, actuator, probe, listener, registers)
         async with _running(run.link.run()):
             try:

@@ -10,7 +10,7 @@ from wadc.c37118 import DataFrame
 from wadc.commission.sources.diagnosis import Diagnosis
 from wadc.commission.sources.sampling import SourceSample
 from wadc.gateway.intake.channels import Binding, Point, StreamUse, Term, suggestion
-from wadc.gateway.intake.lane import MIN_RATE_HZ, Lane, Tap
+from wadc.gateway.intake.lane import MIN_RATE_HZ, Lane, SourceTap
 from wadc.gateway.messages import quality
 from wadc.gateway.messages.instant import Instant
 from wadc.site import Channel
@@ -72,7 +72,7 @@ def read_points(
     return readings
 
 
-def _extract(tap: Tap, points: Sequence[Point], survey: SourceSample) -> Iterator[tuple[int, PointSample]]:
+def _extract(tap: SourceTap, points: Sequence[Point], survey: SourceSample) -> Iterator[tuple[int, PointSample]]:
     own = [frame for frame in survey.first_frames if round(frame.time_s * tap.stream_hz) % tap.stride == tap.phase]
     frames, binding = own if tap.stride > 1 else survey.samples, tap.binding
     extracted = [binding.extract(frame.values, frame.flags) for frame in frames]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from wadc.c37118 import Client, Config, FrameError, Handler, Layout, load_config
 from wadc.gateway.intake.traits import StreamTraits, TraitWatch
-from wadc.gateway.intake.usage import Findings, Usage
+from wadc.gateway.intake.usage import PointFindings, Usage
 from wadc.gateway.messages.status import SourceStatus
 from wadc.site import Source
 from wadc.support.errors import BadInput
@@ -132,7 +132,7 @@ class Feed:
         for place, (stride, _) in self.traits.cadences.items() - before.cadences.items():
             log.info("%s: %s: it sends %.4g frames/s", name, config.stations[place].name, config.rate_hz / stride)
 
-    def review(self, now_s: float, elapsed_s: float, findings: Findings) -> None:
+    def review(self, now_s: float, elapsed_s: float, findings: PointFindings) -> None:
         lost, self._lost = self._lost, Counter()
         self._usage.review(elapsed_s, findings, lost, self.link_detail)
         if findings.faults and self.layout and not self.watch and abs(now_s - self._watched_s) > WATCH_AGAIN_S:

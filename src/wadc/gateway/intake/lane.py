@@ -25,7 +25,7 @@ def common_rate_hz(rates_hz: Iterable[float]) -> int:
 
 
 @dataclass(slots=True)
-class Tap:
+class SourceTap:
     """The points of one source that come in the same frames: in each, or in every `stride`th."""
 
     number: int  # by which the aligner knows it
@@ -53,7 +53,7 @@ class Lane:
     ) -> None:
         self.points, self.rate_hz, self._slowest_hz = points, rate_hz, slowest_hz
         self.aligner: Aligner[Piece] = Aligner(len(points), rate_hz, wait_s, self._fill, emit)
-        self.taps: dict[int, list[Tap]] = {}
+        self.taps: dict[int, list[SourceTap]] = {}
         self.faults: dict[int, dict[str, str]] = {}  # by source, then by point: why it cannot be read there
         self._rows: dict[str, list[int]] = defaultdict(list)
         for row, point in enumerate(points):
@@ -124,7 +124,7 @@ class Lane:
                 yield tap.binding.rows, tally.copy()
             tally[:] = 0
 
-    def _resample(self, tap: Tap, own: Instant, time_s: float, now_s: float) -> str | None:
+    def _resample(self, tap: SourceTap, own: Instant, time_s: float, now_s: float) -> str | None:
         samples, dropped = tap.resampler.resample(time_s, own.values, own.quality), None
         if isinstance(samples, str):
             return samples
@@ -193,6 +193,6 @@ class Lane:
                 kept.get((stride, phase), next(self._numbers)),
                 Resampler(stream_hz / stride, self.rate_hz),
             )
-            tap = Tap(number, binding, resampler, len(points), stream_hz, stride, phase)
+            tap = SourceTap(number, binding, resampler, len(points), stream_hz, stride, phase)
             self.taps.setdefault(source, []).append(tap)
             self.aligner.expect(number, now_s)

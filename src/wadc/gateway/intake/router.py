@@ -22,7 +22,7 @@ from wadc.gateway.intake.feed import Feed, connection
 from wadc.gateway.intake.fleet_clock import FleetClock
 from wadc.gateway.intake.lane import MIN_RATE_HZ, Lane, common_rate_hz
 from wadc.gateway.intake.permissive import DigitalPermissive
-from wadc.gateway.intake.usage import Findings
+from wadc.gateway.intake.usage import PointFindings
 from wadc.gateway.intake.watchlist import Watchlist
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
@@ -312,8 +312,8 @@ class Intake:
         permits = self.permissive and feed.number in self.permissive.sources
         return len(self.feeds) >= MANY_SOURCES and not (self._site.outputs or controls or permits)
 
-    def _findings(self, feed: Feed, health: np.ndarray | None, monitored: np.ndarray | None) -> Findings:
-        findings, stations = Findings(), feed.layout.config.stations if feed.layout else ()
+    def _findings(self, feed: Feed, health: np.ndarray | None, monitored: np.ndarray | None) -> PointFindings:
+        findings, stations = PointFindings(), feed.layout.config.stations if feed.layout else ()
         if self.machines:
             known = health is not None and len(health) == len(self.machines.points)
             findings.add_lane(self.machines, feed.number, health if known else None)

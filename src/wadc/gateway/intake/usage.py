@@ -32,7 +32,7 @@ DROPS = {
 
 
 @dataclass
-class Findings:
+class PointFindings:
     """One look at a source's points, over all lanes."""
 
     stations: dict[str, None] = field(default_factory=dict)  # that are wanted from it
@@ -72,7 +72,7 @@ class Usage:
         self._suspected: dict[str, str] = {}  # by station: the kind of fault
         self._told: dict[str, str] = {}
 
-    def review(self, elapsed_s: float, findings: Findings, lost: Counter[str], link_detail: str) -> None:
+    def review(self, elapsed_s: float, findings: PointFindings, lost: Counter[str], link_detail: str) -> None:
         """`lost` counts the frames that the client passed on and that served no lane, since the review before."""
         status = self._status
         frames, self._frames = status.frames - self._frames, status.frames
