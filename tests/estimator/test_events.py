@@ -112,10 +112,12 @@ def test_ringdowns_trigger_by_themselves():
     np.testing.assert_allclose([first.modes[0].shape[name] for name in NAMES], INTER_AREA, atol=0.05)
 
 
-def test_a_step_without_a_swing_is_no_ringdown():
+def test_a_step_without_a_swing_is_no_ringdown_and_no_alarm():
     speeds = ambient(200)
     speeds[4000:, 0] += 0.5
     assert not watch(speeds).ringdowns
+    speeds[4000:] += [-0.4, 0.1, 0.1, 0.1]
+    assert not band_alarms(watch(speeds))
 
 
 def test_close_and_well_damped_modes_in_a_short_ringdown():

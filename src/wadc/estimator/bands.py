@@ -15,6 +15,7 @@ FILLING_S = 8.0  # and far more at first, while the filters fill and a simulatio
 AMBIENT_MEMORY_S = 300.0
 UNUSUAL_RATIO = 2.5  # above it the ambient level learns much more slowly, so that a swing does not become the norm
 SUDDEN_RATIO = 6.0  # of a single sample over the RMS of the seconds before it: a disturbance
+LOBE_RATIO = 3.5  # of a half cycle's peak over the ambient RMS
 BRIEF_S = 0.7  # the averaging by which the two bands are compared
 SLOWER_IN_GAP = 4.0  # a swing is taken to go on while it is not seen
 QUIETEST_RAD_S = 2e-4  # no speed's ambient level is taken to be lower, nor any other channel's than QUIETEST_SHARE
@@ -40,6 +41,7 @@ class BandLevels:
     excess: np.ndarray  # the unusual part of the last moment's swing, summed over the channels: it compares the bands
     sudden: np.ndarray  # the channel with the most sudden sample, or −1
     size: np.ndarray  # that sample's square over the ambient one
+    lobes: np.ndarray  # the unusually large half cycles in a row on `channel`
 
 
 class BandDetector:
@@ -51,7 +53,8 @@ class BandDetector:
         self._filters = [BandPass(len(channels), rate_hz, band.band_hz, 4, wait=False) for band in self.bands]
         # By band and channel: the mean square now and a little later, the ambient one, and the samples behind that.
         self.state = np.zeros((len(self.bands), 4, len(channels)))
-        self._brief = np.zeros((len(self.bands), len(channels)))
+        # The mean square of the last moment, and the count of large half cycles with the last one's sign.
+        self._recent = np.zeros((2, len(self.bands), len(channels)))
 
     def push(self, samples: np.ndarray) -> BandLevels:
         highest, lowest = np.fmax.reduce(samples, axis=0), np.fmin.reduce(samples, axis=0)
@@ -59,15 +62,16 @@ class BandDetector:
         filtered = np.array([each.push(samples) for each in self._filters])
         averaging_s = np.array([band.averaging_s for band in self.bands])
         return BandLevels(
-            *_watch(filtered, self.state, self._brief, np.nan_to_num(floor**2), self._rate_hz, averaging_s)
+            *_watch(filtered, self.state, self._recent, np.nan_to_num(floor**2), self._rate_hz, averaging_s)
         )
 
 
 @jit
 def _watch(
-    x: np.ndarray, state: np.ndarray, brief: np.ndarray, floor: np.ndarray, rate_hz: float, averaging_s: np.ndarray
+    x: np.ndarray, state: np.ndarray, recent: np.ndarray, floor: np.ndarray, rate_hz: float, averaging_s: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     bands, count, channels = x.shape
+    brief, turns, lobes = recent[0], recent[1], np.zeros((count, bands))
     ratios, excess, sizes = np.zeros((count, bands)), np.zeros((count, bands)), np.zeros((count, bands))
     worst, sudden = np.zeros((count, bands), np.int64), np.full((count, bands), -1)
     usual, briefly = np.zeros((bands, channels)), 1 / (BRIEF_S * rate_hz)
@@ -102,6 +106,10 @@ def _watch(
                     if known and max(brief[b, c], lately[c]) > UNUSUAL_RATIO**2 * level:
                         taught, pace = min(taught, UNUSUAL_RATIO**2 * level), pace / 30
                         excess[t, b] += own * brief[b, c] / (level + usual[other, c])
+                        if square > max(LOBE_RATIO**2 * level, 1.4 * now[c]) and x[b, t, c] * turns[b, c] <= 0:
+                            turns[b, c] = math.copysign(abs(turns[b, c]) + 1, x[b, t, c])
+                    else:
+                        turns[b, c] = 0.0
                     if known and square > most_sudden * max(level, lately[c]):
                         most_sudden, sudden[t, b], sizes[t, b] = square / max(level, lately[c]), c, square / level
                     # One channel that stands still is frozen. When most do, it is a simulation without noise.
@@ -110,5 +118,5 @@ def _watch(
                         learnt[c] += 1
                 if known and now[c] > highest * level:
                     highest, worst[t, b] = now[c] / level, c
-            ratios[t, b] = math.sqrt(highest)
-    return ratios, worst, excess, sudden, sizes
+            ratios[t, b], lobes[t, b] = math.sqrt(highest), abs(turns[b, worst[t, b]])
+    return ratios, worst, excess, sudden, sizes, lobes

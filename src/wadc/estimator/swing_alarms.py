@@ -11,6 +11,7 @@ from wadc.estimator.results import Alarm, AlarmLevels
 
 HOLD_S = 2.0  # how long a level must be passed, or be left
 WAIT_S = 3.0  # more, while the swing may belong to the other band
+LEAST_LOBES = 3  # a mere step rings in the filter too, but for fewer half cycles
 CLEAR_SHARE = 0.7  # of the warning level
 SAME_EVENT_S = 20.0  # for so long after its start, a swing in either band belongs to the alarm that stands
 ONSET_S = 6.0  # a level that is passed this soon after a disturbance has that disturbance's time
@@ -31,19 +32,13 @@ class SwingAlarms:
         if not self.standing and found.ratio.max() < self._levels.warning_ratio:
             self._counts = [[0] * 4 for _ in self._bands]
             return
-        for t, (ratios, excess) in enumerate(zip(found.ratio.tolist(), found.excess.tolist(), strict=True)):
+        for t in range(len(found.ratio)):
             for k in range(len(self._bands)):
-                self._judge(k, start_s + t / self._rate_hz, ratios, excess, found.channel[t], onsets_s)
+                self._judge(k, start_s + t / self._rate_hz, found, t, onsets_s)
 
-    def _judge(
-        self,
-        k: int,
-        now_s: float,
-        ratios: list[float],
-        excess: list[float],
-        where: np.ndarray,
-        onsets_s: Sequence[float],
-    ) -> None:
+    def _judge(self, k: int, now_s: float, found: BandLevels, t: int, onsets_s: Sequence[float]) -> None:
+        """Band k, at sample t."""
+        ratios, excess = found.ratio[t].tolist(), found.excess[t].tolist()
         band, levels, name = self._bands[k], self._levels, f"band:{self._bands[k].name}"
         alarm = self.standing.get(name)
         # Until a band has an alarm of its own, its swing keeps up the one that stands.
@@ -57,13 +52,13 @@ class SwingAlarms:
             since_s = now_s - warned_s
             # A fault's own sharp edges fill the upper band at first, whatever swing follows.
             waits = not leads or (k > 0 and ratios[0] >= levels.warning_ratio)
-            if not excess[k] or warned_s < HOLD_S + WAIT_S * waits:
+            if not excess[k] or found.lobes[t, k] < LEAST_LOBES or warned_s < HOLD_S + WAIT_S * waits:
                 return
             # A second alarm is for a swing that began apart from the first, or that has outgrown it.
             apart_s = now_s if led_s > HOLD_S + WAIT_S else since_s
             if any(apart_s < each.since_s + SAME_EVENT_S for each in self.standing.values()):
                 return
-            since_s = max((t for t in onsets_s if -1 < since_s - t < ONSET_S), default=since_s)
+            since_s = max((each for each in onsets_s if -1 < since_s - each < ONSET_S), default=since_s)
         elif calm_s >= HOLD_S:
             self.ended.append(replace(self.standing.pop(name), until_s=now_s - calm_s))
             return
@@ -74,7 +69,7 @@ class SwingAlarms:
         else:
             since_s = now_s - alarmed_s
             self.ended.append(replace(alarm, until_s=since_s))
-        (low_hz, high_hz), channel = band.band_hz, self._names[where[loudest]]
+        (low_hz, high_hz), channel = band.band_hz, self._names[found.channel[t, loudest]]
         size = f"{ratio:.0f}" if ratio < 1000 else "over 1000"
         text = f"swing of {low_hz:g} to {high_hz:g} Hz at {size} times its ambient level on {channel}"
         self.standing[name] = Alarm(name, "alarm" if alarmed_s else "warning", text, since_s)
