@@ -74,7 +74,7 @@ class EventWatch:
             return None
         early, _, late = (centred(part).std(axis=0) for part in np.array_split(np.diff(signals, axis=0), 3))
         fall = np.divide(early, late, out=np.zeros_like(early), where=late > 0)
-        if fall.max() < 1.3:
+        if fall.max() < 3 and np.quantile(fall, 0.75) < 1.6:  # as in most ambient data: spare the fit
             return None
         channel = int(np.argmax(fall))
         onset_s = _onset_s(ring, ring.origin_s + EARLY_S, channel, EARLY_S)

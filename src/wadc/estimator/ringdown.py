@@ -140,8 +140,8 @@ def _worth_telling(found: list[tuple[float, Mode]]) -> tuple[Mode, ...]:
 
 
 def _detrended(x: np.ndarray) -> np.ndarray:
-    trend = np.linalg.qr(np.vander(np.linspace(-1, 1, len(x)), 2))[0]
-    return x - trend @ (trend.T @ x)
+    slope = np.linspace(-1, 1, len(x))
+    return x - x.mean(axis=0) - np.outer(slope / (slope @ slope), slope @ x)
 
 
 def _hankel(y: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ MAX_COMPONENTS = 44
 ROWS_PER_COMPONENT = 60
 ANGLE_MEMORY_S = 15.0  # of the integration from speed to angle, which so gets over a gap or a step
 MAX_DAMPING = 0.35
-LEAST_ERROR_SHARE = 0.03  # of a decay rate: after a large ringdown the model's own bias is what is left
+LEAST_ERROR_SHARE = 0.05  # of a decay rate: after a large ringdown the model's own bias is what is left
 MAX_ERROR_OVER_BOUND = 4.5  # a pole that is known far worse than Cramér and Rao allow is noise that was fitted
 # A pole that only one of the models has must be weak, well known, and much of some component, whose rms is 1.
 MAX_DAMPING_ALONE, MAX_ERROR_ALONE, LEAST_RMS_ALONE = 0.15, 2.5, 0.5
@@ -187,7 +187,7 @@ def _hedged(swing: FittedPole, seconds: float, loadings: np.ndarray) -> FittedPo
     """
     decay, width = max(-swing.pole.real, 0.0), len(swing.rms)
     vague = swing.error / _bound(swing, seconds)
-    overlap = decay * (0.8 + 4 / width) * math.sqrt(vague / (np.linalg.norm(swing.rms) + 1e-9))
+    overlap = decay * (0.9 + 4 / width) * math.sqrt(vague / (np.linalg.norm(swing.rms) + 1e-9))
     error = math.hypot(swing.error * (1 + 0.7 / width), LEAST_ERROR_SHARE * decay)
     return FittedPole(swing.pole, error, loadings @ swing.rms, overlap)
 
