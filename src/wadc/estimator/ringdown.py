@@ -181,14 +181,18 @@ def _linearised(poles: np.ndarray, y: np.ndarray, time_s: np.ndarray) -> tuple[n
 
 
 def _polish(poles: np.ndarray, y: np.ndarray, time_s: np.ndarray) -> np.ndarray:
-    """Least squares on the poles, with the amplitudes projected out."""
+    """Least squares on the poles, with the amplitudes projected out. A real pole stays real."""
+    parts = np.concatenate([poles.real, poles.imag])
+    free = np.concatenate([np.ones(len(poles), bool), poles.imag > 0])
+
+    def poles_of(values: Sequence[float]) -> np.ndarray:
+        parts[free] = values
+        return _bounded(np.array([1, 1j]) @ parts.reshape(2, -1), time_s[-1])
 
     @lru_cache(maxsize=1)
-    def at(*parts: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return _linearised(_bounded(np.array([1, 1j]) @ np.reshape(parts, (2, -1)), time_s[-1]), y, time_s)
+    def at(*values: float) -> tuple[np.ndarray, np.ndarray]:
+        _, residual, jacobian = _linearised(poles_of(values), y, time_s)
+        return -residual.ravel(), jacobian[:, free]
 
-    start = np.concatenate([poles.real, poles.imag])
-    best = optimize.least_squares(
-        lambda x: -at(*x)[1].ravel(), start, lambda x: at(*x)[2], method="lm", max_nfev=ITERATIONS
-    )
-    return _bounded(np.array([1, 1j]) @ best.x.reshape(2, -1), time_s[-1])
+    best = optimize.least_squares(lambda x: at(*x)[0], parts[free], lambda x: at(*x)[1], max_nfev=ITERATIONS)
+    return poles_of(best.x)

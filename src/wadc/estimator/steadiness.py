@@ -142,9 +142,7 @@ def _plateau(envelope: np.ndarray, period: int) -> tuple[int, int]:
 
 def _wander(signal: np.ndarray, present: np.ndarray, cycles: float) -> float:
     """How far its height and phase stray from those of one sinusoid: rms, as a share of its height."""
-    # Noise stirs a natural mode slowly, so a long stretch can be smoothed more, which keeps neighbouring modes out.
-    smoothing = max(ENVELOPE_CYCLES, cycles * len(signal) / 15)
-    swing = _envelope(signal, present, _sharpen(signal, cycles, 1 / len(signal)), smoothing)
+    swing = _envelope(signal, present, _sharpen(signal, cycles, 1 / len(signal)))
     return float(np.std(swing) / abs(np.mean(swing)))
 
 
@@ -196,11 +194,11 @@ def _sharpen(signal: np.ndarray, cycles: float, reach: float) -> float:
     return float(cycles + centre)
 
 
-def _envelope(signal: np.ndarray, present: np.ndarray, cycles: float, smoothing: float = ENVELOPE_CYCLES) -> np.ndarray:
+def _envelope(signal: np.ndarray, present: np.ndarray, cycles: float) -> np.ndarray:
     """Complex, smoothed over a few cycles, and carried across gaps."""
     time, stretch = np.arange(len(signal)), max(1, round(0.5 / cycles))
     slow = np.add.reduceat([signal * _wave(cycles, len(signal)), present], time[::stretch], axis=1)
-    swing, weight = ndimage.gaussian_filter1d(slow, smoothing / (cycles * stretch), mode="constant")
+    swing, weight = ndimage.gaussian_filter1d(slow, ENVELOPE_CYCLES / (cycles * stretch), mode="constant")
     known = np.flatnonzero(weight.real >= 0.7 * weight.real.max())
     return np.interp(time, (known + 0.5) * stretch, swing[known] / weight.real[known]) + 1e-300
 
