@@ -96,11 +96,12 @@ def _switched_on(
     throughout = end - first > 0.85 * len(signal)
     # Among a natural mode's ups and downs, some stretch is always level.
     alone = rose or throughout or np.median(np.append(envelope[:first], envelope[end:])) < top / 3
+    swelled = rose and len(before) > 8 * period and envelope[end:].max(initial=0) < PLATEAU_HEIGHTS[1] * top
     inner = parts[0] if parts and alone and held >= HARMONIC_CYCLES and (sag < MAX_SAG or level) else None
     if not (
         undamped
         or (rose and level and (standing or held >= SWELL_CYCLES))
-        or (sag < MAX_SAG and held >= (SWELL_CYCLES if rose else PLATEAU_CYCLES))
+        or (sag < MAX_SAG and held >= (SWELL_CYCLES if swelled else PLATEAU_CYCLES))
         or (throughout and held >= 12 and parts and wanders[0] < WANDER_THROUGHOUT * math.sqrt(min(held, 100)))
         or (inner and (_has_harmonic(signal[inner], cycles) or _is_line(signal[inner], present[inner], cycles)))
     ):

@@ -4,8 +4,6 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from wadc.estimator.bands import Band, BandLevels
 from wadc.estimator.results import Alarm, AlarmLevels
 
