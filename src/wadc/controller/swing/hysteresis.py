@@ -64,7 +64,7 @@ def is_stale(design: Design, judge: Judge, verdict: Verdict, closed: np.ndarray)
     late = abs(judge.path.delay_s - design.delay_s) > max(design.delay_margin_s / 4, SAME_DELAY_S)
     detuned = (_nearest(design.modes_hz, poles) > SAME_MODE).any()
     added = (poles - closed[ensemble.targets]).real
-    excessive = added.sum() > 2 * np.sum(USUAL.decays(ensemble) + poles.real)
+    excessive = added.sum() > 2.5 * np.sum(USUAL.decays(ensemble) + poles.real)
     return bool(verdict.harm > KEEP_HARM or verdict.slack < KEEP_SLACK or late or detuned or excessive)
 
 

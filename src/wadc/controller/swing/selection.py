@@ -25,6 +25,7 @@ PLATEAU = 0.97  # two more generators that leave this much of the risk are no he
 NOISE_SHARE = 0.1  # of an actuator's range that the PMUs' noise may take, rms
 LONE_GAIN = 10.0  # a lone actuator that a swing of 0.1 Hz would saturate gets a partner
 SPARE_SLACK = 1.2
+SHARED_SLACK = 1.15  # with fewer generators than modes, a set that has less is likely to miss on the true grid
 LEAST_SHIFT_PER_S = 0.08
 WORK = 3e8  # for the judge; about a second
 WORTH_A_GENERATOR = 0.015  # of merit, where the limits are out of reach
@@ -44,9 +45,11 @@ class Tuning:
 
 
 # Narrow filters come first, since they pass least of the modes that the data does not show.
-# The higher aim allows for actuators that are a third weaker than modelled, as on a station's high-voltage bus.
-TUNINGS = (Tuning(1.7, 1.7), Tuning(1.7, 3.0), Tuning(1.4, 1.7), Tuning(1.4, 3.0))
-USUAL = TUNINGS[-1]
+TUNINGS = (Tuning(1.6, 1.7), Tuning(1.4, 3.0), Tuning(1.65, 3.0))
+USUAL = TUNINGS[1]
+# Meets the limits with actuators of 60 % of their modelled effect, as on a station's high-voltage bus. It takes wide
+# filters, since a narrow one bounds the gain, so it is tried only where there are more generators than modes.
+STRONG = Tuning(1.9, 3.0)
 RETREATS = ((1.0, 3.0), (0.75, 2.5), (0.5, 2.0), (0.3, 1.5), (0.15, 1.0), (0.05, 0.7))  # share and width
 
 
@@ -74,7 +77,7 @@ class Search:
     def best(self, incumbent: Collection[str] = ()) -> Choice | None:
         """The first set to meet the limits, `incumbent` before all others; else the best that is safe, if any is."""
         kept = np.array([k for k, name in enumerate(self._names) if name in incumbent], dtype=int)
-        choice = self._tune(kept) if 0 < len(kept) <= self._most and not self._is_stretched(kept) else None
+        choice = self._tune(kept) if 0 < len(kept) <= self._most and not self._is_overworked(kept) else None
         choice = choice or self._fewest(self._most) or self._best_safe()
         return choice and self._finished(choice)
 
@@ -85,20 +88,21 @@ class Search:
 
     def _fewest(self, most: int, hopeless: float = HOPELESS_RISK) -> Choice | None:
         began, targets = self._judge.work, len(self._judge.ensemble.targets)
-        stretched: Choice | None = None
+        last_resort: Choice | None = None
         for sets, risks in self._growing_sets(most):
             spent = (self._judge.work - began) / WORK
             # Two modes at nearly one frequency stray far to first order, though as a pair they stay.
             overall = np.maximum(np.mean(risks[:, :targets] ** 2, axis=1) ** 0.5, risks[:, targets:].max(axis=1))
             for chosen in sets[overall < hopeless][: SETS_PER_SIZE if spent < 0.3 else 1]:
                 if spent < 1 and (choice := self._tune(chosen)):
-                    if not self._is_stretched(chosen):
+                    marginal = len(chosen) < min(targets, self._most) and choice.verdict.slack < SHARED_SLACK
+                    if not (marginal or self._is_overworked(chosen)):
                         return choice
-                    stretched = stretched or choice
+                    last_resort = last_resort or choice
                     break
-        return stretched if most == self._most else None
+        return last_resort if most == self._most else None
 
-    def _is_stretched(self, chosen: np.ndarray) -> bool:
+    def _is_overworked(self, chosen: np.ndarray) -> bool:
         """Such a set serves only if no larger one does. With two modes or more to a generator, small errors of the
         model cost more damping than the ensemble shows; and a lone actuator saturates early."""
         if len(chosen) == self._most:
@@ -134,9 +138,7 @@ class Search:
     def _tune(self, chosen: np.ndarray) -> Choice | None:
         """The first tuning to meet the limits with some to spare, or else the one that meets them best."""
         passed: list[Choice] = []
-        for tuning in TUNINGS:
-            if passed and tuning.margin == USUAL.margin:
-                break
+        for tuning in (STRONG, *TUNINGS) if len(chosen) > len(self._judge.ensemble.targets) else TUNINGS:
             if design := self._design(chosen, tuning):
                 choice = Choice(design, self._judge.worst(design, give_up_below=1))
                 if choice.verdict.meets_limits:
