@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.harness.field import Truth
 from benchmarks.no_harm import FAMILIES, RATE_HZ, draw_grid
 from tests.gateway.loop.closed import FixedDesign
 from tests.gateway.loop.faults import turn
@@ -23,17 +24,20 @@ from wadc.controller.loop import LinearGrid, SampledGrid, acting
 from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.grids import Grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
+from wadc.emulator.random_sites import random_field_plant
+from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.simulation import Offline, site_for
 from wadc.site import Site
 from wadc.support.checkpoint import Arrays
+from wadc.support.errors import JobFailed
 
 HARMS = ("reversed", "late", "swapped")
 MOST_SWING = 30.0  # over the amplitude of the uncontrolled grid
 LEAST_GROWTH_PER_S = 0.01  # of a loop that is drawn as harmful
 MARGINAL_PER_S = 0.05  # with slower growth the pauses may leave it stable, and then only the swing's bound is asked
-LONGEST_S, SOUND_S, AFTERWARDS_S = 600.0, 60.0, 5.0
-WINDOW_S = 300
+LONGEST_S, SOUND_S, AFTERWARDS_S = 400.0, 60.0, 5.0
+WINDOW_S, PROBE_S = 300, 90
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Scene:
     delay_s: float
     design: Design
     memory: Arrays
+    following: Command  # the lags that a probe has measured
     ambient_hz: float  # rms
     growth_per_s: Callable[[Design, float], float]  # of the true closed loop, with a design and a hidden delay
 
@@ -74,7 +79,39 @@ def generator_scene(seed: int) -> Scene | None:
         return float(sampled.poles(spoilt, delay_s + hidden_delay_s).real.max())
 
     ambient_hz = ambient_of(LinearPlant(grid, conditions, seed))
-    return Scene(grid, conditions, site, delay_s, design, loop.pipeline.memory(), ambient_hz, growth_per_s)
+    return Scene(grid, conditions, site, delay_s, design, *learnt(loop), ambient_hz, growth_per_s)
+
+
+def field_scene(seed: int) -> Scene | None:
+    plant, delay = random_field_plant(seed), 1 + seed % 4
+    grid, delay_s = plant.grid, delay / plant.rate_hz
+    actuations = [Actuation(each.name, -each.limit, each.limit, unit=each.quantity) for each in grid.actuators]
+    site = site_for([], actuations, estimator={"window_s": WINDOW_S, "period_s": 20}, control={"max_settling_s": 30})
+    loop = Offline(site, plant, grid.nominal_hz, delay_s, **wiring(grid))
+    loop.history(WINDOW_S)
+    loop.run(4)
+    try:
+        loop.identify(PROBE_S, seed)
+    except JobFailed:
+        return None
+    loop.run(4)
+    if not (design := loop.assessment.design):
+        return None
+    truth = Truth(*plant.sampled(), list(grid.stations), loop.pipeline.actuator_names, plant.rate_hz, delay)
+
+    def growth_per_s(spoilt: Design, hidden_delay_s: float) -> float:
+        return float(replace(truth, delay=delay + round(hidden_delay_s * plant.rate_hz)).poles(spoilt).real.max())
+
+    ambient_hz = ambient_of(LinearPlant(grid, plant.conditions, seed))
+    return Scene(grid, plant.conditions, site, delay_s, design, *learnt(loop), ambient_hz, growth_per_s)
+
+
+def learnt(loop: Offline) -> tuple[Arrays, Command]:
+    return loop.pipeline.memory(), Command.following(loop.analyst.commissioned.identified)
+
+
+def wiring(grid: Grid) -> dict:
+    return {"plant_names": grid.stations, "plant_actuators": [each.name for each in grid.actuators]}
 
 
 def ambient_of(plant: LinearPlant) -> float:
@@ -157,7 +194,8 @@ class Draw:
     def __init__(self, scene: Scene, seed: int, design: Design, hidden_delay_s: float = 0.0) -> None:
         self.scene, self.seed = scene, seed
         self.plant = LinearPlant(scene.grid, scene.conditions, seed)
-        self.loop = FixedDesign(scene.site, self.plant, design, scene.delay_s, scene.memory)
+        self.loop = FixedDesign(scene.site, self.plant, design, scene.delay_s, scene.memory, **wiring(scene.grid))
+        self.loop.command(scene.following)
         self.loop.spoil = self.faults = Faults(seed, self.plant.rate_hz, hidden_delay_s)
         self.peak_hz = self.last_push_s = 0.0
         self.checks, self._checking = 0, False
@@ -168,6 +206,7 @@ class Draw:
             self.loop.run(1, self._each_frame)
             if self.faults.time_s >= self.faults.next_restart_s:
                 self.faults.restart(self.loop)
+                self.loop.command(self.scene.following)
 
     def _each_frame(self) -> None:
         if self.loop.tick % 2:
@@ -243,13 +282,15 @@ def row(kind: str, outcomes: list[Outcome]) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=1000, help="of harmful loops, and as many of sound ones")
-    parser.add_argument("--grids", type=int, default=24)
+    parser.add_argument("--grids", type=int, default=8, help="of generator sites, and as many of field sites")
     parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()
     logging.disable()
     threadpool_limits(1)
     first = options.first_seed
-    scenes = [scene for seed in range(first, first + options.grids) if (scene := generator_scene(seed))]
+    makers = (generator_scene, field_scene)
+    scenes = [scene for seed in range(first, first + options.grids) for make in makers if (scene := make(seed))]
+    print(f"{len(scenes)} grids, {sum(scene.grid.is_field for scene in scenes)} of them field sites\n")
     seeds = range(first, first + options.draws)
     outcomes = [draw(scenes, seed) for draw in (harmful_draw, sound_draw) for seed in seeds]
     print(
