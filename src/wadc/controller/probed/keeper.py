@@ -12,6 +12,7 @@ from wadc.controller.planning import PlannerSettings
 from wadc.controller.probed import designer
 from wadc.controller.probed.judge import Judge, Problem
 from wadc.controller.probed.model import ProbedModel
+from wadc.controller.probed.polarity import reversed_actuators
 from wadc.controller.probed.tracking import PoleTracker
 from wadc.controller.probed.window import Window
 from wadc.controller.verdict import HEALTHY, NoDesign, needed_decay
@@ -76,6 +77,9 @@ class Keeper:
             self._fitted_s = now_s
         elif acting and now_s - self._fitted_s >= ASTRAY_S:
             self._refuted = f"{doubt}: {NEW_PROBE}"
+        acted_with = self.design.inputs if acting and self.design and closed is not None and not forced_hz else ()
+        if acted_with and (names := reversed_actuators(self.model, self._window, self._columns, acted_with, now_s)):
+            self._refuted = f"the effect of {', '.join(names)} is the opposite of that probed: {NEW_PROBE}"
         if self._refuted or (astray and not self.design):
             self.design, self.reason = None, self._refuted or f"{doubt}: {NEW_PROBE}"
             return list(observed)
