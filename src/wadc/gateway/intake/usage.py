@@ -122,7 +122,7 @@ class Usage:
         if new := {
             name: why for name, why in unused.items() if self._told.get(name) != faults[name][0] == before.get(name)
         }:
-            log.warning("%s: not used: %s", status.name, in_words(new))
+            log.warning("%s: unusable data from %s", status.name, in_words(new))
         if (back := [name for name in self._told if name not in status.unused]) and status.connected:
             log.info("%s: used again: %s", status.name, _listed(back))
         self._told = {name: kind for name, kind in self._told.items() if name in status.unused}

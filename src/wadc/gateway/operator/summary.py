@@ -126,7 +126,9 @@ def _data(status: Document) -> Iterator[str]:
     yield f"{len(status['sources']) - len(down)} of {len(status['sources'])} sources connected"
     faults = [f"{each['name']}: {each['detail']}" for each in down + [g for g in status["generators"] if not g["good"]]]
     faults += [
-        f"{each['name']}: not used: {each['detail']}" for each in status["sources"] if each.get("unused_stations")
+        f"{each['name']}: unusable data from {each['detail']}"
+        for each in status["sources"]
+        if each.get("unused_stations")
     ]
     yield from faults[:MAX_LISTED]
     if len(faults) > MAX_LISTED:
