@@ -1,6 +1,7 @@
 """An emulated field site under the probed planner, in simulated time, and the exact poles of a law on it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,15 +27,23 @@ class FieldSite:
         self.names = [each.name for each in self.actuations]
         self._volts = plant.step()[0]
 
-    def probe(self, limits: Limits, seed: int, seconds: float = PROBE_S) -> None:
-        """The ambient history, and then the whole probe, up to the fit."""
+    def probe(
+        self,
+        limits: Limits,
+        seed: int,
+        seconds: float = PROBE_S,
+        names: Sequence[str] = (),
+        history_s: float = HISTORY_S,
+    ) -> None:
+        """The ambient history, and then the whole probe, up to the fit. By default all actuators are probed."""
         plant, signals = self.plant, [Signal(name) for name in self.plant.grid.stations]
         self.planner = ProbedPlanner(signals, self.actuations, plant.rate_hz, WINDOW_S, limits, PlannerSettings())
-        self._run(HISTORY_S, np.zeros((round(HISTORY_S * plant.rate_hz), len(self.names))))
-        self.planner.start_probe(plant.time_s, seconds, self.names, seed)
+        self._run(history_s, np.zeros((round(history_s * plant.rate_hz), len(self.names))))
+        self.planner.start_probe(plant.time_s, seconds, names or self.names, seed)
         while (probe := self.planner.probe(plant.time_s)).end_s > plant.time_s:
             sent_s = plant.time_s + (np.arange(round(2 * plant.rate_hz)) - self.delay) / plant.rate_hz
-            self._run(2, np.array([probe.setpoints(time_s) for time_s in sent_s]))
+            to_all = np.eye(len(self.names))[[self.names.index(name) for name in probe.actuators]]
+            self._run(2, np.array([probe.setpoints(time_s) for time_s in sent_s]) @ to_all)
 
     def plan(self) -> Plan:
         plant = self.plant

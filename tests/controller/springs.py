@@ -28,7 +28,8 @@ class Springs:
         self.actuations = [Actuation(name, -LIMIT_MW, LIMIT_MW, LAG_S) for name in self.names]
         self.random, self.noise_rad = np.random.default_rng(seed), noise_rad
         self.forcing = None  # machine, hertz, MW
-        self.frames, self._state, self._angle = 0, np.zeros(8 * areas), np.zeros(2 * areas)
+        self.load_noise = 0.2
+        self.frames, self._state, self.angles_rad = 0, np.zeros(8 * areas), np.zeros(2 * areas)
         self.become(tie, friction)
 
     def become(self, tie=250.0, friction=0.15):
@@ -65,10 +66,10 @@ class Springs:
             forced_mw[machine] = mw * np.sin(2 * np.pi * hertz * self.frames / RATE_HZ)
         before_mw, normal = self._state[3 * n :], self.random.standard_normal((2, n))
         self._state = self._step @ np.concatenate([self._state, setpoint_mw, forced_mw])
-        self._state[2 * n : 3 * n] += 0.2 * normal[0]
-        before, self._angle = self._angle, self._state[:n] + self.noise_rad * normal[1]
+        self._state[2 * n : 3 * n] += self.load_noise * normal[0]
+        before, self.angles_rad = self.angles_rad, self._state[:n] + self.noise_rad * normal[1]
         off_nominal_rad_s = 0.1
-        speed_rad_s = (self._angle - before) * RATE_HZ + off_nominal_rad_s
+        speed_rad_s = (self.angles_rad - before) * RATE_HZ + off_nominal_rad_s
         return speed_rad_s, setpoint_mw - (self._state[3 * n :] - before_mw) * LAG_S * RATE_HZ
 
     def kick(self, speeds_rad_s):

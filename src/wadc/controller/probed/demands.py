@@ -15,10 +15,11 @@ from wadc.controller.probed.judge import AMPLE, Problem
 from wadc.controller.probed.loop import LevelLaw, closed_step, late_frames
 from wadc.controller.verdict import LOWEST_RAD_S, needed_decay
 
-SURE = 2.0  # standard deviations by which each constraint is to hold
+SURE = 1.8  # standard deviations by which each constraint is to hold
 RELIED_ON = 0.85  # of the damping that the loop adds
 PEAK = 1.25  # a target's resonance, over that of a plain mode which just meets the goal
 PEAK_SURE = 1.5  # standard deviations, on top of that
+OWN_GOAL = 1.35  # the least damping of any pole that the law moves on purpose, over the limit
 WISH = 0.3  # of the goal: what a target gets on top, where that comes cheap
 SPILLOVER = 0.5  # of the harmless loss, that a mode may be planned to lose
 PHASE_ERROR = 0.3  # in radians, of the loop at a mode that is not a target
@@ -151,6 +152,7 @@ class Demands:
         closed = s_plane(roots, grid.step_s)
         nearest = np.abs(closed.imag[:, None] - self.poles.imag).argmin(axis=1)
         goals = goals[nearest] * np.minimum(closed.imag / self.poles.imag[nearest], 1)
+        goals = np.maximum(goals, OWN_GOAL * problem.limits.min_damping_pct / 100 * closed.imag)
         slow = (-closed.real < 1.6 * goals) & (closed.imag > LOWEST_RAD_S) & (closed.imag < math.tau * grid.top_hz)
         slow &= -closed.real < MOST_DAMPING * np.abs(closed)
         slow[problem.matched(grid.poles[problem.modes], closed)[len(self.poles) :]] = False

@@ -19,12 +19,13 @@ from wadc.controller.probed.window import Series, Signal, Window, lately
 from wadc.estimator.modes import Limits
 
 SIGNIFICANT = 8.0  # standard deviations
+KNOWN = 2.0  # an actuator's part in a mode, over its error
 LEAST_PREDICTION_PCT = 30.0
 AFTERMATH_S = 10.0  # for which a setpoint from before the probe still shows in the signals
 HELD_OUT = 0.25
 LONGEST_LAG_S = 1.0
 DIRECT = 0.8  # of what the modes leave, that a plain delay must explain
-NO_RESPONSE = "no signal responds to it: check that it is enabled, and that its limit lets it move the grid"
+NO_RESPONSE = "no signal responds to it clearly: check that it is enabled, and that its limit lets it move the grid"
 
 
 def identify(
@@ -47,14 +48,15 @@ def identify(
     sizes, scales = np.sqrt(np.mean(series.setpoints[sized] ** 2, axis=0)), signal_scales(signals, series)
     try:
         fit = regress(series, scales, usable)
-        found = np.flatnonzero(fit.significance() > SIGNIFICANT).tolist()
+        whole = reduce(fit)
+        found = np.flatnonzero((fit.significance() > SIGNIFICANT) & _moves_a_mode(whole, limits)).tolist()
         if not found:
             raise NotIdentified(f"{', '.join(probe.actuators)}: {NO_RESPONSE}")
         held_out = sized & (series.times_s > np.quantile(series.times_s[sized], 1 - HELD_OUT))
         prediction_pct, response_pct = _validate(
             reduce(regress(series, scales, usable & ~held_out)), series, scales, held_out
         )
-        grid = reduce(fit).of(signals, range(len(signals)), found)
+        grid = whole.of(signals, range(len(signals)), found)
     except np.linalg.LinAlgError:
         raise NotIdentified("the good data is too little for a model: probe for longer") from None
     if not prediction_pct >= LEAST_PREDICTION_PCT:
@@ -109,6 +111,14 @@ def identify(
         spread_root=grid.spread_root.tolist(),
         report=report,
     )
+
+
+def _moves_a_mode(grid: Dynamics, limits: Limits) -> np.ndarray:
+    """For each actuator, whether its part in some mode stands out from the error of that part."""
+    modes = grid.shown(limits.band_hz[1])
+    stirred = np.linalg.norm(grid.pole_errors[0][modes], axis=1)
+    errors = np.outer(stirred, np.linalg.norm(grid.spread_root[:, grid.order :], axis=0))
+    return np.asarray((np.abs(grid.drives[modes]) > KNOWN * errors).any(axis=0) | (not len(modes)))
 
 
 def _responses(grid: Dynamics, setpoints: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from wadc.controller.design import Design
 from wadc.controller.loop import Path
 from wadc.controller.planning import PlannerSettings
 from wadc.controller.probed import designer
+from wadc.controller.probed.dynamics import VAGUE
 from wadc.controller.probed.judge import Judge, Problem
 from wadc.controller.probed.model import ProbedModel
 from wadc.controller.probed.polarity import reversed_actuators
@@ -26,11 +27,12 @@ SETTLED_S = 40.0  # of data since a change of the grid, before a design rests on
 RETRY_S = 300.0  # between searches that fall short, while nothing changes
 ASTRAY_S = 25.0  # for which the model may not fit before the loop opens
 SUSPECT = 0.45  # a loss of damping, over what the loop adds, that may be the actuators' fault and not the grid's
-DRIVE_ERROR = 0.15  # of what the loop adds, once the grid has changed
+DRIVE_ERROR = 0.2  # of the shift that the loop gives a pole: so much of it may pass for the grid's own
+HELD = 1.25  # over the needed decay, below which a mode that was weak in open loop stays a target
 RETUNE, LOST_MODE = 0.05, 0.3  # shifts of frequency: from the design's, and from the model's
 SAME_MODE = 0.15
 SAME_DELAY_S = 0.02
-MISFIT = 6.0
+MISFIT = 0.3  # of the swing, in shapes that the model lacks
 NEW_PROBE = "run `wadc identify` again"
 
 
@@ -122,9 +124,13 @@ class Keeper:
         """The targets are the modes in the band that are not surely within the limits."""
         tracker, (low_hz, high_hz) = self.tracker, self._limits.band_hz
         poles, errors, (grid, modes) = tracker.poles, tracker.errors, tracker.grid()
-        inside = (poles.imag + errors >= math.tau * low_hz) & (poles.imag - errors <= math.tau * high_hz)
+        leeway = self.model.dynamics.errors[tracker.modes]
+        inside = (poles.imag + leeway >= math.tau * low_hz) & (poles.imag - leeway <= math.tau * high_hz)
         on_a_line = (np.abs(poles.imag[:, None] - math.tau * np.array(forced_hz)) < 0.1).any(axis=1)
-        weak = -poles.real - Z_90 * errors < needed_decay(poles, self._limits)
+        # It takes more to release a mode than to take it on, since the loop's own part in its damping is uncertain.
+        held = (-self._open_poles.real < needed_decay(poles, self._limits)) & (self.design is not None)
+        margins = Z_90 * np.where(held, errors, np.minimum(errors, VAGUE / 2 * np.abs(poles)))
+        weak = -poles.real - margins < np.where(held, HELD, 1) * needed_decay(poles, self._limits)
         chosen = inside & weak & ~(on_a_line & (np.abs(poles.real) < 0.03))
         doubts = np.sqrt(np.maximum(errors**2 - grid.errors[modes] ** 2, 0))
         # Damping that the grid seems to have gained under the loop may be a stronger path, so none of it is relied on.
@@ -151,7 +157,8 @@ class Keeper:
                 k = np.abs(tracker.poles.imag - math.tau * mode.frequency_hz).argmin()
                 added = math.tau * mode.frequency_hz * (mode.closed_damping_pct - mode.damping_pct) / 100
                 lost = (tracker.poles[k] - self._open_poles[k]).real - 2 * tracker.errors[k]
-                if lost > max(SUSPECT * added, 0.05):
+                grows = tracker.poles[k].real > 0 > self._open_poles[k].real  # in saturation the loop adds far less
+                if lost > (0 if grows else max(SUSPECT * added, 0.05)):
                     return f"the loop does not damp the {mode.frequency_hz:.2f} Hz mode as the model says", False
         return "", False
 
@@ -243,7 +250,7 @@ class Keeper:
             shape, after = grid.shapes[:, k] * np.where(rates, pole, 1), None
             if closed is not None:
                 after = closed[np.abs(problem.grid.poles[problem.modes] - pole).argmin()]
-                error = math.hypot(error, DRIVE_ERROR * (after - pole).real * (tracker.changed_s > -math.inf))
+                error = math.hypot(error, DRIVE_ERROR * (after - pole).real)
             alike = [j for j, signal in enumerate(signals) if signal.unit == signals[largest].unit]
             modes.append(
                 Mode.from_pole(
@@ -252,6 +259,7 @@ class Keeper:
                     amplitude=float(abs(shape[largest]) * math.sqrt(2) * (rms or math.sqrt(grid.variances[k]))),
                     shape={signals[j].name: complex(shape[j] / shape[largest]) for j in alike},
                     time_s=now_s,
+                    valid=bool(tracker.errors[tracker.modes == k][0] < VAGUE * abs(pole)),
                     targeted=self.design is not None
                     and bool(np.isclose(problem.grid.poles[problem.targets], pole).any()),
                     closed_loop_damping_pct=None if after is None else float(-100 * after.real / abs(after)),

@@ -42,6 +42,8 @@ class ProbedModel(Stored):
         shapes = (grid.system.shape, grid.noise_root.shape, grid.spread_root.shape[1:])
         if grid.order < 2 or shapes != ((rows, columns), (rows, rows), (columns,)):
             raise ValueError("its matrices do not fit its signals and actuators")
+        if not np.abs(np.linalg.eigvals(grid.a)).max() < 1:
+            raise ValueError("it is not stable, as a grid that was probed must be")
         if len(self.scales) != len(self.signals) or min(self.scales) <= 0:
             raise ValueError("each signal needs a scale above zero")
         probed = [each.name for each in self.report.actuators if each.identified and each.probe_rms > 0]

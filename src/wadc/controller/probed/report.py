@@ -26,7 +26,9 @@ class ActuatorReport(Record):
     identified: bool
     reason: str  # why not
     probe_rms: float
-    lag_s: float | None  # the mean time from a setpoint's arrival to its first effect: dead time and lag together
+    lag_s: (
+        float | None
+    )  # dead time and lag together, from the path through the network; None where there is no such path
     modes: tuple[Effect, ...]
 
 
@@ -36,6 +38,6 @@ class ProbeReport(Record):
     seconds: float
     swing_ratio: float  # in amplitude, over the ambient swing
     prediction_pct: float  # predicted a second ahead
-    response_pct: float  # explained by the setpoints alone. The rest is ambient, so 75 is the most at a ratio of 2
+    response_pct: float  # explained by the setpoints alone. The rest is ambient, so about 75 at a ratio of 2
     modes: tuple[ModeReport, ...]
     actuators: tuple[ActuatorReport, ...]

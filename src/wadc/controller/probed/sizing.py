@@ -57,7 +57,7 @@ class Sizer:
                 "from two stations, or from a listed signal"
             )
         self._scales = signal_scales(self._signals, history)
-        self._ambient = ambient_energy(history, self._scales, start_s)
+        self._ambient = ambient_energy(window.series(self._signals), self._scales, start_s)
 
         self._hertz = np.linspace(0, min(0.5 / window.step_s, 20), LINES)
         self._counted = np.abs(sosfreqz(swing_filter(window.step_s), self._hertz, fs=1 / window.step_s)[1]) ** 2

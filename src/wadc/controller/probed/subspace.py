@@ -20,7 +20,7 @@ RIDGE = 1e-9
 PRIOR_ROWS = 0.3  # as if this many rows had shown no response, which keeps the first seconds of a probe in bounds
 LOUD = 6.0  # swing energy over the usual, beyond which a row counts no more
 OUTLIER = 8.0  # squared innovation over the usual
-CAUTION = 1.3  # the fit's own covariance takes the states as known, and they are not
+CAUTION = 1.6  # the fit's own covariance takes the states as known, and they are not
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from wadc.controller.probed.window import SETTLE_S, Series, Signal, Window, late
 
 SWING_HZ = (0.15, 2.0)
 SPAN_S = 15.0
+OPENED = 3.0  # the swing's energy with the loop open over that with it closed, where only the second is known
 LOWEST_HZ, CORNER = 0.1, 1.5  # of a probe's spectrum; the corner is over the top of the band
 
 
@@ -53,7 +54,10 @@ def swing_energy(series: Series, scales: np.ndarray) -> np.ndarray:
 
 
 def ambient_energy(series: Series, scales: np.ndarray, before_s: float) -> float:
-    """The median of its means over spans, which an event in the window does not raise."""
-    energy = swing_energy(series, scales)[series.good & (series.times_s < before_s)]
+    """In open loop: the median of its means over spans, which an event in the window does not raise."""
+    before = series.good & (series.times_s < before_s)
+    opened = before & ~lately(series.moved.any(axis=1), round(SPAN_S / series.step_s))
+    known = opened.sum() * series.step_s >= 2 * SPAN_S
+    energy = swing_energy(series, scales)[opened if known else before] * (1 if known else OPENED)
     spans = np.array_split(energy, max(round(len(energy) * series.step_s / SPAN_S), 1))
     return float(np.median([span.mean() for span in spans]))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from wadc.controller.probed import shapes
 from wadc.controller.probed.dynamics import Dynamics, simulate
 from wadc.controller.probed.model import ProbedModel
 from wadc.controller.probed.predictor import Predictor
@@ -26,9 +27,9 @@ SPAN_S = 4.0  # a change of the grid is dated to within this
 LEAST_SPANS = 2  # after a change, before it is believed
 SURPRISE = 20.0  # the chi-squared of one pole's shift that shows a change
 DRIFT_PER_S, DRIFT_S = 0.03, 600.0  # a pole wanders about this far in this time
-UNKNOWN_PER_S = 0.3  # and this far when the grid changes
+UNKNOWN = (0.06, 0.1)  # and by these shares of its size, in decay and in frequency, when the grid changes
 MOST_STEP_PER_S, SETTLED_PER_S, MOST_STEPS = 0.4, 0.02, 6
-FIT_S = 40.0
+RMS_S = 40.0
 
 
 class Evidence(NamedTuple):
@@ -37,7 +38,6 @@ class Evidence(NamedTuple):
     starts_s: np.ndarray
     information: np.ndarray
     score: np.ndarray
-    misfit: np.ndarray  # the innovations' energy over the expected, where the swing is no louder than ambient
     rms: np.ndarray  # [spans, modes], of the modal coordinates
 
 
@@ -46,6 +46,7 @@ class PoleTracker:
 
     def __init__(self, model: ProbedModel, band_top_hz: float, memory_s: float) -> None:
         self._model, self.memory_s, grid = model, memory_s, model.dynamics
+        self._top_hz = band_top_hz
         self.modes = grid.shown(band_top_hz)
         self.probed, self.errors = grid.poles[self.modes], grid.errors[self.modes]
         self.poles, self.changed_s = self.probed, -math.inf
@@ -70,9 +71,11 @@ class PoleTracker:
         rows = [k for k, signal in enumerate(model.signals) if signal in usable]
         if not count or len(rows) < min(2, len(model.signals)):
             return
-        series = window.series([model.signals[k] for k in rows], max(since_s, self.changed_s) - 2 * WARM_S).of(
-            actuators
-        )
+        signals, scales = [model.signals[k] for k in rows], np.array(model.scales)[rows]
+        lately = window.series(signals, max(since_s, now_s - shapes.SPAN_S)).of(actuators)
+        grid = model.dynamics.of(model.signals, rows, range(len(actuators)))
+        self.misfit = shapes.foreign_share(grid, scales, lately, self._top_hz)
+        series = window.series(signals, max(since_s, self.changed_s) - 2 * WARM_S).of(actuators)
         for _ in range(MOST_STEPS):
             evidence = self._evidence(series, rows, max(since_s, self.changed_s))
             if evidence is None:
@@ -86,18 +89,21 @@ class PoleTracker:
             step *= min(MOST_STEP_PER_S / (np.abs(step).max() + 1e-12), 1)
             moved = self.poles + step[:count] + 1j * step[count:]
             self.poles = moved.real + 1j * np.maximum(moved.imag, self.probed.imag / 3)
-            self.errors, recent = np.sqrt(np.diag(covariance)[:count]), slice(-round(FIT_S / SPAN_S), None)
+            self.errors, recent = np.sqrt(np.diag(covariance)[:count]), slice(-round(RMS_S / SPAN_S), None)
             self.rms = np.sqrt(np.mean(evidence.rms[recent] ** 2, axis=0))
-            self.misfit = float(np.median(evidence.misfit[recent])) if len(evidence.rms) * SPAN_S >= FIT_S / 2 else 0.0
             if np.abs(step).max() < SETTLED_PER_S:
                 return
+
+    def _unknown(self) -> np.ndarray:
+        return np.outer(UNKNOWN, np.abs(self.probed)).ravel() ** 2
 
     def _prior(self, now_s: float) -> tuple[np.ndarray, np.ndarray]:
         """What the probe still says of the poles: its precision, and its term in the score."""
         wander = DRIFT_PER_S**2 * max(now_s - self._model.made_s, 0) / DRIFT_S
-        wander = UNKNOWN_PER_S**2 if self.changed_s > -math.inf else min(wander, UNKNOWN_PER_S**2)
+        unknown = self._unknown()
+        wander = unknown if self.changed_s > -math.inf else np.minimum(wander, unknown)
         precision, back = (
-            np.tile(1 / (self._model.dynamics.errors[self.modes] ** 2 + wander), 2),
+            1 / (np.tile(self._model.dynamics.errors[self.modes], 2) ** 2 + wander),
             self.probed - self.poles,
         )
         return np.diag(precision), precision * np.concatenate([back.real, back.imag])
@@ -110,7 +116,7 @@ class PoleTracker:
         if not len(splits):
             return 0
         old = np.linalg.inv(after[0] - after[splits] + precision)
-        new = np.linalg.inv(after[splits] + np.eye(2 * count) / (3 * UNKNOWN_PER_S) ** 2)
+        new = np.linalg.inv(after[splits] + np.diag(1 / (9 * self._unknown())))
         shift = (new @ later[splits, :, None] - old @ (later[0] - later[splits] + pull)[..., None])[..., 0]
         squared = shift**2 / np.einsum("kii->ki", old + new)
         surprise = np.max(squared[:, :count] + squared[:, count:], axis=1)
@@ -159,6 +165,5 @@ class PoleTracker:
             by_span(series.times_s)[:, 0],
             slopes.mT @ slopes,
             (slopes.mT @ errors)[..., 0] + by_span(level * weights**2).sum(axis=1)[:, None] * missing,
-            by_span(counted * level / np.maximum(swing, 1)).mean(axis=1),
             np.sqrt(by_span(coordinates).mean(axis=1)),
         )

@@ -1,0 +1,161 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+from benchmarks.harness.field import LIMITS as FIELD_LIMITS
+from benchmarks.harness.field import FieldSite
+from benchmarks.no_harm_field import Effect
+from tests.controller.probed.probing import Site, identified
+from tests.controller.springs import Springs
+from wadc.controller.design import Actuation
+from wadc.controller.probe import Probe
+from wadc.controller.probed.model import NotIdentified, ProbedModel
+from wadc.emulator.grids import load_grid
+from wadc.emulator.plants import Conditions, LinearPlant
+from wadc.support.errors import BadInput
+
+
+def test_the_report_has_the_true_mode_and_each_actuators_true_place_in_it():
+    site = identified()
+    report, pole = site.planner.model.report, site.springs.poles[0]
+    mode, (g1, g2, g4) = report.modes[0], report.actuators
+    assert mode.frequency_hz == pytest.approx(pole.imag / (2 * np.pi), rel=0.02)
+    assert abs(mode.damping_pct + 100 * pole.real / abs(pole)) < 3 * mode.damping_error_pct < 3
+    assert 1.5 < report.swing_ratio < 3.2 and report.prediction_pct > 70
+
+    roots, right = np.linalg.eig(site.springs.grid.a)
+    k = np.abs(roots - pole).argmin()
+    shape = site.springs.grid.c_angle @ right[:, k] * pole
+    true = (
+        (shape - shape.mean())[site.springs.names.index(mode.signal)]
+        * np.linalg.inv(right)[k]
+        @ site.springs.grid.b_power
+    )
+    for actuator, residue in ((g1, true[0]), (g4, true[3])):
+        effect = actuator.modes[0]
+        assert abs(effect.residue * np.exp(1j * np.radians(effect.phase_deg)) / residue - 1) < 0.3
+        assert effect.coherence > 0.1
+    assert not g2.identified and "no signal responds" in g2.reason
+    assert site.planner.model.actuators == ("G1", "G4")
+
+
+@pytest.mark.parametrize("rate_hz", [10, 120])
+def test_a_backwards_late_actuator_on_a_bus_is_measured_and_damps_at_any_frame_rate(rate_hz):
+    conditions = Conditions(rate_hz=rate_hz, dead_time_s=0.2, reversed_actuators=("HVDC",))
+    site = FieldSite(LinearPlant(load_grid("two-area-field"), conditions, seed=3), delay=rate_hz // 10)
+    site.probe(FIELD_LIMITS, seed=3, seconds=60, names=["HVDC"], history_s=200)
+    (hvdc,) = site.planner.finish_probe().report.actuators
+    assert hvdc.lag_s == pytest.approx(0.2 + site.plant.lag_s[site.names.index("HVDC")], abs=0.06)
+    effect = Effect.of(site.plan().design, site.truth(), FIELD_LIMITS)
+    assert effect.meets_limits and not effect.harms
+
+
+def test_gaps_a_lost_station_and_a_spike_leave_the_model_sound():
+    site, random = Site(history_s=1), np.random.default_rng(0)
+
+    def spoil(signals):
+        signals[1] = np.nan
+        if random.random() < 0.01 or 60 < site.now_s < 63 or 170 < site.now_s < 171:
+            signals[:] = np.nan
+        signals[2] += 3.0 * (site.springs.frames in (2000, 4000))
+
+    site.spoil = spoil
+    site.advance(120)
+    model = site.identify(["G1"])
+    assert [signal.name for signal in model.signals] == ["G1", "G3", "G4"]
+    assert site.weakest_pct(site.plan().design) > 10
+
+
+def test_a_probe_keeps_to_a_lopsided_range_and_a_ramp_and_makes_no_step_when_resized():
+    site = Site(history_s=60)
+    site.actuations[0] = Actuation("G1", -0.2, 3.0, ramp_per_s=4.0)
+    site.planner = site.new_planner()
+    site.advance(40)
+    site.planner.start_probe(site.now_s, 30, ["G1"], seed=5)
+    played = []
+    while (probe := site.planner.probe(site.now_s)).end_s + 1 > site.now_s:
+        played.append(site.advance(1, Probe.from_json(pickle.loads(pickle.dumps(probe)).to_json()))[1][:, 0])
+    played = np.concatenate(played)
+    assert played.min() == -0.2 and 0.2 < played.max() <= 3 and played[0] == played[-1] == 0
+    assert np.abs(np.diff(played)).max() * 25 <= 4
+
+
+def test_a_probe_that_is_not_played_does_not_grow():
+    site = Site(history_s=40)
+    site.planner.start_probe(site.now_s, 30, ["G1"], seed=5)
+    first = site.planner.probe(site.now_s).next_sizes
+    for _ in range(15):
+        site.advance(1)
+        assert site.planner.probe(site.now_s).next_sizes <= first
+
+
+def test_each_failure_names_its_cause_and_keeps_the_old_model():
+    fresh = Site(history_s=1)
+    with pytest.raises(NotIdentified, match="30 s of good data"):
+        fresh.new_planner().start_probe(0, 60, ["G1"], 0)
+    with pytest.raises(NotIdentified, match="no probe is running"):
+        fresh.planner.finish_probe()
+    for seconds, names, text in ((5, ["G1"], "not 5"), (np.nan, ["G1"], "not nan"), (60, ["X"], "X"), (60, [], "none")):
+        with pytest.raises(BadInput, match=text):
+            fresh.planner.start_probe(0, seconds, names, 0)
+
+    site = identified()
+    model = site.planner.model
+    with pytest.raises(NotIdentified, match="G2: no signal responds"):
+        site.identify(["G2"], 30)
+    site.spoil = lambda signals: signals.fill(np.nan)
+    with pytest.raises(NotIdentified, match="good data"):
+        site.identify(["G1"], 30)
+    assert site.planner.model is model
+
+
+def test_an_actuator_that_was_rewired_is_measured_anew():
+    site = identified()
+    site.polarity = -site.polarity
+    site.identify(["G1"])
+    design = site.plan().design
+    assert site.weakest_pct(design) < 2  # on the springs as they were wired before
+    site.springs.grid.b_power[:] *= -1
+    assert site.weakest_pct(design) > 10
+
+
+def test_a_probe_that_follows_a_closed_loop_is_sized_for_the_open_one():
+    site = identified()
+    before = site.planner.model.report.actuators[0].probe_rms
+    site.plan()
+    site.advance(200)
+    site.law.adopt(None, fade=False)
+    assert site.identify(["G1", "G4"]).report.actuators[0].probe_rms > 0.6 * before
+    assert site.weakest_pct(site.plan().design) > 10
+
+
+def test_a_healthy_grid_is_identified_and_left_alone():
+    site = Site(Springs(friction=1.3))
+    site.identify(["G1"])
+    plan = site.plan()
+    assert plan.design is None and plan.reason == "the grid meets both limits without control"
+    assert plan.modes[0].damping_pct == pytest.approx(18, abs=4)
+
+
+@pytest.mark.parametrize(
+    ("damage", "text"),
+    [
+        (lambda stored: stored.update(format=2), "format 2"),
+        (lambda stored: stored.pop("system"), "system"),
+        (lambda stored: stored["system"].pop(), "do not fit"),
+        (lambda stored: stored["noise_root"][0].pop(), "damaged"),
+        (lambda stored: stored["system"][0].__setitem__(0, float("nan")), "finite"),
+        (lambda stored: stored["system"][0].__setitem__(0, 1e6), "not stable"),
+        (lambda stored: stored["actuators"].reverse(), "as in its report"),
+        (lambda stored: stored["scales"].__setitem__(0, 0), "scale"),
+    ],
+)
+def test_a_stored_model_opens_whole_or_says_what_is_wrong(damage, text):
+    model = identified().planner.model
+    assert ProbedModel.from_json(model.to_json()) == model == pickle.loads(pickle.dumps(model))
+    stored = json.loads(model.to_json())
+    damage(stored)
+    with pytest.raises(BadInput, match=text):
+        ProbedModel.from_json(json.dumps(stored))
