@@ -176,14 +176,16 @@ class Demands:
         own = 1 + returned / decays  # takes the mode's own resonance out of the loop
         shifts, turned = returned / own, 1 + PHASE_ERROR * np.exp(-1j * np.angle(returned / own))
         left = -(drives @ loop.sensitivity[at])[:, 0] * (turned / own**2)[:, None]
-        right = (shapes + loop.closed_grid[at] @ loop.law[at] @ shapes)[..., 0]
+        around = np.eye(len(self.scales)) + loop.closed_grid[at] @ loop.law[at]
+        right = (around @ shapes)[..., 0]
 
         stirring, spreading = self._stirring[at], self._spreading[at][..., loop.actuators]
         pull = spreading.mT.conj() @ spreading
-        pull = (stirring @ (loop.law[at] @ stirring).conj().mT @ pull).mT
-        error = np.sqrt(np.abs(np.sum(loop.law[at] * pull, axis=(1, 2))) / 2) + 1e-12  # of the loop's response
+        pull = (stirring @ (loop.closed_law[at] @ stirring).conj().mT @ pull).mT
+        error = np.sqrt(np.abs(np.sum(loop.closed_law[at] * pull, axis=(1, 2))) / 2) + 1e-12  # of the loop's response
         spare = decays - AMPLE * needed_decay(grid.poles[others], problem.limits) - SURE * grid.errors[others]
         lack = (shifts * turned).real + SURE * decays * error - share * np.maximum(SPILLOVER * harmless, spare)
+        pull = loop.sensitivity[at].mT @ pull @ around.mT
         slopes = _outer(left, right) - (SURE * decays / (2 * error))[:, None, None] * pull
         return Constraints(lack / harmless, self.basis[at], slopes / harmless[:, None, None])
 

@@ -21,6 +21,7 @@ from wadc.estimator.modes import Limits
 # Each grid's gain, and how much later its setpoints arrive. The estimate itself comes first.
 VARIANTS = ((1, 0), (0.85, 0), (1.15, 0.02), (0.9, -0.02), (1.2, 0), (0.9, 0.02), (1.1, -0.02), (1, 0.03), (1, 0))
 HARMLESS_PER_S = 0.002
+WELL_DAMPED = 1.8  # times the limit. Such a pole is not followed, and only may not become a weak one
 AMPLE = 1.15  # a mode that keeps this much of the needed decay has come to no harm, whatever it lost
 
 
@@ -39,6 +40,7 @@ class Problem:
     def modes(self) -> np.ndarray:
         """The poles that are followed into the closed loop: the targets, and then the other oscillations."""
         swinging = self.grid.swinging
+        swinging = swinging[_ratios(self.grid.poles[swinging]) < WELL_DAMPED * self.limits.min_damping_pct / 100]
         others = swinging[(self.grid.poles[swinging].imag >= LOWEST_RAD_S) & ~np.isin(swinging, self.targets)]
         return np.concatenate([self.targets, others]).astype(int)
 
