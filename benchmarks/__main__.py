@@ -15,6 +15,7 @@ SPEED = (
     "mode_meter",
     "selection",
     "design",
+    "probed_design",
     "recordings",
     "scan",
     "startup",

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
 
+from benchmarks import no_harm_field
 from wadc.controller.design import Actuation, Design
 from wadc.controller.loop import STILL_PER_S, LinearGrid, SampledGrid, acting
 from wadc.emulator.fleet import actuator_limits_mw
@@ -183,11 +184,15 @@ def main() -> int:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--closed-s", type=float, default=45, help="how long the loop runs")
     parser.add_argument("--verbose", action="store_true", help="a line for each draw, on standard error")
+    parser.add_argument("--sites", choices=("generator", "field", "both"), default="both")
     options = parser.parse_args()
     logging.disable()
     threadpool_limits(1)
-    outcomes = []
-    for seed in range(options.first_seed, options.first_seed + options.draws):
+    seeds, outcomes = range(options.first_seed, options.first_seed + options.draws), []
+    field_failed = options.sites != "generator" and no_harm_field.run(seeds, options.verbose)
+    if options.sites == "field":
+        return field_failed
+    for seed in seeds:
         outcomes.append(run_draw(seed, options.closed_s))
         if options.verbose:
             print(seed, outcomes[-1], file=sys.stderr, flush=True)
@@ -200,7 +205,7 @@ def main() -> int:
     print(row("all", outcomes))
     needy = [outcome.meets_limits for outcome in outcomes if outcome.needs_control]
     harmed = any(effect.harms for outcome in outcomes for effect in outcome.effects)
-    return harmed or sum(needy) < LEAST_MEETING * len(needy)
+    return field_failed or harmed or sum(needy) < LEAST_MEETING * len(needy)
 
 
 if __name__ == "__main__":

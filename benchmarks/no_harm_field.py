@@ -25,6 +25,7 @@ from wadc.estimator.modes import Limits
 
 MOST_DELAY = 6  # frames
 FIXED_GOAL, WASHOUT_S, LOW_PASS_HZ = 1.5, 10.0, 3.0  # the goal is over the needed decay
+LEAST_MEETING = 0.95
 AUTHORITY, GAP = 2.0, 1.06
 MAX_GAIN = PlannerSettings().max_gain
 
@@ -161,14 +162,15 @@ def table(outcomes: list[Outcome]) -> str:
 
 
 def run(seeds: range, verbose: bool, probe_s: float = PROBE_S, whole_band: bool = False) -> bool:
-    """Prints the table, and returns whether the probed design did any harm."""
+    """Prints the table, and returns whether the probed design did any harm, or met the limits too seldom."""
     outcomes = []
     for seed in seeds:
         outcomes.append(run_draw(seed, probe_s, whole_band))
         if verbose:
             print(seed, outcomes[-1], file=sys.stderr, flush=True)
-    print(table(outcomes))
-    return any(outcome.probed.harms for outcome in outcomes)
+    print(table(outcomes), end="\n\n", flush=True)
+    meeting = [outcome.probed.meets_limits for outcome in outcomes if outcome.within_reach]
+    return any(outcome.probed.harms for outcome in outcomes) or sum(meeting) < LEAST_MEETING * len(meeting)
 
 
 def main() -> int:
