@@ -56,7 +56,7 @@ def swing_energy(series: Series, scales: np.ndarray) -> np.ndarray:
 def ambient_energy(series: Series, scales: np.ndarray, before_s: float) -> float:
     """In open loop: the median of its means over spans, which an event in the window does not raise."""
     before = series.good & (series.times_s < before_s)
-    opened = before & ~lately(series.moved.any(axis=1), round(SPAN_S / series.step_s))
+    opened = before & ~lately(series.moved.sum(axis=1) > 0, round(SPAN_S / series.step_s))
     known = opened.sum() * series.step_s >= 2 * SPAN_S
     energy = swing_energy(series, scales)[opened if known else before] * (1 if known else OPENED)
     spans = np.array_split(energy, max(round(len(energy) * series.step_s / SPAN_S), 1))

@@ -99,9 +99,9 @@ class PoleTracker:
 
     def _prior(self, now_s: float) -> tuple[np.ndarray, np.ndarray]:
         """What the probe still says of the poles: its precision, and its term in the score."""
-        wander = DRIFT_PER_S**2 * max(now_s - self._model.made_s, 0) / DRIFT_S
+        drift = DRIFT_PER_S**2 * max(now_s - self._model.made_s, 0) / DRIFT_S
         unknown = self._unknown()
-        wander = unknown if self.changed_s > -math.inf else np.minimum(wander, unknown)
+        wander = unknown if self.changed_s > -math.inf else np.minimum(drift, unknown)
         precision, back = (
             1 / (np.tile(self._model.dynamics.errors[self.modes], 2) ** 2 + wander),
             self.probed - self.poles,
