@@ -10,8 +10,9 @@ demo: $(VENV)/.installed
 
 install: $(VENV)/.installed
 
+# More processes than cores, since the tests that run a real gateway mostly wait.
 test: $(VENV)/.developing
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

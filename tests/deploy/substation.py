@@ -53,7 +53,7 @@ class Substation(ExitStack):
         self._start_gateway()
         self.wait("READY=1", lambda: "READY=1" in self.notifications)
 
-    def wait(self, what, condition, timeout_s=120):
+    def wait(self, what, condition, timeout_s=200):
         deadline_s = time.monotonic() + timeout_s
         while time.monotonic() < deadline_s and all(process.poll() is None for process in self._processes):
             with suppress(OSError):

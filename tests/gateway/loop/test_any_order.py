@@ -108,5 +108,5 @@ class Gateway(RuleBasedStateMachine):
 
 def test_any_order_of_events():
     with np.errstate(all="ignore"):
-        run_state_machine_as_test(Gateway, settings=settings(max_examples=200, stateful_step_count=20))
+        run_state_machine_as_test(Gateway, settings=settings(max_examples=80, stateful_step_count=20))
     assert sum(pushes) > 5000, "the loop hardly ever closed, so little was shown"

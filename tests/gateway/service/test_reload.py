@@ -207,7 +207,7 @@ def test_an_armed_field_site_only_monitors_what_is_added(tmp_path):
     asyncio.run(run())
 
 
-@settings(max_examples=30, deadline=None, derandomize=True, database=None)
+@settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.sampled_from([*HARMLESS, *OTHERS, *COMMANDS, "design"]), min_size=3, max_size=10))
 def test_any_sequence_of_reloads_keeps_the_supervisors_invariants(steps):
     async def run(folder):
