@@ -43,6 +43,16 @@ def test_every_command_parses():
             commands[command].make_context(command, arguments)
 
 
+def test_every_link_leads_somewhere():
+    broken = [
+        f"{page.name}: {file.name}#{anchor}"
+        for page in PAGES
+        for file, anchor in links(page)
+        if not file.exists() or (anchor and anchor not in anchors(file))
+    ]
+    assert broken == []
+
+
 def test_the_readme_leads_to_every_page():
     assert set(PAGES[1:]) - {file for file, _ in links(PAGES[0])} == set()
 
