@@ -16,7 +16,8 @@ FEWEST_BLOCKS = 7
 WIDTH_RAD_S = 2.0
 CHANGE_SIGNIFICANCE = 16.0  # a pole's jump, squared, over its variance
 CHANGE_OF_FREQUENCY_RAD_S = 0.15
-CHANGE_OF_DECAY_PER_S = 0.25  # wrong inertias can seem to move it almost as far when the loop closes
+CHANGE_OF_DECAY_PER_S = 0.25
+DRIVEN_CHANGE_OF_DECAY_PER_S = 0.7  # actuators that are weaker than modelled seem to move it as the loop closes
 LOUD = 50.0  # a ringdown's energy over the usual
 CHANGE_IN_RINGDOWN_PER_S = 0.35
 
@@ -47,6 +48,7 @@ class Misfit:
         self._swings = signal.fftconvolve(past * coordinates, taper, "same", axes=0)[ends]
         self._energies = signal.fftconvolve(np.abs(coordinates / poles) ** 2, taper, "same", axes=0)[ends]
         self._time_s, self._errors = swings.time_s[ends], model.errors[modes]
+        self._driven = bool((np.abs(swings.power_mw) > 1e-9).any())
         self.rms = np.sqrt(weights @ np.abs(coordinates) ** 2 / max(weights.sum(), 1))
 
     def shifts_since(self, start_s: float) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +84,8 @@ class Misfit:
         before, before_variance = (part[splits] for part in _running_fit(self._pushes, self._swings))
         after, after_variance = (part[splits][::-1] for part in _running_fit(self._pushes[::-1], self._swings[::-1]))
         jump = after - before
-        matters = (np.abs(jump.imag) > CHANGE_OF_FREQUENCY_RAD_S) | (np.abs(jump.real) > CHANGE_OF_DECAY_PER_S)
+        least_per_s = DRIVEN_CHANGE_OF_DECAY_PER_S if self._driven else CHANGE_OF_DECAY_PER_S
+        matters = (np.abs(jump.imag) > CHANGE_OF_FREQUENCY_RAD_S) | (np.abs(jump.real) > least_per_s)
         # A few blocks can agree by chance, so no side counts as surer than its share of the whole fit makes it.
         energy = np.abs(self._swings) + 1e-60
         usual = 1.4 * np.median(energy, axis=0) * len(energy)  # the whole, without ringdowns
