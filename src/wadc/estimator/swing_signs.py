@@ -108,12 +108,12 @@ def _running_fit(pushes: np.ndarray, swings: np.ndarray) -> tuple[np.ndarray, np
     return shift, np.maximum(scatter, 0) / np.abs(total) ** 2 * (blocks + 3) / np.maximum(blocks - 2, 0.01)
 
 
-def is_growing(swings: Swings) -> bool:
+def is_growing(swings: Swings, paces: Sequence[tuple[float, float]] = GROWTH) -> bool:
     """Whether the swing has kept rising for three spans. A kick raises it at once, and a forcing soon levels off."""
     motion = motion_of(swings)
     smooth = signal.lfilter(*signal.butter(2, 1.5, fs=1 / swings.step_s), motion, axis=0) if len(motion) else motion
     energy = np.sum(smooth**2, axis=1)
-    for span_s, rise in GROWTH:
+    for span_s, rise in paces:
         span = round(span_s / swings.step_s)
         if len(energy) >= 6 * span:
             levels = np.sqrt(energy[len(energy) % span :].reshape(-1, span).mean(axis=1))

@@ -11,12 +11,13 @@ from wadc.controller.swing.onset import has_lost_damping
 from wadc.estimator.modes import Mode
 from wadc.estimator.swing import fit_swings, shortest_fit_s
 from wadc.estimator.swing_model import VAGUE, SwingModel
-from wadc.estimator.swing_signs import Misfit, is_growing, steady_lines_hz
+from wadc.estimator.swing_signs import GROWTH, Misfit, is_growing, steady_lines_hz
 from wadc.estimator.swing_window import Swings, SwingWindow
 
 AMPLE = 2.5  # times the shortest fit: from here on a model is good enough to design on
 SETTLED_S = 60.0  # and no less than this, in which a forcing shows itself by keeping its phase
 GROWTH_S = 16.0  # over which a growing swing is seen
+SURE_RISE = 1.2  # of slow growth from span to span; the loads can lift a steady forced swing by less
 SCANT = 1.3  # times the shortest fit: enough for a growing swing, which older data would show as damped
 AFTERSHOCK_S = 3.0  # a change is only located to within a block or two
 MODEL_LIFE_S = 120.0  # without data for a new one
@@ -117,7 +118,13 @@ class OpenLoop:
 
 
 def shows_growth(swings: Swings, closed: bool) -> bool:
-    return is_growing(swings) or (not closed and has_lost_damping(swings))
+    """A new forcing can pass for slow growth, so to close the loop that must be steeper, and last longer."""
+    if closed:
+        return is_growing(swings)
+    slow, fast = (GROWTH[0][0], SURE_RISE), GROWTH[1]
+    if has_lost_damping(swings) or is_growing(swings, [fast]):
+        return True
+    return is_growing(swings, [slow]) and is_growing(swings.between(-math.inf, swings.end_s - slow[0]), [slow])
 
 
 def _as_mode(model: SwingModel, k: int, error: float, rms: float) -> Mode:
