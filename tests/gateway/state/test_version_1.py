@@ -1,5 +1,6 @@
 """A state folder as the first release wrote it. Every later release must open it: never write these files again."""
 
+import hashlib
 import json
 from pathlib import Path
 
@@ -44,6 +45,9 @@ def test_an_event_record_replays_and_exports(tmp_path):
     assert [change.state for change in result.changes] == ["active", "paused"]
     assert result.mw.any() and result.same
     assert event.signals.values.ravel().tolist() == [0, 1, 2, 3, 4] and len(export_csv(event, tmp_path / "e.csv")) == 2
+    assert (
+        hashlib.sha256((tmp_path / "e.csv").read_bytes()).hexdigest()[:16] == "b53adbdd9a29845c"
+    )  # as the release wrote it
 
 
 def test_every_key_of_its_checkpoint_is_still_stored_and_none_is_skipped():

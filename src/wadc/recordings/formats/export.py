@@ -53,7 +53,8 @@ Append = Callable[[np.ndarray, Sequence[StationSeries]], None]  # times, and the
 
 
 def write_csv(path: Path, time_s: np.ndarray, stations: Sequence[StationSeries]) -> None:
-    with csv_writer(path) as append:
+    """With nine digits, so that an event record exports as it always has."""
+    with csv_writer(path, "%.9g") as append:
         append(time_s, stations)
 
 
@@ -71,8 +72,11 @@ def write_comtrade(
 
 
 @contextmanager
-def csv_writer(path: Path) -> Iterator[Append]:
-    """Four header rows (names, types, units, descriptions), then a row for each instant with its time in UTC."""
+def csv_writer(path: Path, number_format: str = "") -> Iterator[Append]:
+    """Four header rows (names, types, units, descriptions), then a row for each instant with its time in UTC.
+
+    Without `number_format`, each number takes the fewest digits that give it back, which is much faster to write.
+    """
     import pyarrow as pa
     import pyarrow.csv
 
@@ -87,7 +91,11 @@ def csv_writer(path: Path) -> Iterator[Append]:
             csv.writer(text).writerows([["Time", *names], ["T", *types], ["UTC", *units], [EXPORT_MARK, *names]])
             write(text.getvalue().encode())
         stamps = np.datetime_as_string(_microseconds(time_s).view("datetime64[us]"), timezone="UTC").astype("S27")
-        arrays = [_arrow(stamps, pa.binary(27)).cast(pa.string()), *(_arrow(column.values) for column in columns)]
+        arrays = [_arrow(stamps, pa.binary(27)).cast(pa.string())]
+        for column in columns:
+            arrays.append(
+                pa.array(np.char.mod(number_format, column.values)) if number_format else _arrow(column.values)
+            )
         for rows in pa.table(arrays, [""] * len(arrays)).to_batches(max(VALUES_AT_ONCE // len(arrays), 256)):
             pyarrow.csv.write_csv(rows, lines := io.BytesIO(), options)
             write(lines.getvalue().replace(b"nan", b"NaN").replace(b"\n", b"\r\n"))
