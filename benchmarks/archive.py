@@ -14,7 +14,7 @@ from benchmarks.harness.bulk import RATE_HZ, bulk_sender, losses
 from benchmarks.harness.gateway import run_gateway, table
 from wadc.c37118 import Config, Phasor, Station
 from wadc.gateway.archive.merger import Merger
-from wadc.gateway.archive.parquet import Series
+from wadc.gateway.archive.parquet import ArchiveSeries
 from wadc.gateway.archive.store import Store
 from wadc.gateway.archive.tables import DAY_S, FREQUENCY, HOUR_S, PHASORS
 from wadc.site.archive import Archive
@@ -73,9 +73,13 @@ def fill(store, first_s, seconds, stations, rate_hz):
     good, rows = np.zeros(count, np.int32), {FREQUENCY: [], PHASORS: []}
     for number in range(stations):
         who, noise = (f"BUS {number}", number, "pdc"), 1e-3 * random.standard_normal((6, count), np.float32)
-        rows[FREQUENCY].append(Series((*who, 60, rate_hz), time_us, (good, good, 60 + noise[0], noise[1])))
-        rows[PHASORS].append(Series((*who, "V1", "V", ""), time_us, (good, 132_790 * (1 + noise[2]), 1 + noise[3])))
-        rows[PHASORS].append(Series((*who, "I1", "A", ""), time_us, (good, 500 * (1 + noise[4]), 0.8 + noise[5])))
+        rows[FREQUENCY].append(ArchiveSeries((*who, 60, rate_hz), time_us, (good, good, 60 + noise[0], noise[1])))
+        rows[PHASORS].append(
+            ArchiveSeries((*who, "V1", "V", ""), time_us, (good, 132_790 * (1 + noise[2]), 1 + noise[3]))
+        )
+        rows[PHASORS].append(
+            ArchiveSeries((*who, "I1", "A", ""), time_us, (good, 500 * (1 + noise[4]), 0.8 + noise[5]))
+        )
     store.add(rows)
 
 

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from wadc.controller.design import Actuation, Design
 from wadc.controller.planning import Plan, PlannerSettings, Samples
-from wadc.controller.probed.model import Signal
+from wadc.controller.probed.model import ModelSignal
 from wadc.controller.probed.planner import ProbedPlanner
 from wadc.emulator.plants import LinearPlant
 from wadc.estimator.modes import Limits
@@ -36,7 +36,7 @@ class FieldSite:
         history_s: float = HISTORY_S,
     ) -> None:
         """The ambient history, and then the whole probe, up to the fit. By default all actuators are probed."""
-        plant, signals = self.plant, [Signal(name) for name in self.plant.grid.stations]
+        plant, signals = self.plant, [ModelSignal(name) for name in self.plant.grid.stations]
         self.planner = ProbedPlanner(signals, self.actuations, plant.rate_hz, WINDOW_S, limits, PlannerSettings())
         self._run(history_s, np.zeros((round(history_s * plant.rate_hz), len(self.names))))
         self.planner.start_probe(plant.time_s, seconds, names or self.names, seed)

@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from wadc.support.stored import Record
+from wadc.support.stored import Immutable
 
 LEAST_GAIN_MARGIN_DB, LEAST_PHASE_MARGIN_DEG = 6.0, 45.0
 LOWEST_HZ = 0.02
 FLOOR_DB = -120.0
 
 
-class ModeChange(Record):
+class ModeChange(Immutable):
     frequency_hz: float
     damping_pct: float
     closed_frequency_hz: float
@@ -31,7 +31,7 @@ class ModeChange(Record):
         )
 
 
-class ActuatorLoop(Record):
+class ActuatorLoop(Immutable):
     """The loop broken at one actuator, with the others closed. The critical point is 0 dB at ±180°.
 
     A margin is None where the response has no crossing to limit it.
@@ -53,7 +53,7 @@ class ActuatorLoop(Record):
         )
 
 
-class Review(Record):
+class Review(Immutable):
     modes: tuple[ModeChange, ...]
     frequency_hz: tuple[float, ...]
     loops: tuple[ActuatorLoop, ...]

@@ -25,7 +25,7 @@ START_S = 1_700_000_000
 READBACK_S = 0.1
 
 
-class Plant(Protocol):
+class SteppedPlant(Protocol):
     @property
     def rate_hz(self) -> float: ...
 
@@ -69,7 +69,7 @@ class Offline:
     def __init__(
         self,
         site: Site,
-        plant: Plant,
+        plant: SteppedPlant,
         nominal_hz: float,
         delay_s: float = 0.02,
         plant_names: Sequence[str] | None = None,

@@ -28,7 +28,7 @@ FLOW_SIGN = (
 COVARIANCE_CAVEAT = "By the covariance method, damping follows from the site file's damping_pu, and not from the data."
 
 
-class TextTable(NamedTuple):
+class SummaryTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
 
@@ -115,8 +115,8 @@ def verdict(survey: Survey, track: Track) -> str:
     return ", ".join(words)
 
 
-def modes_table(survey: Survey) -> TextTable:
-    table = TextTable(["Hz", "damping %", "90 % interval", "settling s", "rms", "largest at", "verdict"], [])
+def modes_table(survey: Survey) -> SummaryTable:
+    table = SummaryTable(["Hz", "damping %", "90 % interval", "settling s", "rms", "largest at", "verdict"], [])
     for track in survey.tracks:
         mode = track.typical
         table.rows.append([*_mode_cells(mode), _amplitude(mode), mode.channel, verdict(survey, track)])
@@ -128,8 +128,10 @@ def modes_table(survey: Survey) -> TextTable:
     return table
 
 
-def ringdowns_table(survey: Survey) -> TextTable:
-    table = TextTable(["at s", "largest at", "fit %", "Hz", "damping %", "90 % interval", "settling s", "verdict"], [])
+def ringdowns_table(survey: Survey) -> SummaryTable:
+    table = SummaryTable(
+        ["at s", "largest at", "fit %", "Hz", "damping %", "90 % interval", "settling s", "verdict"], []
+    )
     for ringdown in survey.ringdowns:
         event = [f"{survey.recording.offset_s(ringdown.start_s):.1f}", ringdown.channel, f"{ringdown.fit_pct:.0f}"]
         fitted = [[*_mode_cells(mode), "" if mode.valid else "uncertain"] for mode in ringdown.modes] or [[""] * 5]
@@ -137,29 +139,29 @@ def ringdowns_table(survey: Survey) -> TextTable:
     return table
 
 
-def alarms_table(survey: Survey) -> TextTable:
+def alarms_table(survey: Survey) -> SummaryTable:
     offset_s = survey.recording.offset_s
     rows = [
         [f"{offset_s(alarm.since_s):.1f}", f"{offset_s(alarm.until_s or alarm.since_s):.1f}", alarm.level, alarm.text]
         for alarm in survey.alarms
     ]
-    return TextTable(["from s", "to s", "level", "swing"], rows)
+    return SummaryTable(["from s", "to s", "level", "swing"], rows)
 
 
-def sources_table(track: Track, most: int) -> TextTable:
+def sources_table(track: Track, most: int) -> SummaryTable:
     rows = [[flow.name, f"{flow.flow_mw_rad_s:+.3g}", f"{100 * abs(flow.share):.0f}"] for flow in track.source_ranking]
     place = "bus" if any(flow.lines for flow in track.source_ranking) else "terminal"
-    return TextTable([place, "energy flow, MW·rad/s", "% of the largest"], rows[:most])
+    return SummaryTable([place, "energy flow, MW·rad/s", "% of the largest"], rows[:most])
 
 
-def source_lines_table(track: Track, most: int) -> TextTable:
+def source_lines_table(track: Track, most: int) -> SummaryTable:
     """The evidence for the first few buses: what leaves each by its metered lines."""
     rows = [
         [flow.name, line, f"{mw_rad_s:+.3g}"]
         for flow in track.source_ranking[:most]
         for line, mw_rad_s in sorted(flow.lines.items(), key=lambda pair: -abs(pair[1]))
     ]
-    return TextTable(["bus", "metered line", "energy that leaves by it, MW·rad/s"], rows)
+    return SummaryTable(["bus", "metered line", "energy that leaves by it, MW·rad/s"], rows)
 
 
 def trending(survey: Survey, most: int) -> list[Mode]:
@@ -169,9 +171,9 @@ def trending(survey: Survey, most: int) -> list[Mode]:
     return sorted((track.typical for track in natural[:most]), key=lambda mode: mode.frequency_hz)
 
 
-def trend_table(survey: Survey, most_modes: int) -> TextTable:
+def trend_table(survey: Survey, most_modes: int) -> SummaryTable:
     modes = trending(survey, most_modes)
-    table = TextTable(["from s", "to s", *(f"{mode.frequency_hz:.2f} Hz" for mode in modes)], [])
+    table = SummaryTable(["from s", "to s", *(f"{mode.frequency_hz:.2f} Hz" for mode in modes)], [])
     for window in survey.windows if modes else []:
         damping = {mode.id: f"{mode.damping_pct:.1f}" for mode in window.modes}
         span = [f"{survey.recording.offset_s(time_s):.0f}" for time_s in (window.start_s, window.end_s)]

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator
 
 from wadc.recordings import summary
-from wadc.recordings.summary import TextTable
+from wadc.recordings.summary import SummaryTable
 from wadc.recordings.survey import Survey
 from wadc.support.text import printable
 
@@ -44,7 +44,7 @@ def _remark(text: str) -> list[str]:
     return textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="  ")
 
 
-def _section(title: str, table: TextTable) -> Iterator[str]:
+def _section(title: str, table: SummaryTable) -> Iterator[str]:
     if not table.rows:
         return
     rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]

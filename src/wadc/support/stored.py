@@ -8,11 +8,11 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from wadc.support.errors import BadInput
 
 
-class Record(BaseModel):
+class Immutable(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class Stored(Record):
+class Stored(Immutable):
     format: Literal[1] = 1
 
     def to_json(self) -> str:

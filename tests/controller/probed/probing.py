@@ -10,7 +10,7 @@ from tests.controller.springs import LIMIT_MW, RATE_HZ, Springs
 from wadc.controller.design import Actuation
 from wadc.controller.law import Law
 from wadc.controller.planning import PlannerSettings, Samples
-from wadc.controller.probed.model import Signal
+from wadc.controller.probed.model import ModelSignal
 from wadc.controller.probed.planner import ProbedPlanner
 from wadc.estimator.modes import Limits
 
@@ -23,7 +23,7 @@ class Site:
 
     def __init__(self, springs=None, history_s=120, polarity=1.0, with_tie=False, **settings):
         self.springs, self.polarity, self.with_tie = springs or Springs(), polarity, with_tie
-        self.signals = [Signal(name) for name in self.springs.names] + [Signal("tie", "MW", False)] * with_tie
+        self.signals = [ModelSignal(name) for name in self.springs.names] + [ModelSignal("tie", "MW", False)] * with_tie
         self.actuations = [Actuation(name, -LIMIT_MW, LIMIT_MW) for name in self.springs.names]
         self.settings, self.observed, self.spoil = PlannerSettings(**settings), (), None
         self.measured, self.available = {each.name for each in self.signals}, set(self.springs.names)

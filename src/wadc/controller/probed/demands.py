@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wadc.controller.probed.dynamics import MOST_DAMPING, s_plane, upper_eigen
-from wadc.controller.probed.filters import Filters
+from wadc.controller.probed.filters import LawFilters
 from wadc.controller.probed.judge import AMPLE, Problem
 from wadc.controller.probed.loop import LevelLaw, closed_step, late_frames
 from wadc.controller.verdict import LOWEST_RAD_S, needed_decay
@@ -69,7 +69,7 @@ class Demands:
         self.poles, errors = self.grid.poles[problem.targets], self.grid.errors[problem.targets]
         wanted = needed_decay(self.poles, problem.limits) + SURE * errors + problem.doubts + self.poles.real
         self.goals = np.maximum(wanted, 0) / RELIED_ON - self.poles.real
-        self.filters = Filters.around(self.poles, self.grid.top_hz, model.rate_hz)
+        self.filters = LawFilters.around(self.poles, self.grid.top_hz, model.rate_hz)
 
         across = self.poles.imag[:, None] + self.goals[:, None] * np.linspace(-2.5, 2.5, 16)
         across = np.exp(np.unique(np.round(32 * np.log(across[across > 0]))) / 32)

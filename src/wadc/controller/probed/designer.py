@@ -13,9 +13,9 @@ from wadc.controller.design import Design
 from wadc.controller.loop import LONGEST_MARGIN_S
 from wadc.controller.planning import PlannerSettings
 from wadc.controller.probed.demands import Demands, Strictness
-from wadc.controller.probed.judge import Judge, Problem
+from wadc.controller.probed.judge import ModelJudge, Problem
 from wadc.controller.probed.loop import LevelLaw
-from wadc.controller.probed.tuning import Cost, Tuning
+from wadc.controller.probed.tuning import Cost, LawTuning
 from wadc.controller.probed.window import about_mean
 from wadc.controller.verdict import NoDesign, Verdict, describe, needed_decay
 
@@ -29,7 +29,7 @@ BACK_OFF = (0.8, 0.6, 0.4, 0.2)
 WORTH_AN_ACTUATOR = 0.03  # of reach, between two designs that fall short
 
 
-class Choice(NamedTuple):
+class ProbedChoice(NamedTuple):
     design: Design
     verdict: Verdict
 
@@ -38,19 +38,19 @@ class Choice(NamedTuple):
         return self.verdict.reach + 0.2 * min(self.verdict.slack, 1) - WORTH_AN_ACTUATOR * len(self.design.actuators)
 
 
-def make(problem: Problem, settings: PlannerSettings, incumbent: Collection[str] = ()) -> Choice:
+def make(problem: Problem, settings: PlannerSettings, incumbent: Collection[str] = ()) -> ProbedChoice:
     """Raises NoDesign. Among sets of one size, the `incumbent` actuators are tried first."""
     wanted, inputs = describe(problem.grid.poles[problem.targets], problem.limits), _feedback_signals(problem)
     if not problem.path.actuations:
         raise NoDesign(f"{wanted}, but no identified actuator is available")
     if not inputs:
         raise NoDesign(f"{wanted}, but too few of the model's signals are measured")
-    judge, cost = Judge(problem), Cost(Demands(problem, inputs, settings.max_gain))
+    judge, cost = ModelJudge(problem), Cost(Demands(problem, inputs, settings.max_gain))
     most = min(settings.max_generators or MOST_ACTUATORS, MOST_ACTUATORS, len(problem.path.actuations))
     choices, passed_over = [], []
     for chosen in _sets(cost, problem.path.actuators, most, incumbent):
         with suppress(np.linalg.LinAlgError):
-            if (tuning := Tuning(cost, chosen)).shortfall > HOPELESS:
+            if (tuning := LawTuning(cost, chosen)).shortfall > HOPELESS:
                 passed_over.append(tuning)
             elif choice := _refined(tuning, inputs, judge):
                 choices.append(choice)
@@ -66,7 +66,7 @@ def make(problem: Problem, settings: PlannerSettings, incumbent: Collection[str]
     if not choices:
         raise NoDesign(f"{wanted}, but no design is safe with these actuators, these signals and this delay")
     best = max(choices, key=lambda choice: (choice.verdict.meets_limits, choice.merit))
-    return Choice(_explained(best, judge, wanted, most), best.verdict)
+    return ProbedChoice(_explained(best, judge, wanted, most), best.verdict)
 
 
 def _feedback_signals(problem: Problem) -> list[str]:
@@ -117,7 +117,7 @@ def _design(problem: Problem, law: LevelLaw, inputs: Sequence[str], actuators: S
     )
 
 
-def _refined(tuning: Tuning, inputs: Sequence[str], judge: Judge) -> Choice | None:
+def _refined(tuning: LawTuning, inputs: Sequence[str], judge: ModelJudge) -> ProbedChoice | None:
     """Where the judge finds it just short, or harmful, the law is tuned again under stricter demands."""
     names, strictness, choices = [judge.problem.path.actuators[k] for k in tuning.chosen], Strictness(), []
     for _ in range(ROUNDS):
@@ -138,12 +138,16 @@ def _refined(tuning: Tuning, inputs: Sequence[str], judge: Judge) -> Choice | No
     )
 
 
-def _with_margins(design: Design, verdict: Verdict, judge: Judge) -> Choice | None:
+def _with_margins(design: Design, verdict: Verdict, judge: ModelJudge) -> ProbedChoice | None:
     review = judge.review(design)
-    return Choice(replace(design, review=review), verdict) if all(loop.has_margins for loop in review.loops) else None
+    return (
+        ProbedChoice(replace(design, review=review), verdict)
+        if all(loop.has_margins for loop in review.loops)
+        else None
+    )
 
 
-def _eased(design: Design, judge: Judge) -> Choice | None:
+def _eased(design: Design, judge: ModelJudge) -> ProbedChoice | None:
     """With as much of its gain as harms no mode and keeps the margins."""
     for share in BACK_OFF:
         eased = replace(design, c=share * design.c)
@@ -152,7 +156,7 @@ def _eased(design: Design, judge: Judge) -> Choice | None:
     return None
 
 
-def _explained(choice: Choice, judge: Judge, wanted: str, most: int) -> Design:
+def _explained(choice: ProbedChoice, judge: ModelJudge, wanted: str, most: int) -> Design:
     problem, design = judge.problem, choice.design
     closed = judge.moved_poles(design)[: len(problem.targets)]
     damping_pct = -100 * closed.real / np.abs(closed)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy  # its parts load on first use: the gateway reads a model, and only the worker computes with it
 
-from wadc.controller.probed.window import Signal, about_mean
+from wadc.controller.probed.window import ModelSignal, about_mean
 
 FASTEST_ROOT = 1e-4
 MOST_DAMPING = 0.3  # a pole with more is no mode to speak of
@@ -19,7 +19,7 @@ MODEL_END = 0.4  # of the sampling rate
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics:
+class SampledModel:
     """[x⁺; y] = system·[x; u] + noise_root·w, with w white and of unit variance.
 
     The error of `system` is noise_root·N·spread_root, with N a matrix of independent standard normals.
@@ -131,7 +131,7 @@ class Dynamics:
         root = self.stirring(hertz)
         return 2 * self.step_s * root @ root.conj().mT
 
-    def of(self, signals: Sequence[Signal], rows: Sequence[int], actuators: Sequence[int]) -> "Dynamics":
+    def of(self, signals: Sequence[ModelSignal], rows: Sequence[int], actuators: Sequence[int]) -> "SampledModel":
         """With only these of its `signals`, taken about their own mean, and only these actuators."""
         outputs = about_mean([signals[k] for k in rows]) @ np.eye(len(signals))[list(rows)]
         kept = scipy.linalg.block_diag(np.eye(self.order), outputs)
@@ -139,7 +139,7 @@ class Dynamics:
         system, spread_root = kept @ self.system[:, columns], self.spread_root[:, columns]
         return replace(self, system=system, noise_root=kept @ self.noise_root, spread_root=spread_root)
 
-    def moved(self, modes: np.ndarray, poles: np.ndarray) -> "Dynamics":
+    def moved(self, modes: np.ndarray, poles: np.ndarray) -> "SampledModel":
         """With these modes at other poles, and their shapes and drives as they were."""
         roots, left, right = self.eigen
         ratios, system = np.exp(poles * self.step_s) / roots[modes], self.system.copy()
@@ -147,7 +147,7 @@ class Dynamics:
         system[: self.order] += (right[:, modes] * pairs * (ratios - 1) @ left[modes] @ system[: self.order]).real
         return replace(self, system=system)
 
-    def stabilised(self) -> "Dynamics":
+    def stabilised(self) -> "SampledModel":
         """A grid that has stood an open-loop probe is stable, so a growing pole is the fit's own. So is a sharp one
         beyond the model's end, where the probe folds over."""
         least = np.where(self.poles.imag > math.tau * self.top_hz, FOLDED_PER_S, 0.0)
@@ -155,7 +155,7 @@ class Dynamics:
         decays = np.maximum(least, self.errors + 1e-3)[wrong]
         return self.moved(wrong, 1j * self.poles.imag[wrong] - decays)
 
-    def draws(self, pairs: int, random: np.random.Generator) -> list["Dynamics"]:
+    def draws(self, pairs: int, random: np.random.Generator) -> list["SampledModel"]:
         """Other grids that the data allows, in pairs that err in opposite ways."""
         size = (pairs, self.noise_root.shape[1], len(self.spread_root))
         errors = self.noise_root @ random.standard_normal(size) @ self.spread_root

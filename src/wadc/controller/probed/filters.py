@@ -19,7 +19,7 @@ CUTOFF = 2.0  # the low-pass, over the fastest mode
 
 
 @dataclass(frozen=True, eq=False)
-class Filters:
+class LawFilters:
     """One actuator's, once a frame. `b` has a column for each weight that a signal has."""
 
     a: np.ndarray
@@ -27,7 +27,7 @@ class Filters:
     c: np.ndarray
 
     @classmethod
-    def around(cls, poles: np.ndarray, top_hz: float, rate_hz: float) -> "Filters":
+    def around(cls, poles: np.ndarray, top_hz: float, rate_hz: float) -> "LawFilters":
         lowest, highest = poles.imag.min() / REACH, poles.imag.max() * REACH
         centres = np.geomspace(lowest, highest, min(len(poles) + 1, MOST_RESONATORS))
         cutoff = min(CUTOFF * poles.imag.max(), math.tau * top_hz * 0.6)

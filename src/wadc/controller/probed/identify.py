@@ -8,14 +8,14 @@ from scipy.signal import sosfilt
 
 from wadc.controller.design import Actuation
 from wadc.controller.probe import MIN_PROBE_S, Probe
-from wadc.controller.probed.dynamics import Dynamics, simulate
+from wadc.controller.probed.dynamics import SampledModel, simulate
 from wadc.controller.probed.model import NotIdentified, ProbedModel
 from wadc.controller.probed.predictor import Predictor
 from wadc.controller.probed.report import ActuatorReport, Effect, ModeReport, ProbeReport
 from wadc.controller.probed.sizing import SIZING_S
 from wadc.controller.probed.subspace import reduce, regress
 from wadc.controller.probed.swing_level import ambient_energy, signal_scales, sound_signals, swing_energy, swing_filter
-from wadc.controller.probed.window import Series, Signal, Window, lately
+from wadc.controller.probed.window import ModelSignal, ProbeWindow, SampledSeries, lately
 from wadc.estimator.modes import Limits
 
 SIGNIFICANT = 8.0  # standard deviations
@@ -29,7 +29,7 @@ NO_RESPONSE = "no signal responds to it clearly: check that it is enabled, and t
 
 
 def identify(
-    window: Window, actuations: Sequence[Actuation], probe: Probe, since_s: float, limits: Limits
+    window: ProbeWindow, actuations: Sequence[Actuation], probe: Probe, since_s: float, limits: Limits
 ) -> ProbedModel:
     """`actuations` are the window's. The data before `since_s` is of another grid. Raises NotIdentified."""
     signals = sound_signals(window, probe.start_s)
@@ -113,7 +113,7 @@ def identify(
     )
 
 
-def _moves_a_mode(grid: Dynamics, limits: Limits) -> np.ndarray:
+def _moves_a_mode(grid: SampledModel, limits: Limits) -> np.ndarray:
     """For each actuator, whether its part in some mode stands out from the error of that part."""
     modes = grid.shown(limits.band_hz[1])
     stirred = np.linalg.norm(grid.pole_errors[0][modes], axis=1)
@@ -121,12 +121,14 @@ def _moves_a_mode(grid: Dynamics, limits: Limits) -> np.ndarray:
     return np.asarray((np.abs(grid.drives[modes]) > KNOWN * errors).any(axis=0) | (not len(modes)))
 
 
-def _responses(grid: Dynamics, setpoints: np.ndarray) -> np.ndarray:
+def _responses(grid: SampledModel, setpoints: np.ndarray) -> np.ndarray:
     """What each actuator's setpoints add to the signals: [samples, signals, actuators]."""
     return grid.c @ simulate(grid.a, grid.b * setpoints[:, None]) + grid.d * setpoints[:, None]
 
 
-def _validate(grid: Dynamics, series: Series, scales: np.ndarray, held_out: np.ndarray) -> tuple[float, float]:
+def _validate(
+    grid: SampledModel, series: SampledSeries, scales: np.ndarray, held_out: np.ndarray
+) -> tuple[float, float]:
     """The shares of the held-out swing that the model predicts a second ahead, and from the setpoints alone."""
     first = max(held_out.argmax() - round(60 / series.step_s), 0)
     signals, setpoints, held_out = series.signals[first:], series.setpoints[first:], held_out[first:]
@@ -142,9 +144,9 @@ def _validate(grid: Dynamics, series: Series, scales: np.ndarray, held_out: np.n
 
 
 def _effects(
-    grid: Dynamics,
-    signals: Sequence[Signal],
-    series: Series,
+    grid: SampledModel,
+    signals: Sequence[ModelSignal],
+    series: SampledSeries,
     sized: np.ndarray,
     modes: np.ndarray,
     largest: np.ndarray,
@@ -177,7 +179,7 @@ def _effects(
     ]
 
 
-def _lags_s(grid: Dynamics, scales: np.ndarray, rate_hz: float) -> list[float | None]:
+def _lags_s(grid: SampledModel, scales: np.ndarray, rate_hz: float) -> list[float | None]:
     """The delay of the path through the network, which is what is left of the response without the modes.
 
     None for an actuator that has no such path, as an exciter has not.

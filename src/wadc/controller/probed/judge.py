@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from wadc.controller.design import Design
 from wadc.controller.loop import Path
-from wadc.controller.probed.dynamics import MOST_DAMPING, Dynamics, s_plane
+from wadc.controller.probed.dynamics import MOST_DAMPING, SampledModel, s_plane
 from wadc.controller.probed.loop import LevelLaw, closed_step, late_frames, ringdown_decays
 from wadc.controller.probed.model import ProbedModel
 from wadc.controller.probed.window import washout
@@ -30,7 +30,7 @@ class Problem:
     """`grid` is the model as it is now. `targets` index its poles that are to meet the limits."""
 
     model: ProbedModel
-    grid: Dynamics
+    grid: SampledModel
     targets: np.ndarray
     doubts: np.ndarray  # of each target's decay, in 1/s: what tracking has added to the model's own error
     limits: Limits
@@ -71,7 +71,7 @@ class Problem:
         return [names.index(name) for name in inputs], [self.model.actuators.index(name) for name in actuators]
 
 
-class Judge:
+class ModelJudge:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
@@ -109,7 +109,7 @@ class Judge:
         )
 
     @cached_property
-    def _grids(self) -> list[Dynamics]:
+    def _grids(self) -> list[SampledModel]:
         """The seed is fixed, so that the same data gives the same design."""
         return [self.problem.grid, *self.problem.grid.draws(len(VARIANTS) // 2, np.random.default_rng(0))]
 
@@ -118,7 +118,7 @@ class Judge:
         of_angles = design.rate_hz * (design.b - np.linalg.solve(design.a, design.b))
         return LevelLaw(design.a, np.where([name in rates for name in design.inputs], of_angles, design.b), design.c)
 
-    def _step(self, grid: Dynamics, design: Design, gain: float = 1, later_s: float = 0) -> np.ndarray:
+    def _step(self, grid: SampledModel, design: Design, gain: float = 1, later_s: float = 0) -> np.ndarray:
         model, law = self.problem.model, self._level_law(design)
         rows, columns = self.problem.indices(design.inputs, design.actuators)
         b, c = law.b @ np.eye(len(model.signals))[rows], gain * np.eye(len(model.actuators))[:, columns] @ law.c
@@ -129,7 +129,7 @@ class Judge:
         roots = np.linalg.eigvals(step)
         return s_plane(roots[roots.imag >= 0], self.problem.grid.step_s)
 
-    def _try(self, grid: Dynamics, design: Design, gain: float = 1, later_s: float = 0) -> tuple[np.ndarray, float]:
+    def _try(self, grid: SampledModel, design: Design, gain: float = 1, later_s: float = 0) -> tuple[np.ndarray, float]:
         """Each target's slack on one grid, and the harm."""
         problem, count = self.problem, len(self.problem.targets)
         own = linear_sum_assignment(np.abs(problem.grid.poles[problem.modes, None] - grid.poles) ** 2)[1]

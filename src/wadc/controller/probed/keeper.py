@@ -11,11 +11,11 @@ from wadc.controller.loop import Path
 from wadc.controller.planning import PlannerSettings
 from wadc.controller.probed import designer
 from wadc.controller.probed.dynamics import VAGUE
-from wadc.controller.probed.judge import Judge, Problem
+from wadc.controller.probed.judge import ModelJudge, Problem
 from wadc.controller.probed.model import ProbedModel
 from wadc.controller.probed.polarity import reversed_actuators
 from wadc.controller.probed.tracking import PoleTracker
-from wadc.controller.probed.window import Window
+from wadc.controller.probed.window import ProbeWindow
 from wadc.controller.verdict import HEALTHY, NoDesign, needed_decay
 from wadc.estimator.modes import Z_90, Limits, Mode
 from wadc.support.checkpoint import Arrays
@@ -40,7 +40,7 @@ class Keeper:
     def __init__(
         self,
         model: ProbedModel,
-        window: Window,
+        window: ProbeWindow,
         columns: list[int],
         memory_s: float,
         limits: Limits,
@@ -72,7 +72,7 @@ class Keeper:
             tracker.update(self._window, self._columns, path.inputs, now_s, self._forced_s)
         problem, closed = self._problem(path, forced_hz), None
         if self.design and path.carries(self.design):
-            closed = Judge(problem).moved_poles(self.design)
+            closed = ModelJudge(problem).moved_poles(self.design)
         acted = acted_s > max(tracker.changed_s, now_s - tracker.memory_s)
         doubt, astray = self._doubt(acted)
         if not astray:
@@ -196,7 +196,7 @@ class Keeper:
 
     def _is_stale(self, problem: Problem, design: Design) -> bool:
         """Whether it is too weak or harmful by now, or was made for other modes or another delay."""
-        verdict, hertz = Judge(problem).nominal(design), problem.grid.poles[problem.targets].imag / math.tau
+        verdict, hertz = ModelJudge(problem).nominal(design), problem.grid.poles[problem.targets].imag / math.tau
         detuned = np.abs(hertz / np.array(design.modes_hz)[:, None] - 1).min(axis=1).max() > RETUNE
         late = abs(problem.path.delay_s - design.delay_s) > 1.5 * SAME_DELAY_S
         return bool(verdict.harm > 1.5 or (design.meets_limits and verdict.slack < 1) or detuned or late)
@@ -214,12 +214,12 @@ class Keeper:
 
     def _improve(self, now_s: float, problem: Problem, design: Design) -> None:
         """A design that is still safe stays, unless the new one meets the limits or is clearly better."""
-        present = designer.Choice(design, Judge(problem).worst(design))
+        present = designer.ProbedChoice(design, ModelJudge(problem).worst(design))
         self._searched, self._searched_s = (problem.path.inputs, tuple(problem.path.actuators)), now_s
         try:
             choice = designer.make(problem, self._settings, design.actuators)
         except NoDesign as reason:
-            if Judge(problem).nominal(design).harmful:
+            if ModelJudge(problem).nominal(design).harmful:
                 self.design, self.reason = None, str(reason)
             return
         if (
@@ -236,7 +236,7 @@ class Keeper:
             self.reason = "the frozen design was not made from a probed model at this frame rate"
         elif not problem.path.carries(frozen):
             self.reason = "the frozen design needs a signal or an identified actuator that is not available"
-        elif (verdict := Judge(problem if trusted else self._sound or problem).nominal(frozen)).harmful:
+        elif (verdict := ModelJudge(problem if trusted else self._sound or problem).nominal(frozen)).harmful:
             self.reason = "the frozen design would harm a mode of the grid as it is now"
         else:
             shortfall = "" if verdict.slack >= 1 else ", which does not meet the limits on the grid as it is now"

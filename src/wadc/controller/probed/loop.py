@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wadc.controller.probed.dynamics import Dynamics, simulate
+from wadc.controller.probed.dynamics import SampledModel, simulate
 from wadc.controller.verdict import energy_decays
 
 RINGDOWN_S = 10.0
@@ -46,7 +46,7 @@ def late_frames(delay_s: float, rate_hz: float) -> float:
     return max(delay_s, 0) * rate_hz + 1
 
 
-def ringdown_decays(grid: Dynamics, step: np.ndarray, modes: np.ndarray) -> np.ndarray:
+def ringdown_decays(grid: SampledModel, step: np.ndarray, modes: np.ndarray) -> np.ndarray:
     """How fast each of these modes loses its own energy after a kick in its shape, under the closed loop's `step`."""
     _, left, right = grid.eigen
     kicks = np.zeros((round(RINGDOWN_S / grid.step_s), len(step), len(modes)), dtype=complex)
@@ -55,6 +55,6 @@ def ringdown_decays(grid: Dynamics, step: np.ndarray, modes: np.ndarray) -> np.n
     return energy_decays(np.abs(own) ** 2, grid.step_s, grid.poles[modes])
 
 
-def closed_step(grid: Dynamics, law: LevelLaw) -> np.ndarray:
+def closed_step(grid: SampledModel, law: LevelLaw) -> np.ndarray:
     """The step of [grid; law], for a thinned law."""
     return np.block([[grid.a, grid.b @ law.c], [law.b @ grid.c, law.a + law.b @ grid.d @ law.c]])

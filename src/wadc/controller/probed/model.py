@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from wadc.controller.probed.dynamics import Dynamics
+from wadc.controller.probed.dynamics import SampledModel
 from wadc.controller.probed.report import ProbeReport
-from wadc.controller.probed.window import Signal
+from wadc.controller.probed.window import ModelSignal
 from wadc.support.errors import JobFailed
 from wadc.support.stored import Stored
 
-__all__ = ["NotIdentified", "ProbedModel", "Signal"]
+__all__ = ["ModelSignal", "NotIdentified", "ProbedModel"]
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -22,9 +22,9 @@ class NotIdentified(JobFailed):
 
 
 class ProbedModel(Stored):
-    """The matrices are those of `Dynamics`, with a sample for every `frames` frames."""
+    """The matrices are those of `SampledModel`, with a sample for every `frames` frames."""
 
-    signals: tuple[Signal, ...] = Field(min_length=1)
+    signals: tuple[ModelSignal, ...] = Field(min_length=1)
     actuators: tuple[str, ...] = Field(min_length=1)  # those that were identified
     rate_hz: float = Field(gt=0)
     frames: int = Field(ge=1, le=1000)
@@ -55,9 +55,9 @@ class ProbedModel(Stored):
         return isinstance(other, ProbedModel) and self.to_json() == other.to_json()
 
     @cached_property
-    def dynamics(self) -> Dynamics:
+    def dynamics(self) -> SampledModel:
         matrices = (np.array(each) for each in (self.system, self.noise_root, self.spread_root))
-        return Dynamics(self.frames / self.rate_hz, len(self.system) - len(self.signals), *matrices)
+        return SampledModel(self.frames / self.rate_hz, len(self.system) - len(self.signals), *matrices)
 
     @property
     def probe_rms(self) -> np.ndarray:

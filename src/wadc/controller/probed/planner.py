@@ -12,9 +12,9 @@ from wadc.controller.planning import Plan, PlannerSettings, Samples
 from wadc.controller.probe import MAX_PROBE_S, MIN_PROBE_S, Probe
 from wadc.controller.probed.identify import identify
 from wadc.controller.probed.keeper import Keeper
-from wadc.controller.probed.model import NotIdentified, ProbedModel, Signal
+from wadc.controller.probed.model import ModelSignal, NotIdentified, ProbedModel
 from wadc.controller.probed.sizing import SIZING_S, Sizer
-from wadc.controller.probed.window import Window, frames_per_sample
+from wadc.controller.probed.window import ProbeWindow, frames_per_sample
 from wadc.estimator.modes import Limits, Mode
 from wadc.support.checkpoint import Arrays, nest, unnest
 from wadc.support.errors import BadInput
@@ -27,7 +27,7 @@ NO_MODEL = "no actuator has been identified: run `wadc identify`"
 class ProbedPlanner:
     def __init__(
         self,
-        signals: Sequence[Signal],
+        signals: Sequence[ModelSignal],
         actuations: Sequence[Actuation],
         rate_hz: float,
         window_s: float,
@@ -37,7 +37,9 @@ class ProbedPlanner:
     ) -> None:
         self._actuations, self._limits, self._settings, self._window_s = tuple(actuations), limits, settings, window_s
         frames = frames_per_sample(rate_hz, limits.band_hz[1])
-        self._window = Window(signals, [each.name for each in actuations], rate_hz, frames, max(window_s, HISTORY_S))
+        self._window = ProbeWindow(
+            signals, [each.name for each in actuations], rate_hz, frames, max(window_s, HISTORY_S)
+        )
         self._sizer: Sizer | None = None
         self._keeper: Keeper | None = None
         self._version, self._acted_s, self.urgent = 0, -math.inf, False

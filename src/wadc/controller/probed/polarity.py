@@ -10,7 +10,7 @@ import numpy as np
 
 from wadc.controller.probed.model import ProbedModel
 from wadc.controller.probed.predictor import Predictor
-from wadc.controller.probed.window import Window
+from wadc.controller.probed.window import ProbeWindow
 
 WARM_S, JUDGED_S = 10.0, 6.0
 DISTRUST = 0.05
@@ -20,7 +20,7 @@ MOST_MISFIT = 1.1  # a kick, a forcing or a changed grid leaves far more unexpla
 
 
 def reversed_actuators(
-    model: ProbedModel, window: Window, columns: list[int], inputs: Collection[str], now_s: float
+    model: ProbedModel, window: ProbeWindow, columns: list[int], inputs: Collection[str], now_s: float
 ) -> list[str]:
     """`columns` are those of the model's actuators in the window, and `inputs` the signals to judge by."""
     rows = [k for k, signal in enumerate(model.signals) if signal.name in inputs]

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import linalg
 
-from wadc.controller.probed.dynamics import Dynamics, simulate
+from wadc.controller.probed.dynamics import SampledModel, simulate
 
 
 class Predictor:
     """For signals that are off by `distrust` of their usual size."""
 
-    def __init__(self, grid: Dynamics, scales: np.ndarray, distrust: float) -> None:
+    def __init__(self, grid: SampledModel, scales: np.ndarray, distrust: float) -> None:
         self.grid, c = grid, grid.c / scales[:, None]
         process, measured = grid.noise_root[: grid.order], grid.noise_root[grid.order :] / scales[:, None]
         noise, cross = measured @ measured.T + distrust**2 * np.eye(len(c)), process @ measured.T

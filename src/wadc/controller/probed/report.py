@@ -1,16 +1,16 @@
 """What a probe has shown, for the engineer who ran it."""
 
-from wadc.support.stored import Record
+from wadc.support.stored import Immutable
 
 
-class ModeReport(Record):
+class ModeReport(Immutable):
     frequency_hz: float
     damping_pct: float
     damping_error_pct: float  # one standard deviation
     signal: str  # where it is largest
 
 
-class Effect(Record):
+class Effect(Immutable):
     """An actuator's place in one mode, as that mode's `signal` sees it."""
 
     frequency_hz: float
@@ -20,7 +20,7 @@ class Effect(Record):
     coherence: float  # near the mode, with the other actuators' response taken out
 
 
-class ActuatorReport(Record):
+class ActuatorReport(Immutable):
     name: str
     unit: str
     identified: bool
@@ -32,7 +32,7 @@ class ActuatorReport(Record):
     modes: tuple[Effect, ...]
 
 
-class ProbeReport(Record):
+class ProbeReport(Immutable):
     """The two shares are of the swing in the last quarter of the probe, by a model that was fitted without it."""
 
     seconds: float

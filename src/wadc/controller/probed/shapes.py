@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from wadc.controller.probed.dynamics import Dynamics
-from wadc.controller.probed.window import Series
+from wadc.controller.probed.dynamics import SampledModel
+from wadc.controller.probed.window import SampledSeries
 
 SPAN_S, LEAST_S = 60.0, 30.0
 FAINT = 0.04  # of the ambient power at a frequency: a direction with less is foreign to the model
@@ -11,7 +11,7 @@ QUIET = 0.2  # of the model's ambient power. Below it the signals are mostly noi
 LOWEST_HZ = 0.15
 
 
-def foreign_share(grid: Dynamics, scales: np.ndarray, series: Series, top_hz: float) -> float:
+def foreign_share(grid: SampledModel, scales: np.ndarray, series: SampledSeries, top_hz: float) -> float:
     """The share of the swing, less the actuators' part, that lies outside the shapes of the model's ambient one."""
     good = series.good
     if good.sum() * series.step_s < LEAST_S:

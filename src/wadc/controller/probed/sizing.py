@@ -18,7 +18,7 @@ from wadc.controller.probed.swing_level import (
     swing_energy,
     swing_filter,
 )
-from wadc.controller.probed.window import Series, Window
+from wadc.controller.probed.window import ProbeWindow, SampledSeries
 
 SIZING_S = 20.0
 HISTORY_S, LEAST_HISTORY_S = 150.0, 30.0
@@ -39,7 +39,7 @@ FLATTENED = 1.0  # the ambient spectrum, over its mean in the band, above which 
 class Sizer:
     def __init__(
         self,
-        window: Window,
+        window: ProbeWindow,
         actuations: Sequence[Actuation],
         names: Collection[str],
         start_s: float,
@@ -115,14 +115,14 @@ class Sizer:
         update = {"sizes": probe.next_sizes, "next_sizes": tuple(np.minimum(sizes, self._most).tolist())}
         self.probe = probe.model_copy(update=update | {"glide_s": (now_s + NOTICE_S, now_s + NOTICE_S + GLIDE_S)})
 
-    def _was_played(self, series: Series) -> bool:
+    def _was_played(self, series: SampledSeries) -> bool:
         """A worker that lags must not grow the probe on data from before its last sizes took effect."""
         last = slice(-round((NOTICE_S + GLIDE_S) / series.step_s), None)
         asked = np.array([self.probe.setpoints(time_s) for time_s in series.times_s[last]])
         shares = np.sum(series.setpoints[last] ** 2, axis=0) / (np.sum(asked**2, axis=0) + 1e-300)
         return bool(np.median(shares) > PLAYED)
 
-    def _series(self, since_s: float) -> Series:
+    def _series(self, since_s: float) -> SampledSeries:
         return self._window.series(self._signals, since_s).of(self._columns)
 
     def _spectra(self, since_s: float, memory_s: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

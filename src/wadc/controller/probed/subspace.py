@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
-from wadc.controller.probed.dynamics import Dynamics
-from wadc.controller.probed.window import Series, lately
+from wadc.controller.probed.dynamics import SampledModel
+from wadc.controller.probed.window import SampledSeries, lately
 
 MEMORY_S = 5.0
 MOST_CHANNELS = 10
@@ -27,7 +27,7 @@ CAUTION = 1.6  # the fit's own covariance takes the states as known, and they ar
 class Regression:
     """y = direct·u + Σ lagged[k]·[y; u] of k + 1 samples before + e, in principal components and scaled setpoints."""
 
-    series: Series
+    series: SampledSeries
     to_channels: np.ndarray
     scales: np.ndarray  # of the setpoints
     rows: np.ndarray  # of the series, that were fitted
@@ -79,7 +79,7 @@ class Regression:
 
 
 def regress(
-    series: Series,
+    series: SampledSeries,
     scales: np.ndarray,
     usable: np.ndarray,
     most_channels: int = MOST_CHANNELS,
@@ -125,7 +125,7 @@ def regress(
     return fit
 
 
-def reduce(fit: Regression) -> Dynamics:
+def reduce(fit: Regression) -> SampledModel:
     """The states are the combinations of the past that tell most about the innovations' future."""
     series, lagged, actuators = fit.series, fit.whitener @ fit.lagged, len(fit.scales)
     lags, channels, width = lagged.shape
@@ -145,7 +145,7 @@ def reduce(fit: Regression) -> Dynamics:
     errors = wanted - given @ system.T
     noise_root = linalg.qr(errors, mode="r")[0][: errors.shape[1]].T / math.sqrt(len(rows) - order - actuators)
     units = np.concatenate([np.ones(order), fit.scales])
-    return Dynamics(series.step_s, order, system / units, noise_root, CAUTION * spread_root / units).stabilised()
+    return SampledModel(series.step_s, order, system / units, noise_root, CAUTION * spread_root / units).stabilised()
 
 
 def _calmness(signals: np.ndarray, step_s: float, rows: np.ndarray) -> np.ndarray:

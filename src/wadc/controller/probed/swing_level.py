@@ -8,7 +8,7 @@ import numpy as np
 from scipy.signal import butter, sosfilt
 
 from wadc.controller.probed.subspace import MEMORY_S
-from wadc.controller.probed.window import SETTLE_S, Series, Signal, Window, lately
+from wadc.controller.probed.window import SETTLE_S, ModelSignal, ProbeWindow, SampledSeries, lately
 
 SWING_HZ = (0.15, 2.0)
 SPAN_S = 15.0
@@ -16,7 +16,7 @@ OPENED = 3.0  # the swing's energy with the loop open over that with it closed, 
 LOWEST_HZ, CORNER = 0.1, 1.5  # of a probe's spectrum; the corner is over the top of the band
 
 
-def sound_signals(window: Window, since_s: float) -> list[Signal]:
+def sound_signals(window: ProbeWindow, since_s: float) -> list[ModelSignal]:
     """Leaves out those that lose so many samples that the others would be of little use."""
     present = window.present(since_s)
     spoilt = lately(~present, round((SETTLE_S + MEMORY_S) / window.step_s))
@@ -26,7 +26,7 @@ def sound_signals(window: Window, since_s: float) -> list[Signal]:
     return kept if sum(signal.relative for signal in kept) > 1 else [each for each in kept if not each.relative]
 
 
-def signal_scales(signals: Sequence[Signal], series: Series) -> np.ndarray:
+def signal_scales(signals: Sequence[ModelSignal], series: SampledSeries) -> np.ndarray:
     """Each signal's usual size. The angles share theirs, so that a mode keeps its shape among them."""
     sizes = np.median(np.abs(series.signals[series.good]), axis=0)
     rates = np.array([signal.is_rate for signal in signals])
@@ -46,14 +46,14 @@ def swing_filter(step_s: float) -> np.ndarray:
     return np.vstack([[1, -1, 0, 1, 0, 0], band, butter(2, SWING_HZ[1], fs=1 / step_s, output="sos")])
 
 
-def swing_energy(series: Series, scales: np.ndarray) -> np.ndarray:
+def swing_energy(series: SampledSeries, scales: np.ndarray) -> np.ndarray:
     """For each sample."""
     if not len(series.signals):
         return np.zeros(0)
     return np.sum(sosfilt(swing_filter(series.step_s), series.signals / scales, axis=0) ** 2, axis=1)
 
 
-def ambient_energy(series: Series, scales: np.ndarray, before_s: float) -> float:
+def ambient_energy(series: SampledSeries, scales: np.ndarray, before_s: float) -> float:
     """In open loop: the median of its means over spans, which an event in the window does not raise."""
     before = series.good & (series.times_s < before_s)
     opened = before & ~lately(series.moved.sum(axis=1) > 0, round(SPAN_S / series.step_s))

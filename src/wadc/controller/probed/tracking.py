@@ -12,10 +12,10 @@ import numpy as np
 from scipy import ndimage
 
 from wadc.controller.probed import shapes
-from wadc.controller.probed.dynamics import Dynamics, simulate
+from wadc.controller.probed.dynamics import SampledModel, simulate
 from wadc.controller.probed.model import ProbedModel
 from wadc.controller.probed.predictor import Predictor
-from wadc.controller.probed.window import Series, Window
+from wadc.controller.probed.window import ProbeWindow, SampledSeries
 
 # The predictor assumes this much white noise, over a signal's usual size. It then heeds only the resonances, and not
 # the quiet parts of the spectrum between them, which change with the network.
@@ -52,13 +52,13 @@ class PoleTracker:
         self.poles, self.changed_s = self.probed, -math.inf
         self.misfit, self.rms = 0.0, np.zeros(len(self.modes))
 
-    def grid(self) -> tuple[Dynamics, np.ndarray]:
+    def grid(self) -> tuple[SampledModel, np.ndarray]:
         """The model with its modes at `poles`, and their indices there."""
         grid = self._model.dynamics.moved(self.modes, self.poles)
         return grid, np.abs(self.poles[:, None] - grid.poles).argmin(axis=1)
 
     def update(
-        self, window: Window, actuators: list[int], measured: Collection[str], now_s: float, since_s: float
+        self, window: ProbeWindow, actuators: list[int], measured: Collection[str], now_s: float, since_s: float
     ) -> None:
         """`actuators` are the model's, as columns of the window. No data before `since_s` is used."""
         model, count = self._model, len(self.modes)
@@ -133,7 +133,7 @@ class PoleTracker:
         slopes = predictor.whitener @ grid.c @ simulate(predictor.step, np.dstack([nudges.real, -nudges.imag]))
         return np.abs(states @ left.T) ** 2, innovations, slopes
 
-    def _evidence(self, series: Series, rows: list[int], since_s: float) -> Evidence | None:
+    def _evidence(self, series: SampledSeries, rows: list[int], since_s: float) -> Evidence | None:
         model, span = self._model, round(SPAN_S / series.step_s)
         counted = series.good & (series.times_s >= since_s) & (series.times_s >= series.times_s[:1].sum() + WARM_S)
         spans = (len(counted) - counted.argmax()) // span if counted.any() else 0

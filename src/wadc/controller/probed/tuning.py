@@ -63,7 +63,7 @@ class Linearised(NamedTuple):
     slopes: np.ndarray  # how the lacks fall with the unknowns
 
 
-class Tuning:
+class LawTuning:
     """One set of actuators, as indices into the path's. It starts roughly tuned, which is enough for `shortfall`."""
 
     def __init__(self, cost: Cost, chosen: Sequence[int]) -> None:

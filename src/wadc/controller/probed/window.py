@@ -19,7 +19,7 @@ PRESENT = 0.6  # of a sample's frames, below which it is lost
 SETTLE_S = 2.0  # after a gap, across which an angle's change is unknown
 
 
-class Signal(NamedTuple):
+class ModelSignal(NamedTuple):
     name: str
     unit: str = "rad/s"
     relative: bool = True  # it holds the grid's common frequency
@@ -41,14 +41,14 @@ def washout(hertz: np.ndarray, step_s: float) -> np.ndarray:
     return (1 - back) / (1 - math.exp(-math.tau * WASHOUT_HZ * step_s) * back)
 
 
-def about_mean(signals: Sequence[Signal]) -> np.ndarray:
+def about_mean(signals: Sequence[ModelSignal]) -> np.ndarray:
     """The projection that takes the common frequency out."""
     relative = np.array([signal.relative for signal in signals], dtype=float)
     return np.eye(len(signals)) - np.outer(relative, relative) / max(relative.sum(), 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class SampledSeries:
     """Signals, with rates as angles about their mean, and setpoints: both washed out, a row for each sample."""
 
     step_s: float
@@ -58,13 +58,13 @@ class Series:
     good: np.ndarray
     moved: np.ndarray  # for each actuator, whether its setpoint was other than zero
 
-    def of(self, actuators: Sequence[int]) -> "Series":
+    def of(self, actuators: Sequence[int]) -> "SampledSeries":
         return replace(self, setpoints=self.setpoints[:, actuators], moved=self.moved[:, actuators])
 
 
-class Window:
+class ProbeWindow:
     def __init__(
-        self, signals: Sequence[Signal], actuators: Sequence[str], rate_hz: float, frames: int, seconds: float
+        self, signals: Sequence[ModelSignal], actuators: Sequence[str], rate_hz: float, frames: int, seconds: float
     ) -> None:
         self.signals, self.rate_hz, self.frames, self.seconds = tuple(signals), rate_hz, frames, seconds
         self.step_s = frames / rate_hz
@@ -95,7 +95,7 @@ class Window:
         recent = self.times_s() >= since_s
         return np.isfinite(self._rows[recent, : len(self.signals)])
 
-    def series(self, signals: Sequence[Signal], since_s: float = -math.inf) -> Series:
+    def series(self, signals: Sequence[ModelSignal], since_s: float = -math.inf) -> SampledSeries:
         times_s, count = self.times_s(), len(signals)
         columns = [*map(self.signals.index, signals), *range(len(self.signals), len(self._is_rate))]
         rows, is_rate = self._rows[times_s >= since_s][:, columns], self._is_rate[columns]
@@ -106,7 +106,9 @@ class Window:
         levels = scipy.signal.lfilter([1], [1, -math.exp(-math.tau * WASHOUT_HZ * self.step_s)], changes, axis=0)
         good = ~lately(lost, round(SETTLE_S / self.step_s))
         moved = np.abs(rows[:, count:]) > 1e-9
-        return Series(self.step_s, times_s[times_s >= since_s], levels[:, :count], levels[:, count:], good, moved)
+        return SampledSeries(
+            self.step_s, times_s[times_s >= since_s], levels[:, :count], levels[:, count:], good, moved
+        )
 
     def snapshot(self) -> Arrays:
         stored = {"rows": self._rows, "pending": self._pending, "next_s": np.array(self._next_s)}

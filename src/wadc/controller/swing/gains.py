@@ -63,7 +63,7 @@ class Filters:
         return np.array(pickers)
 
 
-class Placement:
+class PolePlacement:
     """Moves the ensemble's targets to these decay rates."""
 
     def __init__(self, ensemble: Ensemble, path: Path, filters: Filters, decays: np.ndarray, max_gain: float) -> None:

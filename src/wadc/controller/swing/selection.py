@@ -13,7 +13,7 @@ import numpy as np
 from wadc.controller.design import Design
 from wadc.controller.loop import acting
 from wadc.controller.swing.ensemble import Ensemble
-from wadc.controller.swing.gains import Filters, Placement, noise_mw
+from wadc.controller.swing.gains import Filters, PolePlacement, noise_mw
 from wadc.controller.swing.judge import Judge
 from wadc.controller.verdict import Verdict, needed_decay
 
@@ -69,7 +69,7 @@ class Search:
         self._judge, self._max_gain = judge, max_gain
         self._names = judge.path.actuators
         self._most = min(max_generators, len(self._names))
-        self._placements: dict[Tuning, Placement] = {}
+        self._placements: dict[Tuning, PolePlacement] = {}
         self._filters: dict[float, Filters] = {}
         self._near_misses: list[Choice] = []
         self._best_by_size: list[tuple[np.ndarray, float]] = []
@@ -179,12 +179,12 @@ class Search:
     def _gains(self, chosen: np.ndarray, tuning: Tuning) -> np.ndarray:
         return np.nan_to_num(self._placement(tuning).forecast(chosen[None])[2][0], nan=math.inf)
 
-    def _placement(self, tuning: Tuning) -> Placement:
+    def _placement(self, tuning: Tuning) -> PolePlacement:
         if tuning not in self._placements:
             ensemble, path, width = self._judge.ensemble, self._judge.path, tuning.width_per_s
             if width not in self._filters:
                 self._filters[width] = Filters(ensemble, path, width)
-            self._placements[tuning] = Placement(
+            self._placements[tuning] = PolePlacement(
                 ensemble, path, self._filters[width], tuning.decays(ensemble), self._max_gain
             )
         return self._placements[tuning]

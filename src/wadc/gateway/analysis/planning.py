@@ -9,7 +9,7 @@ import numpy as np
 
 from wadc.controller.design import Design
 from wadc.controller.planning import Plan, Planner, PlannerSettings, Samples
-from wadc.controller.probed.model import Signal
+from wadc.controller.probed.model import ModelSignal
 from wadc.controller.probed.planner import ProbedPlanner
 from wadc.controller.readback import Following, fit_following
 from wadc.controller.swing.planner import SwingPlanner
@@ -192,7 +192,7 @@ class Planning:
     def _probed_planner(self, frozen: Design | None) -> ProbedPlanner:
         site, setup, settings = self._site, self._setup, self._settings(frozen)
         signals = [
-            Signal(name, unit, name not in setup.absolute, rotor=not self._site.is_field)
+            ModelSignal(name, unit, name not in setup.absolute, rotor=not self._site.is_field)
             for name, unit in zip(setup.names, setup.units, strict=True)
         ]
         timing = setup.rate_hz, site.estimator.window_s

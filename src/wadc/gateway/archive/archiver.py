@@ -17,7 +17,7 @@ from wadc.gateway.archive import tables
 from wadc.gateway.archive.batch import Batch, DecodedStream
 from wadc.gateway.archive.delivery import ArchiveTerms, Delivery
 from wadc.gateway.archive.merger import Merger
-from wadc.gateway.archive.parquet import Series
+from wadc.gateway.archive.parquet import ArchiveSeries
 from wadc.gateway.archive.store import Store
 from wadc.gateway.archive.summaries import Summaries
 from wadc.gateway.archive.tables import DAY_S, ArchiveTable
@@ -82,7 +82,7 @@ class Archiver:
         return rows, frames
 
 
-def _setpoint_series(batch: Batch) -> list[Series]:
+def _setpoint_series(batch: Batch) -> list[ArchiveSeries]:
     actuators = batch.terms.actuators
     if not (instants := [each for each in batch.setpoints if len(each[1]) == len(each[2]) == len(actuators)]):
         return []
@@ -90,10 +90,10 @@ def _setpoint_series(batch: Batch) -> list[Series]:
     time_us = np.rint(stamps_s * 1e6).astype(np.int64)
     with np.errstate(over="ignore"):
         values = zip(setpoints.T.astype(np.float32), readbacks.T.astype(np.float32), strict=True)
-    return [Series(key, time_us, pair) for key, pair in zip(actuators, values, strict=True)]
+    return [ArchiveSeries(key, time_us, pair) for key, pair in zip(actuators, values, strict=True)]
 
 
-class Spool:
+class Batcher:
     """Gathers deliveries into batches, which wait, within bounds, for the thread that writes them."""
 
     def __init__(self, archiver: Archiver, terms: ArchiveTerms, now_s: float) -> None:
@@ -169,7 +169,7 @@ def archive(channel: ParentLink) -> None:
     first: Delivery = channel.receive()
     assert first.terms is not None
     archiver = Archiver(Store(first.terms.limits))
-    spool, reported_s = Spool(archiver, first.terms, time.monotonic()), -math.inf
+    spool, reported_s = Batcher(archiver, first.terms, time.monotonic()), -math.inf
     spool.take(first, time.monotonic())
     merging = threading.Thread(target=_keep_merging, args=[archiver], daemon=True)
     merging.start()

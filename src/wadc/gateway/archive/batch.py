@@ -11,7 +11,7 @@ import numpy as np
 from wadc.c37118 import Layout, Station
 from wadc.c37118.frames import STAT_ERROR, STAT_UNSYNCHRONISED
 from wadc.gateway.archive.delivery import ArchiveTerms, GatewaySample
-from wadc.gateway.archive.parquet import Series
+from wadc.gateway.archive.parquet import ArchiveSeries
 from wadc.gateway.archive.tables import ANALOGS, DIGITALS, FREQUENCY, PHASORS, ArchiveTable
 from wadc.gateway.intake.feed import Received
 
@@ -57,20 +57,20 @@ class DecodedStream:
         measured = self._values[:, [(*at.phasors, at.frequency_hz)[0] for at in self.layout.stations]]
         return float(((stats & (STAT_ERROR | STAT_UNSYNCHRONISED) == 0) & np.isfinite(measured)).mean(axis=1).sum())
 
-    def series(self, rows: np.ndarray) -> Iterator[tuple[ArchiveTable, Series]]:
+    def series(self, rows: np.ndarray) -> Iterator[tuple[ArchiveTable, ArchiveSeries]]:
         config, time_us, flags = self.layout.config, self.time_us[rows], self._flags[rows]
         columns = np.ascontiguousarray(self._values[rows].T)
         for station, at in zip(config.stations, self.layout.stations, strict=True):
             who, stat = (station.name, station.idcode, self.source), columns[at.stat].astype(np.int32)
             values = stat, flags, columns[at.frequency_hz], columns[at.rocof_hz_s]
-            yield FREQUENCY, Series((*who, station.nominal_hz, config.rate_hz), time_us, values)
+            yield FREQUENCY, ArchiveSeries((*who, station.nominal_hz, config.rate_hz), time_us, values)
             phasors, analogs, digitals = _channel_keys(station)
             for key, k in zip(phasors, at.phasors, strict=True):
-                yield PHASORS, Series(who + key, time_us, (stat, columns[k], columns[k + 1]))
+                yield PHASORS, ArchiveSeries(who + key, time_us, (stat, columns[k], columns[k + 1]))
             for key, k in zip(analogs, at.analogs, strict=True):
-                yield ANALOGS, Series(who + key, time_us, (stat, columns[k]))
+                yield ANALOGS, ArchiveSeries(who + key, time_us, (stat, columns[k]))
             for key, k in zip(digitals, at.digitals, strict=True):
-                yield DIGITALS, Series(who + key, time_us, (stat, columns[k].astype(np.int32)))
+                yield DIGITALS, ArchiveSeries(who + key, time_us, (stat, columns[k].astype(np.int32)))
 
 
 @lru_cache(maxsize=8192)

@@ -18,7 +18,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from wadc.gateway.archive.folders import file_name
-from wadc.gateway.archive.parquet import DamagedFile, Series, read_rows, read_series, write_rows, write_series
+from wadc.gateway.archive.parquet import ArchiveSeries, DamagedFile, read_rows, read_series, write_rows, write_series
 from wadc.gateway.archive.store import Store, StoredFile
 from wadc.gateway.archive.tables import ArchiveTable
 from wadc.gateway.state.disk import sync_folder
@@ -91,7 +91,7 @@ def _groups(files: list[StoredFile], most_bytes: int) -> list[list[StoredFile]]:
     return [group for group in groups if len(group) > 1]
 
 
-def _in_order(table: ArchiveTable, paths: list[Path]) -> Iterator[Series]:
+def _in_order(table: ArchiveTable, paths: list[Path]) -> Iterator[ArchiveSeries]:
     """Holds one row group of each file, and one station, at a time."""
     merged = heapq.merge(*(read_series(path, table) for path in paths), key=lambda series: series.key[0])
     for _, station in groupby(merged, lambda series: series.key[0]):

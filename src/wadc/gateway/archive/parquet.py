@@ -29,13 +29,13 @@ KEYS_DIGEST = b"keys"
 CODED_TEXT = pa.dictionary(pa.int32(), TEXT)
 
 
-class Series(NamedTuple):
+class ArchiveSeries(NamedTuple):
     key: tuple[Any, ...]  # a value for each of the table's `keys`
     time_us: np.ndarray
     values: tuple[np.ndarray, ...]  # an array for each of its `values`
 
-    def take(self, rows: np.ndarray) -> "Series":
-        return Series(self.key, self.time_us[rows], tuple(column[rows] for column in self.values))
+    def take(self, rows: np.ndarray) -> "ArchiveSeries":
+        return ArchiveSeries(self.key, self.time_us[rows], tuple(column[rows] for column in self.values))
 
 
 class DamagedFile(BadInput):
@@ -44,7 +44,7 @@ class DamagedFile(BadInput):
         self.path = path
 
 
-def write_series(path: Path, table: ArchiveTable, series: Iterable[Series]) -> None:
+def write_series(path: Path, table: ArchiveTable, series: Iterable[ArchiveSeries]) -> None:
     """`series` are in the order of their first key."""
     schema = pa.schema(field.with_type(CODED_TEXT) if field.type == TEXT else field for field in table.schema)
     held: dict[tuple[Any, ...], None] = {}
@@ -75,7 +75,7 @@ def read_series(
     table: ArchiveTable,
     names: Sequence[str] | None = None,
     span_us: tuple[float, float] = (-math.inf, math.inf),
-) -> Iterator[Series]:
+) -> Iterator[ArchiveSeries]:
     """The series whose first key is among the sorted `names`, cut to the span. A long one comes in pieces."""
     with _reader(path, table) as file:
         yield from _series(file, table, list(table.values), names, span_us)
@@ -105,7 +105,7 @@ def _series(
     values: list[str],
     names: Sequence[str] | None,
     span_us: tuple[float, float],
-) -> Iterator[Series]:
+) -> Iterator[ArchiveSeries]:
     metadata = file.metadata
     for number in range(metadata.num_row_groups):
         if _may_hold(metadata.row_group(number), names, span_us):
@@ -114,7 +114,7 @@ def _series(
             for key, run in _runs([_whole(rows[name]) for name in table.keys], names):
                 inside = (span_us[0] <= time_us[run]) & (time_us[run] < span_us[1])
                 if inside.any():  # a copy, so that the row group can be freed
-                    yield Series(key, time_us[run], tuple(column[run] for column in columns)).take(inside)
+                    yield ArchiveSeries(key, time_us[run], tuple(column[run] for column in columns)).take(inside)
 
 
 @contextmanager
@@ -147,7 +147,7 @@ def _reader(path: Path, table: ArchiveTable) -> Iterator[pq.ParquetFile]:
             raise DamagedFile(path, str(error).partition("\n")[0]) from None
 
 
-def _groups(series: Iterable[Series]) -> Iterator[list[Series]]:
+def _groups(series: Iterable[ArchiveSeries]) -> Iterator[list[ArchiveSeries]]:
     group, rows = [], 0
     for each in series:
         group.append(each)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from wadc.c37118.frames import STAT_UNSYNCHRONISED
-from wadc.gateway.archive.parquet import Series, read_keys, read_series
+from wadc.gateway.archive.parquet import ArchiveSeries, read_keys, read_series
 from wadc.gateway.archive.reader import each_partition, microseconds
 from wadc.gateway.archive.tables import ANALOGS, DIGITALS, FREQUENCY, PHASORS, ArchiveTable
 
@@ -129,11 +129,11 @@ def read_stations(
 
 def _gather(
     folder: Path, table: ArchiveTable, from_s: float, to_s: float, stations: Sequence[ArchivedStation]
-) -> dict[tuple[Any, ...], Series]:
+) -> dict[tuple[Any, ...], ArchiveSeries]:
     identities = {(station.station, station.idcode) for station in stations}
     names, span_us = sorted({name for name, _ in identities}), _widened(from_s, to_s)
 
-    def pieces(paths: list[Path]) -> list[Series]:
+    def pieces(paths: list[Path]) -> list[ArchiveSeries]:
         return [each for path in paths for each in read_series(path, table, names, span_us)]
 
     by_key = defaultdict(list)
@@ -142,7 +142,7 @@ def _gather(
             if series.key[:2] in identities:
                 by_key[series.key].append((series.time_us, *series.values))
     joined = ((key, [np.concatenate(column) for column in zip(*by_key.pop(key), strict=True)]) for key in list(by_key))
-    return {key: Series(key, columns[0], tuple(columns[1:])) for key, columns in joined}
+    return {key: ArchiveSeries(key, columns[0], tuple(columns[1:])) for key, columns in joined}
 
 
 def _widened(from_s: float, to_s: float) -> tuple[int, int]:

@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from wadc.gateway.archive import folders
 from wadc.gateway.archive.folders import ArchiveFile
-from wadc.gateway.archive.parquet import Series, write_rows, write_series
+from wadc.gateway.archive.parquet import ArchiveSeries, write_rows, write_series
 from wadc.gateway.archive.tables import DAY_S, TABLES, ArchiveTable
 from wadc.gateway.state.disk import BLOCK_BYTES, replacing, sync_folder
 from wadc.site.archive import Archive
@@ -30,7 +30,7 @@ SUMMARY_SHARE = 0.5  # of the size limit, at most
 RESERVE_BYTES, RESERVE_SHARE = 200_000_000, 0.05  # of the disk, whichever is less: the journal may need it
 LOCK_WAIT_S = 5.0  # the writer of a gateway that was killed may still be saving
 
-Rows: TypeAlias = list[Series] | pa.Table  # the latter for a summary
+Rows: TypeAlias = list[ArchiveSeries] | pa.Table  # the latter for a summary
 
 
 class StoredFile(NamedTuple):

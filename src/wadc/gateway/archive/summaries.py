@@ -10,7 +10,7 @@ import numpy as np
 
 from wadc.gateway.archive.batch import DecodedStream
 from wadc.gateway.archive.delivery import GatewaySample
-from wadc.gateway.archive.parquet import Series
+from wadc.gateway.archive.parquet import ArchiveSeries
 
 Row = dict[str, Any]
 
@@ -73,7 +73,7 @@ class Summaries:
                 row |= {"delay_s": count.total_delay_s / count.received, "max_delay_s": count.max_delay_s}
             yield row
 
-    def actuator_rows(self, setpoints: Sequence[Series]) -> Iterator[Row]:
+    def actuator_rows(self, setpoints: Sequence[ArchiveSeries]) -> Iterator[Row]:
         """The integrals of the setpoints and readbacks, each sign by itself. The series share their times."""
         if not setpoints:
             return

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wadc.recordings.channels.units import typical
-from wadc.recordings.formats.column import Column, Part, Quantity, key
+from wadc.recordings.formats.column import Column, PhasorPart, Quantity, key
 from wadc.support.jit import jit
 
 THIRD_OF_A_TURN = cmath.rect(1, math.tau / 3)
@@ -68,12 +68,14 @@ def find_phasors(channels: Sequence[Column]) -> list[PhasorColumns]:
     columns = {(c.quantity, key(c.station), key(c.phasor), c.part): k for k, c in enumerate(channels) if c.part}
     phasors = []
     for (quantity, station, label, part), second in columns.items():
-        if part in (Part.ANGLE, Part.IMAGINARY):
-            first = columns.get((quantity, station, label, Part.MAGNITUDE if part is Part.ANGLE else Part.REAL))
-            if first is not None or (part, quantity) == (Part.ANGLE, Quantity.VOLTAGE):
+        if part in (PhasorPart.ANGLE, PhasorPart.IMAGINARY):
+            first = columns.get(
+                (quantity, station, label, PhasorPart.MAGNITUDE if part is PhasorPart.ANGLE else PhasorPart.REAL)
+            )
+            if first is not None or (part, quantity) == (PhasorPart.ANGLE, Quantity.VOLTAGE):
                 channel = channels[second]
                 phasors.append(
-                    PhasorColumns(quantity, channel.station, channel.phasor, first, second, part is Part.ANGLE)
+                    PhasorColumns(quantity, channel.station, channel.phasor, first, second, part is PhasorPart.ANGLE)
                 )
     return phasors
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from wadc.recordings.channels.units import Units
-from wadc.recordings.formats.column import Part, Quantity
+from wadc.recordings.formats.column import PhasorPart, Quantity
 from wadc.recordings.formats.recording import Recording
 
 REACH = 3  # of the filter, in frames on either side
@@ -23,7 +23,7 @@ def read_clean(recording: Recording, units: Units, frames: range) -> tuple[np.nd
     flagged = units.clean(values)
     if not recording.shifts:
         return values, flagged
-    is_angle = np.array([channel.part is Part.ANGLE for channel in units.channels])
+    is_angle = np.array([channel.part is PhasorPart.ANGLE for channel in units.channels])
     wider = range(frames.start - REACH, frames.stop + REACH)
 
     def departure(beside: np.ndarray, whole_frames: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from wadc.recordings.formats.column import STAT_UNUSABLE, Column, Part, Quantity, key, listed, shown
+from wadc.recordings.formats.column import STAT_UNUSABLE, Column, PhasorPart, Quantity, key, listed, shown
 from wadc.recordings.formats.recording import Recording
 from wadc.support.errors import BadInput
 from wadc.support.power import power_mva
@@ -56,7 +56,7 @@ class Units:
             row *= channel.scale or 1.0
             if channel.quantity is Quantity.FREQUENCY:
                 row[(row < SANE_HZ[0]) | (row > SANE_HZ[1])] = np.nan
-            elif channel.part is Part.MAGNITUDE:
+            elif channel.part is PhasorPart.MAGNITUDE:
                 row[row <= 0] = np.nan
             if is_flagged:
                 row[unusable] = np.nan
@@ -68,10 +68,10 @@ class Units:
         return None if math.isnan(level_hz) else 50.0 if level_hz < 55 else 60.0
 
     def _settle_angles(self, raw: np.ndarray) -> None:
-        unstated = [k for k, c in enumerate(self.channels) if c.part is Part.ANGLE and c.scale is None]
+        unstated = [k for k, c in enumerate(self.channels) if c.part is PhasorPart.ANGLE and c.scale is None]
         chosen = self._recording.reading.options.angles
         if chosen:
-            unstated = [k for k, channel in enumerate(self.channels) if channel.part is Part.ANGLE]
+            unstated = [k for k, channel in enumerate(self.channels) if channel.part is PhasorPart.ANGLE]
         if not unstated:
             return
         scale = {"degrees": DEGREE, "radians": 1.0}[chosen] if chosen else self._angle_scale(raw, unstated)
@@ -120,10 +120,12 @@ class Units:
 
     def _settle_magnitudes(self, raw: np.ndarray) -> None:
         """Beside voltages in per unit, currents with no unit are in per unit too, and are scaled to give MW."""
-        unstated = [k for k, c in enumerate(self.channels) if c.part is Part.MAGNITUDE and c.scale is None]
+        unstated = [k for k, c in enumerate(self.channels) if c.part is PhasorPart.MAGNITUDE and c.scale is None]
         levels = {k: typical(raw[k]) for k in unstated if self.channels[k].quantity is Quantity.VOLTAGE}
         small = [self.channels[k].name for k, level in levels.items() if level < 1000]
-        with_angle = {key(c.station) for c in self.channels if (c.quantity, c.part) == (Quantity.CURRENT, Part.ANGLE)}
+        with_angle = {
+            key(c.station) for c in self.channels if (c.quantity, c.part) == (Quantity.CURRENT, PhasorPart.ANGLE)
+        }
         currents = [k for k in unstated if k not in levels and key(self.channels[k].station) in with_angle]
         note = partial(self._recording.reading.note, self._recording.paths[0])
         if PER_UNIT[0] < typical(np.array(list(levels.values()))) < PER_UNIT[1]:
@@ -147,7 +149,7 @@ def typical(values: np.ndarray) -> float:
 def _sample(recording: Recording) -> np.ndarray:
     """Pieces from all over the recording, with a column of NaN between them."""
     length = round(SAMPLE_PIECE_S * recording.rate_hz)
-    if any(c.quantity is Quantity.OTHER or (c.part is Part.ANGLE and not c.scale) for c in recording.channels):
+    if any(c.quantity is Quantity.OTHER or (c.part is PhasorPart.ANGLE and not c.scale) for c in recording.channels):
         length = max(length, min(round(LONG_PIECE_S * recording.rate_hz), LONG_PIECE_VALUES // len(recording.channels)))
     total = sum(map(len, recording.stretches))
     pieces = []

@@ -14,7 +14,7 @@ from wadc.estimator.terminals import Terminal, has_data
 from wadc.recordings.channels.lines import ends_of
 from wadc.recordings.channels.phasors import PhasorColumns, Sum, find_phasors, positive_sequences, total
 from wadc.recordings.channels.units import Units
-from wadc.recordings.formats.column import Column, Part, Quantity, key, wrap_period
+from wadc.recordings.formats.column import Column, PhasorPart, Quantity, key, wrap_period
 
 Found = TypeVar("Found")
 UNITS = {Quantity.POWER: "MW", Quantity.SIGNAL: "Hz", Quantity.VOLTAGE: "V", Quantity.CURRENT: "A"}
@@ -73,7 +73,7 @@ def wire_by_names(units: Units, chosen: bool) -> Wiring:
     wired = {column for terminal in terminals for column in terminal.columns}
     wired |= {column for phasor in find_phasors(channels) for column in phasor.columns if terminals}
     rest = [k for k, c in enumerate(channels) if k not in wired and c.quantity is not Quantity.STATUS]
-    rest = [k for k in rest if channels[k].part in (Part.WHOLE, Part.MAGNITUDE)]
+    rest = [k for k in rest if channels[k].part in (PhasorPart.WHOLE, PhasorPart.MAGNITUDE)]
     sure = [k for k in rest if channels[k].quantity in (Quantity.POWER, Quantity.SIGNAL)]
     taken = {terminal.name for terminal in terminals}
     signals = []

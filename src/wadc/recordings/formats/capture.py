@@ -14,7 +14,7 @@ from wadc.c37118.config_file import stored_config
 from wadc.c37118.data import DataFrame, Layout
 from wadc.c37118.frames import STAT_UNSYNCHRONISED, FrameError
 from wadc.gateway.intake.channels import WORST_FRAME_TIME_QUALITY
-from wadc.recordings.formats.column import Column, Part, distinct, shown, station_columns, tidy
+from wadc.recordings.formats.column import Column, PhasorPart, distinct, shown, station_columns, tidy
 from wadc.recordings.formats.reading import NoRecording, Reading, Series, Spool
 from wadc.support.errors import BadInput
 
@@ -97,9 +97,11 @@ def _differ(one: Series, other: Series, station: str) -> bool:
     for channel, values in zip(one.channels, own, strict=True):
         if channel.station == station and channel.name in columns and channel.scale:
             apart = np.abs(values - others[columns[channel.name]])
-            if channel.part is Part.ANGLE:
+            if channel.part is PhasorPart.ANGLE:
                 apart = np.abs(np.sin(apart / 2)) * 2
-            most = {Part.WHOLE: SAME_HZ, Part.ANGLE: SAME_RAD}.get(channel.part, SAME_SHARE * np.abs(values))
+            most = {PhasorPart.WHOLE: SAME_HZ, PhasorPart.ANGLE: SAME_RAD}.get(
+                channel.part, SAME_SHARE * np.abs(values)
+            )
             if np.sum(apart > most) > 0.5 * max(np.isfinite(apart).sum(), 5):
                 return True
     return False

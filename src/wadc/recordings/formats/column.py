@@ -27,7 +27,7 @@ class Quantity(StrEnum):
     LABEL = "label"  # a counter, an identifier or a digital word: analysed only when it is asked for by name
 
 
-class Part(StrEnum):
+class PhasorPart(StrEnum):
     WHOLE = ""
     MAGNITUDE = "magnitude"
     ANGLE = "angle"
@@ -39,7 +39,7 @@ class Part(StrEnum):
 class Column:
     name: str
     quantity: Quantity
-    part: Part = Part.WHOLE
+    part: PhasorPart = PhasorPart.WHOLE
     station: str = ""  # where it is measured: a PMU, a bus or a line's end
     phasor: str = ""  # which of that station's phasors, if it names them
     scale: float | None = None  # to volts, amperes, radians, hertz or MW; None if the file states no unit
@@ -58,8 +58,8 @@ def station_columns(name: str, phasors: Iterable[tuple[str, bool]], analogs: Ite
     columns = [Column(f"{name}.STAT", Quantity.STATUS, station=name)]
     for phasor, is_current in phasors:
         quantity, label = Quantity.CURRENT if is_current else Quantity.VOLTAGE, tidy(phasor)
-        columns.append(Column(f"{name}.{label}.MAG", quantity, Part.MAGNITUDE, name, label, 1.0))
-        columns.append(Column(f"{name}.{label}.ANG", quantity, Part.ANGLE, name, label, 1.0))
+        columns.append(Column(f"{name}.{label}.MAG", quantity, PhasorPart.MAGNITUDE, name, label, 1.0))
+        columns.append(Column(f"{name}.{label}.ANG", quantity, PhasorPart.ANGLE, name, label, 1.0))
     columns.append(Column(f"{name}.FREQ", Quantity.FREQUENCY, station=name, scale=1.0))
     return columns + [Column(f"{name}.{tidy(analog)}", Quantity.LABEL, station=name) for analog in analogs]
 

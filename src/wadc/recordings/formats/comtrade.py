@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from wadc.recordings.formats import zones
-from wadc.recordings.formats.column import Column, Part, Quantity
+from wadc.recordings.formats.column import Column, PhasorPart, Quantity
 from wadc.recordings.formats.comtrade_cfg import Cfg, read_cfg
 from wadc.recordings.formats.header import Header
 from wadc.recordings.formats.reading import Reading, Series, Spool
@@ -119,7 +119,7 @@ def _binary(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Ite
     )
     # Some writers use all 16 bits for a magnitude, which cannot be negative.
     unsigned = [
-        k for k, a in enumerate(cfg.analogs) if a.channel.part is Part.MAGNITUDE and a.gain > 0 and not a.offset
+        k for k, a in enumerate(cfg.analogs) if a.channel.part is PhasorPart.MAGNITUDE and a.gain > 0 and not a.offset
     ]
     rest = b""
     while chunk := file.read(CHUNK_BYTES):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from wadc.recordings.formats import naming, stamps
-from wadc.recordings.formats.column import Column, Part, Quantity, key, shown, tidy
+from wadc.recordings.formats.column import Column, PhasorPart, Quantity, key, shown, tidy
 from wadc.recordings.formats.reading import MAX_CHANNELS, is_export
 from wadc.support.errors import BadInput
 
@@ -74,7 +74,7 @@ def read_cfg(path: Path, text_lines: list[str]) -> Cfg:
         raise
     except (ValueError, IndexError, KeyError, OverflowError):
         raise BadInput(f"{path}: line {lines.number} is not what COMTRADE has there: {shown(lines.text)}") from None
-    has_angles = any(analog.channel.part in (Part.ANGLE, Part.IMAGINARY) for analog in cfg.analogs)
+    has_angles = any(analog.channel.part in (PhasorPart.ANGLE, PhasorPart.IMAGINARY) for analog in cfg.analogs)
     if not has_angles and (rate_hz := min(rate_hz or 0 for rate_hz, _ in cfg.rates)) > MAX_PHASOR_RATE_HZ:
         raise BadInput(f"{path}: it holds waveforms, at {rate_hz:g} samples/s; wadc needs phasors or frequency")
     return cfg
@@ -133,7 +133,7 @@ def _analog(fields: list[str], revision: int) -> AnalogChannel:
             ratio = _finite(primary) / _finite(secondary)
     _, *name, phase, _, unit, gain, offset, _, _, _ = fields
     channel = _channel(",".join(name), phase.strip(), unit)
-    if channel.part in (Part.WHOLE, Part.ANGLE):
+    if channel.part in (PhasorPart.WHOLE, PhasorPart.ANGLE):
         ratio = 1.0
     return AnalogChannel(channel, _finite(gain) * ratio, _finite(offset or "0") * ratio)
 

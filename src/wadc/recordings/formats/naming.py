@@ -8,18 +8,18 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from wadc.recordings.formats.column import Column, Part, Quantity, distinct, key, tidy
+from wadc.recordings.formats.column import Column, PhasorPart, Quantity, distinct, key, tidy
 
 
 class Role(NamedTuple):
     quantity: Quantity | None = None  # None: it is a part of a phasor, but of which kind is not said
-    part: Part = Part.WHOLE
+    part: PhasorPart = PhasorPart.WHOLE
 
 
-V_MAGNITUDE, V_ANGLE = Role(Quantity.VOLTAGE, Part.MAGNITUDE), Role(Quantity.VOLTAGE, Part.ANGLE)
-I_MAGNITUDE, I_ANGLE = Role(Quantity.CURRENT, Part.MAGNITUDE), Role(Quantity.CURRENT, Part.ANGLE)
-MAGNITUDE, ANGLE = Role(None, Part.MAGNITUDE), Role(None, Part.ANGLE)
-REAL, IMAGINARY = Role(None, Part.REAL), Role(None, Part.IMAGINARY)
+V_MAGNITUDE, V_ANGLE = Role(Quantity.VOLTAGE, PhasorPart.MAGNITUDE), Role(Quantity.VOLTAGE, PhasorPart.ANGLE)
+I_MAGNITUDE, I_ANGLE = Role(Quantity.CURRENT, PhasorPart.MAGNITUDE), Role(Quantity.CURRENT, PhasorPart.ANGLE)
+MAGNITUDE, ANGLE = Role(None, PhasorPart.MAGNITUDE), Role(None, PhasorPart.ANGLE)
+REAL, IMAGINARY = Role(None, PhasorPart.REAL), Role(None, PhasorPart.IMAGINARY)
 FREQUENCY, POWER, STATUS = Role(Quantity.FREQUENCY), Role(Quantity.POWER), Role(Quantity.STATUS)
 OTHER, LABEL = Role(Quantity.OTHER), Role(Quantity.LABEL)
 
@@ -126,7 +126,12 @@ def describe(name: str, unit: str = "", role: Role | None = None, *, tagged: boo
     quantity, part = roles[0]
     if part:
         quantity = next((said.quantity for said in roles if said.quantity and said.part), None)
-        if not role and part is Part.MAGNITUDE and named_role and named_role.part in (Part.REAL, Part.IMAGINARY):
+        if (
+            not role
+            and part is PhasorPart.MAGNITUDE
+            and named_role
+            and named_role.part in (PhasorPart.REAL, PhasorPart.IMAGINARY)
+        ):
             part = named_role.part
     return Column(name, quantity or Quantity.OTHER, part, station, phasor, scale)
 
@@ -138,19 +143,21 @@ def complete(channels: list[Column], *, by_position: bool) -> list[Column]:
     """
     repeats = Counter(channel.name for channel in channels)
     channels = list(channels)
-    has_phase_b = {key(c.station) for c in channels if c.part is Part.MAGNITUDE and c.phasor.casefold() in ("vb", "ib")}
+    has_phase_b = {
+        key(c.station) for c in channels if c.part is PhasorPart.MAGNITUDE and c.phasor.casefold() in ("vb", "ib")
+    }
     kinds = {_place(c): c.quantity for c in channels if c.part and c.quantity is not Quantity.OTHER}
     for index, channel in enumerate(channels):
-        if channel.part is Part.ANGLE and not channel.phasor and key(channel.station) in has_phase_b:
-            channels[index] = channel = replace(channel, part=Part.MAGNITUDE, phasor="A")  # VA beside VB and VC
+        if channel.part is PhasorPart.ANGLE and not channel.phasor and key(channel.station) in has_phase_b:
+            channels[index] = channel = replace(channel, part=PhasorPart.MAGNITUDE, phasor="A")  # VA beside VB and VC
         if channel.part and channel.quantity is Quantity.OTHER:
             channels[index] = replace(channel, quantity=kinds.get(_place(channel), Quantity.VOLTAGE))
     parts = {(c.quantity, c.part, _place(c)) for c in channels}
     for index, (before, angle) in enumerate(pairwise(list(channels)), 1):
         both_lone = (
-            (before.part, angle.part) == (Part.MAGNITUDE, Part.ANGLE)
-            and (before.quantity, Part.ANGLE, _place(before)) not in parts
-            and (angle.quantity, Part.MAGNITUDE, _place(angle)) not in parts
+            (before.part, angle.part) == (PhasorPart.MAGNITUDE, PhasorPart.ANGLE)
+            and (before.quantity, PhasorPart.ANGLE, _place(before)) not in parts
+            and (angle.quantity, PhasorPart.MAGNITUDE, _place(angle)) not in parts
         )
         if both_lone and (by_position or (before.quantity, before.station) == (angle.quantity, angle.station)):
             channels[index] = replace(angle, quantity=before.quantity, station=before.station, phasor=before.phasor)
@@ -164,11 +171,11 @@ def _place(channel: Column) -> tuple[str, str]:
 def _from_tag(name: str, tagged: bool) -> tuple[Role, str, str] | None:
     if tag := PHASOR_TAG.fullmatch(name):
         quantity = {"V": Quantity.VOLTAGE, "I": Quantity.CURRENT}.get((tag["kind"] or "").upper())
-        part = Part.MAGNITUDE if tag["part"].upper() == "M" else Part.ANGLE
+        part = PhasorPart.MAGNITUDE if tag["part"].upper() == "M" else PhasorPart.ANGLE
         return Role(quantity, part), tag["station"], f"PM{tag['index']}"
     if tagged and (tag := NAMED_PHASOR_TAG.fullmatch(name)):
         quantity = Quantity.VOLTAGE if tag["kind"].upper() == "V" else Quantity.CURRENT
-        return Role(quantity, Part.ANGLE if tag["angle"] else Part.MAGNITUDE), tag["station"], tag["label"]
+        return Role(quantity, PhasorPart.ANGLE if tag["angle"] else PhasorPart.MAGNITUDE), tag["station"], tag["label"]
     spelled_out = _from_words(name.rpartition(":")[2], None)[0] not in (None, FREQUENCY, STATUS, OTHER)  # X:VOLTS
     if tagged and not spelled_out and (tag := DEVICE_TAG.fullmatch(name)):
         return TAG_CODES[tag["code"].rstrip("0123456789").casefold()], tag["station"], ""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wadc.recordings.formats.column import Part, Quantity, wrap_period
+from wadc.recordings.formats.column import PhasorPart, Quantity, wrap_period
 from wadc.recordings.formats.reading import Reading, Series, Spool
 
 RATE_HZ = 100.0
@@ -37,7 +37,7 @@ def _means(series: Series, time_s: np.ndarray, values: np.ndarray, bounds_s: np.
     starts = np.searchsorted(knots_s, bounds_s)
     means = np.empty((len(bounds_s) - 1, len(values)))
     for column, (channel, row) in enumerate(zip(series.channels, values, strict=True)):
-        period = wrap_period(row) if channel.part is Part.ANGLE or channel.quantity is Quantity.OTHER else None
+        period = wrap_period(row) if channel.part is PhasorPart.ANGLE or channel.quantity is Quantity.OTHER else None
         lowest, known = np.fmin.reduce(row), np.isfinite(row)
         if period:
             row[known] = np.unwrap(row[known], period=period)

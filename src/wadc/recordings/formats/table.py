@@ -10,7 +10,7 @@ import numpy as np
 
 from wadc.recordings.formats import cells, naming, programs
 from wadc.recordings.formats.clock import Clock
-from wadc.recordings.formats.column import Column, Part, Quantity, distinct, key, shown, tidy
+from wadc.recordings.formats.column import Column, PhasorPart, Quantity, distinct, key, shown, tidy
 from wadc.recordings.formats.header import HISTORIAN, Header, read_header, split_rows
 from wadc.recordings.formats.reading import MAX_CHANNELS, Reading, Series, Spool, as_slice, fits, is_export
 from wadc.recordings.formats.rows import RowParser
@@ -80,9 +80,9 @@ def _channels(header: Header, bookkeeping: list[int]) -> list[Column]:
     for column, channel in enumerate(header.channels):
         texts = (row[column] for row in header.sample[:20] if not cells.is_missing(row[column]))
         if column in bookkeeping or (channel.quantity is Quantity.OTHER and _are_words(list(texts))):
-            channel = replace(channel, quantity=Quantity.LABEL, part=Part.WHOLE)
+            channel = replace(channel, quantity=Quantity.LABEL, part=PhasorPart.WHOLE)
         elif header.format == HISTORIAN and channel.scale is None and channel.part:
-            channel = replace(channel, scale=np.pi / 180 if channel.part is Part.ANGLE else 1.0)
+            channel = replace(channel, scale=np.pi / 180 if channel.part is PhasorPart.ANGLE else 1.0)
         channels.append(channel)
     return channels
 

@@ -10,7 +10,7 @@ from wadc.estimator.tracking import Tracker
 from wadc.recordings.formats.column import listed
 from wadc.recordings.formats.recording import Gap, Overview
 from wadc.recordings.report.digest import Digest
-from wadc.recordings.scan.spans import Plan
+from wadc.recordings.scan.spans import ScanPlan
 from wadc.recordings.scan.workers import load
 from wadc.recordings.survey import ChannelQuality, Survey, add_events, tracks_of
 from wadc.support.errors import BadInput
@@ -25,7 +25,7 @@ class Findings:
     digest: Digest | None
 
 
-def join(plan: Plan, results: Sequence[Path]) -> Findings:
+def join(plan: ScanPlan, results: Sequence[Path]) -> Findings:
     """Each result is a span's findings, or the reason why it has none."""
     whole, tracker, notes, kept = None, Tracker(), list(plan.notes), []
     quality: dict[str, ChannelQuality] = {}

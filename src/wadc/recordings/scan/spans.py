@@ -39,13 +39,13 @@ class Span:
 
 
 @dataclass
-class Plan:
+class ScanPlan:
     spans: list[Span]
     first_s: float  # of the whole recording, from which --start counts
     notes: list[str]
 
 
-def plan_spans(paths: Sequence[Path], options: Options, window_s: float, workers: Workers) -> Plan | None:
+def plan_spans(paths: Sequence[Path], options: Options, window_s: float, workers: Workers) -> ScanPlan | None:
     """Nothing where the files are better read as one: they are few, or short, or have no dates."""
     reading = Reading(options, SpooledTemporaryFile())  # noqa: SIM115
     files = [path.absolute() for path in main_files(paths, reading)]
@@ -69,10 +69,10 @@ def plan_spans(paths: Sequence[Path], options: Options, window_s: float, workers
     longest_s = max(end_s - start_s for start_s, end_s, _ in runs)
     spans = _cut(runs, options, window_s, max(longest_s, min(3 * longest_s, LONG_SPAN_S)))
     is_chosen = bool(spans) and bool(options.start or options.end)
-    return Plan(spans, min(runs)[0], reading.notes) if len(spans) > 1 or is_chosen else None
+    return ScanPlan(spans, min(runs)[0], reading.notes) if len(spans) > 1 or is_chosen else None
 
 
-def _plan_archive(folder: Path, options: Options, window_s: float) -> Plan:
+def _plan_archive(folder: Path, options: Options, window_s: float) -> ScanPlan:
     from wadc.gateway.archive import reader
     from wadc.gateway.archive.tables import FREQUENCY
 
@@ -83,7 +83,7 @@ def _plan_archive(folder: Path, options: Options, window_s: float) -> Plan:
         raise BadInput(f"{folder}: no data between --start and --end; it runs from {held}")
     for span in spans:
         span.files = [file for files in reader.each_partition(folder, FREQUENCY, *span.range_s, list) for file in files]
-    return Plan(spans, hours[0][0], [])
+    return ScanPlan(spans, hours[0][0], [])
 
 
 def _cut(runs: list[Run], options: Options, window_s: float, least_s: float) -> list[Span]:
