@@ -12,7 +12,7 @@ install: $(VENV)/.installed
 
 # More processes than cores, since the tests that run a real gateway mostly wait.
 test: $(VENV)/.developing
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

@@ -146,7 +146,7 @@ def test_a_hung_disk_is_reported_and_only_what_overflows_is_lost(tmp_path, monke
     answers, writer, sender = threading.Event(), archiver(tmp_path), CopySender()
     monkeypatch.setattr(os, "fsync", lambda descriptor: answers.wait())
     monkeypatch.setattr(process, "MAX_WAITING_BYTES", 20_000)
-    spool = process.Spool(writer, ArchiveTerms(writer.store.limits, (), ()), 0)
+    spool = process.Batcher(writer, ArchiveTerms(writer.store.limits, (), ()), 0)
     for k in range(1, 6):
         sender.add(frames(LAYOUT, NOON_S + k, 1))
         spool.take(Delivery(copies=sender.take()), k * process.BATCH_S)
