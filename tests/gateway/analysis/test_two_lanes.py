@@ -7,7 +7,8 @@ import pytest
 
 from tests.gateway.loop.closed import grid, site
 from wadc.gateway.analysis.analyst import Analyst
-from wadc.gateway.messages.assessment import Setup, machine_setup
+from wadc.gateway.loop.sensing import RotorSensing
+from wadc.gateway.messages.assessment import Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.gateway.messages.instant import COLUMNS
 
@@ -48,7 +49,7 @@ def run(analyst, from_s, to_s, lanes=None, hertz=0.57, gain=1, ratio=0.02):
 def both():
     analyst = Analyst(SITE)
     analyst.set_up(watching("A", "B"))
-    analyst.set_up(machine_setup(SITE, RATE, grid().nominal_hz))
+    analyst.set_up(RotorSensing(SITE, RATE).setup(RATE, grid().nominal_hz))
     return analyst
 
 

@@ -10,7 +10,7 @@ from tests.gateway.state.recorded import tie_damper, two_area_site
 from wadc.controller.design import Design
 from wadc.gateway.analysis.analyst import Analyst
 from wadc.gateway.loop.pipeline import Pipeline
-from wadc.gateway.messages.assessment import machine_setup
+from wadc.gateway.loop.sensing import RotorSensing
 from wadc.gateway.operator import untested
 from wadc.gateway.state.arrays import load_arrays
 from wadc.gateway.state.event import load_event
@@ -86,14 +86,14 @@ def test_a_stored_design_comes_back_on_the_same_terms_only():
     for limit_pct, kept in ((10, True), (12, False)):
         site = two_area_site(estimator={"window_s": 120.0}, control={"min_damping_pct": limit_pct})
         analyst = Analyst(site, stored=load_arrays(SAMPLE.window))
-        analyst.set_up(machine_setup(site, 10, 50))
+        analyst.set_up(RotorSensing(site, 10).setup(10, 50))
         again = Analyst(site, stored=analyst.snapshot())
-        again.set_up(machine_setup(site, 10, 50))
+        again.set_up(RotorSensing(site, 10).setup(10, 50))
         assert ("machines.planner.design" in again.snapshot()) == kept
 
 
 def test_a_stored_window_gives_an_estimate_before_any_frame():
     site = two_area_site(estimator={"window_s": 120.0})
     analyst = Analyst(site, stored=load_arrays(SAMPLE.window))
-    analyst.set_up(machine_setup(site, 10, 50))
+    analyst.set_up(RotorSensing(site, 10).setup(10, 50))
     assert analyst.assess().modes[0].frequency_hz == pytest.approx(0.568, abs=0.02)

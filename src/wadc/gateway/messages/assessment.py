@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from wadc.controller.design import Design
 from wadc.estimator import Alarm, Mode, Ringdown
-from wadc.gateway.messages.blocks import CONTROL_LANE
 from wadc.site import Site
 
 
@@ -19,11 +18,6 @@ class Setup:
     units: tuple[str, ...]
     terminals: tuple[str, ...]
     absolute: tuple[str, ...] = ()  # of the feedback signals, those that hold no common frequency
-
-
-def machine_setup(site: Site, rate_hz: float, nominal_hz: float) -> Setup:
-    names = tuple(generator.name for generator in site.generators)
-    return Setup(CONTROL_LANE, rate_hz, nominal_hz, names, ("rad/s",) * len(names), names)
 
 
 @dataclass(frozen=True)
