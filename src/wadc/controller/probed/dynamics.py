@@ -155,10 +155,10 @@ class SampledModel:
         decays = np.maximum(least, self.errors + 1e-3)[wrong]
         return self.moved(wrong, 1j * self.poles.imag[wrong] - decays)
 
-    def draws(self, pairs: int, random: np.random.Generator) -> list["SampledModel"]:
-        """Other grids that the data allows, in pairs that err in opposite ways."""
+    def draws(self, pairs: int, random: np.random.Generator, wider: float = 1) -> list["SampledModel"]:
+        """Other grids that the data allows, in pairs that err in opposite ways, `wider` times as much as it says."""
         size = (pairs, self.noise_root.shape[1], len(self.spread_root))
-        errors = self.noise_root @ random.standard_normal(size) @ self.spread_root
+        errors = wider * self.noise_root @ random.standard_normal(size) @ self.spread_root
         return [replace(self, system=self.system + sign * error) for error in errors for sign in (1, -1)]
 
     def _through(self, hertz: np.ndarray, shapes: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -183,6 +183,12 @@ def s_plane(roots: np.ndarray, step_s: float) -> np.ndarray:
 def simulate(step: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """The states of x⁺ = step·x + drive, from rest. `drive` is [samples, states] or [samples, states, cases]."""
     states = np.zeros_like(drive)
-    for k in range(1, len(drive)):
-        states[k] = step @ states[k - 1] + drive[k - 1]
+    if drive.ndim > 2:
+        for k in range(1, len(drive)):
+            states[k] = step @ states[k - 1] + drive[k - 1]
+        return states
+    states[1:], span = drive[:-1], 1
+    while span < len(drive) and np.abs(step).max() > 1e-12:  # each pass doubles the past that every state has summed
+        states[span:] += states[:-span] @ step.T
+        step, span = step @ step, 2 * span
     return states

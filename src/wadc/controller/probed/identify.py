@@ -48,7 +48,7 @@ def identify(
     sizes, scales = np.sqrt(np.mean(series.setpoints[sized] ** 2, axis=0)), signal_scales(signals, series)
     try:
         fit = regress(series, scales, usable)
-        whole = reduce(fit)
+        whole = reduce(fit, refined=True)
         found = np.flatnonzero((fit.significance() > SIGNIFICANT) & _moves_a_mode(whole, limits)).tolist()
         if not found:
             raise NotIdentified(f"{', '.join(probe.actuators)}: {NO_RESPONSE}")

@@ -9,18 +9,20 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
 from wadc.controller.probed.dynamics import SampledModel
+from wadc.controller.probed.likelihood import likeliest_states
 from wadc.controller.probed.window import SampledSeries, lately
 
 MEMORY_S = 5.0
 MOST_CHANNELS = 10
 ROWS_PER_REGRESSOR = 4
 MOST_STATES = 72
-NOISE_FLOOR = 0.5  # a state is kept above this share of the largest singular value that noise alone would give
+NOISE_FLOOR = 0.65  # a state is kept above this share of the largest singular value that noise alone would give
 RIDGE = 1e-9
 PRIOR_ROWS = 0.3  # as if this many rows had shown no response, which keeps the first seconds of a probe in bounds
 LOUD = 6.0  # swing energy over the usual, beyond which a row counts no more
 OUTLIER = 8.0  # squared innovation over the usual
-CAUTION = 1.6  # the fit's own covariance takes the states as known, and they are not
+# The fit's own covariance takes the states as known, and they are not. That hides most of the error of the drives.
+CAUTION, DRIVE_CAUTION = 1.6, 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,7 @@ def regress(
     return fit
 
 
-def reduce(fit: Regression) -> SampledModel:
+def reduce(fit: Regression, refined: bool = False) -> SampledModel:
     """The states are the combinations of the past that tell most about the innovations' future."""
     series, lagged, actuators = fit.series, fit.whitener @ fit.lagged, len(fit.scales)
     lags, channels, width = lagged.shape
@@ -135,17 +137,20 @@ def reduce(fit: Regression) -> SampledModel:
     floor = NOISE_FLOOR * (math.sqrt(len(future)) + math.sqrt(lags * width)) ** 2
     order = int(np.clip(np.sum(strengths > floor), 2, MOST_STATES))
     to_states = future.T @ directions[:, -order:] * np.sqrt(len(fit.rows) / strengths[-order:])
-    states = fit.regressors[:, :-actuators] @ to_states
+    states, setpoints = fit.regressors[:, :-actuators] @ to_states, series.setpoints / fit.scales
+    if refined:
+        states = likeliest_states(states, series.signals @ fit.to_channels, setpoints, fit.rows, fit.weights)
 
     rows, weights = fit.rows[:-1], fit.weights[:-1, None]
-    given = np.hstack([states, series.setpoints / fit.scales])[rows] * weights
+    given = np.hstack([states, setpoints])[rows] * weights
     wanted = np.hstack([states[rows + 1], series.signals[rows]]) * weights
     spread_root = np.linalg.inv(np.linalg.cholesky(given.T @ given + RIDGE * len(rows) * np.eye(order + actuators)))
     system = wanted.T @ given @ spread_root.T @ spread_root
     errors = wanted - given @ system.T
     noise_root = linalg.qr(errors, mode="r")[0][: errors.shape[1]].T / math.sqrt(len(rows) - order - actuators)
     units = np.concatenate([np.ones(order), fit.scales])
-    return SampledModel(series.step_s, order, system / units, noise_root, CAUTION * spread_root / units).stabilised()
+    cautions = np.repeat([CAUTION, DRIVE_CAUTION], [order, actuators])
+    return SampledModel(series.step_s, order, system / units, noise_root, cautions * spread_root / units).stabilised()
 
 
 def _calmness(signals: np.ndarray, step_s: float, rows: np.ndarray) -> np.ndarray:
