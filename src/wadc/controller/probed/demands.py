@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wadc.controller.probed.dynamics import MOST_DAMPING, s_plane, upper_eigen
+from wadc.controller.probed.dynamics import MOST_DAMPING, SampledModel, s_plane, upper_eigen
 from wadc.controller.probed.filters import LawFilters
 from wadc.controller.probed.judge import AMPLE, Problem
 from wadc.controller.probed.loop import LevelLaw, closed_step, late_frames
@@ -18,21 +18,28 @@ from wadc.controller.verdict import LOWEST_RAD_S, needed_decay
 SURE = 1.8  # standard deviations by which each constraint is to hold
 RELIED_ON = 0.85  # of the damping that the loop adds
 PEAK = 1.25  # a target's resonance, over that of a plain mode which just meets the goal
-PEAK_SURE = 1.5  # standard deviations, on top of that
+PEAK_SURE = 2.5  # standard deviations, on top of that
 OWN_GOAL = 1.35  # the least damping of any pole that the law moves on purpose, over the limit
 WISH = 0.3  # of the goal: what a target gets on top, where that comes cheap
 SPILLOVER = 0.5  # of the harmless loss, that a mode may be planned to lose
 PHASE_ERROR = 0.3  # in radians, of the loop at a mode that is not a target
+LOCAL_HZ, LOCAL_PHASE_ERROR = 0.85, 0.8  # local modes crowd, so one pole of the model may stand for several
+DRAWN_PAIRS = 8  # of grids
+DRAWN_GOAL, MODEST_GOAL = 1.25, 1.375  # over the needed decay: on each drawn grid, and then on the estimate
+BESIDE_BAND = 1.2  # over the band's top: how far up the drawn grids' poles count
 BUS_SHARE = 0.7  # how much of the swing of the machine that swings most a bus is taken to show
 # Each loop's response keeps out of this disc, which holds all points with less than 7 dB or 50° of margin.
 DISC_CENTRE, DISC_RADIUS = -2.04, 1.6
 # Harm costs more than a missed target, so a goal that is out of reach ends in a safe law.
-PEAK_WEIGHT, WISH_WEIGHT, POLE_WEIGHT, HARM_WEIGHT, BOUND_WEIGHT = 4.0, 3.0, 15.0, 6.0, 50.0
+PEAK_WEIGHT, WISH_WEIGHT, POLE_WEIGHT, DRAWN_WEIGHT, HARM_WEIGHT, BOUND_WEIGHT = 4.0, 3.0, 15.0, 10.0, 6.0, 50.0
 
 
 class Strictness(NamedTuple):
     goals: float = 1.0  # scales the targets' goals
     spillover: float = 1.0  # scales what the other modes may lose
+    # Between two close modes a pole can stick at a zero, whose place is known too poorly for a first-order error.
+    # This asks for less, but on many grids that the data allows. It takes several times as long.
+    drawn: bool = False
 
 
 class Constraints(NamedTuple):
@@ -77,24 +84,34 @@ class Demands:
         self.wide = slice(len(problem.modes) + len(across), None)
         near_hz = np.concatenate([self.grid.poles[problem.modes].imag, across]) / math.tau
         self.hertz = np.concatenate([near_hz, problem.hertz[problem.hertz > 0.05]])
+        self._drawn = self.grid.draws(DRAWN_PAIRS, np.random.default_rng(1))  # not the judge's grids
         self._late = late_frames(problem.path.delay_s, model.rate_hz)
         self.basis, self.response = self._passed(self.hertz), self.grid.response(self.hertz)
         self._stirring, self._spreading = self.grid.stirring(near_hz), self.grid.spreading(near_hz)
 
     def on(self, chosen: list[int], weights: np.ndarray, strictness: Strictness, exact: bool) -> Constraints:
         """`chosen` indexes the path's actuators. With `exact`, the closed loop's poles are solved for too."""
-        loop, goals = self._loop(chosen, weights), strictness.goals * self.goals
+        loop, needed = self._loop(chosen, weights), strictness.goals * needed_decay(self.poles, self.problem.limits)
+        goals = MODEST_GOAL * needed if strictness.drawn else strictness.goals * self.goals
         peaks = self._peaks(loop, goals)
         parts = [
             peaks.weighted(PEAK_WEIGHT),
-            peaks.weighted(WISH_WEIGHT / 2, WISH),
             self._spillover(loop, strictness.spillover).weighted(HARM_WEIGHT),
             self._margins(loop).weighted(BOUND_WEIGHT),
             self._gains(loop).weighted(BOUND_WEIGHT),
         ]
+        wishes = [peaks.weighted(WISH_WEIGHT / 2, WISH)]
         if exact:
-            poles = self._slow_poles(chosen, weights, goals)
-            parts += [poles.weighted(POLE_WEIGHT), poles.weighted(WISH_WEIGHT, WISH)]
+            law = self.filters.law(weights).thinned(self.problem.model.frames, self._late)
+            poles = self._slow_poles(self.grid, chosen, law, goals, OWN_GOAL, self.grid.top_hz)
+            parts.append(poles.weighted(POLE_WEIGHT))
+            wishes.append(poles.weighted(WISH_WEIGHT, WISH))
+            top_hz = BESIDE_BAND * self.problem.limits.band_hz[1]
+            for grid in self._drawn if strictness.drawn else ():
+                poles = self._slow_poles(grid, chosen, law, DRAWN_GOAL * needed, DRAWN_GOAL, top_hz)
+                parts.append(poles.weighted(DRAWN_WEIGHT))
+        if not strictness.drawn:
+            parts += wishes
         return Constraints(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
     def shortfall(self, chosen: list[int], weights: np.ndarray) -> float:
@@ -143,19 +160,20 @@ class Demands:
         slopes = -rise - doubt * (growth - 2 * heights[..., None] * rise)
         return Constraints(1 - 1 / heights[:, 0] + doubt[:, 0, 0], self.basis[at], slopes)
 
-    def _slow_poles(self, chosen: list[int], weights: np.ndarray, goals: np.ndarray) -> Constraints:
+    def _slow_poles(
+        self, grid: SampledModel, chosen: list[int], law: LevelLaw, goals: np.ndarray, own_goal: float, top_hz: float
+    ) -> Constraints:
         """The targets' and the law's own. One that nearly cancels a zero hardly shows in any response."""
-        problem, grid, order = self.problem, self.grid, self.grid.order
-        law = self.filters.law(weights).thinned(problem.model.frames, self._late)
+        problem, order = self.problem, self.grid.order
         step = closed_step(grid, law._replace(c=np.eye(len(self.probe_rms))[:, chosen] @ law.c))
         roots, left, right = upper_eigen(step)
         closed = s_plane(roots, grid.step_s)
         nearest = np.abs(closed.imag[:, None] - self.poles.imag).argmin(axis=1)
         goals = goals[nearest] * np.minimum(closed.imag / self.poles.imag[nearest], 1)
-        goals = np.maximum(goals, OWN_GOAL * problem.limits.min_damping_pct / 100 * closed.imag)
-        slow = (-closed.real < 1.6 * goals) & (closed.imag > LOWEST_RAD_S) & (closed.imag < math.tau * grid.top_hz)
+        goals = np.maximum(goals, own_goal * problem.limits.min_damping_pct / 100 * closed.imag)
+        slow = (-closed.real < 1.6 * goals) & (closed.imag > LOWEST_RAD_S) & (closed.imag < math.tau * top_hz)
         slow &= -closed.real < MOST_DAMPING * np.abs(closed)
-        slow[problem.matched(grid.poles[problem.modes], closed)[len(self.poles) :]] = False
+        slow[problem.matched(self.grid.poles[problem.modes], closed)[len(self.poles) :]] = False
         left, right, goals = (
             left[slow] / (grid.step_s * roots[slow] * goals[slow])[:, None],
             right[:, slow],
@@ -174,7 +192,8 @@ class Demands:
         drives, shapes = grid.drives[others][:, None, loop.actuators], grid.shapes[:, others].T[..., None]
         returned = (drives @ loop.closed_law[at] @ shapes)[:, 0, 0]
         own = 1 + returned / decays  # takes the mode's own resonance out of the loop
-        shifts, turned = returned / own, 1 + PHASE_ERROR * np.exp(-1j * np.angle(returned / own))
+        phase_errors = np.where(grid.poles[others].imag > math.tau * LOCAL_HZ, LOCAL_PHASE_ERROR, PHASE_ERROR)
+        shifts, turned = returned / own, 1 + phase_errors * np.exp(-1j * np.angle(returned / own))
         left = -(drives @ loop.sensitivity[at])[:, 0] * (turned / own**2)[:, None]
         around = np.eye(len(self.scales)) + loop.closed_grid[at] @ loop.law[at]
         right = (around @ shapes)[..., 0]

@@ -118,18 +118,20 @@ def _design(problem: Problem, law: LevelLaw, inputs: Sequence[str], actuators: S
 
 
 def _refined(tuning: LawTuning, inputs: Sequence[str], judge: ModelJudge) -> ProbedChoice | None:
-    """Where the judge finds it just short, or harmful, the law is tuned again under stricter demands."""
+    """Where the judge finds it short, or harmful, the law is tuned again under stricter demands."""
     names, strictness, choices = [judge.problem.path.actuators[k] for k in tuning.chosen], Strictness(), []
     for _ in range(ROUNDS):
         design = _design(judge.problem, tuning.refined(strictness), inputs, names)
         verdict = judge.worst(design)
         if verdict.safe and (choice := _with_margins(design, verdict, judge)):
             choices.append(choice)
-        if choices and (verdict.meets_limits or (verdict.safe and verdict.slack < NEAR)):
+        if choices and (verdict.meets_limits or (verdict.safe and strictness.drawn and verdict.slack < NEAR)):
             break
         raised = (1.04 / min(verdict.slack, 1.04)) if verdict.slack >= NEAR else 1.0
         strictness = Strictness(
-            strictness.goals * raised, strictness.spillover / (1 if verdict.safe else 2 * verdict.harm)
+            strictness.goals * raised,
+            strictness.spillover / (1 if verdict.safe else 2 * verdict.harm),
+            strictness.drawn or verdict.slack < 1,
         )
     return (
         max(choices, key=lambda choice: (choice.verdict.meets_limits, choice.merit))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import cycle
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -18,9 +19,10 @@ from wadc.controller.review import ModeChange, Review, frequencies_hz
 from wadc.controller.verdict import DRIFT_PER_S, HARMLESS_SHARE, LOWEST_RAD_S, Verdict, needed_decay
 from wadc.estimator.modes import Limits
 
-# Each grid's gain, and how much later its setpoints arrive. The estimate itself comes first.
+# Each grid's gain in turn, and how much later its setpoints arrive. The estimate itself comes first.
 VARIANTS = ((1, 0), (0.85, 0), (1.15, 0.02), (0.9, -0.02), (1.2, 0), (0.9, 0.02), (1.1, -0.02), (1, 0.03), (1, 0))
-HARMLESS_PER_S = 0.002
+PAIRS, WIDER = 8, 1.4  # of drawn grids, and their errors over the model's own: some sites' are twice those of others
+RISKED_SHARE, HARMLESS_PER_S = 0.75 * HARMLESS_SHARE, 0.002  # the true grid may be worse than all that are drawn
 WELL_DAMPED = 1.8  # times the limit. Such a pole is not followed, and only may not become a weak one
 AMPLE = 1.15  # a mode that keeps this much of the needed decay has come to no harm, whatever it lost
 
@@ -49,7 +51,7 @@ class Problem:
         """The decay that each of `modes` may lose. One that may be spurious may lose more."""
         decays = np.abs(self.grid.poles[self.modes].real)
         clear = np.isin(self.modes, [*self.grid.clear, *self.targets])
-        return np.where(clear, HARMLESS_SHARE * decays + HARMLESS_PER_S, np.maximum(decays, 0.2) / 2)
+        return np.where(clear, RISKED_SHARE * decays + HARMLESS_PER_S, np.maximum(decays, 0.2) / 2)
 
     @cached_property
     def hertz(self) -> np.ndarray:
@@ -79,7 +81,7 @@ class ModelJudge:
         return Verdict.of(*self._try(self.problem.grid, design))
 
     def worst(self, design: Design) -> Verdict:
-        return Verdict.over([self._try(grid, design, *each) for grid, each in zip(self._grids, VARIANTS, strict=True)])
+        return Verdict.over([self._try(grid, design, *each) for grid, each in zip(self._grids, cycle(VARIANTS))])
 
     def moved_poles(self, design: Design) -> np.ndarray:
         """Where the design puts each of the problem's modes. A target that splits counts by its weaker pole."""
@@ -111,7 +113,7 @@ class ModelJudge:
     @cached_property
     def _grids(self) -> list[SampledModel]:
         """The seed is fixed, so that the same data gives the same design."""
-        return [self.problem.grid, *self.problem.grid.draws(len(VARIANTS) // 2, np.random.default_rng(0))]
+        return [self.problem.grid, *self.problem.grid.draws(PAIRS, np.random.default_rng(0), WIDER)]
 
     def _level_law(self, design: Design) -> LevelLaw:
         rates = {signal.name for signal in self.problem.model.signals if signal.is_rate}

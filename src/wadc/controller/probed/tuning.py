@@ -12,8 +12,8 @@ from wadc.controller.probed.loop import LevelLaw
 from wadc.controller.probed.swing_level import plain_spectrum
 from wadc.controller.probed.window import about_mean
 
-SHAPE_ERROR = 0.1  # of each signal, over their rms: what a change of the operating point may do
-OUTSIDE = 3.0  # the weight of the loop's uncertainty away from the targets
+SHAPE_ERROR = 0.2  # of each signal, over their rms: what a change of the operating point may do
+OUTSIDE = 10.0  # the weight of the loop's uncertainty away from the targets, where modes may hide from the model
 ROUGH_STEPS, EXACT_STEPS = 7, 9
 FIRST_DAMPING, SETTLED = 20.0, 0.01
 MOST_ROWS = 150
