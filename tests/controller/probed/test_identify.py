@@ -91,6 +91,15 @@ def test_a_probe_that_is_not_played_does_not_grow():
         assert site.planner.probe(site.now_s).next_sizes <= first
 
 
+def test_a_probe_that_begins_to_play_late_still_gives_a_model():
+    site = Site()
+    site.planner.start_probe(site.now_s, 90, ["G1"], seed=1)
+    site.advance(25)
+    while (probe := site.planner.probe(site.now_s)).end_s > site.now_s:
+        site.advance(1, probe)
+    assert site.planner.finish_probe().actuators == ("G1",)
+
+
 def test_each_failure_names_its_cause_and_keeps_the_old_model():
     fresh = Site(history_s=1)
     with pytest.raises(NotIdentified, match="30 s of good data"):

@@ -153,7 +153,7 @@ def _effects(
     reach: np.ndarray,
 ) -> list[tuple[Effect, ...]]:
     """For each actuator, in each mode at the signal where that mode is `largest`."""
-    poles, first = grid.poles[modes], series.setpoints.any(axis=1).argmax()
+    poles, first = grid.poles[modes], (series.setpoints.any(axis=1) | sized).argmax()
     to_signal = np.where([signals[k].is_rate for k in largest], poles, 1)
     residues = (grid.shapes[largest, modes] * to_signal)[:, None] * grid.drives[modes]
     strengths = np.abs(residues) * reach
