@@ -145,14 +145,13 @@ class ModelJudge:
         # The rest are the law's own poles and the grid's well-damped ones. None may become a weak mode or a drift.
         rest, unmatched = np.delete(closed, after), np.delete(grid.poles, own)
         swings, drifts = rest[rest.imag >= LOWEST_RAD_S], -rest[rest.imag < LOWEST_RAD_S].real
-        weakest = np.min(
-            _ratios(unmatched[unmatched.imag >= LOWEST_RAD_S]), initial=AMPLE * problem.limits.min_damping_pct / 100
-        )
+        own_swings = unmatched[unmatched.imag >= LOWEST_RAD_S]  # a drawn grid may have a weak one, with no law at all
+        weakest = np.min(_ratios(own_swings), initial=AMPLE * problem.limits.min_damping_pct / 100)
         slowest = np.min(-unmatched[unmatched.imag < LOWEST_RAD_S].real, initial=DRIFT_PER_S)
         beside = swings[~problem.in_band(swings)] if count else swings  # those in the band count against the targets
         weakened = (weakest - _ratios(beside)) / (HARMLESS_SHARE * max(abs(weakest), 0.05))
         weak = swings[_ratios(swings) < problem.limits.min_damping_pct / 100]
-        unsettled = (weak.real - opened[:count].real.max()) / HARMLESS_PER_S if count else []
+        unsettled = (weak.real - np.append(opened[:count], own_swings).real.max()) / HARMLESS_PER_S if count else []
         harm = np.concatenate([losses, weakened, unsettled, (slowest - drifts) / (DRIFT_PER_S / 2)]).max(initial=0)
 
         if not count:
