@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from wadc.controller.loop import Path
-from wadc.controller.verdict import HARMLESS_SHARE
+from wadc.controller.verdict import HARMLESS_SHARE, LOWEST_RAD_S
 from wadc.estimator.modes import Limits
 from wadc.estimator.swing_model import VAGUE, SwingModel, SwingModes
 
@@ -16,6 +16,7 @@ VARIANT_PAIRS = 20  # with fewer, a law is tuned to the draws and not to the gri
 INERTIA_ERROR = 0.3  # the most that a site file is expected to be off
 LATER_S, EARLIER_S = 0.04, 0.02
 HARMLESS_PER_S = 0.01  # what a mode may lose on the worst of the grids, besides a share of its decay rate
+WEAK_COMMON = 0.25  # a damping ratio. The governors' common mode has about twice as much
 
 
 def in_phase(shapes: np.ndarray, inertia_mw: np.ndarray) -> np.ndarray:
@@ -60,12 +61,17 @@ class Ensemble:
         return self.model.modes.poles[self.targets]
 
     @cached_property
+    def believed(self) -> np.ndarray:
+        """Which poles are modes beyond doubt. Exciters can make a weak one of the common swing, too."""
+        poles = self.model.modes.poles
+        weak = self.model.common & (poles.imag > LOWEST_RAD_S) & (-poles.real < WEAK_COMMON * np.abs(poles))
+        return weak | (self.model.vagueness <= VAGUE)
+
+    @cached_property
     def harmless(self) -> np.ndarray:
         """The decay that each mode may lose. One that may be spurious may lose more; a target has no such bound."""
         decays = np.abs(self.model.modes.poles.real)
-        harmless = np.where(
-            self.model.vagueness > VAGUE, np.maximum(decays, 0.2) / 2, HARMLESS_SHARE * decays + HARMLESS_PER_S
-        )
+        harmless = np.where(self.believed, HARMLESS_SHARE * decays + HARMLESS_PER_S, np.maximum(decays, 0.2) / 2)
         harmless[self.targets] = np.inf
         return harmless
 

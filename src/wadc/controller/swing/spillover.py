@@ -14,7 +14,7 @@ from wadc.controller.design import Design
 from wadc.controller.loop import Path, acting, frame_mean
 from wadc.controller.swing.ensemble import Ensemble
 from wadc.controller.swing.unseen import POLES, SHAPES_PER_POLE, unseen_modes
-from wadc.estimator.swing_model import VAGUE, SwingModes
+from wadc.estimator.swing_model import SwingModes
 
 KNOWN = 1.2  # the vagueness up to which a mode's shape is good enough to say where no other mode can be
 UNSEEN_HARMLESS_PER_S = 0.06
@@ -45,7 +45,7 @@ def with_spillover_damped(design: Design, gain: np.ndarray, ensemble: Ensemble, 
 
     # For each mode that the grid may have: how the filters' input drives it, its shape, and what its loss weighs.
     drives, shapes, weights = [], [], []
-    others = np.flatnonzero(np.isfinite(ensemble.harmless) & (model.vagueness <= VAGUE))
+    others = np.flatnonzero(np.isfinite(ensemble.harmless) & ensemble.believed)
     if len(others):
         reach = through(model.modes.poles[others], model.modes)
         for grid in ensemble.variants:
