@@ -33,6 +33,7 @@ LEAST_MEETING = 0.95  # of the draws that need control, those that must meet bot
 # No finite data places a pole exactly, so a mode that the loop is not meant to touch counts as harmed beyond this.
 TOLERANCE = 0.1  # of its decay rate
 WELL_DAMPED_PCT = 10.0  # a mode that ends above this is not harmed
+GAIN_STEPS = 12
 
 
 def scale(table: list[list], column: str, random: np.random.Generator, low: float, high: float) -> None:
@@ -96,12 +97,16 @@ class Effect:
     @classmethod
     def of(cls, design: Design, model: LinearModel, actuations: list[Actuation], delay_s: float) -> "Effect":
         grid = LinearGrid(model.names, model.a, model.b_power, model.c_rotor)
-        closed = SampledGrid(grid, acting(design, actuations), RATE_HZ).poles(design, delay_s)
+        sampled = SampledGrid(grid, acting(design, actuations), RATE_HZ)
+        # Every oscillation is followed as the gain rises, those of governors and exciters too. In one leap, a mode
+        # that has moved far would be mistaken for its neighbour. Any pole left over is the loop's own.
+        opened = moved = model.poles[model.poles.imag > 0.3]
+        for share in np.linspace(0, 1, GAIN_STEPS + 1)[1:] ** 1.5:
+            closed = sampled.poles(design, delay_s, share)
+            closed = closed[closed.imag >= 0]
+            moved = closed[linear_sum_assignment(np.abs(moved[:, None] - closed) ** 2)[1]]
         stable = bool(closed.real.max() < STILL_PER_S)
-        # Every oscillation is paired, those of governors and exciters too. Any left over is the loop's own.
-        opened, closed = model.poles[model.poles.imag > 0.3], closed[closed.imag >= 0]
-        before, after = linear_sum_assignment(np.abs(opened[:, None] - closed) ** 2)
-        pairs = zip(map(Mode.from_pole, opened[before]), map(Mode.from_pole, closed[after]), strict=True)
+        pairs = zip(map(Mode.from_pole, opened), map(Mode.from_pole, moved), strict=True)
         weak = [(one, other) for one, other in pairs if other.damping_pct < WELL_DAMPED_PCT]
         # As in `wadc study`, a slow mode of the exciters that the loop leaves where it was is not the loop's to damp.
         swings = np.array([mode.pole for mode in model.modes])
