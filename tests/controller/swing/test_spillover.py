@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment, minimize
 
+from benchmarks.no_harm import run_draw
 from tests.controller.springs import LIMITS, NOMINAL_HZ, RATE_HZ, Springs, slack
 from wadc.controller.planning import PlannerSettings
 from wadc.controller.swing import gains, spillover
@@ -33,6 +34,12 @@ def test_local_modes_gain_damping_in_spite_of_wrong_inertias(monkeypatch):
         assert np.abs(design.b.sum(axis=1)).max() < 1e-9 * np.abs(design.b).max()  # deaf to the common frequency
         gained.append(local_decay(springs, design) - local_decay(springs, bare))
     assert min(gained) > 0 and np.mean(gained) > 0.03
+
+
+@pytest.mark.parametrize("seed", [5019, 5157], ids=["a weak slow mode of the exciters", "a cluster of local modes"])
+def test_modes_that_the_model_only_sketches_come_to_no_harm(seed):
+    outcome = run_draw(seed, closed_s=2)
+    assert outcome.meets_limits and not any(effect.harms for effect in outcome.effects)
 
 
 def test_the_least_loss_is_what_a_general_optimiser_finds():

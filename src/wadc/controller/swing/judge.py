@@ -12,6 +12,7 @@ from wadc.controller.verdict import DRIFT_PER_S, HARMLESS_SHARE, LOWEST_RAD_S, V
 
 DELAY_ORDER = 3
 FAST = 2.5  # a pole that dies out this many times faster than the limits ask is no mode to speak of
+SIDEWAYS = 0.25  # of a mode's shift in frequency, that may be lost decay: close modes blur the direction of a shift
 RINGDOWN_STEP_S, LONGEST_RINGDOWN_S = 0.1, 30.0
 HIGHEST_RAD_S = 20.0  # above this a pole need only be as quick as one here
 
@@ -73,7 +74,9 @@ class Judge:
         decays, needed = -closed.real, needed_decay(1j * np.minimum(closed.imag, HIGHEST_RAD_S), self.ensemble.limits)
         others = np.flatnonzero(np.isfinite(harmless))
         after = linear_sum_assignment(np.abs(opened[others, None] - closed))[1]
-        losses = (-opened[others].real - decays[after]) / harmless[others] * (decays[after] < FAST * needed[after])
+        shifts = closed[after] - opened[others]
+        losses = (shifts.real + SIDEWAYS * np.abs(shifts.imag)) / harmless[others]
+        losses *= decays[after] < FAST * needed[after]
 
         # The rest are the damped modes and the law's own poles. In order of decay, none may be below a target's before.
         closed, decays, needed = (np.delete(part, after) for part in (closed, decays, needed))
