@@ -24,7 +24,7 @@ MOST_INPUTS, MOST_ACTUATORS = 12, 8
 BEAM, TRIED = 6, 2  # sets of each size that are extended, and that are tuned
 RIVAL = 4.0  # the first-order cost, over the cheapest set's, up to which a set is worth tuning
 HOPELESS = 0.27  # the shortfall after rough tuning, beyond which a larger set is tried first
-ROUNDS, NEAR = 3, 0.88
+ROUNDS, NEAR, FAR = 3, 0.88, 0.4  # the slack from which stricter goals are worth a try, and drawn grids
 BACK_OFF = (0.8, 0.6, 0.4, 0.2)
 WORTH_AN_ACTUATOR = 0.03  # of reach, between two designs that fall short
 
@@ -125,7 +125,8 @@ def _refined(tuning: LawTuning, inputs: Sequence[str], judge: ModelJudge) -> Pro
         verdict = judge.worst(design)
         if verdict.safe and (choice := _with_margins(design, verdict, judge)):
             choices.append(choice)
-        if choices and (verdict.meets_limits or (verdict.safe and strictness.drawn and verdict.slack < NEAR)):
+        hopeless = verdict.safe and verdict.slack < (NEAR if strictness.drawn else FAR)
+        if choices and (verdict.meets_limits or hopeless):
             break
         raised = (1.04 / min(verdict.slack, 1.04)) if verdict.slack >= NEAR else 1.0
         strictness = Strictness(
