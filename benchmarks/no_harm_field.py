@@ -1,12 +1,14 @@
 """Random field sites: the probed design beside the usual fixed one, both judged by exact poles on the true grid.
 
-Each draw is a grid, its PMUs and actuators, and a delay. Ours gets the ambient history and one probe. The fixed design
-gets the true model: one signal, one actuator, and a lead-lag tuned by the residue of the least damped mode.
+Each draw is a grid, its PMUs and actuators, and a delay. Ours gets the ambient history and a probe, and then the
+long probe if it asks for that. The fixed design gets the true model: one signal, one actuator, and a lead-lag tuned by
+the residue of the least damped mode.
 """
 
 import argparse
 import math
 import sys
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +20,7 @@ from benchmarks.harness.field import LIMITS, PROBE_S, FieldSite, Truth, hertz
 from wadc.controller.design import Actuation, Design
 from wadc.controller.loop import STILL_PER_S
 from wadc.controller.planning import PlannerSettings
+from wadc.controller.probed.designer import LONG_PROBE_S
 from wadc.controller.probed.model import NotIdentified
 from wadc.controller.verdict import HARMLESS_SHARE, LOWEST_RAD_S, needed_decay
 from wadc.emulator.random_sites import BASES, random_field_plant
@@ -26,6 +29,7 @@ from wadc.estimator.modes import Limits
 MOST_DELAY = 6  # frames
 FIXED_GOAL, WASHOUT_S, LOW_PASS_HZ = 1.5, 10.0, 3.0  # the goal is over the needed decay
 LEAST_MEETING = 0.95
+LAWS = ("probed", "advised", "fixed")
 AUTHORITY, GAP = 2.0, 1.06
 MAX_GAIN = PlannerSettings().max_gain
 
@@ -118,22 +122,29 @@ class Outcome:
     family: str
     within_reach: bool
     probed: Effect
+    advised: Effect  # after the long probe, or the same as `probed` if none was asked for
+    probed_again: bool
     fixed: Effect
 
 
-def run_draw(seed: int, probe_s: float, whole_band: bool) -> Outcome:
+def probed_design(site: FieldSite, limits: Limits, seed: int, probe_s: float) -> Design | None:
+    site.probe(limits, seed, probe_s)
+    with suppress(NotIdentified):
+        site.planner.finish_probe()
+    return site.plan().design
+
+
+def run_draw(seed: int, probe_s: float, whole_band: bool, as_advised: bool = True) -> Outcome:
     site = FieldSite(random_field_plant(seed), int(np.random.default_rng(seed).integers(1, MOST_DELAY, endpoint=True)))
     truth, family = site.truth(), site.plant.grid.name.partition(",")[0]
     reached = band_within_reach(truth, site.actuations)
     limits = LIMITS if whole_band or not reached else reached
-    site.probe(limits, seed, probe_s)
-    try:
-        site.planner.finish_probe()
-        design = site.plan().design
-    except NotIdentified:
-        design = None
-    effects = (Effect.of(each, truth, limits) for each in (design, fixed_design(truth, site.actuations, limits)))
-    return Outcome(family, reached == limits, *effects)
+    design = probed_design(site, limits, seed, probe_s)
+    probed = advised = Effect.of(design, truth, limits)
+    if again := bool(as_advised and design and f"--seconds {LONG_PROBE_S}" in design.reason):
+        advised = Effect.of(probed_design(site, limits, seed + 1, LONG_PROBE_S), truth, limits)
+    fixed = Effect.of(fixed_design(truth, site.actuations, limits), truth, limits)
+    return Outcome(family, reached == limits, probed, advised, again, fixed)
 
 
 def row(name: str, law: str, effects: list[Effect]) -> str:
@@ -145,7 +156,7 @@ def row(name: str, law: str, effects: list[Effect]) -> str:
         sum(each.harms for each in effects),
         f"{100 * max(each.loss for each in effects):.0f}",
         sum(each.meets_limits for each in effects),
-        sum(each.claimed and not each.meets_limits for each in effects) if law == "probed" else "",
+        sum(each.claimed and not each.meets_limits for each in effects) if law != "fixed" else "",
         f"{np.median([each.actuators for each in effects]):g}",
     )
     return "| " + " | ".join(map(str, cells)) + " |"
@@ -157,8 +168,8 @@ def table(outcomes: list[Outcome]) -> str:
     head = "| field sites | design | draws | unstable | harmed | most decay lost, % | meet the limits "
     lines = [head + "| wrongly say so | actuators, median |", "| --- " * 9 + "|"]
     for name, group in groups.items():
-        lines += [row(name, law, [getattr(each, law) for each in group]) for law in ("probed", "fixed") if group]
-    return "\n".join(lines)
+        lines += [row(name, law, [getattr(each, law) for each in group]) for law in LAWS if group]
+    return "\n".join([*lines, f"\n{sum(each.probed_again for each in outcomes)} draws asked for the long probe."])
 
 
 def run(seeds: range, verbose: bool, probe_s: float = PROBE_S, whole_band: bool = False) -> bool:
@@ -169,8 +180,9 @@ def run(seeds: range, verbose: bool, probe_s: float = PROBE_S, whole_band: bool 
         if verbose:
             print(seed, outcomes[-1], file=sys.stderr, flush=True)
     print(table(outcomes), end="\n\n", flush=True)
-    meeting = [outcome.probed.meets_limits for outcome in outcomes if outcome.within_reach]
-    return any(outcome.probed.harms for outcome in outcomes) or sum(meeting) < LEAST_MEETING * len(meeting)
+    meeting = [outcome.advised.meets_limits for outcome in outcomes if outcome.within_reach]
+    harmed = any(outcome.probed.harms or outcome.advised.harms for outcome in outcomes)
+    return harmed or sum(meeting) < LEAST_MEETING * len(meeting)
 
 
 def main() -> int:

@@ -25,6 +25,7 @@ BEAM, TRIED = 6, 2  # sets of each size that are extended, and that are tuned
 RIVAL = 4.0  # the first-order cost, over the cheapest set's, up to which a set is worth tuning
 HOPELESS = 0.27  # the shortfall after rough tuning, beyond which a larger set is tried first
 ROUNDS, NEAR, FAR = 3, 0.88, 0.4  # the slack from which stricter goals are worth a try, and drawn grids
+LONG_PROBE_S = 1200  # advised where a design falls short
 BACK_OFF = (0.8, 0.6, 0.4, 0.2)
 WORTH_AN_ACTUATOR = 0.03  # of reach, between two designs that fall short
 
@@ -170,8 +171,10 @@ def _explained(choice: ProbedChoice, judge: ModelJudge, wanted: str, most: int) 
         wanted += (
             f"; the limits may be out of reach, and this is the best that is safe: the {design.modes_hz[worst]:.2f} Hz "
             f"mode gets about {damping_pct[worst]:.0f} %. It needs "
-            f"{'more actuators in the loop' if capped else 'an actuator with a larger part in it'}, or a longer probe"
+            f"{'more actuators in the loop' if capped else 'an actuator with a larger part in it'}"
         )
+        if problem.model.report.seconds < LONG_PROBE_S / 2:
+            wanted += f", or a longer probe: `wadc identify --seconds {LONG_PROBE_S}`"
     return replace(
         design,
         delay_margin_s=min(each for each in (*margins_s, LONGEST_MARGIN_S) if each is not None),

@@ -4,6 +4,7 @@ An autoregression forgets what is older than its memory, so it gives too much da
 only faintly. The predictor x⁺ = F·x + K·channels + B·setpoints has no such bound, and is tuned here to the data itself.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import linalg, optimize
 from wadc.controller.probed.dynamics import simulate
 
 STEPS = 25  # more lower the misfit a little, and the model's error not at all
+MOST_WORK = 2e9  # steps × samples × states², so that the longest probe is fitted in seconds too
 SLOWEST, BARRIER = 0.97, 50.0  # a root of F beyond the first costs up to half the second, in log-likelihood
 RIDGE = 1e-9
 
@@ -64,7 +66,8 @@ def likeliest_states(
             value, slopes = value + now.misfit - first.misfit, slopes - adjoint.T @ np.hstack([now.states, inputs])
         return value, (to_step.T @ slopes @ from_given.T).ravel()
 
-    options = {"maxiter": STEPS, "maxfun": 2 * STEPS}
+    steps = min(STEPS, math.ceil(MOST_WORK / (len(states) * order**2)))
+    options = {"maxiter": steps, "maxfun": 2 * steps}
     found = optimize.minimize(cost, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
     return predict(predictor_of(found.x)).states
 
