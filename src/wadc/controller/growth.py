@@ -1,6 +1,7 @@
 """Tells a swing that the loop feeds from one that grows in spite of it, by opening the loop."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +17,31 @@ STIRRED, LARGE = 2.0, 3.0  # over the ambient amplitude
 NEGLIGIBLE_RAD_S = math.tau * 0.002  # rms; no swing below 2 mHz is large, however quiet the grid was before
 
 JUMP, JUMP_BINS = 3.0, 3  # a swing that grows so much in so short a time was struck
-SUSPECT_GROWTH = 2.0
-REGROWTH = 1.25  # after a failed check, beyond the amplitude that it stopped at
+KICK_BINS = 4  # a kick has done all its rising by then
+SUSPECT_GROWTH, REGROWTH = 2.0, 1.5  # before a first check, and after a failed one
+# A steady growth, on a logarithmic scale: a kick has most of it in one step, and a forcing bulges as it levels off.
+STEADY_GROWTH, LEAST_STEADY_S, MOST_STEP, MOST_BULGE = 4.0, 4.0, 0.4, 0.3
+
 DRAIN_S = 0.5  # until the last setpoints have left the actuators
-OVERSHOOT = 1.1  # the most that they add, beyond one more half period of the same growth
-TIMED_GROWTH, LONGEST_SHORT_CHECK_S = 1.6, 12.0  # a short check lasts as long as the swing took to grow so much
+TIMED_GROWTH, LONGEST_WATCH_S = 1.6, 12.0  # a check lasts at least as long as the swing took to grow so much
 STILL_GROWING, SURELY_GROWING = 1.2, 1.5
-SLOW_DOUBLING_S, STEADY_BINS = (2.5, 9.0), 8  # a steady growth keeps its pace over the last so many bins
-STEADY_PACE = (0.55, 2.2)
+QUIET, LONGEST_WAIT_S = 1.5, 20.0  # no check waits for a swing to fall further over ambient, or for longer
 LONG_CHECK_S, DIED_AWAY = 30.0, 0.6
-FALLING_BY_S, FALLING = 6.5, 0.9  # a long check ends there if the swing has not begun to fall
+FALLING_BY_S, FALLING = 6.5, 0.9  # a check is no long one if the swing has not begun to fall by then
+MOST_FAILURES = 3
 DAMPED_DOWN = 1.8  # a swing that falls so far under control speaks for the loop
 RECORD_S = 120.0  # under control, for which that counts, and a failed check too
+
+
+class View(NamedTuple):
+    """What follows from how much of the rotors' swing the signals show."""
+
+    ceiling: float  # over ambient: a check ends with room for the next one to begin below it
+    rebound: float  # a swing that grows by more once the loop is open needs the loop
+
+
+# Buses may show a third of the swing, and more of it once the loop lets go of the part that they see.
+ROTORS, BUSES = View(12.0, SURELY_GROWING), View(6.0, 2.0)
 
 
 class Envelope(Checkpointed):
@@ -70,9 +84,23 @@ class Envelope(Checkpointed):
         smaller = np.flatnonzero(self.amplitudes * factor < self.amplitude)
         return BIN_S * (REMEMBERED_BINS - 1 - int(smaller.max(initial=0)))
 
+    def grew_steadily(self, hold_s: float) -> bool:
+        """Whether it has just grown by STEADY_GROWTH at one pace, as only an instability does."""
+        bins = round(self.seconds_to_grow(STEADY_GROWTH) / BIN_S)
+        if bins * BIN_S < max(LEAST_STEADY_S, 2 * hold_s) or self.growth(bins) < STEADY_GROWTH:
+            return False
+        course, step = np.log(self.amplitudes[-1 - bins :] + 1e-30), math.ceil(hold_s / BIN_S)
+        course = (course - course[0]) / (course[-1] - course[0])
+        bulge = course - np.linspace(0, 1, len(course))
+        return bool(np.max(course[step:] - course[:-step]) < MOST_STEP and bulge.max() < MOST_BULGE)
+
     @property
     def amplitude(self) -> float:
         return float(self.amplitudes[-1])
+
+    @property
+    def stirred(self) -> bool:
+        return self.amplitude > STIRRED * self.ambient
 
     @property
     def large(self) -> bool:
@@ -82,8 +110,9 @@ class Envelope(Checkpointed):
 class GrowthWatch(Checkpointed):
     """Growth is summed over the time in which the loop is closed, so no pause resets it.
 
-    Once a large swing has doubled, `check` asks for a pause, and the loop fails the check if the growth then stops. It
-    trips on failing two short checks, or one long one in which the swing dies away, as a forced oscillation does not.
+    Once a large swing has doubled, `check` asks for a pause, and the loop fails the check if the growth then stops.
+    It stays open until the swing has fallen, so that one check after another does not drive the swing up. A check that
+    may trip it is a long one, in which the swing must die away, as a forced oscillation does not.
     """
 
     STATE = {
@@ -92,21 +121,25 @@ class GrowthWatch(Checkpointed):
         "peak": "_peak",
         "vouched_s": "_vouched_s",
         "failed_s": "_failed_s",
+        "failures": "_failures",
         "checked_s": "_checked_s",
         "check_s": "_check_s",
+        "long": "_long",
         "top": "_top",
-        "highest_top": "_highest_top",
+        "safe": "_safe",
     }
     ADDED = tuple(STATE)
 
-    def __init__(self, envelope: Envelope) -> None:
-        self._envelope = envelope
+    def __init__(self, envelope: Envelope, view: View) -> None:
+        self._envelope, self._view = envelope, view
         self._grown = 1.0  # under control, since the swing was smallest
         self._struck_s = 0.0  # left of the time in which a disturbance is still unfolding
         self._peak = 0.0  # the highest amplitude that has grown under control, and has not been damped down yet
         self._vouched_s = self._failed_s = 0.0  # left of RECORD_S
-        self._checked_s = self._check_s = 0.0  # how long the check has lasted, and is to; zero when there is none
-        self._top = self._highest_top = 0.0  # the amplitude that the loop left, and the most that can be its doing
+        self._failures = 0
+        self._checked_s = self._check_s = 0.0  # how long the check has lasted, and must; zero when there is none
+        self._long = False
+        self._top = self._safe = 0.0  # the amplitude that the loop left, and that at which it may close again
 
     @property
     def check(self) -> Finding | None:
@@ -117,14 +150,15 @@ class GrowthWatch(Checkpointed):
     def update(self, hold_s: float, closed: bool) -> Finding | None:
         """Call it with each new amplitude."""
         envelope = self._envelope
-        self._struck_s = hold_s + 1.0 if envelope.growth(JUMP_BINS) > JUMP else max(self._struck_s - BIN_S, 0.0)
+        struck = envelope.stirred and envelope.growth(JUMP_BINS) > JUMP
+        self._struck_s = hold_s + 1.0 if struck else max(self._struck_s - BIN_S, 0.0)
         if self._struck_s:
             self._grown, self._check_s = 1.0, 0.0
         elif self._check_s:
             return self._go_on_checking(hold_s)
         elif closed:
             self._keep_record()
-            if self._is_suspect(latest := envelope.growth(math.ceil(hold_s / BIN_S))):
+            if self._is_suspect(latest := envelope.growth(KICK_BINS)):
                 self._begin_check(hold_s, latest)
         else:
             self._peak = min(self._peak, envelope.amplitude)
@@ -139,46 +173,45 @@ class GrowthWatch(Checkpointed):
             self._peak = max(self._peak, envelope.amplitude)
         if self._peak > max(DAMPED_DOWN * envelope.amplitude, STIRRED * envelope.ambient):
             self._vouched_s, self._failed_s, self._peak = RECORD_S, 0.0, 0.0
+        if not self._failed_s:
+            self._failures = 0
 
     def _is_suspect(self, latest: float) -> bool:
-        """A small kick is no jump, but all its growth is in the `latest` half period, and there is none after that."""
+        """A small kick is no jump, but all its growth is in the `latest` second, and there is none after that."""
         envelope = self._envelope
-        regrown = self._failed_s > 0 and self._grown > REGROWTH and envelope.amplitude > REGROWTH * self._top
         gradual = envelope.growth(1) > 1 and latest**2 < self._grown
-        return envelope.large and gradual and (self._grown > SUSPECT_GROWTH or regrown)
+        return envelope.large and gradual and self._grown > (REGROWTH if self._failures else SUSPECT_GROWTH)
 
     def _begin_check(self, hold_s: float, latest: float) -> None:
-        """A slow, steady swing would take long to grow again, so its first check is the long one. But where swings have
-        lately come and gone under control, the loads may just be noisier, and one that dies away proves nothing."""
+        """A steady growth is evidence enough for a long check at once. But where swings have lately come and gone
+        under control, the loads may just be noisier, and one that dies away proves nothing."""
         envelope = self._envelope
-        watched_s = min(max(envelope.seconds_to_grow(TIMED_GROWTH), hold_s), LONGEST_SHORT_CHECK_S)
-        self._checked_s, self._check_s = 0.0, DRAIN_S + hold_s + watched_s
-        doubling_s = envelope.seconds_to_grow(2)
-        pace = math.log2(envelope.growth(STEADY_BINS)) * doubling_s / (STEADY_BINS * BIN_S)
-        steady = SLOW_DOUBLING_S[0] <= doubling_s <= SLOW_DOUBLING_S[1] and STEADY_PACE[0] < pace < STEADY_PACE[1]
-        if steady and not (self._vouched_s or self._failed_s):
-            self._check_s = LONG_CHECK_S
-        self._top, self._highest_top = 0.0, OVERSHOOT * latest * envelope.amplitude
+        watched_s = min(max(envelope.seconds_to_grow(TIMED_GROWTH), hold_s), LONGEST_WATCH_S)
+        self._checked_s, self._check_s, self._top = 0.0, DRAIN_S + hold_s + watched_s, 0.0
+        steady = self._grown > STEADY_GROWTH and not self._vouched_s and envelope.grew_steadily(hold_s)
+        self._long = steady or self._failures > 0
+        self._safe = envelope.ambient * max(self._view.ceiling / max(latest**2, REGROWTH), QUIET)
 
     def _go_on_checking(self, hold_s: float) -> Finding | None:
         envelope, amplitude = self._envelope, self._envelope.amplitude
         self._checked_s += BIN_S
         if self._checked_s <= DRAIN_S + hold_s:
-            self._top = min(max(self._top, amplitude), self._highest_top)
-        stays = self._check_s == LONG_CHECK_S and self._checked_s == FALLING_BY_S and amplitude > FALLING * self._top
-        if self._checked_s < self._check_s and amplitude < SURELY_GROWING * self._top and not stays:
+            self._top = max(self._top, amplitude)
+        if self._checked_s == FALLING_BY_S and amplitude > FALLING * self._top:
+            self._long = False
+        needed = amplitude >= self._view.rebound * self._top
+        end_s = LONG_CHECK_S if self._long else LONGEST_WAIT_S if amplitude > self._safe else self._check_s
+        if self._checked_s < end_s and not needed:
             return None
-        long, self._grown, self._check_s, self._peak = self._checked_s >= LONG_CHECK_S, 1.0, 0.0, amplitude
-        if amplitude >= SURELY_GROWING * self._top:
+        self._grown, self._check_s, self._peak = 1.0, 0.0, amplitude
+        if needed:
             self._vouched_s, self._failed_s = RECORD_S, 0.0
-        elif amplitude > STILL_GROWING * self._top:
-            self._top = amplitude
-        elif long and math.sqrt(np.mean(envelope.amplitudes**2)) < DIED_AWAY * self._top:
-            return self._trip("died away without it")
-        elif self._failed_s:
-            return self._trip("twice stopped growing without it")
-        else:
-            self._failed_s = RECORD_S
+        elif amplitude <= STILL_GROWING * self._top:
+            self._failed_s, self._failures = RECORD_S, self._failures + 1
+            if self._long and math.sqrt(np.mean(envelope.amplitudes**2)) < DIED_AWAY * self._top:
+                return self._trip("died away without it")
+            if self._failures >= MOST_FAILURES:
+                return self._trip(f"stopped growing without it {self._failures} times")
         return None
 
     def _trip(self, how: str) -> Finding:

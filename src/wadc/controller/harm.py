@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from wadc.controller.design import Actuation
-from wadc.controller.growth import Envelope, GrowthWatch
+from wadc.controller.growth import Envelope, GrowthWatch, View
 from wadc.controller.supervisor import Cause, Finding
 from wadc.support.checkpoint import Checkpointed
 
 LEAST_HOLD_S = 1.0  # the amplitude is the highest peak of this long, or of half the slowest period
-CLOSED_GAIN = 0.5  # below it the loop counts as open
+CLOSED_GAIN = 0.3  # below it the loop counts as open
 
 DECAYING, DECAYING_BINS = 0.95, 8
 OFF_LIMIT_S = 2.0  # at full gain, or half the slowest period: so long off the limits ends a spell of saturation
@@ -50,9 +50,10 @@ class SaturationWatch(Checkpointed):
 class SwingWatch:
     """Judges the loop by the feedback signals alone: it knows neither the grid nor what the actuators deliver."""
 
-    def __init__(self, max_saturation_s: float) -> None:
+    def __init__(self, max_saturation_s: float, view: View) -> None:
         self.envelope = Envelope()
-        self.growth, self.saturation = GrowthWatch(self.envelope), SaturationWatch(self.envelope, max_saturation_s)
+        self.growth = GrowthWatch(self.envelope, view)
+        self.saturation = SaturationWatch(self.envelope, max_saturation_s)
 
     def update(
         self, step_s: float, energy: float, gain: float, probing: bool, saturated: bool, slowest_hz: float
@@ -62,6 +63,11 @@ class SwingWatch:
         fresh = self.envelope.update(step_s, energy, hold_s, driven=closed or probing)
         fed = self.growth.update(hold_s, closed) if fresh else None
         return fed or self.saturation.update(step_s, gain, saturated, hold_s)
+
+    @property
+    def eventful(self) -> bool:
+        """Whether it is gathering evidence, which a crash must not lose."""
+        return self.envelope.stirred or self.growth.check is not None
 
     def parts(self) -> dict[str, Checkpointed]:
         return {"envelope": self.envelope, "growth": self.growth, "swing": self.saturation}

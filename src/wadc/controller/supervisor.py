@@ -8,6 +8,8 @@ from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from wadc.support.checkpoint import Arrays, Checkpointed
 
 
@@ -74,11 +76,7 @@ TABLE = (
     Rule(State.TRIPPED, lambda s: bool(s.harm), lambda s: f"{s.harm_text}; find the cause, then run `wadc arm`"),
     Rule(State.DISARMED, lambda s: not s.armed, lambda s: "not armed; run `wadc arm`"),
     Rule(State.STARTING, lambda s: not s.has_seen_good_data, lambda s: s.doubt_text or "waiting for data"),
-    Rule(
-        State.PAUSED,
-        lambda s: s.calm_s < s.hold_off_s,
-        _why_held_off,
-    ),
+    Rule(State.PAUSED, lambda s: s.held_off, _why_held_off),
     Rule(State.PAUSED, lambda s: s.calm_s == 0 or s.interrupted, lambda s: s.doubt_text),
     Rule(State.PAUSED, lambda s: s.calm_s < s.resume_s, lambda s: f"resuming after: {s.doubt_text}"),
     Rule(State.STANDBY, lambda s: not s.has_design, lambda s: s.plan_reason),
@@ -90,8 +88,17 @@ SHADOW_TRIP_S = 30.0  # shadow mode counts a trip and then goes on, as nobody is
 # These cast no doubt on the data or the links, and the swing needs the loop: it comes back at once.
 INTERRUPTIONS = frozenset({Cause.DISTURBANCE, Cause.GROWTH_CHECK})
 QUICK_RAMP_S = 0.15
-# A loop that pauses every 12 s or oftener is ramping most of the time: it damps little, and its harm would show late.
-PAUSE_MEMORY_S, MOST_RECENT_PAUSES, HOLD_OFF_S = 30.0, 3.0, 15.0
+
+
+class PauseLimit(NamedTuple):
+    memory_s: float
+    most_pauses: float
+    hold_off_s: float
+
+
+# A loop that pauses every 12 s is ramping most of the time, and damps little. One that pauses every 24 s for minutes
+# may be unstable and never show it, as the swing dies down in each pause.
+RECENT, LASTING = PauseLimit(30.0, 3.0, 15.0), PauseLimit(120.0, 5.5, 120.0)
 
 
 class Supervisor(Checkpointed):
@@ -105,6 +112,7 @@ class Supervisor(Checkpointed):
     calm_s: float  # since the last doubt
     resume_s: float
     hold_off_s: float  # the calm that a loop needs after pausing too often, or zero
+    swing_large: bool  # it suspends a hold-off: the grid may need the loop, and harm shows at that size
     interrupted: bool
     has_design: bool
     plan_reason: str
@@ -132,10 +140,13 @@ class Supervisor(Checkpointed):
         "probe_fault": "probe_fault",
         "hold_off_s": "hold_off_s",
         "recent_pauses": "_recent_pauses",
+        "lasting_pauses": "_lasting_pauses",
+        "swing_large": "swing_large",
         "interrupted": "interrupted",
         "quick": "_quick",
     }
     ADDED = ("probing", "probe_fault", "hold_off_s", "recent_pauses", "interrupted", "quick")
+    ADDED += ("lasting_pauses", "swing_large")
 
     def __init__(self, mode: str, *, start_armed: bool, resume_s: float, ramp_s: float) -> None:
         self.mode, self.resume_s, self.ramp_s = mode, resume_s, ramp_s
@@ -147,26 +158,26 @@ class Supervisor(Checkpointed):
         self.calm_s = self.gain = self.tripped_s = 0.0
         self.trips = self.pauses = 0
         self.probing, self.probe_fault = False, ""
-        self.hold_off_s = self._recent_pauses = 0.0
-        self.interrupted = self._quick = False
+        self.hold_off_s = self._recent_pauses = self._lasting_pauses = 0.0
+        self.swing_large = self.interrupted = self._quick = False
         self.state = self._rule().state
 
     def update(self, elapsed_s: float, doubt: Finding | None, has_design: bool) -> float:
         """The share of the law's setpoints that may go out now, from 0 to 1."""
         self.has_design, self.interrupted = has_design, doubt is not None and doubt.cause in INTERRUPTIONS
-        self._recent_pauses *= math.exp(-elapsed_s / PAUSE_MEMORY_S)
+        self._recent_pauses *= math.exp(-elapsed_s / RECENT.memory_s)
+        self._lasting_pauses *= math.exp(-elapsed_s / LASTING.memory_s)
         if doubt and (self._is_calm() or not self.interrupted):
             self.doubt, self.doubt_text = doubt
         if doubt and not self.interrupted:
             self.calm_s = 0.0
-            self._recent_pauses += self.in_loop
-            if self.in_loop and self._recent_pauses > MOST_RECENT_PAUSES:
-                self.hold_off_s = max(HOLD_OFF_S, self.resume_s)
+            if self.in_loop:
+                self._count_pause()
         elif self.has_seen_good_data:
             self.calm_s += elapsed_s
         else:
             self.has_seen_good_data, self.calm_s = True, self.resume_s
-        if self._is_calm():
+        if self.calm_s >= self.hold_off_s:
             self.hold_off_s = 0.0
         if doubt and self.probing:
             self.end_probe(doubt.text)
@@ -222,7 +233,20 @@ class Supervisor(Checkpointed):
 
     def memory(self) -> Arrays:
         """The part of the snapshot that outlasts a restart. A trip does too, in the latch."""
-        return {key: array for key, array in self.snapshot().items() if key in ("hold_off_s", "recent_pauses")}
+        kept = ("hold_off_s", "recent_pauses", "lasting_pauses")
+        return {key: array for key, array in self.snapshot().items() if key in kept} | {
+            "closed": np.array(self.in_loop)
+        }
+
+    def recall(self, memory: Arrays) -> None:
+        """A run that ended with the loop closed has paused it once more."""
+        self.restore(self.snapshot() | memory)
+        if memory.get("closed") and not self.has_seen_good_data:
+            self._count_pause()
+
+    @property
+    def held_off(self) -> bool:
+        return self.calm_s < self.hold_off_s and not self.swing_large
 
     @property
     def in_loop(self) -> bool:
@@ -239,7 +263,14 @@ class Supervisor(Checkpointed):
         return self._rule().reason(self)
 
     def _is_calm(self) -> bool:
-        return self.calm_s >= max(self.resume_s, self.hold_off_s)
+        return self.calm_s >= self.resume_s and not self.held_off
+
+    def _count_pause(self) -> None:
+        self._recent_pauses += 1
+        self._lasting_pauses += 1
+        for limit, pauses in ((RECENT, self._recent_pauses), (LASTING, self._lasting_pauses)):
+            if pauses > limit.most_pauses:
+                self.hold_off_s = max(self.hold_off_s, limit.hold_off_s, self.resume_s)
 
     def _rule(self) -> Rule:
         for rule in TABLE:

@@ -10,6 +10,7 @@ from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.loop.pipeline import Command, Pipeline
 from wadc.gateway.simulation import Offline, site_for
+from wadc.gateway.state.memory import SaveSchedule
 
 RATE = 50
 LIMIT_MW = 29.0
@@ -53,7 +54,7 @@ class FixedDesign(Offline):
 
     def _start(self, memory):
         self.supervisor, self.output = self.pipeline.supervisor, self.pipeline.output
-        self._state, self._saved = None, memory
+        self._schedule, self._saved = SaveSchedule(), memory
         if memory:
             self.pipeline.recall(memory)
 
@@ -63,9 +64,9 @@ class FixedDesign(Offline):
     def _consult(self, now_s):
         if self._pushed and self.confirming:
             self.command(Command("plan", "a test", self.design))
-        if self.supervisor.state is not self._state:
-            self._state, self._saved = self.supervisor.state, self.pipeline.memory()
-            self.first_trip = self.first_trip or self.supervisor.harm.value
+        if self._schedule.is_due(self.pipeline, now_s):
+            self._saved = self.pipeline.memory()
+        self.first_trip = self.first_trip or self.supervisor.harm.value
         self._pushed = False
 
     def closed(self):

@@ -13,6 +13,7 @@ from typing import Literal, Self
 import numpy as np
 
 from wadc.controller.design import Design
+from wadc.controller.growth import BUSES, ROTORS
 from wadc.controller.harm import FollowWatch, SwingWatch
 from wadc.controller.law import Law
 from wadc.controller.output import Output
@@ -122,7 +123,7 @@ class Pipeline(Checkpointed):
         self.player = ProbePlayer(len(self.names), self.actuator_names)
         self.supervisor = supervisor or make_supervisor(site)
         self.output = Output(actuations(site, rate_hz))
-        self.swing = SwingWatch(site.supervisor.max_saturation_s)
+        self.swing = SwingWatch(site.supervisor.max_saturation_s, BUSES if feedback else ROTORS)
         self._follow = FollowWatch(actuations(site), site.supervisor.readback_tolerance_pct)
         count, self._points = len(site.actuators), len(self.sensing.places)
         columns: dict[str, tuple[int, type]] = {"signals": (len(self.names), float), "delay_s": (1, float)}
@@ -241,7 +242,7 @@ class Pipeline(Checkpointed):
         return memory
 
     def recall(self, memory: Arrays) -> None:
-        self.supervisor.restore(self.supervisor.snapshot() | unnest("supervisor", memory))
+        self.supervisor.recall(unnest("supervisor", memory))
         for name, part in self.swing.parts().items():
             part.restore(unnest(name, memory))
 
@@ -345,6 +346,8 @@ class Pipeline(Checkpointed):
     def _look_for_harm(self, saturated: bool, feedback: Feedback) -> Finding | None:
         gain, probing = self.supervisor.gain, self.supervisor.probing
         harm = self.swing.update(self._period_s, self.sensing.energy, gain, probing, saturated, self._slowest_hz)
+        envelope = self.swing.envelope
+        self.supervisor.swing_large = envelope.stirred if self.supervisor.swing_large else envelope.large
         for k in self._acting if gain and self._sink else ():
             at_s, delivered = feedback.delivered_at_s[k], feedback.delivered[k]
             if abs(at_s - self._taken_s[k]) > 0 and math.isfinite(delivered):

@@ -13,15 +13,28 @@ from wadc.support.errors import BadInput
 log = logging.getLogger(__name__)
 
 FORMAT, VERSION = "wadc-supervisor", 1
-SAVE_S = 60.0  # and at each change of state
+SAVE_S, EVENTFUL_SAVE_S = 60.0, 1.0  # and at each change of state
 LIFE_S = 600.0  # after a longer stop the grid is another
+
+
+class SaveSchedule:
+    def __init__(self) -> None:
+        self._state: State | None = None
+        self._saved_s = -math.inf
+
+    def is_due(self, pipeline: Pipeline, now_s: float) -> bool:
+        """Once it has said so, it takes the memory as saved."""
+        supervisor, period_s = pipeline.supervisor, EVENTFUL_SAVE_S if pipeline.swing.eventful else SAVE_S
+        if supervisor.mode != "control" or (supervisor.state == self._state and abs(now_s - self._saved_s) <= period_s):
+            return False
+        self._state, self._saved_s = supervisor.state, now_s
+        return True
 
 
 class SupervisorMemory:
     def __init__(self, folder: StateFolder) -> None:
         self._folder, self._path = folder, folder.layout.root / "supervisor.npz"
-        self._state: State | None = None
-        self._saved_s = -math.inf
+        self._schedule = SaveSchedule()
 
     def recall(self, pipeline: Pipeline, now_s: float) -> None:
         """For the start. Without the file the supervisor learns the ambient swing anew."""
@@ -38,9 +51,7 @@ class SupervisorMemory:
 
     def follow(self, pipeline: Pipeline, now_s: float) -> None:
         """Cheap, unless it is time to save."""
-        state = pipeline.supervisor.state
-        if pipeline.supervisor.mode == "control" and (state != self._state or abs(now_s - self._saved_s) > SAVE_S):
-            self._state, self._saved_s = state, now_s
+        if self._schedule.is_due(pipeline, now_s):
             header = {"format": FORMAT, "version": VERSION, "saved_s": now_s}
             save = partial(save_arrays, self._path, pipeline.memory(), header=header)
             self._folder.bulk.submit(self._path.name, save)
