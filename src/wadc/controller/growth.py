@@ -16,9 +16,10 @@ FIRST_AMBIENT_S = 10.0
 STIRRED, LARGE = 2.0, 3.0  # over the ambient amplitude
 NEGLIGIBLE_RAD_S = math.tau * 0.002  # rms; no swing below 2 mHz is large, however quiet the grid was before
 
-JUMP, JUMP_BINS = 3.0, 3  # a swing that grows so much in so short a time was struck
-KICK_BINS = 4  # a kick has done all its rising by then
+JUMP, JUMP_BINS = 4.0, 3  # a swing that grows so much in so short a time was struck
+KICK = 1.4  # so was one that grows by this, and by far less in the period around
 SUSPECT_GROWTH, REGROWTH = 2.0, 1.5  # before a first check, and after a failed one
+DOUBTFUL_GROWTH = 5.0  # more than an ambient swing gains by chance
 # A steady growth, on a logarithmic scale: a kick has most of it in one step, and a forcing bulges as it levels off.
 STEADY_GROWTH, LEAST_STEADY_S, MOST_STEP, MOST_BULGE = 4.0, 4.0, 0.4, 0.3
 
@@ -28,6 +29,7 @@ STILL_GROWING, SURELY_GROWING = 1.2, 1.5
 QUIET, LONGEST_WAIT_S = 1.5, 20.0  # no check waits for a swing to fall further over ambient, or for longer
 LONG_CHECK_S, DIED_AWAY = 30.0, 0.6
 FALLING_BY_S, FALLING = 6.5, 0.9  # a check is no long one if the swing has not begun to fall by then
+PROMPT_S = 10.0  # a swing that grows again so soon after a failed check is hardly chance
 MOST_FAILURES = 3
 DAMPED_DOWN = 1.8  # a swing that falls so far under control speaks for the loop
 RECORD_S = 120.0  # under control, for which that counts, and a failed check too
@@ -84,6 +86,12 @@ class Envelope(Checkpointed):
         smaller = np.flatnonzero(self.amplitudes * factor < self.amplitude)
         return BIN_S * (REMEMBERED_BINS - 1 - int(smaller.max(initial=0)))
 
+    def was_kicked(self, span_s: float) -> bool:
+        """Whether one step holds over two thirds of the growth in that span, on a logarithmic scale."""
+        recent = np.maximum(self.amplitudes[-1 - round(span_s / BIN_S) :], 1e-30)
+        step = float(np.max(recent[JUMP_BINS:] / recent[:-JUMP_BINS]))
+        return step > KICK and step**1.5 > recent.max() / recent.min()
+
     def grew_steadily(self, hold_s: float) -> bool:
         """Whether it has just grown by STEADY_GROWTH at one pace, as only an instability does."""
         bins = round(self.seconds_to_grow(STEADY_GROWTH) / BIN_S)
@@ -118,6 +126,7 @@ class GrowthWatch(Checkpointed):
     STATE = {
         "grown": "_grown",
         "struck_s": "_struck_s",
+        "closed_s": "_closed_s",
         "peak": "_peak",
         "vouched_s": "_vouched_s",
         "failed_s": "_failed_s",
@@ -127,6 +136,9 @@ class GrowthWatch(Checkpointed):
         "long": "_long",
         "top": "_top",
         "safe": "_safe",
+        "left": "_left",
+        "tried_s": "_tried_s",
+        "kicked": "_kicked",
     }
     ADDED = tuple(STATE)
 
@@ -134,12 +146,15 @@ class GrowthWatch(Checkpointed):
         self._envelope, self._view = envelope, view
         self._grown = 1.0  # under control, since the swing was smallest
         self._struck_s = 0.0  # left of the time in which a disturbance is still unfolding
+        self._closed_s = 0.0  # since the loop was last open
         self._peak = 0.0  # the highest amplitude that has grown under control, and has not been damped down yet
         self._vouched_s = self._failed_s = 0.0  # left of RECORD_S
         self._failures = 0
         self._checked_s = self._check_s = 0.0  # how long the check has lasted, and must; zero when there is none
-        self._long = False
+        self._long = self._kicked = False
+        self._tried_s = 0.0
         self._top = self._safe = 0.0  # the amplitude that the loop left, and that at which it may close again
+        self._left = 0.0  # the amplitude at the end of the last check
 
     @property
     def check(self) -> Finding | None:
@@ -147,26 +162,39 @@ class GrowthWatch(Checkpointed):
             return None
         return Finding(Cause.GROWTH_CHECK, "the swing grew under control: the loop is open to see whether that stops")
 
+    @property
+    def doubtful(self) -> bool:
+        """Whether the record is against the loop, short of a trip."""
+        return self._grown > DOUBTFUL_GROWTH or self._failures > 0
+
     def update(self, hold_s: float, closed: bool) -> Finding | None:
         """Call it with each new amplitude."""
         envelope = self._envelope
-        struck = envelope.stirred and envelope.growth(JUMP_BINS) > JUMP
-        self._struck_s = hold_s + 1.0 if struck else max(self._struck_s - BIN_S, 0.0)
-        if self._struck_s:
+        self._closed_s = (self._closed_s + BIN_S) * closed
+        jumps, unfolding_s = envelope.stirred and envelope.growth(JUMP_BINS) > JUMP, hold_s + 1.0
+        again = jumps and 0 < self._struck_s < unfolding_s
+        self._struck_s = unfolding_s if jumps else max(self._struck_s - BIN_S, 0.0)
+        if again and closed:  # a disturbance strikes once: this is a swing that multiplies with each crest
+            self._struck_s = 0.0
+            self._begin_check(hold_s, long=False)
+        elif self._struck_s:
             self._grown, self._check_s = 1.0, 0.0
         elif self._check_s:
             return self._go_on_checking(hold_s)
         elif closed:
             self._keep_record()
-            if self._is_suspect(latest := envelope.growth(KICK_BINS)):
-                self._begin_check(hold_s, latest)
+            if self._is_suspect(hold_s):
+                prompt = self._failures > 0 and self._tried_s < PROMPT_S
+                self._begin_check(hold_s, long=prompt or self._is_plainly_unstable(hold_s))
         else:
+            if envelope.since_driven_s <= DRAIN_S + hold_s:
+                self._grown *= max(envelope.growth(1), 1.0)
             self._peak = min(self._peak, envelope.amplitude)
         return None
 
     def _keep_record(self) -> None:
         envelope = self._envelope
-        self._grown = max(self._grown * envelope.growth(1), 1.0)
+        self._grown, self._tried_s = max(self._grown * envelope.growth(1), 1.0), self._tried_s + BIN_S
         if not envelope.large:
             self._vouched_s, self._failed_s = max(self._vouched_s - BIN_S, 0.0), max(self._failed_s - BIN_S, 0.0)
         if self._grown > SURELY_GROWING:
@@ -176,37 +204,44 @@ class GrowthWatch(Checkpointed):
         if not self._failed_s:
             self._failures = 0
 
-    def _is_suspect(self, latest: float) -> bool:
-        """A small kick is no jump, but all its growth is in the `latest` second, and there is none after that."""
+    def _is_suspect(self, hold_s: float) -> bool:
         envelope = self._envelope
-        gradual = envelope.growth(1) > 1 and latest**2 < self._grown
-        return envelope.large and gradual and self._grown > (REGROWTH if self._failures else SUSPECT_GROWTH)
+        regrown = self._failures > 0 and self._grown > REGROWTH and envelope.amplitude > REGROWTH * self._left
+        growing = envelope.large and envelope.growth(1) > 1 and (self._grown > SUSPECT_GROWTH or regrown)
+        return growing and not envelope.was_kicked(2 * hold_s + 1.0)
 
-    def _begin_check(self, hold_s: float, latest: float) -> None:
-        """A steady growth is evidence enough for a long check at once. But where swings have lately come and gone
-        under control, the loads may just be noisier, and one that dies away proves nothing."""
+    def _is_plainly_unstable(self, hold_s: float) -> bool:
+        """Where swings have lately come and gone under control, the loads may just be noisier."""
+        envelope = self._envelope
+        unbroken = self._closed_s >= envelope.seconds_to_grow(STEADY_GROWTH)
+        return unbroken and not self._vouched_s and envelope.grew_steadily(hold_s)
+
+    def _begin_check(self, hold_s: float, long: bool) -> None:
         envelope = self._envelope
         watched_s = min(max(envelope.seconds_to_grow(TIMED_GROWTH), hold_s), LONGEST_WATCH_S)
-        self._checked_s, self._check_s, self._top = 0.0, DRAIN_S + hold_s + watched_s, 0.0
-        steady = self._grown > STEADY_GROWTH and not self._vouched_s and envelope.grew_steadily(hold_s)
-        self._long = steady or self._failures > 0
-        self._safe = envelope.ambient * max(self._view.ceiling / max(latest**2, REGROWTH), QUIET)
+        self._checked_s, self._check_s, self._top, self._long = 0.0, DRAIN_S + hold_s + watched_s, 0.0, long
+        self._safe = envelope.ambient * max(
+            self._view.ceiling / max(envelope.growth(round(1 / BIN_S)) ** 2, REGROWTH), QUIET
+        )
 
     def _go_on_checking(self, hold_s: float) -> Finding | None:
         envelope, amplitude = self._envelope, self._envelope.amplitude
         self._checked_s += BIN_S
         if self._checked_s <= DRAIN_S + hold_s:
             self._top = max(self._top, amplitude)
+        if self._checked_s == DRAIN_S:  # the rise that began the check is complete only now
+            self._kicked = envelope.was_kicked(2 * hold_s + 1.0)
+            self._long = self._long and not self._kicked
         if self._checked_s == FALLING_BY_S and amplitude > FALLING * self._top:
             self._long = False
         needed = amplitude >= self._view.rebound * self._top
         end_s = LONG_CHECK_S if self._long else LONGEST_WAIT_S if amplitude > self._safe else self._check_s
         if self._checked_s < end_s and not needed:
             return None
-        self._grown, self._check_s, self._peak = 1.0, 0.0, amplitude
+        self._grown, self._check_s, self._peak, self._left, self._tried_s = 1.0, 0.0, amplitude, amplitude, 0.0
         if needed:
             self._vouched_s, self._failed_s = RECORD_S, 0.0
-        elif amplitude <= STILL_GROWING * self._top:
+        elif amplitude <= STILL_GROWING * self._top and not self._kicked:
             self._failed_s, self._failures = RECORD_S, self._failures + 1
             if self._long and math.sqrt(np.mean(envelope.amplitudes**2)) < DIED_AWAY * self._top:
                 return self._trip("died away without it")

@@ -99,6 +99,7 @@ class PauseLimit(NamedTuple):
 # A loop that pauses every 12 s is ramping most of the time, and damps little. One that pauses every 24 s for minutes
 # may be unstable and never show it, as the swing dies down in each pause.
 RECENT, LASTING = PauseLimit(30.0, 3.0, 15.0), PauseLimit(120.0, 5.5, 120.0)
+DOUBTFUL_PAUSES = 3  # what a pause counts for towards the second limit, while the swing grows between pauses
 
 
 class Supervisor(Checkpointed):
@@ -113,6 +114,7 @@ class Supervisor(Checkpointed):
     resume_s: float
     hold_off_s: float  # the calm that a loop needs after pausing too often, or zero
     swing_large: bool  # it suspends a hold-off: the grid may need the loop, and harm shows at that size
+    swing_doubtful: bool
     interrupted: bool
     has_design: bool
     plan_reason: str
@@ -142,11 +144,12 @@ class Supervisor(Checkpointed):
         "recent_pauses": "_recent_pauses",
         "lasting_pauses": "_lasting_pauses",
         "swing_large": "swing_large",
+        "swing_doubtful": "swing_doubtful",
         "interrupted": "interrupted",
         "quick": "_quick",
     }
     ADDED = ("probing", "probe_fault", "hold_off_s", "recent_pauses", "interrupted", "quick")
-    ADDED += ("lasting_pauses", "swing_large")
+    ADDED += ("lasting_pauses", "swing_large", "swing_doubtful")
 
     def __init__(self, mode: str, *, start_armed: bool, resume_s: float, ramp_s: float) -> None:
         self.mode, self.resume_s, self.ramp_s = mode, resume_s, ramp_s
@@ -159,7 +162,7 @@ class Supervisor(Checkpointed):
         self.trips = self.pauses = 0
         self.probing, self.probe_fault = False, ""
         self.hold_off_s = self._recent_pauses = self._lasting_pauses = 0.0
-        self.swing_large = self.interrupted = self._quick = False
+        self.swing_large = self.swing_doubtful = self.interrupted = self._quick = False
         self.state = self._rule().state
 
     def update(self, elapsed_s: float, doubt: Finding | None, has_design: bool) -> float:
@@ -189,6 +192,9 @@ class Supervisor(Checkpointed):
             self.gain = min(1.0, self.gain + elapsed_s / (QUICK_RAMP_S if self._quick else self.ramp_s))
         self._settle()
         return self.gain
+
+    def follow_swing(self, large: bool, stirred: bool, doubtful: bool) -> None:
+        self.swing_large, self.swing_doubtful = stirred if self.swing_large else large, doubtful
 
     def start_probe(self) -> None:
         """It needs no arming, since it is the test that arming needs. A trip stands again after it."""
@@ -233,7 +239,7 @@ class Supervisor(Checkpointed):
 
     def memory(self) -> Arrays:
         """The part of the snapshot that outlasts a restart. A trip does too, in the latch."""
-        kept = ("hold_off_s", "recent_pauses", "lasting_pauses")
+        kept = ("hold_off_s", "recent_pauses", "lasting_pauses", "swing_doubtful")
         return {key: array for key, array in self.snapshot().items() if key in kept} | {
             "closed": np.array(self.in_loop)
         }
@@ -267,7 +273,7 @@ class Supervisor(Checkpointed):
 
     def _count_pause(self) -> None:
         self._recent_pauses += 1
-        self._lasting_pauses += 1
+        self._lasting_pauses += DOUBTFUL_PAUSES if self.swing_doubtful else 1
         for limit, pauses in ((RECENT, self._recent_pauses), (LASTING, self._lasting_pauses)):
             if pauses > limit.most_pauses:
                 self.hold_off_s = max(self.hold_off_s, limit.hold_off_s, self.resume_s)

@@ -347,7 +347,7 @@ class Pipeline(Checkpointed):
         gain, probing = self.supervisor.gain, self.supervisor.probing
         harm = self.swing.update(self._period_s, self.sensing.energy, gain, probing, saturated, self._slowest_hz)
         envelope = self.swing.envelope
-        self.supervisor.swing_large = envelope.stirred if self.supervisor.swing_large else envelope.large
+        self.supervisor.follow_swing(envelope.large, envelope.stirred, self.swing.growth.doubtful)
         for k in self._acting if gain and self._sink else ():
             at_s, delivered = feedback.delivered_at_s[k], feedback.delivered[k]
             if abs(at_s - self._taken_s[k]) > 0 and math.isfinite(delivered):
