@@ -17,7 +17,7 @@ STIRRED, LARGE = 2.0, 3.0  # over the ambient amplitude
 NEGLIGIBLE_RAD_S = math.tau * 0.002  # rms; no swing below 2 mHz is large, however quiet the grid was before
 
 JUMP, JUMP_BINS = 4.0, 3  # a swing that grows so much in so short a time was struck
-KICK = 1.4  # so was one that grows by this, and by far less in the period around
+KICK = 1.3  # so was one that grows by this, and by far less in the period around
 SUSPECT_GROWTH, REGROWTH = 2.0, 1.5  # before a first check, and after a failed one
 DOUBTFUL_GROWTH = 5.0  # more than an ambient swing gains by chance
 # A steady growth, on a logarithmic scale: a kick has most of it in one step, and a forcing bulges as it levels off.
@@ -29,8 +29,7 @@ STILL_GROWING, SURELY_GROWING = 1.2, 1.5
 QUIET, LONGEST_WAIT_S = 1.5, 20.0  # no check waits for a swing to fall further over ambient, or for longer
 LONG_CHECK_S, DIED_AWAY = 30.0, 0.6
 FALLING_BY_S, FALLING = 6.5, 0.9  # a check is no long one if the swing has not begun to fall by then
-PROMPT_S = 10.0  # a swing that grows again so soon after a failed check is hardly chance
-MOST_FAILURES = 3
+PROMPT_S, PROMPT_DIP = 6.0, 0.75  # a swing that grows again so soon after a failed check is hardly chance
 DAMPED_DOWN = 1.8  # a swing that falls so far under control speaks for the loop
 RECORD_S = 120.0  # under control, for which that counts, and a failed check too
 
@@ -40,10 +39,11 @@ class View(NamedTuple):
 
     ceiling: float  # over ambient: a check ends with room for the next one to begin below it
     rebound: float  # a swing that grows by more once the loop is open needs the loop
+    most_failures: int  # of checks; one fewer if the swing comes back promptly for the last, and then dies away
 
 
 # Buses may show a third of the swing, and more of it once the loop lets go of the part that they see.
-ROTORS, BUSES = View(12.0, SURELY_GROWING), View(6.0, 2.0)
+ROTORS, BUSES = View(12.0, SURELY_GROWING, 3), View(6.0, 2.0, 4)
 
 
 class Envelope(Checkpointed):
@@ -184,8 +184,7 @@ class GrowthWatch(Checkpointed):
         elif closed:
             self._keep_record()
             if self._is_suspect(hold_s):
-                prompt = self._failures > 0 and self._tried_s < PROMPT_S
-                self._begin_check(hold_s, long=prompt or self._is_plainly_unstable(hold_s))
+                self._begin_check(hold_s, long=self._came_back_promptly() or self._is_plainly_unstable(hold_s))
         else:
             if envelope.since_driven_s <= DRAIN_S + hold_s:
                 self._grown *= max(envelope.growth(1), 1.0)
@@ -210,6 +209,10 @@ class GrowthWatch(Checkpointed):
         growing = envelope.large and envelope.growth(1) > 1 and (self._grown > SUSPECT_GROWTH or regrown)
         return growing and not envelope.was_kicked(2 * hold_s + 1.0)
 
+    def _came_back_promptly(self) -> bool:
+        dipped = self._envelope.amplitude / self._grown < PROMPT_DIP * self._left
+        return self._failures >= self._view.most_failures - 2 and self._tried_s < PROMPT_S and not dipped
+
     def _is_plainly_unstable(self, hold_s: float) -> bool:
         """Where swings have lately come and gone under control, the loads may just be noisier."""
         envelope = self._envelope
@@ -221,7 +224,7 @@ class GrowthWatch(Checkpointed):
         watched_s = min(max(envelope.seconds_to_grow(TIMED_GROWTH), hold_s), LONGEST_WATCH_S)
         self._checked_s, self._check_s, self._top, self._long = 0.0, DRAIN_S + hold_s + watched_s, 0.0, long
         self._safe = envelope.ambient * max(
-            self._view.ceiling / max(envelope.growth(round(1 / BIN_S)) ** 2, REGROWTH), QUIET
+            self._view.ceiling / max(envelope.growth(round(2 / BIN_S)), REGROWTH**2), QUIET
         )
 
     def _go_on_checking(self, hold_s: float) -> Finding | None:
@@ -238,14 +241,14 @@ class GrowthWatch(Checkpointed):
         end_s = LONG_CHECK_S if self._long else LONGEST_WAIT_S if amplitude > self._safe else self._check_s
         if self._checked_s < end_s and not needed:
             return None
-        self._grown, self._check_s, self._peak, self._left, self._tried_s = 1.0, 0.0, amplitude, amplitude, 0.0
+        self._grown, self._check_s, self._peak, self._left, self._tried_s = 1.0, 0.0, 0.0, amplitude, 0.0
         if needed:
             self._vouched_s, self._failed_s = RECORD_S, 0.0
         elif amplitude <= STILL_GROWING * self._top and not self._kicked:
             self._failed_s, self._failures = RECORD_S, self._failures + 1
             if self._long and math.sqrt(np.mean(envelope.amplitudes**2)) < DIED_AWAY * self._top:
                 return self._trip("died away without it")
-            if self._failures >= MOST_FAILURES:
+            if self._failures >= self._view.most_failures:
                 return self._trip(f"stopped growing without it {self._failures} times")
         return None
 
