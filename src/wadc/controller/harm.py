@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from wadc.controller.design import Actuation
-from wadc.controller.growth import Envelope, GrowthWatch, View
+from wadc.controller.envelope import Envelope
+from wadc.controller.growth import GrowthWatch, View
 from wadc.controller.supervisor import Cause, Finding
 from wadc.support.checkpoint import Checkpointed
 

@@ -96,10 +96,10 @@ class PauseLimit(NamedTuple):
     hold_off_s: float
 
 
-# A loop that pauses every 12 s is ramping most of the time, and damps little. One that pauses every 24 s for minutes
+# A loop that pauses every 12 s is ramping most of the time, and damps little. One that pauses every 25 s for minutes
 # may be unstable and never show it, as the swing dies down in each pause.
-RECENT, LASTING = PauseLimit(30.0, 3.0, 15.0), PauseLimit(120.0, 5.5, 120.0)
-DOUBTFUL_PAUSES = 2.5  # what a pause counts for towards the second limit, while the swing grows between pauses
+RECENT, LASTING = PauseLimit(30.0, 3.0, 15.0), PauseLimit(150.0, 6.0, 120.0)
+DOUBTFUL_PAUSES = 3  # what a pause counts for towards the second limit, while the swing grows between pauses
 
 
 class Supervisor(Checkpointed):
