@@ -11,7 +11,7 @@ from wadc.support.checkpoint import Checkpointed
 
 SUSPECT_GROWTH, REGROWTH = 2.0, 1.5  # before a check, and beyond where a failed one left the swing
 DOUBTFUL_GROWTH = 5.0  # more than an ambient swing often gains by chance
-LEAST_CLOSED_S = 1.5  # a swing that grows sooner after the loop has closed was growing without it
+ONSET_S, RISING = 1.5, 1.1  # a swing that rises so soon after the loop has closed was rising without it
 PROMPT_DIP = 0.75  # a swing that first falls further under control has not come back promptly
 DAMPED_DOWN = 1.8  # a swing that rises and then falls so far under control speaks for the loop
 RECORD_S = 120.0  # under control, for which that counts, and a failed check too
@@ -30,10 +30,10 @@ class View(NamedTuple):
     ceiling: float  # over the ambient amplitude: a check ends with room for the next one to begin below it
     rebound: float  # a swing that grows by more once the loop is open needs the loop
     prompt_s: float  # a swing that comes back so soon after a failed check earns a long one
-    most_failures: int
+    most_failures: int  # or one fewer, with the swing above the ceiling
 
 
-ROTORS = View(ceiling=12.0, rebound=SURELY_GROWING, prompt_s=6.0, most_failures=3)
+ROTORS = View(ceiling=10.0, rebound=SURELY_GROWING, prompt_s=6.0, most_failures=3)
 # Buses may show a third of the swing. They also see the actuators, so any opening or closing changes what they show.
 BUSES = View(ceiling=6.0, rebound=2.0, prompt_s=0.0, most_failures=4)
 
@@ -136,7 +136,7 @@ class GrowthWatch(Checkpointed):
         envelope = self._envelope
         watched_s = min(max(envelope.seconds_to_grow(TIMED_GROWTH), hold_s), LONGEST_WATCH_S)
         self._checked_s, self._check_s, self._top = 0.0, DRAIN_S + hold_s + watched_s, 0.0
-        self._long, self._excused = long, self._closed_s < LEAST_CLOSED_S
+        self._long, self._excused = long, self._closed_s < ONSET_S and envelope.growth(round(ONSET_S / BIN_S)) > RISING
         # The next check takes about 2 s of the same growth to begin. Each failure asks for more room.
         room = max(envelope.growth(round(2 / BIN_S)), REGROWTH**2) * (1 + self._failures)
         self._safe = envelope.ambient * max(self._view.ceiling / room, QUIET)
@@ -163,11 +163,12 @@ class GrowthWatch(Checkpointed):
 
     def _fail(self) -> Finding | None:
         self._failed_s, self._failures = RECORD_S, self._failures + 1
+        times = self._top / self._envelope.ambient
         if self._long and math.sqrt(np.mean(self._envelope.amplitudes**2)) < DIED_AWAY * self._top:
             how = "died away without it"
-        elif self._failures >= self._view.most_failures:
+        elif self._failures + (times > self._view.ceiling) >= self._view.most_failures:
             how = f"{self._failures} times stopped growing without it"
         else:
             return None
-        self._failed_s, self._failures, times = 0.0, 0, self._top / self._envelope.ambient
+        self._failed_s, self._failures = 0.0, 0
         return Finding(Cause.GROWTH, f"the swing grew to {times:.1f} times ambient under control, and {how}")
