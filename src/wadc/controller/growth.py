@@ -21,7 +21,7 @@ TIMED_GROWTH, LONGEST_WATCH_S = 1.6, 12.0  # a check lasts at least as long as t
 STILL_GROWING, SURELY_GROWING, FALLING = 1.2, 1.5, 0.9
 QUIET = 1.5  # over the ambient amplitude: no check waits for a swing to fall further
 LONGEST_WAIT_S, LONGEST_FALL_S = 20.0, 40.0  # for a swing that stays, and for one that falls
-LONG_CHECK_S, FALLING_BY_S, DIED_AWAY = 30.0, 6.5, 0.6
+LONG_CHECK_S, FALLING_BY_S, BEAT_S, DIED_AWAY = 30.0, 6.5, 5.0, 0.6
 
 
 class View(NamedTuple):
@@ -84,7 +84,8 @@ class GrowthWatch(Checkpointed):
 
     def update(self, hold_s: float, closed: bool) -> Finding | None:
         """Call it with each new amplitude."""
-        envelope, jumps, unfolding_s = self._envelope, self._envelope.jumps, hold_s + 1.0
+        envelope, unfolding_s = self._envelope, hold_s + 1.0
+        jumps = envelope.jumps and not (self._check_s and self._checked_s < DRAIN_S)  # else it began the check
         jumps_again = jumps and 0 < self._struck_s < unfolding_s
         self._struck_s = unfolding_s if jumps else max(self._struck_s - BIN_S, 0.0)
         self._closed_s = self._closed_s + BIN_S if closed else 0.0
@@ -120,7 +121,8 @@ class GrowthWatch(Checkpointed):
     def _is_suspect(self, hold_s: float) -> bool:
         envelope = self._envelope
         regrown = self._failures > 0 and self._grown > REGROWTH and envelope.amplitude > REGROWTH * self._left
-        growing = envelope.large and envelope.growth(1) > 1 and (self._grown > SUSPECT_GROWTH or regrown)
+        crested = envelope.growth(2) > 1 and envelope.growth(1) < SURELY_GROWING  # a steep rise is judged once it ends
+        growing = envelope.large and crested and (self._grown > SUSPECT_GROWTH or regrown)
         return growing and not envelope.was_kicked(hold_s)
 
     def _came_back_promptly(self) -> bool:
@@ -135,6 +137,8 @@ class GrowthWatch(Checkpointed):
     def _begin_check(self, hold_s: float, long: bool) -> None:
         envelope = self._envelope
         watched_s = min(max(envelope.seconds_to_grow(TIMED_GROWTH), hold_s), LONGEST_WATCH_S)
+        if self._failures + 1 >= self._view.most_failures:
+            watched_s = LONGEST_WAIT_S
         self._checked_s, self._check_s, self._top = 0.0, DRAIN_S + hold_s + watched_s, 0.0
         self._long, self._excused = long, self._closed_s < ONSET_S and envelope.growth(round(ONSET_S / BIN_S)) > RISING
         # The next check takes about 2 s of the same growth to begin. Each failure asks for more room.
@@ -148,6 +152,8 @@ class GrowthWatch(Checkpointed):
             self._top = max(self._top, amplitude)
         if self._checked_s == DRAIN_S:  # only now is the rise that began the check complete
             self._excused = self._excused or envelope.was_kicked(hold_s)
+        if self._checked_s > FALLING_BY_S and envelope.large:  # a beat comes back without the loop
+            self._excused = self._excused or envelope.growth(round(BEAT_S / BIN_S)) > SUSPECT_GROWTH
         falls, needs_loop = amplitude < FALLING * self._top, amplitude >= self._view.rebound * self._top
         if self._excused or (self._checked_s == FALLING_BY_S and not falls):
             self._long = False

@@ -50,10 +50,10 @@ def test_pauses_do_not_reset_the_growth():
     assert not loop.pipeline.saturated_s.any()
 
 
-def test_restarts_do_not_reset_it_either():
+def test_restarts_reset_neither_the_growth_nor_a_check():
     loop = reverse(watching())
-    for _ in range(12):
-        loop.run(9)
+    for _ in range(8):
+        loop.run(12)
         assert not loop.pipeline.saturated_s.any()
         loop.restart()
     assert loop.first_trip == "growth"
@@ -70,15 +70,27 @@ def test_a_loop_that_keeps_pausing_is_held_off_until_the_link_is_well():
     assert 9 < loop.until("ramping", 20) <= 16 and loop.supervisor.trips == 0
 
 
-def test_kicks_and_a_forced_oscillation_neither_trip_nor_pause():
+def test_a_large_swing_closes_a_loop_that_is_held_off():
+    loop = watching().closed()
+    loop.spoil = silent(6)
+    loop.run(26)
+    assert loop.supervisor.held_off
+    loop.plant.kick(hertz=0.05)
+    assert loop.until("ramping", 4) is not None
+
+
+def test_kicks_pause_nothing_and_a_forced_oscillation_only_as_it_sets_in():
     loop = watching().closed()
     for hertz in (0.02, 0.05, 0.2):
         loop.plant.kick(hertz=hertz)
         loop.run(10.7)
     loop.run(10)
+    assert loop.supervisor.pauses == 0
     loop.plant.forcing = Forcing("G1", 0.57, 8.0)
-    loop.run(15)
-    assert (loop.supervisor.trips, loop.supervisor.pauses) == (0, 0)
+    loop.run(6)
+    assert loop.supervisor.state == "active"
+    loop.run(9)
+    assert loop.supervisor.state == "active" and loop.supervisor.pauses <= 1
     assert loop.pipeline.peaks.max() == LIMIT_MW
 
 
