@@ -148,8 +148,10 @@ class Supervisor(Checkpointed):
         "interrupted": "interrupted",
         "quick": "_quick",
     }
-    ADDED = ("probing", "probe_fault", "hold_off_s", "recent_pauses", "interrupted", "quick")
-    ADDED += ("lasting_pauses", "swing_large", "swing_doubtful")
+    ADDED = (
+        *("probing", "probe_fault", "interrupted", "quick"),
+        *("hold_off_s", "recent_pauses", "lasting_pauses", "swing_large", "swing_doubtful"),
+    )
 
     def __init__(self, mode: str, *, start_armed: bool, resume_s: float, ramp_s: float) -> None:
         self.mode, self.resume_s, self.ramp_s = mode, resume_s, ramp_s
