@@ -114,6 +114,7 @@ def test_out_of_reach_it_does_what_is_safe_and_says_what_is_missing():
     site.planner = site.new_planner(site.planner.model)
     design = site.plan().design
     assert not design.meets_limits and len(design.actuators) == 1 and "It needs more actuators" in design.reason
+    assert design.reason.endswith("or a longer probe: `wadc identify --seconds 1200`")
     assert 2.5 < site.weakest_pct(design) < 10
 
 
