@@ -22,7 +22,7 @@ def test_a_weak_pole_that_only_a_drawn_grid_has_is_not_blamed_on_the_law(monkeyp
     assert site.weakest_pct(site.plan().design) > 10
 
 
-@pytest.mark.parametrize("seed", [3027, 3187], ids=["a zero between two close modes", "a mode just above the band"])
+@pytest.mark.parametrize("seed", [3027, 21169], ids=["a zero between two close modes", "crowded local modes"])
 def test_a_hard_site_of_the_68_bus_grid_meets_the_limits_unharmed(seed):
     effect = run_draw(seed, PROBE_S, whole_band=False, as_advised=False).probed
     assert effect.meets_limits and not effect.harms

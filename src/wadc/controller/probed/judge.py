@@ -23,6 +23,7 @@ from wadc.estimator.modes import Limits
 VARIANTS = ((1, 0), (0.85, 0), (1.15, 0.02), (0.9, -0.02), (1.2, 0), (0.9, 0.02), (1.1, -0.02), (1, 0.03), (1, 0))
 PAIRS, WIDER = 8, 1.4  # of drawn grids, and their errors over the model's own: some sites' are twice those of others
 RISKED_SHARE, HARMLESS_PER_S = 0.75 * HARMLESS_SHARE, 0.002  # the true grid may be worse than all that are drawn
+LOCAL_HZ, LOCAL_SHARE = 0.85, 0.45 * HARMLESS_SHARE
 WELL_DAMPED = 1.8  # times the limit. Such a pole is not followed, and only may not become a weak one
 AMPLE = 1.15  # a mode that keeps this much of the needed decay has come to no harm, whatever it lost
 
@@ -47,11 +48,17 @@ class Problem:
         return np.concatenate([self.targets, others]).astype(int)
 
     @cached_property
+    def local(self) -> np.ndarray:
+        """Which of `modes` are local ones. Those crowd, so one pole of the model may stand for several."""
+        return self.grid.poles[self.modes].imag > math.tau * LOCAL_HZ
+
+    @cached_property
     def harmless(self) -> np.ndarray:
         """The decay that each of `modes` may lose. One that may be spurious may lose more."""
         decays = np.abs(self.grid.poles[self.modes].real)
         clear = np.isin(self.modes, [*self.grid.clear, *self.targets])
-        return np.where(clear, RISKED_SHARE * decays + HARMLESS_PER_S, np.maximum(decays, 0.2) / 2)
+        shares = np.where(self.local, LOCAL_SHARE, RISKED_SHARE)
+        return np.where(clear, shares * decays + HARMLESS_PER_S, np.maximum(decays, 0.2) / 2)
 
     @cached_property
     def hertz(self) -> np.ndarray:

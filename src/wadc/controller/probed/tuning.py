@@ -13,7 +13,8 @@ from wadc.controller.probed.swing_level import plain_spectrum
 from wadc.controller.probed.window import about_mean
 
 SHAPE_ERROR = 0.2  # of each signal, over their rms: what a change of the operating point may do
-OUTSIDE = 10.0  # the weight of the loop's uncertainty away from the targets, where modes may hide from the model
+OUTSIDE = 6.0  # the weight of the loop's uncertainty away from the targets
+CROWDED_HZ, AMONG_LOCAL = (0.8, 1.5), 20.0  # and where local modes may hide from the model
 ROUGH_STEPS, EXACT_STEPS = 7, 9
 FIRST_DAMPING, SETTLED = 20.0, 0.01
 MOST_ROWS = 150
@@ -37,8 +38,9 @@ class Cost:
         driven = np.sum(np.abs(damped.response(hertz) * demands.probe_rms) ** 2, axis=2) * shape[:, None]
         power = np.mean((np.einsum("fss->fs", ambient).real + driven) / scales**2, axis=1)
         ambient = ambient + SHAPE_ERROR**2 * power[:, None, None] * np.diag(scales**2)
-        inside = (hertz > 0.8 * poles.imag.min() / math.tau) & (hertz < 1.15 * poles.imag.max() / math.tau)
-        counts = np.where(inside, 1, OUTSIDE) * np.gradient(hertz) / shape
+        outside = (hertz < 0.8 * poles.imag.min() / math.tau) | (hertz > 1.15 * poles.imag.max() / math.tau)
+        local = (hertz > CROWDED_HZ[0]) & (hertz < CROWDED_HZ[1])
+        counts = np.where(outside, np.where(local, AMONG_LOCAL, OUTSIDE), 1) * np.gradient(hertz) / shape
         free = linalg.orth(about_mean(demands.signals)) / scales[:, None]
         pairs = counts[:, None, None] * basis[:, :, None] * basis[:, None].conj()
         cost = np.tensordot(pairs, free.T @ ambient @ free, (0, 0)).real.transpose(0, 2, 1, 3)
