@@ -50,10 +50,11 @@ def test_pauses_do_not_reset_the_growth():
     assert not loop.pipeline.saturated_s.any()
 
 
-def test_restarts_reset_neither_the_growth_nor_a_check():
+@pytest.mark.parametrize("every_s", [9, 12])
+def test_restarts_reset_neither_the_growth_nor_a_check(every_s):
     loop = reverse(watching())
     for _ in range(8):
-        loop.run(12)
+        loop.run(every_s)
         assert not loop.pipeline.saturated_s.any()
         loop.restart()
     assert loop.first_trip == "growth"
