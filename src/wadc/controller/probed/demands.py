@@ -84,6 +84,7 @@ class Demands:
         near_hz = np.concatenate([self.grid.poles[problem.modes].imag, across]) / math.tau
         self.hertz = np.concatenate([near_hz, problem.hertz[problem.hertz > 0.05]])
         self._drawn = self.grid.draws(DRAWN_PAIRS, np.random.default_rng(1))  # not the judge's grids
+        self.work = 0  # the sum of the cubes of the orders of the loops solved so far
         self._late = late_frames(problem.path.delay_s, model.rate_hz)
         self.basis, self.response = self._passed(self.hertz), self.grid.response(self.hertz)
         self._stirring, self._spreading = self.grid.stirring(near_hz), self.grid.spreading(near_hz)
@@ -165,6 +166,7 @@ class Demands:
         """The targets' and the law's own. One that nearly cancels a zero hardly shows in any response."""
         problem, order = self.problem, self.grid.order
         step = closed_step(grid, law._replace(c=np.eye(len(self.probe_rms))[:, chosen] @ law.c))
+        self.work += len(step) ** 3
         roots, left, right = upper_eigen(step)
         closed = s_plane(roots, grid.step_s)
         nearest = np.abs(closed.imag[:, None] - self.poles.imag).argmin(axis=1)

@@ -25,6 +25,7 @@ BEAM, TRIED = 6, 2  # sets of each size that are extended, and that are tuned
 RIVAL = 4.0  # the first-order cost, over the cheapest set's, up to which a set is worth tuning
 HOPELESS = 0.27  # the shortfall after rough tuning, beyond which a larger set is tried first
 ROUNDS, NEAR, FAR = 3, 0.88, 0.4  # the slack from which stricter goals are worth a try, and drawn grids
+WORK = 2e8  # about two seconds. No round on drawn grids begins after it, as the worker does nothing else meanwhile
 LONG_PROBE_S = 1200  # advised where a design falls short
 BACK_OFF = (0.8, 0.6, 0.4, 0.2)
 WORTH_AN_ACTUATOR = 0.03  # of reach, between two designs that fall short
@@ -126,15 +127,13 @@ def _refined(tuning: LawTuning, inputs: Sequence[str], judge: ModelJudge) -> Pro
         verdict = judge.worst(design)
         if verdict.safe and (choice := _with_margins(design, verdict, judge)):
             choices.append(choice)
-        hopeless = verdict.safe and verdict.slack < (NEAR if strictness.drawn else FAR)
+        drawn = (strictness.drawn or verdict.slack < 1) and tuning.demands.work < WORK
+        hopeless = verdict.safe and verdict.slack < (FAR if drawn and not strictness.drawn else NEAR)
         if choices and (verdict.meets_limits or hopeless):
             break
         raised = (1.04 / min(verdict.slack, 1.04)) if verdict.slack >= NEAR else 1.0
-        strictness = Strictness(
-            strictness.goals * raised,
-            strictness.spillover / (1 if verdict.safe else 2 * verdict.harm),
-            strictness.drawn or verdict.slack < 1,
-        )
+        spillover = strictness.spillover / (1 if verdict.safe else 2 * verdict.harm)
+        strictness = Strictness(strictness.goals * raised, spillover, drawn)
     return (
         max(choices, key=lambda choice: (choice.verdict.meets_limits, choice.merit))
         if choices

@@ -69,24 +69,24 @@ class LawTuning:
     """One set of actuators, as indices into the path's. It starts roughly tuned, which is enough for `shortfall`."""
 
     def __init__(self, cost: Cost, chosen: Sequence[int]) -> None:
-        self.chosen, self._demands, first = list(chosen), cost.demands, cost.first_order(chosen)
+        self.chosen, self.demands, first = list(chosen), cost.demands, cost.first_order(chosen)
         self._to_weights = np.linalg.norm(first) * cost.to_weights[self.chosen]
         # A response does not show on which side of the axis its pole is, so a growing mode is first moved across.
-        growing = self._demands.poles.real.max() > -0.02
+        growing = self.demands.poles.real.max() > -0.02
         self._unknowns = first / np.linalg.norm(first) * (0.8 if growing else 0.0)
         self._minimise(Strictness(), exact=False, steps=ROUGH_STEPS)
-        self.shortfall = self._demands.shortfall(self.chosen, self._weights(self._unknowns))
+        self.shortfall = self.demands.shortfall(self.chosen, self._weights(self._unknowns))
 
     def refined(self, strictness: Strictness) -> LevelLaw:
         self._minimise(strictness, exact=True, steps=EXACT_STEPS)
-        return self._demands.filters.law(self._weights(self._unknowns))
+        return self.demands.filters.law(self._weights(self._unknowns))
 
     def _weights(self, unknowns: np.ndarray) -> np.ndarray:
         flat = self._to_weights @ unknowns.reshape(len(self.chosen), -1, 1)
-        return flat.reshape(len(self.chosen), -1, len(self._demands.signals))
+        return flat.reshape(len(self.chosen), -1, len(self.demands.signals))
 
     def _linearised(self, x: np.ndarray, strictness: Strictness, exact: bool) -> Linearised:
-        constraints = self._demands.on(self.chosen, self._weights(x), strictness, exact)
+        constraints = self.demands.on(self.chosen, self._weights(x), strictness, exact)
         lack, basis, by_law = (each[np.argsort(-constraints.lack)[:MOST_ROWS]] for each in constraints)
         by_weight = np.einsum("pas,pw->apws", by_law, basis).real
         slopes = by_weight.reshape(len(self.chosen), len(lack), self._to_weights.shape[1]) @ self._to_weights
