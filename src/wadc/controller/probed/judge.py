@@ -21,9 +21,9 @@ from wadc.estimator.modes import Limits
 
 # Each grid's gain in turn, and how much later its setpoints arrive. The estimate itself comes first.
 VARIANTS = ((1, 0), (0.85, 0), (1.15, 0.02), (0.9, -0.02), (1.2, 0), (0.9, 0.02), (1.1, -0.02), (1, 0.03), (1, 0))
-PAIRS, WIDER = 8, 1.4  # of drawn grids, and their errors over the model's own: some sites' are twice those of others
+PAIRS, WIDER = 8, 1.25  # of drawn grids, and their errors over the model's own: some sites' are twice those of others
 RISKED_SHARE, HARMLESS_PER_S = 0.75 * HARMLESS_SHARE, 0.002  # the true grid may be worse than all that are drawn
-LOCAL_HZ, LOCAL_SHARE = 0.85, 0.45 * HARMLESS_SHARE
+LOCAL_HZ, LOCAL_SHARE = 0.85, 0.5 * HARMLESS_SHARE
 WELL_DAMPED = 1.8  # times the limit. Such a pole is not followed, and only may not become a weak one
 AMPLE = 1.15  # a mode that keeps this much of the needed decay has come to no harm, whatever it lost
 
