@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from wadc.controller.design import Actuation
-from wadc.controller.planning import PlannerSettings
-from wadc.controller.swing.planner import design_from_ambient
+from wadc.controller.design.planning import PlannerSettings
+from wadc.controller.design.swing.planner import design_from_ambient
+from wadc.controller.runtime.design import Actuation
 from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
-from wadc.estimator.machines import angle_speed_rad_s, rotor_angle_rad
 from wadc.estimator.modes import DEFAULT_LIMITS
+from wadc.estimator.signals.machines import angle_speed_rad_s, rotor_angle_rad
 
 LARGE_GRID = Path(__file__).resolve().parents[2] / "shared/grids/ieee145-classical.json"
 RATE_HZ, WINDOW_S, DELAY_S, SEEDS = 30, 600, 0.02, 5

@@ -19,8 +19,8 @@ from benchmarks.harness.field import Truth
 from benchmarks.no_harm import FAMILIES, RATE_HZ, draw_grid
 from tests.gateway.loop.closed import FixedDesign
 from tests.gateway.loop.faults import turn
-from wadc.controller.design import Actuation, Design
-from wadc.controller.loop import LinearGrid, SampledGrid, acting
+from wadc.controller.design.loop import LinearGrid, SampledGrid, acting
+from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.grids import Grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant

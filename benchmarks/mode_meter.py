@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.estimator import Mode, ModeMeter
-from wadc.estimator.accumulator import LagAccumulator
-from wadc.estimator.machines import angle_speed_rad_s, rotor_angle_rad
+from wadc.estimator.signals.accumulator import LagAccumulator
+from wadc.estimator.signals.machines import angle_speed_rad_s, rotor_angle_rad
 
 RATE_HZ = 60
 N4SID_HZ, N4SID_BLOCK_ROWS = 5, 10

@@ -16,8 +16,8 @@ from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
 
 from benchmarks import no_harm_field
-from wadc.controller.design import Actuation, Design
-from wadc.controller.loop import STILL_PER_S, LinearGrid, SampledGrid, acting
+from wadc.controller.design.loop import STILL_PER_S, LinearGrid, SampledGrid, acting
+from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.grids import Grid, load_grid
 from wadc.emulator.linear import LinearModel

@@ -17,12 +17,12 @@ from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness.field import LIMITS, PROBE_S, FieldSite, Truth, hertz
-from wadc.controller.design import Actuation, Design
-from wadc.controller.loop import STILL_PER_S
-from wadc.controller.planning import PlannerSettings
-from wadc.controller.probed.designer import LONG_PROBE_S
-from wadc.controller.probed.model import NotIdentified
-from wadc.controller.verdict import HARMLESS_SHARE, LOWEST_RAD_S, needed_decay
+from wadc.controller.design.loop import STILL_PER_S
+from wadc.controller.design.planning import PlannerSettings
+from wadc.controller.design.probed.designer import LONG_PROBE_S
+from wadc.controller.design.probed.model import NotIdentified
+from wadc.controller.design.verdict import HARMLESS_SHARE, LOWEST_RAD_S, needed_decay
+from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.random_sites import BASES, random_field_plant
 from wadc.estimator.modes import Limits
 

@@ -10,9 +10,9 @@ from statistics import median
 
 from benchmarks.selection import PAPERS_GRID
 from wadc.emulator.grids import load_grid
-from wadc.study.case import Case, Study, run_study
-from wadc.study.experiments import EXPERIMENTS
-from wadc.study.summary import generators
+from wadc.tools.study.case import Case, Study, run_study
+from wadc.tools.study.experiments import EXPERIMENTS
+from wadc.tools.study.summary import generators
 
 METHODS = ("paper", "robust")
 

@@ -28,7 +28,7 @@ print(time.process_time())
 """,
     "reading the file": """
 import sys, time, pathlib
-from wadc.recordings.formats.recording import Options, open_recording
+from wadc.recordings.readers.recording import Options, open_recording
 start = time.process_time()
 with open_recording([pathlib.Path(sys.argv[1])], Options()):
     print(time.process_time() - start)

@@ -17,17 +17,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tests.gateway.loop.faults import spoiler
-from wadc.controller.design import Actuation, Design
-from wadc.controller.loop import LinearGrid, closed_loop_poles
+from wadc.controller.design.loop import LinearGrid, closed_loop_poles
+from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
-from wadc.gateway.analysis.analyst import Analyst
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.simulation import Offline, site_for
 from wadc.gateway.state.arrays import load_arrays, save_arrays
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.recorder import Recorder
+from wadc.gateway.worker.analyst import Analyst
 
 GRIDS = ("two-area", "two-area-tie-out", "two-area-pss")
 DATA_FAULTS = ("stale", "flagged", "missing", "frozen", "spiking", "absurd", "voltage", "frequency", "drifting")

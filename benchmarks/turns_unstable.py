@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from wadc.controller.design import Actuation
+from wadc.controller.runtime.design import Actuation
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
 from wadc.gateway.simulation import Offline, site_for

@@ -29,7 +29,7 @@ with atheris.instrument_imports(include=["wadc", "dpkt"]):
     from wadc.c37118.framer import Framer
     from wadc.c37118.frames import MAX_BODY_BYTES, FrameError, FrameType, body_of, encode_frame
     from wadc.c37118.session import DROP_REASONS, Session
-    from wadc.commission.sources.listing import describe
+    from wadc.tools.commission.sources.listing import describe
 
 from tests.c37118 import packets
 from tests.c37118.samples import CHANGING, cfg, data, every_format, simple

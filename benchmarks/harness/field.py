@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from wadc.controller.design import Actuation, Design
-from wadc.controller.planning import Plan, PlannerSettings, Samples
-from wadc.controller.probed.model import ModelSignal
-from wadc.controller.probed.planner import ProbedPlanner
+from wadc.controller.design.planning import Plan, PlannerSettings, Samples
+from wadc.controller.design.probed.model import ModelSignal
+from wadc.controller.design.probed.planner import ProbedPlanner
+from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.plants import LinearPlant
 from wadc.estimator.modes import Limits
 

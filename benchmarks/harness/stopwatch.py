@@ -11,11 +11,11 @@ import numpy as np
 
 from benchmarks.harness.gateway import source_tables, table, write_site
 from wadc.c37118 import Config, Layout, Phasor, Server, Station
-from wadc.controller.design import Actuation, Design
-from wadc.controller.probed import designer
+from wadc.controller.design.probed import designer
+from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
-from wadc.gateway.operator.identified import save_identification
+from wadc.gateway.serve.operator.identified import save_identification
 from wadc.gateway.simulation import Offline, site_for
 from wadc.site import load_site
 

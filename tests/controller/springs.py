@@ -5,14 +5,14 @@ from collections import deque
 import numpy as np
 from scipy import linalg
 
-from wadc.controller.design import Actuation
-from wadc.controller.law import Law
-from wadc.controller.loop import LinearGrid, closed_loop_poles
-from wadc.controller.planning import PlannerSettings, Samples
-from wadc.controller.swing.planner import SwingPlanner
-from wadc.estimator.machines import Machine
+from wadc.controller.design.loop import LinearGrid, closed_loop_poles
+from wadc.controller.design.planning import PlannerSettings, Samples
+from wadc.controller.design.swing.planner import SwingPlanner
+from wadc.controller.runtime.design import Actuation
+from wadc.controller.runtime.law import Law
 from wadc.estimator.modes import Limits
-from wadc.estimator.swing_window import SwingWindow
+from wadc.estimator.signals.machines import Machine
+from wadc.models.machines.window import SwingWindow
 
 RATE_HZ, NOMINAL_HZ, LAG_S, LIMIT_MW = 25, 50, 0.05, 30.0
 LIMITS = Limits(band_hz=(0.1, 0.9))

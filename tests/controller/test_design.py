@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from tests.controller.springs import LIMITS, NOMINAL_HZ, RATE_HZ, Springs, slack
-from wadc.controller.law import Law
-from wadc.controller.loop import SampledGrid, delay_margin_s
-from wadc.controller.planning import PlannerSettings
-from wadc.controller.swing.gains import noise_mw
-from wadc.controller.swing.planner import design_from_ambient
+from wadc.controller.design.loop import SampledGrid, delay_margin_s
+from wadc.controller.design.planning import PlannerSettings
+from wadc.controller.design.swing.gains import noise_mw
+from wadc.controller.design.swing.planner import design_from_ambient
+from wadc.controller.runtime.law import Law
 
 SPRINGS = Springs(areas=3)
 

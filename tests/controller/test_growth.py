@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from wadc.controller.growth import BUSES, ROTORS
-from wadc.controller.harm import SwingWatch
-from wadc.controller.supervisor import Cause, Finding, Supervisor
+from wadc.controller.supervision.growth import BUSES, ROTORS
+from wadc.controller.supervision.harm import SwingWatch
+from wadc.controller.supervision.supervisor import Cause, Finding, Supervisor
 
 STEP_S, AMBIENT_RAD_S, HERTZ = 0.05, 0.01, 0.4
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from wadc.controller.design import Actuation, Design
-from wadc.controller.law import FADE_S, Law
+from wadc.controller.runtime.design import Actuation, Design
+from wadc.controller.runtime.law import FADE_S, Law
 from wadc.support.errors import BadInput
 
 NAMES, RATE_HZ = ("A", "B", "C"), 50

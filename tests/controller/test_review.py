@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.controller.springs import Loop, Springs
-from wadc.controller.review import Review
+from wadc.controller.runtime.review import Review
 
 
 def test_the_margins_of_an_integrator_with_a_delay():

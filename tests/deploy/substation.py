@@ -16,8 +16,8 @@ from urllib.parse import urlencode
 import pytest
 
 from tests.deploy.shipped import DEPLOY, unit_setting
-from tests.gateway.web.serving import fetch
-from tests.gateway.web.snapshots import HOSTILE
+from tests.gateway.serve.web.serving import fetch
+from tests.gateway.serve.web.snapshots import HOSTILE
 from tests.needs import program
 from wadc.emulator.grids import load_grid
 

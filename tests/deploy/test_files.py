@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.deploy.shipped import DEPLOY, ROOT, accepted, alert_rules, read_yaml, unit_setting
-from wadc.controller.supervisor import Cause
+from wadc.controller.supervision.supervisor import Cause
 from wadc.site import load_site
 
 

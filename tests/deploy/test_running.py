@@ -13,9 +13,9 @@ from playwright.sync_api import expect
 import wadc
 from tests.deploy.shipped import accepted, alert_rules, dashboard_queries
 from tests.deploy.substation import NOBODY, Substation, as_nobody
-from tests.gateway.web.browser import chromium, visit
-from tests.gateway.web.serving import fetch
-from tests.gateway.web.snapshots import HOSTILE
+from tests.gateway.serve.web.browser import chromium, visit
+from tests.gateway.serve.web.serving import fetch
+from tests.gateway.serve.web.snapshots import HOSTILE
 from tests.needs import absent
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from wadc.estimator.accumulator import LagAccumulator
-from wadc.estimator.usable import complete_rows
+from wadc.estimator.signals.accumulator import LagAccumulator
+from wadc.estimator.signals.usable import complete_rows
 
 
 def direct(samples, lags):

@@ -5,7 +5,7 @@ from tests.estimator.synthetic import AMBIENT_RAD_S, INTER_AREA, LOCAL, NAMES, R
 from tests.needs import shared
 from wadc.estimator import AlarmLevels, Mode, ModeMeter, Terminal, analyse
 from wadc.estimator.alarms import ModeAlarms
-from wadc.estimator.ringdown import fit_ringdown
+from wadc.estimator.events.ringdown import fit_ringdown
 
 
 def watch(speeds):

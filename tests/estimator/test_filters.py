@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import butter, sosfilt
 
-from wadc.estimator.filters import BandPass, Decimator, Despiker
+from wadc.estimator.signals.filters import BandPass, Decimator, Despiker
 
 
 def sine(hertz, rate_hz=30, seconds=60):

@@ -9,8 +9,8 @@ import numpy as np
 from wadc.recordings.channels.thinning import read_clean
 from wadc.recordings.channels.units import Units
 from wadc.recordings.channels.wiring import wire_by_names
-from wadc.recordings.formats.reading import Options
-from wadc.recordings.formats.recording import Recording, open_recording
+from wadc.recordings.readers.reading import Options
+from wadc.recordings.readers.recording import Recording, open_recording
 
 MODE_HZ, DAMPING_PCT = 0.6, 4.0
 RATE_HZ = 30

@@ -15,7 +15,7 @@ from tests.recordings.samples import DAMPING_PCT, MODE_HZ, Truth, saved, truth
 from wadc.cli import build_app
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
-from wadc.recordings.formats.export import StationSeries, write_csv
+from wadc.recordings.writers import StationSeries, write_csv
 from wadc.support.errors import BadInput
 
 

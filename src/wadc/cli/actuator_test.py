@@ -14,8 +14,8 @@ import typer
 from wadc.support.errors import BadInput, JobFailed
 
 if TYPE_CHECKING:
-    from wadc.commission.actuator.acceptance import Acceptance
     from wadc.site import Actuator, Site
+    from wadc.tools.commission.actuator.acceptance import Acceptance
 
 
 def test_actuator(
@@ -34,11 +34,11 @@ def test_actuator(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Probe one actuator, open loop, and measure its response. This sends real power."""
-    from wadc.commission.actuator.signal import Multisine
-    from wadc.gateway.operator import claim_actuators, tested
-    from wadc.gateway.operator.console import identify
+    from wadc.gateway.serve.operator import claim_actuators, tested
+    from wadc.gateway.serve.operator.console import identify
     from wadc.site import load_site
     from wadc.support.json import plain
+    from wadc.tools.commission.actuator.signal import Multisine
 
     site = load_site(site_file)
     actuator = next((each for each in site.actuators if name in (each.name, each.generator)), None)
@@ -77,7 +77,7 @@ def _say(text: str) -> None:
 
 
 def _confirm(actuator: "Actuator", peak: float, seconds: float, yes: bool) -> None:
-    from wadc.commission.actuator.signal import survives_swapping
+    from wadc.tools.commission.actuator.signal import survives_swapping
 
     coding = actuator.register_map.setpoint
     _say(
@@ -102,8 +102,8 @@ def _confirm(actuator: "Actuator", peak: float, seconds: float, yes: bool) -> No
 def _run(site: "Site", actuator: "Actuator", peak: float, seconds: float) -> "Acceptance":
     import asyncio
 
-    from wadc.commission.actuator.trial import try_actuator
     from wadc.gateway.host import logs
+    from wadc.tools.commission.actuator.trial import try_actuator
 
     async def until_signalled() -> "Acceptance":
         task = asyncio.create_task(try_actuator(site, actuator, peak, seconds, _say))

@@ -45,19 +45,19 @@ def check(
     for line in advice(site):
         print(f"warning: {line}")
     if site.gateway.mode == "control":
-        from wadc.gateway.operator.objections import stored_objections
+        from wadc.gateway.serve.operator.objections import stored_objections
 
         folder = site.gateway.state_dir
         for line in stored_objections(site, as_this_user=folder.exists() and folder.stat().st_uid == os.geteuid()):
             print(f"arming would be refused: {printable(line)}")
     if live:
-        from wadc.commission.sources.wiring import check_live
+        from wadc.tools.commission.sources.wiring import check_live
 
         raise typer.Exit(0 if check_live(site, seconds) else 1)
 
 
 def _print_points(site_file: Path, site: "Site") -> None:
-    from wadc.gateway.scada.points import point_list
+    from wadc.gateway.serve.scada.points import point_list
 
     if not site.scada:
         print(f"wadc: {site_file} has no [scada] table, so these points are not served", file=sys.stderr)

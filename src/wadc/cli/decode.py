@@ -25,7 +25,7 @@ def decode(
     from wadc.c37118.capture.reader import FRAMES_OF_2024, read_frames
     from wadc.c37118.config_file import stored_config
     from wadc.c37118.frames import FrameError, FrameType, read_prefix
-    from wadc.commission.sources.listing import describe
+    from wadc.tools.commission.sources.listing import describe
 
     notes: Counter[str] = Counter()
     counts: dict[int, Counter[str]] = {}

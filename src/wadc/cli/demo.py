@@ -15,8 +15,8 @@ def demo(
     seed: options.Seed = 0,
 ) -> None:
     """Run an emulated grid and a gateway together, and show the damping before and after the loop closes."""
-    from wadc.demo.show import run_demo
     from wadc.emulator.grids import load_grid
+    from wadc.tools.demo.show import run_demo
 
     outcome = run_demo(load_grid(grid), seconds, seed)
     if as_json:

@@ -25,7 +25,7 @@ def export(
 ) -> None:
     """Write a span of the archive to files. The gateway need not be running."""
     from wadc.recordings.export import Targets, export_span
-    from wadc.recordings.formats.export import comtrade_paths
+    from wadc.recordings.writers import comtrade_paths
 
     from_s, to_s = moment_s(first, "--from"), moment_s(end, "--to")
     if to_s <= from_s:

@@ -22,9 +22,9 @@ def identify(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Have the running gateway probe its actuators, and keep the measured model. This moves real power."""
-    from wadc.commission.identification import announcement, result_json, result_lines, run_probe
     from wadc.gateway.state.layout import StatePaths
     from wadc.site import load_site
+    from wadc.tools.commission.identification import announcement, result_json, result_lines, run_probe
 
     site = load_site(site_file)
     print(announcement(site, actuator or [], seconds), file=sys.stderr)

@@ -76,9 +76,9 @@ def modes(
 ) -> None:
     """Find the modes, forced oscillations and ringdowns in a recording."""
     _spare_memory_work()
-    from wadc.recordings.formats.programs import told_kind
-    from wadc.recordings.formats.reading import Options
     from wadc.recordings.job import find_modes
+    from wadc.recordings.readers.programs import told_kind
+    from wadc.recordings.readers.reading import Options
 
     options = Options(
         channels=tuple(channel or ()),

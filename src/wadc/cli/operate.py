@@ -18,7 +18,7 @@ Reason = Annotated[str, typer.Option(help="Why, in your own words, for the journ
 
 def status(site_file: SiteFile, as_json: AsJson = False) -> None:
     """Show what the running gateway is doing, and why."""
-    from wadc.gateway.operator.summary import summary
+    from wadc.gateway.serve.operator.summary import summary
 
     document = ask_gateway(site_file, "status")
     print(json.dumps(document) if as_json else "\n".join(summary(document)))
@@ -31,20 +31,20 @@ def arm(site_file: SiteFile, reason: Reason = "") -> None:
 
 def disarm(site_file: SiteFile, reason: Reason = "") -> None:
     """Open the loop: every setpoint goes to zero until `wadc arm`."""
-    from wadc.gateway.operator.console import MAX_TEXT
+    from wadc.gateway.serve.operator.console import MAX_TEXT
 
     _order(site_file, "disarm", reason[:MAX_TEXT])  # too many words must not keep the loop closed
 
 
 def _order(site_file: Path, command: str, reason: str) -> None:
-    from wadc.gateway.operator.summary import headline
+    from wadc.gateway.serve.operator.summary import headline
 
     print(headline(ask_gateway(site_file, command, {"reason": reason})))
 
 
 def ask_gateway(site_file: Path, command: str, *more: Any, **options: Any) -> dict[str, Any]:
     """`console.ask`, at the socket of this site file or state folder."""
-    from wadc.gateway.operator.console import ask
+    from wadc.gateway.serve.operator.console import ask
     from wadc.gateway.state.layout import StatePaths
 
     return ask(StatePaths(state_folder(site_file, command)).socket, command, *more, **options)

@@ -31,8 +31,8 @@ def probe(
     import asyncio
     from ipaddress import ip_address
 
-    from wadc.commission.sources.prober import Prober
-    from wadc.commission.sources.starter import Target, refuse_to_replace, save, starter_site
+    from wadc.tools.commission.sources.prober import Prober
+    from wadc.tools.commission.sources.starter import Target, refuse_to_replace, save, starter_site
 
     try:
         for address in filter(None, [interface, *(senders or [])]):

@@ -11,7 +11,7 @@ from wadc.support.outputs import refuse_overwriting
 
 if TYPE_CHECKING:
     from wadc.gateway.state.event import Event
-    from wadc.replay.rerun import Replay
+    from wadc.tools.replay.rerun import Replay
 
 
 def replay(
@@ -27,11 +27,11 @@ def replay(
 ) -> None:
     """Run an event record through the pipeline, check that it gives the same setpoints, and export it."""
     from wadc.gateway.state.event import load_event
-    from wadc.replay import export
-    from wadc.replay import rerun as replaying
     from wadc.site import load_site
     from wadc.support.json import plain
     from wadc.support.text import printable
+    from wadc.tools.replay import export
+    from wadc.tools.replay import rerun as replaying
 
     refuse_overwriting([report, csv, comtrade], [event_file, site_file])
     event = load_event(event_file)
@@ -43,7 +43,7 @@ def replay(
         raise JobFailed(f"{event_file} holds no frames to export")
     result = replaying.replay(event, site) if event.take else None
     if report:
-        from wadc.replay.report import write_report
+        from wadc.tools.replay.report import write_report
 
         write_report(report, event, result)
         written.append(report)
@@ -58,7 +58,7 @@ def replay(
 
 
 def _document(event: "Event", result: "Replay | None") -> dict[str, Any]:
-    from wadc.replay.rerun import recorded_site
+    from wadc.tools.replay.rerun import recorded_site
 
     document = {"triggers": [each._asdict() for each in event.triggers], "complete": event.complete}
     document["signals"] = len(event.signals.names) if event.signals else 0
@@ -73,8 +73,8 @@ def _document(event: "Event", result: "Replay | None") -> dict[str, Any]:
 
 
 def _lines(event: "Event", result: "Replay | None") -> list[str]:
-    from wadc.replay.rerun import recorded_site, verdict
     from wadc.support.text import utc
+    from wadc.tools.replay.rerun import recorded_site, verdict
 
     zero_s, document = event.triggers[0].time_s, _document(event, result)
     lines = [f"{utc(each.time_s)} {each.kind}: {each.text}" for each in event.triggers]

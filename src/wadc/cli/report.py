@@ -22,13 +22,13 @@ def report(
     from_s, to_s = moment_s(start, "--from"), moment_s(end, "--to")
     refuse_overwriting([out], [site_file])
 
-    from wadc.report import period, wording
     from wadc.site import load_site
+    from wadc.tools.report import period, wording
 
     gathered = period.gather(load_site(site_file), from_s, to_s, time.time())
     document = period.to_json(gathered)
     if out:
-        from wadc.report.page import write_report
+        from wadc.tools.report.page import write_report
 
         write_report(gathered, document, out)
     print(json.dumps(document) if as_json else wording.to_text(document))

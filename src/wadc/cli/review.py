@@ -22,9 +22,9 @@ def review(
     as_json: Annotated[bool, typer.Option("--json", help="Print everything, the law too, as JSON.")] = False,
 ) -> None:
     """Show the design that awaits approval, or else the running one: its modes, margins and cost."""
-    from wadc.commission.review import sheet, state_space
-    from wadc.commission.review.chosen import choose
     from wadc.site import load_site
+    from wadc.tools.commission.review import sheet, state_space
+    from wadc.tools.commission.review.chosen import choose
 
     if export and export.suffix.lower() not in state_space.SUFFIXES:
         raise BadInput(f"--export {export}: the name must end in {' or '.join(state_space.SUFFIXES)}")
@@ -34,7 +34,7 @@ def review(
     if export:
         state_space.export(state_space.state_space(chosen.design, site), export)
     if report:
-        from wadc.commission.review.report import write_review
+        from wadc.tools.commission.review.report import write_review
 
         write_review(chosen, report)
     print(json.dumps(sheet.to_json(chosen)) if as_json else sheet.to_text(chosen))

@@ -13,7 +13,7 @@ from wadc.cli.grid_options import number
 from wadc.support.errors import BadInput, JobFailed
 
 if TYPE_CHECKING:
-    from wadc.study.case import Study
+    from wadc.tools.study.case import Study
 
 EXPERIMENT_HELP = (
     "Rerun one of the paper's, by both methods and under its conditions: noise, missing, line-out, fault, load-trip, "
@@ -59,7 +59,7 @@ def study(
     from wadc.emulator.grids import load_grid
     from wadc.emulator.plants import Conditions
     from wadc.estimator.modes import Limits
-    from wadc.study.case import Case, run_study
+    from wadc.tools.study.case import Case, run_study
 
     for path in (report, save_design):
         _check_output(path, grid_name)
@@ -88,7 +88,7 @@ def study(
     result = run_study(case)
     _show(result, as_json)
     if report:
-        from wadc.study.report import write_study
+        from wadc.tools.study.report import write_study
 
         write_study(result, report)
     if save_design:
@@ -111,7 +111,7 @@ def _refuse_other_options(context: typer.Context) -> None:
 
 def _experiments(name: str, grid_name: str, seed: int, as_json: bool, report: Path | None) -> None:
     from wadc.emulator.grids import load_grid
-    from wadc.study import experiments
+    from wadc.tools.study import experiments
 
     grid, results = load_grid(grid_name), []
     if not grid.has_shaft_actuators:
@@ -122,13 +122,13 @@ def _experiments(name: str, grid_name: str, seed: int, as_json: bool, report: Pa
         results.append(result := experiments.run_experiment(each, grid, seed))
         print(json.dumps(result.to_json(), allow_nan=False) if as_json else result.to_text(), flush=True)
     if report:
-        from wadc.study.report import write_experiments
+        from wadc.tools.study.report import write_experiments
 
         write_experiments(results, report)
 
 
 def _show(result: "Study", as_json: bool) -> None:
-    from wadc.study import responses, summary
+    from wadc.tools.study import responses, summary
 
     in_step = (
         not result.case.events or responses.contingency(result.case, result.proposal.design, FIRST_SWINGS_S).in_step

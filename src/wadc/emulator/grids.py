@@ -12,7 +12,7 @@ from wadc.emulator.consistency import checked_model
 from wadc.emulator.dynamics import Dynamics, Topology
 from wadc.emulator.linear import LinearModel, linearise
 from wadc.emulator.tables import read_model, rows, suggestion
-from wadc.estimator.machines import Machine
+from wadc.estimator.signals.machines import Machine
 from wadc.support.errors import BadInput
 
 INTACT = Topology()

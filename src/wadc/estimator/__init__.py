@@ -3,14 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from wadc.estimator.machines import Machine
 from wadc.estimator.modes import Limits, Mode
 from wadc.estimator.results import Alarm, AlarmLevels, Analysis, EnergyFlow, Estimate, Ringdown
+from wadc.estimator.signals.machines import Machine
 
 if TYPE_CHECKING:
     from wadc.estimator.analysis import analyse, estimate_modes
     from wadc.estimator.meter import ModeMeter
-    from wadc.estimator.terminals import Terminal
+    from wadc.estimator.signals.terminals import Terminal
 
 __all__ = [
     "Alarm",
@@ -29,7 +29,7 @@ __all__ = [
 ]
 
 # These bring in scipy and numba, which a process that only carries modes about should not pay for.
-_LAZY = {"analyse": "analysis", "estimate_modes": "analysis", "ModeMeter": "meter", "Terminal": "terminals"}
+_LAZY = {"analyse": "analysis", "estimate_modes": "analysis", "ModeMeter": "meter", "Terminal": "signals.terminals"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wadc.estimator.machines import Machine
 from wadc.estimator.meter import ModeMeter, as_numbers, check_rate
 from wadc.estimator.results import DEFAULT_LEVELS, AlarmLevels, Analysis, Estimate
-from wadc.estimator.terminals import Terminal, derive
+from wadc.estimator.signals.machines import Machine
+from wadc.estimator.signals.terminals import Terminal, derive
 from wadc.support.errors import BadInput
 
 

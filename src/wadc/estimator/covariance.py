@@ -11,14 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from wadc.estimator.accumulator import LagAccumulator
-from wadc.estimator.channels import Channels
-from wadc.estimator.filters import BandPass
-from wadc.estimator.history import History
-from wadc.estimator.machines import Machine
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import Estimate
-from wadc.estimator.usable import choose_channels
+from wadc.estimator.signals.accumulator import LagAccumulator
+from wadc.estimator.signals.channels import Channels
+from wadc.estimator.signals.filters import BandPass
+from wadc.estimator.signals.history import History
+from wadc.estimator.signals.machines import Machine
+from wadc.estimator.signals.usable import choose_channels
 from wadc.support.errors import BadInput, JobFailed
 
 BAND_HZ = (0.2, 2.0)  # below it loads wander, and above it differenced angles are mostly noise

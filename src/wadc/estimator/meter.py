@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wadc.estimator.alarms import ModeAlarms
-from wadc.estimator.ambient import AmbientEstimator
-from wadc.estimator.carry_over import carry_over
-from wadc.estimator.channels import Channels
+from wadc.estimator.ambient.energy import Ends, EnergyMeter
+from wadc.estimator.ambient.forced import Forced, ForcedLines
+from wadc.estimator.ambient.natural import AmbientEstimator
 from wadc.estimator.covariance import CovarianceEstimator
-from wadc.estimator.energy import Ends, EnergyMeter
-from wadc.estimator.events import EventWatch
-from wadc.estimator.forced import Forced, ForcedLines
-from wadc.estimator.history import History
-from wadc.estimator.machines import Machine
+from wadc.estimator.events.watch import EventWatch
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import DEFAULT_LEVELS, Alarm, AlarmLevels, Analysis, EnergyFlow, Estimate, Ringdown
+from wadc.estimator.signals.carry_over import carry_over
+from wadc.estimator.signals.channels import Channels
+from wadc.estimator.signals.history import History
+from wadc.estimator.signals.machines import Machine
 from wadc.estimator.tracking import Tracker
 from wadc.support.errors import BadInput
 

@@ -8,16 +8,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from wadc.controller.design import Actuation, Design
-from wadc.estimator.machines import Machine
-from wadc.gateway.analysis.analyst import Analyst
-from wadc.gateway.analysis.judgement import Judgement
+from wadc.controller.runtime.design import Actuation, Design
+from wadc.estimator.signals.machines import Machine
 from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.blocks import Block
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
+from wadc.gateway.worker.analyst import Analyst
+from wadc.gateway.worker.judgement import Judgement
 from wadc.site import Site, parse_site
 from wadc.support.errors import JobFailed
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from wadc.gateway.archive import reader
 from wadc.gateway.archive.stations import ArchivedStation, StationSamples, list_stations, read_stations
-from wadc.recordings.formats.column import listed, shown
-from wadc.recordings.formats.export import Append, StationSeries, comtrade_writer, csv_writer, parquet_writer
+from wadc.recordings.readers.column import listed, shown
+from wadc.recordings.writers import Append, StationSeries, comtrade_writer, csv_writer, parquet_writer
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.progress import progress
 from wadc.support.text import utc

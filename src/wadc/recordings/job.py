@@ -12,9 +12,9 @@ from wadc.estimator.results import Analysis
 from wadc.recordings import summary, terminal
 from wadc.recordings.channels.units import Units
 from wadc.recordings.channels.wiring import Wiring, wire_by_names
-from wadc.recordings.formats.column import listed
-from wadc.recordings.formats.reading import Options
-from wadc.recordings.formats.recording import Recording, open_recording, total_bytes
+from wadc.recordings.readers.column import listed
+from wadc.recordings.readers.reading import Options
+from wadc.recordings.readers.recording import Recording, open_recording, total_bytes
 from wadc.recordings.report.digest import Digest
 from wadc.recordings.scan.joining import Findings, join
 from wadc.recordings.scan.spans import plan_spans

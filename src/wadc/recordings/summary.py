@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from wadc.estimator.modes import Mode
-from wadc.recordings.formats.column import listed
+from wadc.recordings.readers.column import listed
 from wadc.recordings.survey import Survey, Track
 from wadc.support.text import utc
 

@@ -15,8 +15,8 @@ from wadc.estimator.tracking import Tracker
 from wadc.recordings.channels.thinning import read_clean
 from wadc.recordings.channels.units import Units
 from wadc.recordings.channels.wiring import Wiring
-from wadc.recordings.formats.column import Column, Quantity
-from wadc.recordings.formats.recording import Overview, Recording
+from wadc.recordings.readers.column import Column, Quantity
+from wadc.recordings.readers.recording import Overview, Recording
 from wadc.support.errors import BadInput
 
 WINDOW_S = 600.0

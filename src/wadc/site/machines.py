@@ -2,7 +2,7 @@
 
 import math
 
-from wadc.controller.design import Actuation
+from wadc.controller.runtime.design import Actuation
 from wadc.estimator import AlarmLevels, Limits, Machine
 from wadc.estimator.results import RangeLevels
 from wadc.site import Site

@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 
 from tests.controller.springs import LIMIT_MW, RATE_HZ, Springs
-from wadc.controller.design import Actuation
-from wadc.controller.law import Law
-from wadc.controller.planning import PlannerSettings, Samples
-from wadc.controller.probed.model import ModelSignal
-from wadc.controller.probed.planner import ProbedPlanner
+from wadc.controller.design.planning import PlannerSettings, Samples
+from wadc.controller.design.probed.model import ModelSignal
+from wadc.controller.design.probed.planner import ProbedPlanner
+from wadc.controller.runtime.design import Actuation
+from wadc.controller.runtime.law import Law
 from wadc.estimator.modes import Limits
 
 LIMITS = Limits(max_settling_s=30, band_hz=(0.1, 0.9))

@@ -7,7 +7,7 @@ from scipy import linalg
 from benchmarks.harness.field import PROBE_S
 from benchmarks.no_harm_field import run_draw
 from tests.controller.probed.probing import identified
-from wadc.controller.probed.dynamics import SampledModel
+from wadc.controller.design.probed.dynamics import SampledModel
 
 
 def test_a_weak_pole_that_only_a_drawn_grid_has_is_not_blamed_on_the_law(monkeypatch):

@@ -9,9 +9,9 @@ from benchmarks.harness.field import FieldSite
 from benchmarks.no_harm_field import Effect
 from tests.controller.probed.probing import Site, identified
 from tests.controller.springs import Springs
-from wadc.controller.design import Actuation
-from wadc.controller.probe import Probe
-from wadc.controller.probed.model import NotIdentified, ProbedModel
+from wadc.controller.design.probed.model import NotIdentified, ProbedModel
+from wadc.controller.runtime.design import Actuation
+from wadc.controller.runtime.probe import Probe
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.support.errors import BadInput

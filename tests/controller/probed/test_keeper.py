@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from tests.controller.probed.probing import DELAY_S, LIMITS, Site, identified
-from wadc.controller.design import Actuation, Design
-from wadc.controller.planning import PlannerSettings
-from wadc.controller.probed.model import ProbedModel
+from wadc.controller.design.planning import PlannerSettings
+from wadc.controller.design.probed.model import ProbedModel
+from wadc.controller.runtime.design import Actuation, Design
 from wadc.estimator.modes import Mode
 
 

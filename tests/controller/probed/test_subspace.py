@@ -1,8 +1,8 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from wadc.controller.probed.subspace import reduce, regress
-from wadc.controller.probed.window import SampledSeries
+from wadc.controller.design.probed.subspace import reduce, regress
+from wadc.controller.design.probed.window import SampledSeries
 
 STEP_S, SAMPLES = 0.125, 8000
 POLE = 2 * np.pi * 0.6 * (-0.03 + 1j)

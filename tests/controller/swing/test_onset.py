@@ -3,10 +3,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from wadc.controller.swing.onset import has_lost_damping
+from wadc.controller.design.swing.onset import has_lost_damping
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
-from wadc.estimator.swing_window import SwingWindow
+from wadc.models.machines.window import SwingWindow
 
 RATE, CALM_S = 25, 100
 grid = cache(load_grid)

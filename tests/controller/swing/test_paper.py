@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 from tests.needs import shared
-from wadc.controller.design import Design
-from wadc.controller.law import Law
-from wadc.controller.swing import paper
-from wadc.controller.swing.paper_design import paper_design
+from wadc.controller.design.swing import paper
+from wadc.controller.design.swing.paper_design import paper_design
+from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.law import Law
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
-from wadc.estimator.machines import rotor_angle_rad
 from wadc.estimator.modes import Limits
+from wadc.estimator.signals.machines import rotor_angle_rad
 from wadc.gateway.simulation import Offline, site_for
-from wadc.study.case import Case
-from wadc.study.outcome import judge
+from wadc.tools.study.case import Case
+from wadc.tools.study.outcome import judge
 
 LIMITS = Limits()
 

@@ -6,9 +6,9 @@ from scipy.optimize import linear_sum_assignment, minimize
 
 from benchmarks.no_harm import run_draw
 from tests.controller.springs import LIMITS, NOMINAL_HZ, RATE_HZ, Springs, slack
-from wadc.controller.planning import PlannerSettings
-from wadc.controller.swing import gains, spillover
-from wadc.controller.swing.planner import design_from_ambient
+from wadc.controller.design.planning import PlannerSettings
+from wadc.controller.design.swing import gains, spillover
+from wadc.controller.design.swing.planner import design_from_ambient
 
 DELAY_S = 0.1
 

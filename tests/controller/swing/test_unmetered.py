@@ -1,5 +1,5 @@
 from tests.gateway.loop.closed import grid
-from wadc.controller.design import Actuation
+from wadc.controller.runtime.design import Actuation
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.simulation import Offline, site_for
 

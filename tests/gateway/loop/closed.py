@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from wadc.controller.design import Actuation, Design
+from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.loop.pipeline import Command, Pipeline

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from tests.gateway.loop.closed import LIMIT_MW, RATE, Loop, brake
-from wadc.controller.design import Actuation
-from wadc.controller.harm import FollowWatch
+from wadc.controller.runtime.design import Actuation
+from wadc.controller.supervision.harm import FollowWatch
 from wadc.emulator.plants import Forcing
 from wadc.gateway.loop.pipeline import Command, Pipeline
 from wadc.gateway.state.folder import StateFolder

@@ -1,4 +1,4 @@
-from wadc.controller.design import Actuation
+from wadc.controller.runtime.design import Actuation
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
 from wadc.gateway.simulation import Offline, site_for

@@ -8,7 +8,7 @@ import pytest
 
 from tests.gateway.loop.closed import RATE, FixedDesign, Loop, brake
 from tests.gateway.loop.faults import turn
-from wadc.controller.design import Actuation
+from wadc.controller.runtime.design import Actuation
 from wadc.emulator.events import schedule
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant, NonlinearPlant

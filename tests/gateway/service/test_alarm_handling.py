@@ -5,12 +5,12 @@ import pytest
 
 from wadc.estimator import Alarm
 from wadc.gateway.messages.status import Status
-from wadc.gateway.operator.console import Request
-from wadc.gateway.operator.summary import summary
+from wadc.gateway.serve.operator.console import Request
+from wadc.gateway.serve.operator.summary import summary
+from wadc.gateway.serve.web import metrics
+from wadc.gateway.serve.web.document import status_json
 from wadc.gateway.service.alarm_handling import RETURN_S, AlarmHandling
 from wadc.gateway.state.folder import StateFolder
-from wadc.gateway.web import metrics
-from wadc.gateway.web.document import status_json
 from wadc.support.errors import BadInput, JobFailed
 
 

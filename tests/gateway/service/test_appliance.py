@@ -120,4 +120,4 @@ def test_the_gateway_never_imports_the_emulator_and_its_frame_path_nothing_heavy
         "aiohttp",
         "scipy.linalg",
     }
-    assert "wadc.emulator" not in imported("wadc.gateway.analysis.worker")
+    assert "wadc.emulator" not in imported("wadc.gateway.worker.process")

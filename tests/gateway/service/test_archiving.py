@@ -17,14 +17,14 @@ import pytest
 
 from tests.deploy.substation import free_address
 from tests.gateway.archive.archived import frames, stream, volts
-from tests.gateway.web.serving import fetch
+from tests.gateway.serve.web.serving import fetch
 from wadc.c37118 import Command, ConfigReader, Framer, Layout, encode_command
 from wadc.gateway.archive import reader
 from wadc.gateway.archive.stations import list_stations, read_stations
 from wadc.gateway.host.listener import listen
 from wadc.gateway.intake.copies import CopySender
-from wadc.gateway.output.concentrator import OutputTerms
-from wadc.gateway.output.server import OutputServer, OutputUpdate
+from wadc.gateway.serve.stream.concentrator import OutputTerms
+from wadc.gateway.serve.stream.server import OutputServer, OutputUpdate
 from wadc.site.output import OutputStream
 
 PATIENCE_S = 120  # a first start compiles

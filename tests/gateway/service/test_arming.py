@@ -11,10 +11,10 @@ from tests.actuator_bridge.simulated import until
 from tests.gateway.loop.closed import brake, site
 from tests.gateway.service.unplugged import operate, unplugged
 from wadc.cli.check import check
-from wadc.gateway import operator
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.assessment import Assessment
-from wadc.gateway.operator import tested
+from wadc.gateway.serve import operator
+from wadc.gateway.serve.operator import tested
 from wadc.gateway.service import arming
 from wadc.gateway.state import journal
 from wadc.gateway.state.journal import read_journal

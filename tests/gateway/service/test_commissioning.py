@@ -10,24 +10,24 @@ import numpy as np
 import pytest
 
 from tests.actuator_bridge.simulated import until
-from tests.gateway.analysis.field import RATE, field_site, grid, probed
 from tests.gateway.service.unplugged import operate
-from wadc.commission.identification import result_json, result_lines
-from wadc.controller.design import Design
-from wadc.controller.probe import Probe
-from wadc.controller.readback import Following
+from tests.gateway.worker.field import RATE, field_site, grid, probed
+from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.probe import Probe
+from wadc.controller.runtime.readback import Following
 from wadc.gateway.loop.pipeline import Feedback
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.commissioning import ProbeOrder
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
-from wadc.gateway.operator.identified import load_identification, save_identification
-from wadc.gateway.operator.objections import stored_objections
+from wadc.gateway.serve.operator.identified import load_identification, save_identification
+from wadc.gateway.serve.operator.objections import stored_objections
 from wadc.gateway.service.appliance import Appliance
 from wadc.gateway.service.commissioning import load_commissioned
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.layout import StatePaths
 from wadc.support.errors import BadInput, JobFailed
+from wadc.tools.commission.identification import result_json, result_lines
 
 DESIGN = Design(("HVDC",), ("B5", "B11"), RATE, [[0.5]], [[1, -1]], [[3.0]], [[0, 0]], version=1, modes_hz=(0.6,))
 

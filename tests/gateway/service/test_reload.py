@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 from tests.gateway.loop.closed import RATE
 from tests.gateway.service.bench import closed_loop, first_tables, source
 from tests.gateway.service.unplugged import operate
-from wadc.controller.readback import Following
+from wadc.controller.runtime.readback import Following
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.commissioning import Commissioned
-from wadc.gateway.operator import claim_actuators, tested
+from wadc.gateway.serve.operator import claim_actuators, tested
 from wadc.gateway.state.event import load_event
-from wadc.replay.rerun import replay
 from wadc.site import load_site, parse_site
 from wadc.support.errors import BadInput, JobFailed
+from wadc.tools.replay.rerun import replay
 
 ANGLE = {"name": "across", "kind": "angle", "station": "G1", "voltage": "V1"}
 ANGLE |= {"reference": {"station": "G3", "voltage": "V1"}}

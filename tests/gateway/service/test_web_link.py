@@ -13,7 +13,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from tests.actuator_bridge.simulated import running, until
-from tests.gateway.web.serving import fetch
+from tests.gateway.serve.web.serving import fetch
 from wadc.gateway.host import listener
 from wadc.gateway.messages.status import SourceStatus, Status
 from wadc.gateway.service import server_link
@@ -63,7 +63,7 @@ def test_a_hung_server_does_not_keep_its_port_after_the_gateway_is_killed():
 import asyncio
 from wadc.gateway.host.child import Child
 tell = lambda message: print(child.pid, flush=True)
-child = Child("web", "wadc.gateway.web.server:serve", ("127.0.0.1", {port}), tell)
+child = Child("web", "wadc.gateway.serve.web.server:serve", ("127.0.0.1", {port}), tell)
 asyncio.run(child.run())
 """
     with subprocess.Popen([sys.executable, "-c", parent], stdout=subprocess.PIPE) as gateway:

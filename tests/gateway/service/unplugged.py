@@ -4,7 +4,7 @@ import json
 from contextlib import contextmanager
 
 from tests.gateway.loop.closed import site
-from wadc.gateway.operator.console import Request
+from wadc.gateway.serve.operator.console import Request
 from wadc.gateway.service.appliance import Appliance
 from wadc.gateway.state.folder import StateFolder
 

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from wadc.controller.design import Actuation, Design
+from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline

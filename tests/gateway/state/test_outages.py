@@ -20,14 +20,14 @@ from wadc.emulator.fleet import Fleet, FleetSetup
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions
 from wadc.emulator.site_file import site_text
-from wadc.gateway.operator import ask, tested
+from wadc.gateway.serve.operator import ask, tested
 from wadc.gateway.state.event import load_event
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.latch import read_latch
 from wadc.gateway.state.layout import StatePaths
-from wadc.replay.rerun import replay
 from wadc.site import load_site
 from wadc.support.errors import JobFailed
+from wadc.tools.replay.rerun import replay
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds the worker in /proc and limits it with prlimit")
 PATIENCE_S = 90  # a first start compiles

@@ -7,20 +7,20 @@ from pathlib import Path
 import pytest
 
 from tests.gateway.state.recorded import tie_damper, two_area_site
-from wadc.controller.design import Design
-from wadc.gateway.analysis.analyst import Analyst
+from wadc.controller.runtime.design import Design
 from wadc.gateway.loop.pipeline import Pipeline
 from wadc.gateway.loop.sensing import RotorSensing
-from wadc.gateway.operator import untested
+from wadc.gateway.serve.operator import untested
 from wadc.gateway.state.arrays import load_arrays
 from wadc.gateway.state.event import load_event
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.latch import Trip, read_latch
 from wadc.gateway.state.layout import StatePaths
 from wadc.gateway.state.probes import read_probes
-from wadc.replay.export import export_csv
-from wadc.replay.rerun import recorded_site, replay
+from wadc.gateway.worker.analyst import Analyst
 from wadc.support.errors import BadInput
+from wadc.tools.replay.export import export_csv
+from wadc.tools.replay.rerun import recorded_site, replay
 
 SAMPLE = StatePaths(Path(__file__).with_name("version-1"))
 

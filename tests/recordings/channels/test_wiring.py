@@ -6,8 +6,8 @@ import pytest
 from tests.recordings import samples
 from tests.recordings.samples import assert_is_truth, read, saved, truth
 from wadc.recordings.channels.phasors import PhasorColumns
-from wadc.recordings.formats.column import Quantity
-from wadc.recordings.formats.naming import describe
+from wadc.recordings.readers.column import Quantity
+from wadc.recordings.readers.naming import describe
 from wadc.support.errors import BadInput
 
 VOLTAGE_V, CURRENT_A, FREQUENCY_HZ = truth().voltage_v[:, 0], truth().current_a[:, 0], truth().frequency_hz[:, 0]

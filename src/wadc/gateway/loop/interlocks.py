@@ -2,8 +2,8 @@
 
 import math
 
-from wadc.controller.design import Design
-from wadc.controller.supervisor import Cause, Finding
+from wadc.controller.runtime.design import Design
+from wadc.controller.supervision.supervisor import Cause, Finding
 from wadc.site.schema import Supervision
 from wadc.support.checkpoint import Checkpointed
 

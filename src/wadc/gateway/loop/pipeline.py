@@ -12,13 +12,13 @@ from typing import Literal, Self
 
 import numpy as np
 
-from wadc.controller.design import Design
-from wadc.controller.growth import BUSES, ROTORS
-from wadc.controller.harm import FollowWatch, SwingWatch
-from wadc.controller.law import Law
-from wadc.controller.output import Output
-from wadc.controller.readback import Following
-from wadc.controller.supervisor import Cause, Finding, Supervisor
+from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.law import Law
+from wadc.controller.runtime.limits import Output
+from wadc.controller.runtime.readback import Following
+from wadc.controller.supervision.growth import BUSES, ROTORS
+from wadc.controller.supervision.harm import FollowWatch, SwingWatch
+from wadc.controller.supervision.supervisor import Cause, Finding, Supervisor
 from wadc.gateway.loop.bus_sensing import BusSensing
 from wadc.gateway.loop.interlocks import Interlocks
 from wadc.gateway.loop.probing import ProbePlayer

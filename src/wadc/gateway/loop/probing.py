@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wadc.controller.probe import Probe
-from wadc.controller.supervisor import Cause, Finding
+from wadc.controller.runtime.probe import Probe
+from wadc.controller.supervision.supervisor import Cause, Finding
 from wadc.support.checkpoint import Checkpointed
 
 PROBE_LIFE_S = 10.0  # without a word from the worker, which sizes it

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wadc.controller.supervisor import Cause, Finding
+from wadc.controller.supervision.supervisor import Cause, Finding
 from wadc.gateway.intake.rotors import Rotors
 from wadc.gateway.loop.vitals import MAX_SLIP_RAD, Vitals
 from wadc.gateway.messages import quality

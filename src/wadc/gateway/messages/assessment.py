@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from wadc.controller.design import Design
+from wadc.controller.runtime.design import Design
 from wadc.estimator import Alarm, Mode, Ringdown
 from wadc.site import Site
 

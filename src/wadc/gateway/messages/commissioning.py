@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from wadc.controller.design import Design
-from wadc.controller.probe import Probe
-from wadc.controller.probed.model import ProbedModel
-from wadc.controller.readback import Following
+from wadc.controller.design.probed.model import ProbedModel
+from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.probe import Probe
+from wadc.controller.runtime.readback import Following
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from bisect import bisect_left
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from wadc.controller.design import Design
-from wadc.controller.probed.report import ProbeReport
+from wadc.controller.design.probed.report import ProbeReport
+from wadc.controller.runtime.design import Design
 from wadc.estimator import Alarm, AlarmLevels, Limits
 from wadc.gateway.messages.journal_entry import JournalEntry
 from wadc.gateway.messages.judged import JudgedMode

@@ -8,7 +8,7 @@ from functools import partial
 
 from wadc.estimator import Alarm
 from wadc.gateway.messages.status import Handling, Status
-from wadc.gateway.operator.console import Answer, Request
+from wadc.gateway.serve.operator.console import Answer, Request
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.handled import read_handled, write_handled
 from wadc.support.errors import BadInput, JobFailed

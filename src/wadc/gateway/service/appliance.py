@@ -12,13 +12,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from wadc.gateway import operator
 from wadc.gateway.host import systemd
 from wadc.gateway.intake.feed import Received
 from wadc.gateway.loop.pipeline import Command, make_supervisor
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.status import Status
-from wadc.gateway.operator.console import Answer, Handler, Request
+from wadc.gateway.serve import operator
+from wadc.gateway.serve.operator.console import Answer, Handler, Request
+from wadc.gateway.serve.web.document import status_bytes
 from wadc.gateway.service import reporter
 from wadc.gateway.service.alarm_handling import AlarmHandling
 from wadc.gateway.service.archive_link import ArchiveLink
@@ -36,7 +37,6 @@ from wadc.gateway.service.worker_link import WorkerLink
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.frozen import frozen_design
 from wadc.gateway.state.recorder import Recorder
-from wadc.gateway.web.document import status_bytes
 from wadc.site import Site
 from wadc.support.errors import JobFailed
 from wadc.support.jit import COMPILING, when_compiling

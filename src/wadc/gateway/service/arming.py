@@ -8,8 +8,8 @@ from typing import Any
 
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.status import Status
-from wadc.gateway.operator.console import MAX_TEXT, Request
-from wadc.gateway.operator.objections import stored_objections
+from wadc.gateway.serve.operator.console import MAX_TEXT, Request
+from wadc.gateway.serve.operator.objections import stored_objections
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import FramePath
 from wadc.gateway.state.folder import StateFolder

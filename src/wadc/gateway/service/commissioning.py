@@ -10,15 +10,15 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from wadc.controller.design import Design
-from wadc.controller.probe import MAX_PROBE_S, MIN_PROBE_S
+from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.probe import MAX_PROBE_S, MIN_PROBE_S
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.messages.status import Status
-from wadc.gateway.operator.approved import find_design, load_approved, save_approved
-from wadc.gateway.operator.console import Answer, Request
-from wadc.gateway.operator.identified import load_identification, save_identification
+from wadc.gateway.serve.operator.approved import find_design, load_approved, save_approved
+from wadc.gateway.serve.operator.console import Answer, Request
+from wadc.gateway.serve.operator.identified import load_identification, save_identification
 from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import FramePath

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from wadc.controller.design import Design
+from wadc.controller.runtime.design import Design
 from wadc.site import Actuator, Site
 
 NEED_RESTART = ("mode", "state_dir", "rate_hz", "operator_group", "log_format")  # of [gateway]

@@ -6,12 +6,12 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from wadc.controller.supervisor import Cause, State, Supervisor
+from wadc.controller.supervision.supervisor import Cause, State, Supervisor
 from wadc.estimator import Alarm
 from wadc.gateway.host import systemd
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.status import Status
-from wadc.gateway.operator.console import Answer, Request
+from wadc.gateway.serve.operator.console import Answer, Request
 from wadc.gateway.state.event import MANUAL
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.latch import Trip

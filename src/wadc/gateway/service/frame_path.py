@@ -9,9 +9,8 @@ from typing import Any, Protocol
 
 from wadc.actuator_bridge.link import Link
 from wadc.c37118 import DROP_REASONS
-from wadc.controller.design import Design
-from wadc.controller.readback import Following
-from wadc.gateway.analysis.judgement import Judgement
+from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.readback import Following
 from wadc.gateway.host.clock import HostClock
 from wadc.gateway.intake import router, signals
 from wadc.gateway.intake.feed import Feed, Received
@@ -29,6 +28,7 @@ from wadc.gateway.service.traces import Traces
 from wadc.gateway.service.worker_link import WorkerLink
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.memory import SupervisorMemory
+from wadc.gateway.worker.judgement import Judgement
 from wadc.site import Site
 from wadc.support.checkpoint import Arrays
 

@@ -9,9 +9,9 @@ from wadc.c37118 import Config
 from wadc.gateway.intake.copies import CopySender
 from wadc.gateway.intake.feed import Received
 from wadc.gateway.messages.status import OutputStatus, Status
-from wadc.gateway.output.concentrator import OutputTerms
-from wadc.gateway.output.own_station import OwnSample
-from wadc.gateway.output.server import OutputUpdate
+from wadc.gateway.serve.stream.concentrator import OutputTerms
+from wadc.gateway.serve.stream.own_station import OwnSample
+from wadc.gateway.serve.stream.server import OutputUpdate
 from wadc.gateway.service.part import PartContext, Setpoints
 from wadc.gateway.service.server_link import ServerLink
 from wadc.site import Site
@@ -21,7 +21,7 @@ NOTE_S = 60.0  # between two journal entries about slow clients
 
 
 class OutputLink(ServerLink):
-    NAME, TARGET, TABLE = "output", "wadc.gateway.output.server:serve", "[output]"
+    NAME, TARGET, TABLE = "output", "wadc.gateway.serve.stream.server:serve", "[output]"
     BACKLOG_BYTES = 16_000_000
 
     def __init__(self, settings: tuple[OutputStream], context: PartContext) -> None:

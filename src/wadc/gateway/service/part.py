@@ -12,7 +12,7 @@ import numpy as np
 from wadc.gateway.intake.feed import Received
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.status import Status
-from wadc.gateway.operator.console import Handler
+from wadc.gateway.serve.operator.console import Handler
 from wadc.gateway.state.folder import StateFolder
 from wadc.site import Site
 

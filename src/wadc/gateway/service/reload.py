@@ -11,13 +11,13 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from wadc.controller.design import Design
+from wadc.controller.runtime.design import Design
 from wadc.gateway.host.listener import listening_fault
 from wadc.gateway.intake.feed import Feed
 from wadc.gateway.messages.commissioning import Commissioned
-from wadc.gateway.operator.claims import Claims
-from wadc.gateway.operator.console import Answer, Request
-from wadc.gateway.operator.objections import stored_objections
+from wadc.gateway.serve.operator.claims import Claims
+from wadc.gateway.serve.operator.console import Answer, Request
+from wadc.gateway.serve.operator.objections import stored_objections
 from wadc.gateway.service import edits
 from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.commissioning import Commissioning, load_commissioned

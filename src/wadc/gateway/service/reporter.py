@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wadc.controller.supervisor import Cause
+from wadc.controller.supervision.supervisor import Cause
 from wadc.estimator.modes import json_number
 from wadc.gateway.messages import quality
 from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, Status

@@ -6,8 +6,8 @@ import time
 from typing import Any
 
 from wadc.gateway.messages.status import Status
-from wadc.gateway.operator.console import Request
-from wadc.gateway.scada.points import registers
+from wadc.gateway.serve.operator.console import Request
+from wadc.gateway.serve.scada.points import registers
 from wadc.gateway.service.part import PartContext
 from wadc.gateway.service.server_link import ServerLink
 from wadc.site import Site
@@ -15,7 +15,7 @@ from wadc.support.errors import JobFailed
 
 
 class ScadaLink(ServerLink):
-    NAME, TARGET, TABLE = "scada", "wadc.gateway.scada.server:serve", "scada"
+    NAME, TARGET, TABLE = "scada", "wadc.gateway.serve.scada.server:serve", "scada"
 
     def __init__(self, settings: tuple[object, ...], context: PartContext) -> None:
         super().__init__(settings, context)

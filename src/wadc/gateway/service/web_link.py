@@ -17,7 +17,7 @@ DOCUMENT_S = 1.0
 
 
 class WebLink(ServerLink):
-    NAME, TARGET, TABLE = "web", "wadc.gateway.web.server:serve", "gateway"
+    NAME, TARGET, TABLE = "web", "wadc.gateway.serve.web.server:serve", "gateway"
 
     def __init__(self, settings: tuple[object, ...], context: PartContext) -> None:
         super().__init__(settings, context)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from wadc.controller.design import Design
+from wadc.controller.runtime.design import Design
 from wadc.gateway.host.child import Child
 from wadc.gateway.messages.assessment import Assessment, Reload, Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
@@ -28,7 +28,7 @@ class WorkerLink:
         self._setups: dict[str, Setup] = {}
         self._reloading, self._reloads, self._reloads_heard = False, 0, 0
         self._commissioned, self._mailbox = Commissioned(), asyncio.Queue[ProbeNews]()
-        target, arguments = "wadc.gateway.analysis.worker:work", (context.site, context.folder.layout, frozen)
+        target, arguments = "wadc.gateway.worker.process:work", (context.site, context.folder.layout, frozen)
         self.child = Child("worker", target, arguments, self._on_message, self._brief, context.note_loss, SILENCE_S)
 
     def set_up(self, setup: Setup) -> None:

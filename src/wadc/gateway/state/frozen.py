@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from wadc.controller.design import Design
+from wadc.controller.runtime.design import Design
 from wadc.site import Site
 from wadc.support.errors import BadInput
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from wadc.controller.design import Design
+from wadc.controller.runtime.design import Design
 from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.state.event import (

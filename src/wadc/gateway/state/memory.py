@@ -4,7 +4,7 @@ import logging
 import math
 from functools import partial
 
-from wadc.controller.supervisor import State
+from wadc.controller.supervision.supervisor import State
 from wadc.gateway.loop.pipeline import Pipeline
 from wadc.gateway.state.arrays import load_with_header, save_arrays
 from wadc.gateway.state.folder import StateFolder

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wadc.controller.supervisor import IN_LOOP, Cause, State
+from wadc.controller.supervision.supervisor import IN_LOOP, Cause, State
 from wadc.gateway.loop.pipeline import Pipeline
 from wadc.gateway.state.disk import next_path, numbered, prune
 from wadc.gateway.state.event import MANUAL, SUFFIX, TRIP, Event, PipelineRecord, SignalRecord, Trigger, save_event

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from wadc.recordings.formats.column import key
+from wadc.recordings.readers.column import key
 
 PREFIX = re.compile(r"(line|branch|ln)[ _:]*|l[ _]?(?=\d)", re.I)
 JOINTS = (r"[ _]to[ _]", r" ?(?:->|-|–) ?", r"\|", "_", " ")

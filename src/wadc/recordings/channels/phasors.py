@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wadc.recordings.channels.units import typical
-from wadc.recordings.formats.column import Column, PhasorPart, Quantity, key
+from wadc.recordings.readers.column import Column, PhasorPart, Quantity, key
 from wadc.support.jit import jit
 
 THIRD_OF_A_TURN = cmath.rect(1, math.tau / 3)

@@ -6,14 +6,14 @@ from collections import defaultdict
 
 import numpy as np
 
-from wadc.estimator.machines import angle_speed_rad_s
+from wadc.estimator.signals.machines import angle_speed_rad_s
 from wadc.gateway.intake import signals as live
 from wadc.gateway.intake.channels import Point, Term, generator_point
 from wadc.recordings.channels.phasors import PhasorColumns, Sum, find_phasors, total
 from wadc.recordings.channels.units import Units, typical
 from wadc.recordings.channels.wiring import SignalWiring, TerminalWiring, Wiring, as_it_is
-from wadc.recordings.formats.column import Quantity, key, listed, shown
-from wadc.recordings.formats.recording import Recording
+from wadc.recordings.readers.column import Quantity, key, listed, shown
+from wadc.recordings.readers.recording import Recording
 from wadc.site import Site
 from wadc.site.machines import machines
 from wadc.support.errors import BadInput

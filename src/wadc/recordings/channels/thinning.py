@@ -6,8 +6,8 @@ from fractions import Fraction
 import numpy as np
 
 from wadc.recordings.channels.units import Units
-from wadc.recordings.formats.column import PhasorPart, Quantity
-from wadc.recordings.formats.recording import Recording
+from wadc.recordings.readers.column import PhasorPart, Quantity
+from wadc.recordings.readers.recording import Recording
 
 REACH = 3  # of the filter, in frames on either side
 KAISER_BETA = 6.0  # at 30 frames/s, what would fold below 5 Hz falls to a thousandth

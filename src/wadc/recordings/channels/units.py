@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from wadc.recordings.formats.column import STAT_UNUSABLE, Column, PhasorPart, Quantity, key, listed, shown
-from wadc.recordings.formats.recording import Recording
+from wadc.recordings.readers.column import STAT_UNUSABLE, Column, PhasorPart, Quantity, key, listed, shown
+from wadc.recordings.readers.recording import Recording
 from wadc.support.errors import BadInput
 from wadc.support.power import power_mva
 

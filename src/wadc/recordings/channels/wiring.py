@@ -9,12 +9,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from wadc.estimator.machines import Machine, angle_speed_rad_s
-from wadc.estimator.terminals import Terminal, has_data
+from wadc.estimator.signals.machines import Machine, angle_speed_rad_s
+from wadc.estimator.signals.terminals import Terminal, has_data
 from wadc.recordings.channels.lines import ends_of
 from wadc.recordings.channels.phasors import PhasorColumns, Sum, find_phasors, positive_sequences, total
 from wadc.recordings.channels.units import Units
-from wadc.recordings.formats.column import Column, PhasorPart, Quantity, key, wrap_period
+from wadc.recordings.readers.column import Column, PhasorPart, Quantity, key, wrap_period
 
 Found = TypeVar("Found")
 UNITS = {Quantity.POWER: "MW", Quantity.SIGNAL: "Hz", Quantity.VOLTAGE: "V", Quantity.CURRENT: "A"}

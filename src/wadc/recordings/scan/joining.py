@@ -7,8 +7,8 @@ from pathlib import Path
 
 from wadc.estimator.modes import Mode
 from wadc.estimator.tracking import Tracker
-from wadc.recordings.formats.column import listed
-from wadc.recordings.formats.recording import Gap, Overview
+from wadc.recordings.readers.column import listed
+from wadc.recordings.readers.recording import Gap, Overview
 from wadc.recordings.report.digest import Digest
 from wadc.recordings.scan.spans import ScanPlan
 from wadc.recordings.scan.workers import load

@@ -8,10 +8,10 @@ from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
-from wadc.recordings.formats import comtrade
-from wadc.recordings.formats.detect import is_archive, main_files, read_file
-from wadc.recordings.formats.reading import NoRecording, Options, Reading
-from wadc.recordings.formats.recording import BREAK_S, chosen_range_s, total_bytes
+from wadc.recordings.readers import comtrade
+from wadc.recordings.readers.detect import is_archive, main_files, read_file
+from wadc.recordings.readers.reading import NoRecording, Options, Reading
+from wadc.recordings.readers.recording import BREAK_S, chosen_range_s, total_bytes
 from wadc.recordings.scan.workers import Task, Workers, load
 from wadc.recordings.survey import OVERLAP_S
 from wadc.support.errors import BadInput

@@ -1,0 +1,1 @@
+"""When to design, and how a law is chosen, tuned and verified."""

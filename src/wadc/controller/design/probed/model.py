@@ -1,0 +1,64 @@
+"""The measured model of a site, and its stored form."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from wadc.controller.design.probed.dynamics import SampledModel
+from wadc.controller.design.probed.report import ProbeReport
+from wadc.controller.design.probed.window import ModelSignal
+from wadc.support.errors import JobFailed
+from wadc.support.stored import Stored
+
+__all__ = ["ModelSignal", "NotIdentified", "ProbedModel"]
+
+Matrix = tuple[tuple[float, ...], ...]
+
+
+class NotIdentified(JobFailed):
+    """Its text is the reason that the operator sees."""
+
+
+class ProbedModel(Stored):
+    """The matrices are those of `SampledModel`, with a sample for every `frames` frames."""
+
+    signals: tuple[ModelSignal, ...] = Field(min_length=1)
+    actuators: tuple[str, ...] = Field(min_length=1)  # those that were identified
+    rate_hz: float = Field(gt=0)
+    frames: int = Field(ge=1, le=1000)
+    made_s: float
+    scales: tuple[float, ...]  # that make the signals comparable
+    system: Matrix
+    noise_root: Matrix
+    spread_root: Matrix
+    report: ProbeReport
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        grid = self.dynamics
+        rows, columns = grid.order + len(self.signals), grid.order + len(self.actuators)
+        shapes = (grid.system.shape, grid.noise_root.shape, grid.spread_root.shape[1:])
+        if grid.order < 2 or shapes != ((rows, columns), (rows, rows), (columns,)):
+            raise ValueError("its matrices do not fit its signals and actuators")
+        if not np.abs(np.linalg.eigvals(grid.a)).max() < 1:
+            raise ValueError("it is not stable, as a grid that was probed must be")
+        if len(self.scales) != len(self.signals) or min(self.scales) <= 0:
+            raise ValueError("each signal needs a scale above zero")
+        probed = [each.name for each in self.report.actuators if each.identified and each.probe_rms > 0]
+        if probed != list(self.actuators) or len({each.name for each in self.signals}) < len(self.signals):
+            raise ValueError("its signals and actuators must each be named once, and as in its report")
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ProbedModel) and self.to_json() == other.to_json()
+
+    @cached_property
+    def dynamics(self) -> SampledModel:
+        matrices = (np.array(each) for each in (self.system, self.noise_root, self.spread_root))
+        return SampledModel(self.frames / self.rate_hz, len(self.system) - len(self.signals), *matrices)
+
+    @property
+    def probe_rms(self) -> np.ndarray:
+        return np.array([each.probe_rms for each in self.report.actuators if each.identified])

@@ -1,0 +1,1 @@
+"""What runs on each frame: the law, the limits and the probe."""

@@ -1,0 +1,1 @@
+"""The supervisor's states, and the tests that open the loop."""

@@ -1,0 +1,1 @@
+"""Natural modes and forced oscillations, from minutes of ambient data."""

@@ -1,0 +1,1 @@
+"""What shows within seconds: large swings, and the ringdowns that follow them."""

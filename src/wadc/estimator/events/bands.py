@@ -1,0 +1,122 @@
+"""Band-RMS detectors: they see a swing within seconds, where a window of minutes would not."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from wadc.estimator.signals.channels import Channels
+from wadc.estimator.signals.filters import BandPass
+from wadc.support.jit import jit
+
+LEARNING_S = 2.0  # before a channel's ambient level is used
+YOUNG_S = 30.0  # a level learnt in a lull may be too low, so it is raised by this over the time that it rests on
+FILLING_S = 8.0  # and far more at first, while the filters fill and a simulation's noise builds up
+AMBIENT_MEMORY_S = 300.0
+UNUSUAL_RATIO = 2.5  # above it the ambient level learns much more slowly, so that a swing does not become the norm
+SUDDEN_RATIO = 6.0  # of a single sample over the RMS of the seconds before it: a disturbance
+LOBE_RATIO = 3.5  # of a half cycle's peak over the ambient RMS
+BRIEF_S = 0.7  # the averaging by which the two bands are compared
+SLOWER_IN_GAP = 4.0  # a swing is taken to go on while it is not seen
+QUIETEST_RAD_S = 2e-4  # no speed's ambient level is taken to be lower, nor any other channel's than QUIETEST_SHARE
+QUIETEST_SHARE = 1e-5  # of its value
+
+
+@dataclass(frozen=True)
+class Band:
+    name: str
+    band_hz: tuple[float, float]
+    averaging_s: float
+
+
+BANDS = (Band("0.15-1Hz", (0.15, 1.0), 3.0), Band("1-5Hz", (1.0, 5.0), 1.0))
+
+
+@dataclass(frozen=True)
+class BandLevels:
+    """Each is [samples, bands]."""
+
+    ratio: np.ndarray  # the highest of any channel's RMS over its ambient level
+    channel: np.ndarray  # which that is
+    excess: np.ndarray  # the unusual part of the last moment's swing, summed over the channels: it compares the bands
+    sudden: np.ndarray  # the channel with the most sudden sample, or −1
+    size: np.ndarray  # that sample's square over the ambient one
+    lobes: np.ndarray  # the unusually large half cycles in a row on `channel`
+
+
+class BandDetector:
+    """Each channel's RMS in each band, over its own ambient level."""
+
+    def __init__(self, channels: Channels, rate_hz: float) -> None:
+        self._is_speed, self._rate_hz = channels.is_speed, rate_hz
+        self.bands = [band for band in BANDS if band.band_hz[0] < 0.25 * rate_hz]
+        self._filters = [BandPass(len(channels), rate_hz, band.band_hz, 4, wait=False) for band in self.bands]
+        # By band and channel: the mean square now and a little later, the ambient one, and the samples behind that.
+        self.state = np.zeros((len(self.bands), 4, len(channels)))
+        # The mean square of the last moment, and the count of large half cycles with the last one's sign.
+        self._recent = np.zeros((2, len(self.bands), len(channels)))
+
+    def push(self, samples: np.ndarray) -> BandLevels:
+        highest, lowest = np.fmax.reduce(samples, axis=0), np.fmin.reduce(samples, axis=0)
+        floor = np.where(self._is_speed, QUIETEST_RAD_S, np.fmax(highest, -lowest) * QUIETEST_SHARE).astype(float)
+        filtered = np.array([each.push(samples) for each in self._filters])
+        averaging_s = np.array([band.averaging_s for band in self.bands])
+        return BandLevels(
+            *_watch(filtered, self.state, self._recent, np.nan_to_num(floor**2), self._rate_hz, averaging_s)
+        )
+
+
+@jit
+def _watch(
+    x: np.ndarray, state: np.ndarray, recent: np.ndarray, floor: np.ndarray, rate_hz: float, averaging_s: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    bands, count, channels = x.shape
+    brief, turns, lobes = recent[0], recent[1], np.zeros((count, bands))
+    ratios, excess, sizes = np.zeros((count, bands)), np.zeros((count, bands)), np.zeros((count, bands))
+    worst, sudden = np.zeros((count, bands), np.int64), np.full((count, bands), -1)
+    usual, briefly = np.zeros((bands, channels)), 1 / (BRIEF_S * rate_hz)
+    for t in range(count):
+        moving = 0
+        for b in range(bands):
+            ambient, learnt = state[b, 2], state[b, 3]
+            for c in range(channels):
+                youth = rate_hz / max(learnt[c], 1)
+                usual[b, c] = max(ambient[c], floor[c]) * (1 + YOUNG_S * youth + (FILLING_S * youth) ** 3)
+                if not math.isnan(x[b, t, c]):
+                    brief[b, c] += briefly * (x[b, t, c] ** 2 - brief[b, c])
+                    moving += 1 if x[b, t, c] ** 2 > 1e-6 * floor[c] else -1
+        for b in range(bands):
+            now, lately, ambient, learnt = state[b, 0], state[b, 1], state[b, 2], state[b, 3]
+            quick, other = 1 / (averaging_s[b] * rate_hz), bands - 1 - b
+            highest, most_sudden = 0.0, SUDDEN_RATIO**2
+            for c in range(channels):
+                square, level = x[b, t, c] ** 2, usual[b, c]
+                known = learnt[c] >= LEARNING_S * rate_hz and level > 0
+                if math.isnan(square):
+                    now[c] -= quick * now[c] / SLOWER_IN_GAP
+                else:
+                    # What a larger swing leaks through the filter from the other band is no swing in this one.
+                    own = brief[b, c] >= brief[other, c] - UNUSUAL_RATIO**2 * usual[other, c]
+                    now[c] += quick * ((square if own else min(square, level)) - now[c])
+                    lately[c] += max(quick, 1 / (learnt[c] + 1)) * (brief[b, c] - lately[c])
+                    # The ambient level learns from `lately`, so that a swing is seen before it has been learnt.
+                    taught, pace = lately[c], 1 / min(learnt[c] + 1, AMBIENT_MEMORY_S * rate_hz)
+                    if learnt[c] < FILLING_S * rate_hz:
+                        taught = max(taught, brief[b, c])
+                    if known and max(brief[b, c], lately[c]) > UNUSUAL_RATIO**2 * level:
+                        taught, pace = min(taught, UNUSUAL_RATIO**2 * level), pace / 30
+                        excess[t, b] += own * brief[b, c] / (level + usual[other, c])
+                        if square > max(LOBE_RATIO**2 * level, 1.4 * now[c]) and x[b, t, c] * turns[b, c] <= 0:
+                            turns[b, c] = math.copysign(abs(turns[b, c]) + 1, x[b, t, c])
+                    else:
+                        turns[b, c] = 0.0
+                    if known and square > most_sudden * max(level, lately[c]):
+                        most_sudden, sudden[t, b], sizes[t, b] = square / max(level, lately[c]), c, square / level
+                    # One channel that stands still is frozen. When most do, it is a simulation without noise.
+                    if square > 0 or moving < 0:
+                        ambient[c] += pace * (taught - ambient[c])
+                        learnt[c] += 1
+                if known and now[c] > highest * level:
+                    highest, worst[t, b] = now[c] / level, c
+            ratios[t, b], lobes[t, b] = math.sqrt(highest), abs(turns[b, worst[t, b]])
+    return ratios, worst, excess, sudden, sizes, lobes

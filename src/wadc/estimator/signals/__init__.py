@@ -1,0 +1,1 @@
+"""From PMU measurements to clean, slow signals and their covariances."""

@@ -1,0 +1,51 @@
+"""The web process: snapshots come in from the frame path, and HTTP goes out."""
+
+import asyncio
+import logging
+from dataclasses import replace
+from typing import Any
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from wadc.gateway.host import logs
+from wadc.gateway.host.child import ParentLink
+from wadc.gateway.host.server_process import serve_for_parent
+from wadc.gateway.messages.status import SourceStatus, Status
+from wadc.gateway.serve.web.document import status_bytes
+from wadc.gateway.serve.web.routes import Routes
+
+
+def serve(channel: ParentLink, host: str, port: int, log_format: str = "text", log_level: str = "info") -> None:
+    logs.configure(log_format, log_level)
+    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
+    asyncio.run(_serve(channel, host, port))
+
+
+async def _serve(channel: ParentLink, host: str, port: int) -> None:
+    routes, sources, pieces = Routes(), list[SourceStatus](), list[SourceStatus]()
+
+    def on_message(message: Any) -> None:
+        nonlocal sources, pieces
+        match message:
+            case is_last, list(piece):  # of a large fleet's sources, which the snapshots then lack
+                pieces += piece
+                if is_last:
+                    sources, pieces = pieces, []
+            case None, Status() as status:
+                routes.update(replace(status, sources=status.sources or sources))
+            case ticket, Status() as status:  # for `wadc status`
+                channel.send(("document", (ticket, status_bytes(replace(status, sources=status.sources or sources)))))
+
+    runner = web.AppRunner(routes.application(), access_log=None, shutdown_timeout=0.2, keepalive_timeout=75)
+    await runner.setup()
+    assert runner.server is not None
+    try:
+        await serve_for_parent(channel, runner.server, (host, port), on_message)
+    finally:
+        await runner.cleanup()
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """A client that speaks no HTTP, such as a port scan, is not worth a traceback in the journal."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))

@@ -1,0 +1,1 @@
+"""The path from actuators to signals, with its uncertainty, and the sources that it comes from."""

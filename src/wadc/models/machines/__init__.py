@@ -1,0 +1,1 @@
+"""A model from machine data and ambient swings."""

@@ -1,0 +1,202 @@
+"""The layout of a text table, from its first lines: the separator, the header rows and what the columns hold."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+
+from wadc.recordings.readers import cells, naming, programs, stamps
+from wadc.recordings.readers.column import Column, Quantity, key, shown, tidy
+from wadc.recordings.readers.reading import NoRecording
+from wadc.support.errors import BadInput
+
+SEPARATORS = ";\t|,"
+MAX_LINES_IN_A_CELL = 5
+SAMPLE_CELLS = 6000
+POINT_ID = re.compile(r"\[[^\]]+\]\s*(?=\S)")
+QUOTED_OR_BARE = re.compile(r"""'(.*?)'(?!\S)|"(.*?)"(?!\S)|(\S+)""")
+POWERFACTORY_TIME = re.compile(r"b:tnow( in s)?|(Time|Zeit) in s", re.I)
+LIBRARY, JSIS, HISTORIAN, PLAIN = "test-case library CSV", "JSIS CSV", "openHistorian CSV", "plain CSV"
+
+
+@dataclass(frozen=True)
+class Header:
+    format: str
+    separator: str | None  # None: any white space
+    first_line: int  # the index of the first line of data
+    rows: list[list[str]]  # all that stand above the data
+    names: list[str]
+    units: list[str]
+    types: list[str]  # empty strings, but for the formats with four header rows
+    channels: list[Column]  # one for each column
+    sample: list[list[str]]  # rows of data
+
+
+def split_rows(lines: list[str], separator: str | None) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not empty, with the index of its line. A stray quote spoils only its own line."""
+    index = 0
+    while index < len(lines):
+        first, line = index, lines[index]
+        index += 1
+        if line.count('"') % 2:
+            following = enumerate(lines[index : index + MAX_LINES_IN_A_CELL], index)
+            last = next((number for number, later in following if later.count('"') % 2), None)
+            if last is not None:
+                line, index = " ".join(lines[first : last + 1]), last + 1
+        row = line.split(separator)
+        if separator is None and ("'" in line or '"' in line):
+            row = ["".join(cell) for cell in QUOTED_OR_BARE.findall(line)]
+        elif '"' in line and len(max(row, key=len)) < csv.field_size_limit() and not line.count('"') % 2:
+            row = next(csv.reader([line], delimiter=separator or ",", skipinitialspace=True))
+        if any(map(str.strip, row)):
+            yield first, row
+
+
+def read_header(path: Path, lines: list[str]) -> Header:
+    separator = _separator(lines)
+    numbered = list(split_rows(lines, separator))
+    rows = [[cell.strip() for cell in row] for _, row in numbered]
+    if not rows:
+        raise NoRecording(f"{path}: the file is empty")
+    width = Counter(len(row) for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    typed = next((index for index in range(1, len(rows) - 1) if _are_typed(*rows[index - 1 : index + 2])), None)
+    if typed is None:
+        first = _first_data(rows, width)
+    else:  # descriptions follow the units, unless someone has deleted them
+        first = typed + 2 if any(map(_is_data, rows[typed + 2 : typed + 3])) else typed + 3
+    sample = [row for row in rows[first:] if len(row) == width][: max(20, SAMPLE_CELLS // width)]
+    if not sample:
+        raise NoRecording(f"{path}: no rows of numbers were found; it starts with {shown(lines[numbered[0][0]])}")
+    if typed is None:
+        names, units = _names_and_units(rows[:first], width)
+        types: list[str] = []
+    else:
+        names, types, units = rows[typed - 1 : typed + 2]
+    _check_width(path, numbered[first][0], names, sample, separator)
+    names, types, units = ([tidy(cell) for cell in (row + [""] * width)[:width]] for row in (names, types, units))
+    format, channels = _plain(names, units) if typed is None else _typed(names, types, units)
+    return Header(format, separator, numbered[first][0], rows[:first], names, units, types, channels, sample)
+
+
+def _separator(lines: list[str]) -> str | None:
+    if hint := re.fullmatch(r'"?sep=([\t -~])"?', lines[0].strip(" "), re.I):
+        return hint[1]
+    filled = [line for line in lines if line.strip(SEPARATORS + " ")]
+    late = filled[len(filled) // 2 :][:10]
+
+    def readable_share(separator: str) -> float:
+        found = [cell for _, row in split_rows(late, separator) for cell in row[:50]]
+        return sum(_is_value(cell) or cells.is_missing(cell) for cell in found) / max(len(found), 1)
+
+    present = [separator for separator in SEPARATORS if 2 * sum(separator in line for line in late) > len(late)]
+    return max(present, key=readable_share, default=None)
+
+
+def _is_value(cell: str) -> bool:
+    return cells.is_number(cell) or stamps.is_stamp(cell)
+
+
+def _are_typed(names: list[str], types: list[str], units: list[str]) -> bool:
+    codes = [cell.casefold() for cell in types if cell]
+    known = [code for code in codes if code in naming.TYPES]
+    mostly_types = 2 * len(known) >= len(codes) and any(naming.TYPES[code] is not naming.LABEL for code in known)
+    return mostly_types and _is_full(names, len(types)) and not _is_data(units) and not _is_data(types)
+
+
+def _is_data(row: list[str]) -> bool:
+    values = sum(map(_is_value, row[:100]))
+    return values > 0 and 2 * (values + sum(map(cells.is_missing, row[:100]))) > len(row[:100])
+
+
+def _is_full(row: list[str], width: int) -> bool:
+    """Unlike a title."""
+    filled = sum(map(bool, row))
+    return filled > 2 or 2 * filled > width or (len(row) == width and all(row[1:]))
+
+
+def _first_data(rows: list[list[str]], width: int) -> int:
+    """The first row with a value in the column that looks most like time, since other columns may start empty."""
+    late = [row for row in rows[len(rows) // 2 :] if len(row) == width][:12]
+
+    def likeness(column: int) -> tuple[bool, bool, bool]:
+        found = [row[column] for row in late]
+        numbers = [cells.number(cell) or 0.0 for cell in found]
+        rising = all(a < b for a, b in pairwise(numbers))
+        return 2 * sum(map(_is_value, found)) > len(found), any(map(stamps.is_stamp, found)), rising
+
+    anchor = max((column for column in range(width) if column < 20 or column >= width - 20), key=likeness)
+    data = (index for index, row in enumerate(rows) if len(row) == width and _is_value(row[anchor]))
+    return next((index for index in data if not rows[index][0].startswith("#") or anchor), len(rows))
+
+
+def _names_and_units(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
+    """Of the rows above the data, the names are in the one that makes most sense as names."""
+    rows = [[row[0].lstrip("#% "), *row[1:]] for row in above[-5:]]
+    rows = [row[1:] if len(row) == width + 1 and not row[0] and row[-1] else row for row in rows]
+
+    rows = [[re.sub(r"^'(.*)'$", r"\1", cell) for cell in row] for row in rows]
+    for objects, variables in pairwise(rows):
+        if POWERFACTORY_TIME.fullmatch(variables[0]) and len(objects) == len(variables) and objects[1:2] != [""]:
+            named = zip(map(programs.object_name, objects[1:]), variables[1:], strict=True)
+            return [variables[0], *(f"{of} {variable}".strip() for of, variable in named)], []
+
+    def sense(index: int) -> tuple[bool, bool, int, int, int]:
+        some = rows[index][:100]
+        understood = sum(naming.describe(name).quantity is not Quantity.OTHER for name in some if key(name))
+        return not _are_units(some), any(map(POINT_ID.match, some)), understood, len(set(some)), index
+
+    candidates = [index for index, row in enumerate(rows) if _is_full(row, width)]
+    if not candidates:
+        return [f"column {number}" for number in range(1, width + 1)], []
+    index = max(candidates, key=sense)
+    names, filled = rows[index], [name for name in rows[index] if name]
+    if index and len(set(filled)) < len(filled):
+        names = _with_groups(rows[index - 1], names)
+    return names, next(filter(_are_units, rows[index + 1 :]), [])
+
+
+def _are_units(row: list[str]) -> bool:
+    words = [cell.strip("()[]") for cell in row if key(cell)]
+    return 2 * sum(map(naming.is_unit, words)) >= len(words)
+
+
+def _with_groups(groups: list[str], names: list[str]) -> list[str]:
+    """Names that repeat are told apart by the row above, where a merged cell leaves empty ones to its right."""
+    joined, group = [], ""
+    for index, name in enumerate(names):
+        group = "".join(groups[index : index + 1]) or group
+        joined.append(f"{group} {name}".strip() if names.count(name) > 1 else name)
+    return joined
+
+
+def _check_width(path: Path, line: int, names: list[str], sample: list[list[str]], separator: str | None) -> None:
+    named = max((index + 1 for index, name in enumerate(names) if name), default=0)
+    filled = max(index + 1 for row in sample[:20] for index, cell in enumerate(row) if cell)
+    if filled > len(names) or named > len(sample[0]):
+        commas = separator == "," and filled > named
+        cure = ". If its numbers have decimal commas, export it again with semicolons between columns" if commas else ""
+        raise BadInput(f"{path}: the header names {named} columns, but line {line + 1} has {len(sample[0])}{cure}")
+
+
+def _plain(names: list[str], units: list[str]) -> tuple[str, list[Column]]:
+    tagged = any(POINT_ID.match(name) for name in names)
+    channels = [
+        programs.describe(POINT_ID.sub("", name, 1), unit, tagged=tagged)
+        for name, unit in zip(names, units, strict=True)
+    ]
+    return HISTORIAN if tagged else PLAIN, naming.complete(channels, by_position=False)
+
+
+def _typed(names: list[str], types: list[str], units: list[str]) -> tuple[str, list[Column]]:
+    shared = Counter(map(key, names))
+    channels = []
+    for name, code, unit in zip(names, types, units, strict=True):
+        channel = naming.describe(name, unit, naming.TYPES.get(code.casefold(), naming.OTHER if name else naming.LABEL))
+        if shared[key(name)] > 1 and channel.quantity is not Quantity.LABEL:  # the name is then the terminal's
+            channel = replace(channel, name=f"{channel.name} {code.upper()}", station=channel.name, phasor="")
+        channels.append(channel)
+    is_library = bool({"vm", "va", "im", "ia"} & set(map(str.casefold, types)))
+    return LIBRARY if is_library else JSIS, naming.complete(channels, by_position=True)

@@ -1,0 +1,53 @@
+"""A simulator's output at a steady rate: its steps vary, or are far shorter than the modes need."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wadc.recordings.readers.column import PhasorPart, Quantity, wrap_period
+from wadc.recordings.readers.reading import Reading, Series, Spool
+
+RATE_HZ = 100.0
+LONGEST_STEP_S = 0.1001  # a longer one is a gap, and stays one
+VALUES_AT_ONCE = 1_000_000
+
+
+def resampled(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: Reading) -> Series:
+    """Each frame is the mean, over its own span, of the straight lines between the rows. `time_s` never falls."""
+    spool, frames = Spool(series.path, reading.scratch, len(series.channels)), []
+    count = max(2000, VALUES_AT_ONCE // len(series.channels))
+    edges = np.flatnonzero(np.diff(time_s) > LONGEST_STEP_S) + 1
+    for run in np.split(np.arange(len(rows)), edges):
+        run_s = time_s[run]
+        whole = np.arange(np.ceil(run_s[0] * RATE_HZ + 0.5), np.floor(run_s[-1] * RATE_HZ - 0.5) + 1)
+        for some in np.array_split(whole, min(len(whole), len(run) // count + 1)) if len(whole) else ():
+            bounds_s = np.append(some - 0.5, some[-1] + 0.5) / RATE_HZ
+            low, high = np.searchsorted(run_s, bounds_s[[0, -1]])
+            near = run[max(low - 1, 0) : high + 1]
+            spool.append(_means(series, time_s[near], series.spool.take(rows[near]), bounds_s))
+            frames.append(some)
+    reading.note(series.path, f"its rows are uneven or very close, and were averaged to {RATE_HZ:g} frames/s.")
+    new_s = np.concatenate([np.empty(0), *frames]) / RATE_HZ
+    return replace(series, spool=spool, rows=np.arange(len(spool)), time_s=new_s, rate_hz=RATE_HZ)
+
+
+@np.errstate(all="ignore")  # 1e308 and its like are blanked later
+def _means(series: Series, time_s: np.ndarray, values: np.ndarray, bounds_s: np.ndarray) -> np.ndarray:
+    knots_s = np.union1d(time_s, bounds_s)
+    starts = np.searchsorted(knots_s, bounds_s)
+    means = np.empty((len(bounds_s) - 1, len(values)))
+    for column, (channel, row) in enumerate(zip(series.channels, values, strict=True)):
+        period = wrap_period(row) if channel.part is PhasorPart.ANGLE or channel.quantity is Quantity.OTHER else None
+        lowest, known = np.fmin.reduce(row), np.isfinite(row)
+        if period:
+            row[known] = np.unwrap(row[known], period=period)
+        line = np.interp(knots_s, time_s, row)
+        if channel.quantity is Quantity.STATUS:
+            means[:, column] = np.fmax.reduceat(np.append(row[np.searchsorted(time_s, knots_s[:-1])], 0), starts)[:-1]
+            continue
+        areas = np.append(np.diff(knots_s) * (line[1:] + line[:-1]) / 2, 0)
+        means[:, column] = np.add.reduceat(areas, starts)[:-1] * RATE_HZ
+        if period:  # wrapped again, so that the pieces join and the unit still shows
+            floor = -period / 2 if lowest < 0 else 0
+            means[:, column] = (means[:, column] - floor) % period + floor
+    return means

@@ -1,0 +1,1 @@
+"""An engineer's jobs: the demo, studies, commissioning, replays and reports."""

@@ -1,0 +1,147 @@
+import math
+from itertools import groupby
+
+import pytest
+
+from tests.gateway.worker.judging import SOURCE, Judging, mode
+from wadc.controller.supervision.supervisor import Cause, Finding
+from wadc.estimator import Alarm
+from wadc.gateway.serve.web.verdicts import grid_verdict
+from wadc.site import parse_site
+from wadc.support.errors import BadInput
+
+
+def headlines(statuses):
+    return [title for title, _ in groupby(grid_verdict(status).title for status in statuses)]
+
+
+def alarmed(statuses):
+    return [any(alarm.kind == "damping" for alarm in status.alarms) for status in statuses]
+
+
+@pytest.fixture
+def closed():
+    """A 2.1 % grid after four minutes in the loop, by when its estimate without control has become vague."""
+    grid = Judging([mode()])
+    grid.run(30)
+    grid.supervisor.arm()
+    grid.run(10)
+    grid.modes = [mode(damping_pct=6.4, error_pct=3.4, closed_loop_damping_pct=17.0)]
+    assert headlines(grid.run(240)[40:]) == ["Damped by control"]
+    return grid
+
+
+OPENINGS = {
+    "disarm": lambda grid: grid.supervisor.disarm(),
+    "trip": lambda grid: grid.supervisor.trip(Finding(Cause.GROWTH, "it grows")),
+    "pause": lambda grid: setattr(grid, "doubt", True),
+    "no design": lambda grid: setattr(grid, "design", None),
+}
+AFTERMATHS = {
+    "estimates go on": {},
+    "the worker is dead": {"modes": None},
+    "the data is lost": {"sample": math.nan, "modes": None},
+    "the model is gone": {"modes": []},
+    "the mode is gone": {"modes": [mode(1.0, 15, id="m2")]},
+    "the window begins again": {"modes": [], "reason": "not yet"},
+}
+
+
+@pytest.mark.parametrize("aftermath", AFTERMATHS)
+@pytest.mark.parametrize("opening", OPENINGS)
+def test_the_alarm_stands_within_ten_seconds_of_the_loop_opening_and_stays(closed, opening, aftermath):
+    opened_s = closed.now_s
+    OPENINGS[opening](closed)
+    vars(closed).update(AFTERMATHS[aftermath])
+    closed.run(9.5)
+    later = closed.run(120)
+    assert all(alarmed(later))
+    assert set(headlines(later)) == {"No data" if aftermath == "the data is lost" else "Poorly damped"}
+    (alarm,), weakest = later[-1].alarms, later[-1].modes[0]
+    assert opened_s < alarm.since_s <= opened_s + 10
+    assert alarm.name == f"damping:{weakest.id}" and f"{weakest.now_pct:.1f} %" in alarm.text
+    assert (weakest.level, weakest.closed_loop_damping_pct) == (alarm.level, None)
+
+
+def test_an_alarm_clears_on_evidence(closed):
+    closed.supervisor.disarm()
+    assert "may have as little as 3.0 %" in closed.run(5)[-1].alarms[0].text
+    closed.modes = [mode(damping_pct=19, error_pct=5)]
+    assert headlines(closed.run(10))[-1] == "Well damped"
+
+
+def test_closing_goes_one_way_however_rough_the_first_measurements():
+    grid = Judging([mode()])
+    seen = grid.run(30)[-1:]
+    grid.supervisor.arm()
+    for measured_pct in (None, None, None, 4.0, None, None, None, None, 12.0, 9.2, None, 11.0, 9.0, 14.0, None, 15.0):
+        grid.modes = [mode(closed_loop_damping_pct=measured_pct)]
+        seen += grid.run(5)
+    assert headlines(seen) == ["Poorly damped", "Under control", "Damped by control"]
+    assert [stands for stands, _ in groupby(alarmed(seen))] == [True, False]
+
+
+def test_a_figure_that_comes_with_the_closing_is_no_measurement():
+    seen = Judging([mode(closed_loop_damping_pct=17.0)], armed=True).run(30)
+    assert [basis for basis, _ in groupby(status.modes[0].basis for status in seen[:40])] == ["open_loop", "predicted"]
+    assert seen[-1].modes[0].basis == "measured"
+
+
+def test_short_pauses_raise_no_alarm(closed):
+    for _ in range(5):
+        closed.doubt = True
+        seen = closed.run(0.5)
+        closed.doubt = False
+        assert headlines(seen + closed.run(30)) == ["Damped by control"]
+
+
+@pytest.mark.parametrize(("measured_pct", "last"), [(2.0, "Poorly damped"), (7.0, "Below target with control")])
+def test_a_loop_that_stops_damping_is_not_left_green(closed, measured_pct, last):
+    closed.modes = [mode(closed_loop_damping_pct=measured_pct)]
+    assert headlines(closed.run(30)[10:]) == ["Under control", last]
+
+
+def test_a_weak_mode_that_the_design_does_not_damp_keeps_its_alarm_and_comes_first():
+    grid = Judging([mode(), mode(1.2, 4.0, id="m2")], armed=True)
+    last = grid.run(40)[-1]
+    assert [(each.id, each.rating, each.basis) for each in last.modes] == [
+        ("m2", "weak", "open_loop"),
+        ("m1", "controlled", "predicted"),
+    ]
+    assert grid_verdict(last).mode == "m2"
+
+
+def test_nothing_is_green_on_stale_evidence():
+    grid = Judging([mode(damping_pct=20)])
+    assert headlines(grid.run(10)) == ["Well damped"]
+    grid.sample = math.nan
+    lost = grid.run(2)[-1]
+    assert grid_verdict(lost)[:2] == ("warning", "No data") and not lost.fresh and lost.modes[0].level == "unknown"
+    grid.sample, grid.modes = 0.0, None
+    last = (seen := grid.run(30))[-1]
+    assert headlines(seen) == ["Well damped", "Estimate out of date"]
+    assert not last.fresh and last.modes[0].rating == "old"
+
+
+@pytest.mark.parametrize(("used_s", "at_once"), [(60, False), (300, True)])
+def test_only_a_full_window_raises_an_alarm_with_its_first_estimate(used_s, at_once):
+    seen = alarmed(Judging([mode()], used_s=used_s).run(20))
+    assert (seen[0], seen[-1]) == (at_once, True)
+
+
+def test_a_forced_oscillation_is_shown_as_its_alarm_is():
+    grid = Judging([mode(1.13, 0, kind="forced")])
+    assert grid.run(5)[-1].modes[0].level == "idle"
+    grid.alarms = [Alarm("forced:m1", "warning", "forced", grid.now_s)]
+    last = grid.run(5)[-1]
+    assert last.modes[0].level == "warning" and grid_verdict(last).title == "Forced oscillation"
+
+
+def test_each_range_of_frequencies_has_its_own_levels():
+    ranges = [{"band_hz": [0.1, 0.4], "warning_damping_pct": 9}, {"band_hz": [1.0, 3.0], "alarm_damping_pct": 1}]
+    site = parse_site({"source": [SOURCE], "alarms": {"warning_damping_pct": 4, "range": ranges}})
+    modes = [mode(0.3, 8, id="slow"), mode(0.6, 8), mode(1.5, 2, id="local"), mode(1.8, 4.5, id="other")]
+    last = Judging(modes, site).run(30)[-1]
+    assert {alarm.name: alarm.level for alarm in last.alarms} == {"damping:slow": "warning", "damping:local": "warning"}
+    with pytest.raises(BadInput, match=r"\[0.1, 0.4\] and \[0.3, 1.0\] overlap"):
+        parse_site({"source": [SOURCE], "alarms": {"range": [ranges[0], {"band_hz": [0.3, 1.0]}]}})

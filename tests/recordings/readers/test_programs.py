@@ -1,0 +1,282 @@
+"""Files as other programs write them."""
+
+import io
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.recordings import samples
+from tests.recordings.samples import NAMES, START, assert_is_truth, read, saved, truth
+from wadc.recordings.readers import sheets
+from wadc.support.errors import BadInput
+
+TRUTH = truth()
+KINDS = ("Frequency", "VoltageMag", "VoltageAng", "CurrentMag", "CurrentAng")
+HEADINGS = [f"{name}_{kind}" for name in NAMES for kind in KINDS]
+QUANTITIES = {
+    "BusVolMag": abs(TRUTH.voltage_v) / 132e3,
+    "BusVolAng": np.angle(TRUTH.voltage_v, deg=True),
+    "LinCurMag": abs(TRUTH.current_a) / 100,
+    "LinCurAng": np.angle(TRUTH.current_a, deg=True),
+}
+
+
+def table(header, values, time_s=TRUTH.time_s, separator=","):
+    return samples.text(header, [f"{t:.6f}" for t in time_s], values, separator)
+
+
+def by_quantity(folder, buses, lines, titles=tuple(QUANTITIES)):
+    for title, (quantity, values) in zip(titles, QUANTITIES.items(), strict=True):
+        names = [f"'{name}'" for name in ("Time", *(buses if quantity.startswith("Bus") else lines))]
+        saved(folder, table([names], values, separator=" "), f"{title}.txt")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("buses", "lines", "far_bus"),
+    [
+        (
+            ["1|ASH HILL  230.", "2|ELM 20.0"],
+            ["1|ASH HILL  230.|2|ELM 20.0|1 ", "2|ELM 20.0|9|OAK 500.|1 "],
+            "9|OAK 500.",
+        ),
+        (["1", "2"], ["1-2", "2-9"], "9"),
+        (["Bus 1", "Bus 2"], ["Line 1_2_1", "Line 2_9_1"], "Bus 9"),
+        (["ASH", "ELM"], ["ASH to ELM", "ELM to OAK ckt 2"], "OAK"),
+    ],
+)
+def test_one_file_for_each_quantity_is_joined_by_bus_and_line(tmp_path, buses, lines, far_bus):
+    found = read(by_quantity(tmp_path, buses, lines))
+    first, second = found.terminals.values()
+    assert (first.bus, first.far_bus, second.far_bus) == (" ".join(buses[0].split()), second.bus, far_bus)
+    np.testing.assert_allclose(second.voltage_v, TRUTH.voltage_v[:, 1] / 132e3, rtol=1e-5)
+    power_mw = 3e-6 * second.voltage_v * second.current_a.conj()
+    np.testing.assert_allclose(power_mw, TRUTH.voltage_v[:, 1] * TRUTH.current_a[:, 1].conj() / 132e3, rtol=1e-5)
+    assert "per unit on 100 MVA" in found.notes
+
+
+def test_files_whose_names_say_nothing_are_told_by_an_option(tmp_path):
+    by_quantity(tmp_path, ["1", "2"], ["1-2", "2-1"], "abcd")
+    assert read(tmp_path).terminals == {}
+    kinds = ("voltage-magnitude", "voltage-angle", "current-magnitude", "current-angle")
+    told = read(tmp_path, measures=tuple(zip(("a.txt", "b*", "c*", "d*"), kinds, strict=True)))
+    assert [terminal.bus for terminal in told.terminals.values()] == ["1", "2"]
+    with pytest.raises(BadInput, match=r"--measures 'e\*' matches no"):
+        read(tmp_path, measures=(("e*", "power"),))
+
+
+def test_a_folder_may_hold_other_things(tmp_path):
+    saved(tmp_path, "Recorded on a Thursday.\n", "README.md")
+    saved(tmp_path, b"\x89PNG" + bytes(50), "plot.png")
+    with pytest.raises(BadInput, match="none of its files is a recording"):
+        read(tmp_path)
+    (tmp_path / "day").mkdir()
+    saved(tmp_path / "day", samples.plain())
+    found = read(tmp_path)
+    assert_is_truth(found)
+    assert "README.md: left out" in found.notes
+
+
+def test_powerfactory(tmp_path):
+    variables = ["m:fehz in Hz", "m:U1 in kV", "m:phiu1 in deg", "m:I1 in A", "m:phii1 in deg"]
+    header = [
+        ["All calculations", *(f"Grid\\{name}.ElmTerm" for name in NAMES for _ in variables)],
+        [f'"{variable}"' for variable in ("b:tnow in s", *variables * 2)],
+    ]
+    found = read(saved(tmp_path, table(header, TRUTH.table(volts=1e3), separator=";")))
+    assert_is_truth(found, tolerance=1e-5)
+    assert list(found.terminals) == list(NAMES)
+
+
+def test_powerworld(tmp_path):
+    header = [["Time", "Bus '7' | TSBusVPU", "Bus '7' | TSBusDeg", "Gen 7 #1 Speed"]]
+    values = np.column_stack([QUANTITIES["BusVolMag"][:, 0], QUANTITIES["BusVolAng"][:, 0], TRUTH.frequency_hz[:, 0]])
+    found = read(saved(tmp_path, table(header, values)))
+    np.testing.assert_allclose(found.terminals["Bus 7"].voltage_v, TRUTH.voltage_v[:, 0] / 132e3, rtol=1e-5)
+    assert list(found.signals) == ["Gen 7 #1 Speed"]
+
+
+def swing(time_s):
+    return 100 + 10 * np.sin(2 * np.pi * 0.7 * time_s)
+
+
+def assert_is_the_swing(found, name):
+    samples_mw, recording = found.signals[name], found.recording
+    time_s = recording.time_s(recording.stretches[0].start) + np.arange(len(samples_mw)) / recording.rate_hz
+    assert time_s[-1] > 1.4
+    np.testing.assert_allclose(samples_mw, swing(time_s), atol=0.03)
+
+
+def test_pscad_with_steps_of_250_microseconds(tmp_path):
+    time_s = np.arange(6000) * 250e-6
+    inf = [f'PGB({k})  Output  Desc="P {k}"  Group="Main"  Max=2.0  Min=-2.0  Units="MW"\n' for k in range(1, 12)]
+    saved(tmp_path, "".join(inf), "case.inf")
+    saved(tmp_path, table([["Two areas"]], np.ones((6000, 10)), time_s, "  "), "case_01.out")
+    with pytest.raises(BadInput, match=r"case_02\.out is not beside it"):
+        read(tmp_path / "case_01.out")
+    saved(tmp_path, table([[" "]], swing(time_s)[:, None], time_s, "  "), "case_02.out")
+    for given in ([tmp_path / "case_01.out"], [tmp_path]):
+        found = read(*given)
+        assert (found.recording.format, len(found.signals)) == ("PSCAD", 11)
+        assert_is_the_swing(found, "P 11 (MW)")
+
+
+@pytest.mark.parametrize(
+    "steps_s",
+    [
+        np.random.default_rng(1).uniform(0.001, 0.03, 300),
+        [0.01] * 100 + [0, 0.0017] + [0.01] * 200,
+        [0.002] * 200 + [0.02] * 150,
+    ],
+    ids=["varying", "an event", "lengthened"],
+)
+def test_a_simulator_s_steps_need_not_be_even(tmp_path, steps_s):
+    time_s = np.cumsum(steps_s)
+    wrapping = (400 * time_s + 180) % 360 - 180
+    found = read(saved(tmp_path, table([["t", "P (MW)", "angle"]], np.column_stack([swing(time_s), wrapping]), time_s)))
+    assert_is_the_swing(found, "P (MW)")
+    (terminal,) = found.terminals.values()
+    np.testing.assert_allclose(np.angle(terminal.voltage_v[1:] / terminal.voltage_v[:-1], deg=True), 4, atol=1e-2)
+
+
+def test_a_historian_s_named_phasors_and_its_row_of_descriptions(tmp_path):
+    header, rows = samples.historian().split("\n", 1)
+    for numbered, named in {"PM1": "BUS1", "PA1": "BUS1", "PM2": "CORD", "PA2": "CORD"}.items():
+        header = header.replace(numbered, named)
+    descriptions = ",".join(f'"{heading} of the PMU"' for heading in HEADINGS)
+    assert_is_truth(read(saved(tmp_path, f"{header}\n,{descriptions}\n{rows}")))
+
+
+def test_a_historian_s_row_for_each_value(tmp_path):
+    rows = [
+        f"{tag},{stamp},{value:.9g}\n"
+        for tag, values in zip(HEADINGS, TRUTH.table().T, strict=True)
+        for stamp, value in zip(samples.stamps(TRUTH.time_s), values, strict=True)
+    ]
+    path = saved(tmp_path, "".join(["Tag Name,Timestamp,Value\n", *rows]))
+    assert_is_truth(read(path))
+    assert list(read(path, channels=("South",)).terminals) == ["South"]
+
+
+def moments(count):
+    return [START.replace(tzinfo=None) + timedelta(seconds=round(t, 3)) for t in TRUTH.time_s[:count]]
+
+
+def test_a_workbook_with_a_sheet_for_each_pmu(tmp_path):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    book.active.append(["Notes about the event"])
+    for station, name in enumerate(NAMES):
+        sheet = book.create_sheet(name)
+        sheet.append(["Time", *KINDS])
+        for moment, row in zip(moments(100), np.column_stack(TRUTH.columns(station)).tolist(), strict=False):
+            sheet.append([moment, *row])
+    book.save(tmp_path / "event.xlsx")
+    found = read(tmp_path / "event.xlsx")
+    assert_is_truth(found, frames=slice(100))
+    assert (list(found.terminals), found.recording.origin_s) == (list(NAMES), START.timestamp())
+    assert "'Sheet' holds no recording" in found.notes
+
+
+def test_an_old_workbook_with_a_sheet_for_each_quantity(tmp_path):
+    import xlwt
+
+    book = xlwt.Workbook()
+    for title in ("BusVolMag", "BusVolAng"):
+        sheet = book.add_sheet(title)
+        for k, row in enumerate([["Time", 7, 8], *np.column_stack([TRUTH.time_s, QUANTITIES[title]]).tolist()]):
+            for column, value in enumerate(row):
+                sheet.write(k, column, value)
+    book.save(tmp_path / "event.xls")
+    found = read(tmp_path / "event.xls")
+    np.testing.assert_allclose(found.terminals["8"].voltage_v, TRUTH.voltage_v[:, 1] / 132e3, rtol=1e-9)
+
+
+def matlab(variables):
+    from scipy.io import savemat
+
+    savemat(content := io.BytesIO(), variables, do_compression=True)
+    return content.getvalue()
+
+
+DSI_NAMES = [f"{name} {kind}" for name in NAMES for kind in ("FreqL", "VMag", "VAngL", "IMag", "IAngL")]
+PHASORS = {"V": TRUTH.voltage_v, "I": TRUTH.current_a, "freq": TRUTH.frequency_hz}
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {
+            "PSMsigsX": np.column_stack([TRUTH.time_s, TRUTH.table()]),
+            "chankeyX": [f"%{k:4}  {name}" for k, name in enumerate(["Time", *DSI_NAMES], 1)],
+            "chansX": np.arange(11),
+        },
+        {"t": TRUTH.time_s, "data": TRUTH.table().T, "names": np.array(HEADINGS, object)},
+        {"pmu": {"time": TRUTH.time_s} | PHASORS},
+        {"fs": 30} | PHASORS,
+    ],
+    ids=["DSI Toolbox", "names in cells", "a struct of complex phasors", "a rate"],
+)
+def test_matlab(tmp_path, variables):
+    found = read(saved(tmp_path, matlab(variables), "event.mat"))
+    assert_is_truth(found)
+    assert found.recording.rate_hz == 30
+
+
+def test_a_bare_matrix(tmp_path):
+    found = read(saved(tmp_path, matlab({"y": np.column_stack([TRUTH.time_s, swing(TRUTH.time_s)])})))
+    assert_is_the_swing(found, "y 2")
+    with pytest.raises(BadInput, match="--rate"):
+        read(saved(tmp_path, matlab({"y": swing(TRUTH.time_s)})))
+    assert_is_the_swing(read(saved(tmp_path, table([], swing(TRUTH.time_s)[:, None]))), "column 2")
+
+
+@pytest.mark.parametrize("zone", [None, "UTC", "Asia/Kolkata"])
+def test_parquet(tmp_path, zone):
+    import pandas
+
+    index = pandas.DatetimeIndex(moments(600))
+    index = index.tz_localize("UTC").tz_convert(zone) if zone else index
+    pandas.DataFrame(TRUTH.table(), index, HEADINGS).to_parquet(tmp_path / "event.parquet")
+    found = read(tmp_path / "event.parquet")
+    assert_is_truth(found)
+    assert found.recording.origin_s == START.timestamp()
+    pandas.DataFrame(TRUTH.table(), (index - index[0]).rename("Time"), HEADINGS).to_parquet(tmp_path / "event.parquet")
+    assert read(tmp_path / "event.parquet").recording.rate_hz == 30
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (matlab({"y": TRUTH.table()})[:900], "cannot be read as a MATLAB file"),
+        (b"MATLAB 7.3".ljust(126) + b"IM", "-v7"),
+        (b"PAR1\x15" + bytes(99), "cannot be read as Parquet"),
+        (b"PK\x03\x04xl/workbook.xml", "cannot be read as a workbook"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_damaged_files_are_refused_by_name(tmp_path, content, message):
+    with pytest.raises(BadInput, match=f"recording.csv: .*{message}"):
+        read(saved(tmp_path, content))
+
+
+def test_what_unpacks_to_too_much_is_refused_unread(tmp_path, monkeypatch):
+    monkeypatch.setattr(sheets, "MAX_BYTES", 10**6)
+    with pytest.raises(BadInput, match="more than 1 MB"):
+        read(saved(tmp_path, matlab({"y": np.zeros(200_000)})))
+
+
+def test_an_event_record_of_the_first_release():
+    (path,) = (Path(__file__).parents[2] / "gateway/state/version-1/events").iterdir()
+    found = read(path)
+    assert (found.recording.format, list(found.terminals)) == ("event record", ["G1", "G2", "G3", "G4"])
+    assert all(5e3 < np.nanmedian(abs(terminal.voltage_v)) < 2e4 for terminal in found.terminals.values())
+
+
+def test_memory_goes_by_the_data_and_not_by_its_span(tmp_path):
+    time_s = np.concatenate([start_s + np.arange(90) / 30 for start_s in (0, 290, 580, 870)])
+    found = read(saved(tmp_path, table([["Time", "P (MW)"]], swing(time_s)[:, None], time_s)))
+    assert [len(stretch) for stretch in found.recording.stretches] == [90] * 4
