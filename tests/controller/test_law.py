@@ -103,7 +103,7 @@ def test_a_design_survives_json_and_pickle_and_the_first_format_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "format 2"),
+        ({"format": 2}, "version 2 is from a later"),
         ({"format": None}, "not a design"),
         ({"a": [[1.1]]}, "unstable"),
         ({"b": [[0.1, 0.1]]}, "common frequency"),

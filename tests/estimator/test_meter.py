@@ -81,7 +81,7 @@ def test_a_snapshot_carries_the_window_ids_and_alarms_over_a_restart():
 
 def test_a_newer_foreign_or_broken_snapshot_is_refused():
     snapshot = meter_of().snapshot()
-    with pytest.raises(BadInput, match="version is 3"):
+    with pytest.raises(BadInput, match="version 3 is from a later"):
         meter_of().restore({**snapshot, "version": np.array(3)})
     with pytest.raises(BadInput, match="other channels"):
         ModeMeter(["E"], RATE_HZ).restore(snapshot)

@@ -159,5 +159,5 @@ def test_a_foreign_or_newer_window_is_refused():
     stored = SwingWindow(["A", "B"], np.ones(2), RATE_HZ, 60).snapshot()
     with pytest.raises(BadInput, match="another frame rate"):
         SwingWindow(["A", "B"], np.ones(2), 2 * RATE_HZ, 60).restore(stored)
-    with pytest.raises(BadInput, match="format 2"):
+    with pytest.raises(BadInput, match="version 2 is from a later"):
         SwingWindow(["A", "B"], np.ones(2), RATE_HZ, 60).restore(stored | {"format": np.array(2)})

@@ -46,8 +46,8 @@ def events(
 
 
 def _records(folder: Path) -> Iterator[dict[str, Any]]:
-    from wadc.gateway.state.disk import numbered
     from wadc.gateway.state.event import MANUAL, SUFFIX, TRIP, load_triggers
+    from wadc.support.disk import numbered
 
     for _, path in numbered(folder, SUFFIX):
         try:

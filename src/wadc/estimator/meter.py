@@ -22,12 +22,21 @@ from wadc.estimator.signals.history import History
 from wadc.estimator.signals.machines import Machine
 from wadc.estimator.tracking import Tracker
 from wadc.support.errors import BadInput
+from wadc.support.stored import Document, Format
 
 METHODS = ("subspace", "covariance")
 RATES_HZ = (2.0, 10_000.0)
 MAX_CHANNEL_SECONDS = 4e7  # 10,000 channels for over an hour
-SNAPSHOT_VERSION = 2
 PIECE_S = 20.0  # of a long block at a time, so that its ringdowns are fitted while the window still holds them
+
+
+def _add_units(snapshot: Document) -> Document:
+    """Version 2 added the channels' units and the terminals. Without units, a channel is known by its name."""
+    notes = json.loads(snapshot["notes"].tobytes()) | {"units": None, "terminals": []}
+    return snapshot | {"notes": np.frombuffer(json.dumps(notes).encode(), np.uint8)}
+
+
+FORMAT = Format("meter window", migrations=(_add_units,), version_key="version")
 
 
 class ModeMeter:
@@ -191,7 +200,7 @@ class ModeMeter:
             "limit_cycles_hz": self._limit_cycles_hz,
         }
         return {
-            "version": np.array(SNAPSHOT_VERSION),
+            "version": np.array(FORMAT.version),
             "notes": np.frombuffer(json.dumps(notes).encode(), np.uint8),
             "start_s": np.array(ring.start_s),
             "samples": ring.read(),
@@ -202,13 +211,10 @@ class ModeMeter:
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
         """Carries on from the snapshot of a meter at the same rate. A channel keeps its past by its name and unit."""
         try:
-            version = int(snapshot["version"])
-            if version > SNAPSHOT_VERSION:
-                raise BadInput(f"its version is {version}, and this release reads up to {SNAPSHOT_VERSION}")
+            snapshot = FORMAT.upgrade(snapshot)
             notes = json.loads(snapshot["notes"].tobytes())
             now = list(zip(self.names, self._channels.units, strict=True))
-            if version == 1:  # it kept neither units nor terminals
-                notes |= {"units": [dict(now).get(name) for name in notes["names"]], "terminals": []}
+            notes["units"] = notes["units"] or [dict(now).get(name) for name in notes["names"]]
             then = list(zip(notes["names"], notes["units"], strict=True))
             if set(then).isdisjoint(now) or notes["rate_hz"] != self.rate_hz:
                 raise BadInput("it is of other channels, or at another rate")

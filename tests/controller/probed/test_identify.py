@@ -151,7 +151,7 @@ def test_a_healthy_grid_is_identified_and_left_alone():
 @pytest.mark.parametrize(
     ("damage", "text"),
     [
-        (lambda stored: stored.update(format=2), "format 2"),
+        (lambda stored: stored.update(format=2), "version 2 is from a later"),
         (lambda stored: stored.pop("system"), "system"),
         (lambda stored: stored["system"].pop(), "do not fit"),
         (lambda stored: stored["noise_root"][0].pop(), "damaged"),

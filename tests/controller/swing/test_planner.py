@@ -135,7 +135,7 @@ def test_a_restart_carries_on_with_the_window_and_the_design(loop):
     loop.planner = loop.new_planner()
     loop.planner.restore(stored, keep_design=False)
     assert loop.plan().design.version == before.design.version + 1
-    with pytest.raises(BadInput, match="format 2"):
+    with pytest.raises(BadInput, match="version 2 is from a later"):
         loop.planner.restore(stored | {"format": np.array(2)})
 
 

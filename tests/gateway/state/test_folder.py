@@ -16,6 +16,7 @@ from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.latch import Trip, read_latch, write_latch
 from wadc.support.errors import BadInput, JobFailed
+from wadc.support.stored import Format
 
 TRIP = Trip(1e9, "growth", "the swing grows")
 
@@ -155,11 +156,11 @@ def test_a_trip_is_latched_even_where_no_block_can_be_had(tmp_path):
 
 def test_files_from_a_later_release_are_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(latch, "VERSION", 99)
+        later.setattr(latch, "FORMAT", Format("wadc-latch", (dict,)))
         write_latch(tmp_path / "latch", None)
     assert "from a later wadc" in read_latch(tmp_path / "latch", 5).reason
-    save_arrays(tmp_path / "a.npz", {}, header={"version": 99})
-    with pytest.raises(BadInput, match="version 99 is from a later wadc"):
+    save_arrays(tmp_path / "a.npz", {}, Format("wadc-arrays", (dict,)))
+    with pytest.raises(BadInput, match="version 2 is from a later wadc"):
         load_arrays(tmp_path / "a.npz")
 
 

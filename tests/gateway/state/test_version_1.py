@@ -61,7 +61,7 @@ def test_every_key_of_its_checkpoint_is_still_stored_and_none_is_skipped():
     pipeline.restore(stored)
     assert len(keys) == 56 and keys <= set(pipeline.snapshot())
     for key in keys:
-        with pytest.raises(KeyError):
+        with pytest.raises((KeyError, BadInput)):
             pipeline.restore({name: array for name, array in stored.items() if name != key})
 
 

@@ -13,8 +13,9 @@ from pydantic import ValidationError
 
 from wadc.controller.runtime.review import Review
 from wadc.support.errors import BadInput
+from wadc.support.stored import Format
 
-FORMAT = 1
+FORMAT = Format("design", version_key="format")
 MATRICES = ("a", "b", "c", "d")
 # The stored keys, which never change. One that a later release adds is optional, so that earlier designs open.
 FIRST_KEYS: tuple[str, ...] = (
@@ -138,19 +139,12 @@ class Design:
     def to_json(self) -> str:
         matrices = {name: getattr(self, name).tolist() for name in MATRICES}
         review = {"review": self.review.model_dump()} if self.review else {}
-        return json.dumps({"format": FORMAT, **self.summary(), **matrices, **review}, allow_nan=False)
+        return json.dumps(FORMAT.stamp(self.summary() | matrices | review), allow_nan=False)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Design":
         """Raises BadInput, with the cause, on anything but a design whose law is stable and blind to frequency."""
-        try:
-            stored = json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise BadInput(f"not a design: {error}") from None
-        if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
-            raise BadInput('not a design: it has no "format"')
-        if stored["format"] > FORMAT:
-            raise BadInput(f"the design has format {stored['format']}, and this release reads up to {FORMAT}")
+        stored = FORMAT.from_json(text)
         try:
             stored.setdefault("actuators", stored.get("generators"))
             keys = [*FIRST_KEYS, *MATRICES, *stored.keys() & ADDED_KEYS]

@@ -8,8 +8,9 @@ import numpy as np
 from wadc.controller.runtime.design import Design
 from wadc.support.errors import BadInput
 from wadc.support.jit import jit
+from wadc.support.stored import Format
 
-FORMAT = 1
+FORMAT = Format("stored law", version_key="format")
 FADE_S = 2.0
 WARM_S = 4.0  # of past signals, through which a new design runs before it has any say
 
@@ -134,7 +135,7 @@ class Law:
 
     def snapshot(self) -> dict[str, np.ndarray]:
         stored = {
-            "format": np.array(FORMAT),
+            "format": np.array(FORMAT.version),
             "history": self._past_samples(),
             "weights": np.array([running.weight for running in self._running()]),
             "fading": np.array(len(self._fading)),
@@ -144,8 +145,7 @@ class Law:
         return stored
 
     def restore(self, stored: dict[str, np.ndarray]) -> None:
-        if stored["format"] > FORMAT:
-            raise BadInput(f"the stored law has format {stored['format']}, and this release reads up to {FORMAT}")
+        stored = FORMAT.upgrade(stored)
         if stored["history"].shape[1:] != (len(self.signals),):
             raise BadInput(f"the stored law is not for this site's {len(self.signals)} signals")
         restored = []

@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from wadc.support.stored import Stored
+from wadc.support.immutable import Stored
+from wadc.support.stored import Format
 
 MIN_PROBE_S, MAX_PROBE_S = 30, 1800
 FADE_S = 2.0
@@ -29,6 +30,8 @@ def waveform(seed: int, count: int, period_s: float, top_hz: float, spectrum: tu
 
 class Probe(Stored):
     """Each actuator plays its own multisine, at an rms that glides from `sizes` to `next_sizes` over `glide_s`."""
+
+    FORMAT = Format("probe", version_key="format")
 
     actuators: tuple[str, ...] = Field(min_length=1)
     start_s: float

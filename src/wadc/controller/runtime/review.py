@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from wadc.support.stored import Immutable
+from wadc.support.immutable import Immutable
 
 LEAST_GAIN_MARGIN_DB, LEAST_PHASE_MARGIN_DEG = 6.0, 45.0
 LOWEST_HZ = 0.02

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from wadc.gateway.archive.tables import DAY_S, HOUR_S, ArchiveTable
-from wadc.gateway.state.disk import check_version
 from wadc.support.errors import BadInput
+from wadc.support.stored import Format, reading
 from wadc.support.text import utc
 
 FORMAT, VERSION, MARKER = "wadc-archive", 1, "archive.json"
@@ -40,7 +40,8 @@ def check_archive(folder: Path) -> None:
         raise BadInput(f"{folder}: no archive is here; a gateway with an [archive] table writes one") from None
     except ValueError:
         document = None
-    check_version(document, FORMAT, VERSION, folder / MARKER)
+    with reading(folder / MARKER):
+        Format(FORMAT).upgrade(document)
 
 
 def file_name(first_s: int, end_s: int) -> str:

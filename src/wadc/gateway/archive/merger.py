@@ -21,7 +21,7 @@ from wadc.gateway.archive.folders import file_name
 from wadc.gateway.archive.parquet import ArchiveSeries, DamagedFile, read_rows, read_series, write_rows, write_series
 from wadc.gateway.archive.store import Store, StoredFile
 from wadc.gateway.archive.tables import ArchiveTable
-from wadc.gateway.state.disk import sync_folder
+from wadc.support.disk import sync_folder
 
 MANY_FILES = 120  # ten minutes of batches
 QUIET_S = 60.0  # after a partition's end, for late frames

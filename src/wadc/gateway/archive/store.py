@@ -20,8 +20,8 @@ from wadc.gateway.archive import folders
 from wadc.gateway.archive.folders import ArchiveFile
 from wadc.gateway.archive.parquet import ArchiveSeries, write_rows, write_series
 from wadc.gateway.archive.tables import DAY_S, TABLES, ArchiveTable
-from wadc.gateway.state.disk import BLOCK_BYTES, replacing, sync_folder
 from wadc.site.archive import Archive
+from wadc.support.disk import BLOCK_BYTES, replacing, sync_folder
 from wadc.support.errors import JobFailed
 
 SURVEY_S = 60.0

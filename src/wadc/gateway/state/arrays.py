@@ -13,21 +13,23 @@ from typing import IO, Any
 
 import numpy as np
 
-from wadc.gateway.state.disk import check_version, replacing
+from wadc.support.disk import replacing
 from wadc.support.errors import BadInput
+from wadc.support.stored import MISFITS, Document, Format, reading
 
-FORMAT, VERSION = "wadc-arrays", 1
+ARRAYS = Format("wadc-arrays")
 HEADER = "header.json"
 MAX_BYTES = 2_000_000_000  # unpacked
 PIECE_BYTES = 256_000
 SPARE_BYTES = 1_000_000  # of the disk, left for the journal
 # RuntimeError: a flipped bit can mark a member as encrypted, or as packed in an unknown way.
-DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, RuntimeError, MemoryError, TokenError)
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, MemoryError, TokenError, *MISFITS)
 
 
 def save_arrays(
     path: Path,
     arrays: Mapping[str, np.ndarray],
+    form: Format = ARRAYS,
     *,
     header: dict[str, Any] | None = None,
     max_bytes: int = MAX_BYTES,
@@ -44,7 +46,7 @@ def save_arrays(
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     packing = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     with replacing(path) as file, zipfile.ZipFile(file, "w", packing, compresslevel=1) as archive:
-        archive.writestr(HEADER, json.dumps({"format": FORMAT, "version": VERSION} | (header or {}), allow_nan=False))
+        archive.writestr(HEADER, json.dumps(form.stamp(header or {}), allow_nan=False))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w") as member:
                 _write_array(member, np.asarray(array, order="C"))
@@ -62,28 +64,28 @@ def _write_array(member: IO[bytes], array: np.ndarray) -> None:
 
 def load_arrays(path: Path) -> dict[str, np.ndarray]:
     """Raises BadInput for a file that is absent, damaged or from a later release."""
-    return load_with_header(path, FORMAT, VERSION)[1]
+    return load_with_header(path, ARRAYS)["arrays"]
 
 
-def load_with_header(
-    path: Path, name: str, newest: int, with_arrays: bool = True
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > 1.01 * MAX_BYTES:
-                raise BadInput(f"{path}: unpacks to more than {MAX_BYTES // 10**9} GB")
-            header = check_version(json.loads(archive.read(HEADER)), name, newest, path)
-            arrays = {}
-            for member_name in archive.namelist() if with_arrays else ():
-                if member_name.endswith(".npy"):
-                    with archive.open(member_name) as member:
-                        arrays[member_name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
-                        if member.read(1):  # reading to the end also checks the CRC
-                            raise ValueError("bytes after the array")
-            return header, arrays
-    except BadInput:
-        raise
-    except OSError as error:
-        raise BadInput(f"{path}: {error.strerror or error}") from None
-    except DAMAGE:
-        raise BadInput(f"{path}: truncated, damaged, or not a {name} file") from None
+def load_with_header(path: Path, form: Format, with_arrays: bool = True) -> Document:
+    """The header, with the arrays under its key "arrays", in the newest form. Raises BadInput."""
+    with reading(path):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if sum(member.file_size for member in archive.infolist()) > 1.01 * MAX_BYTES:
+                    raise BadInput(f"unpacks to more than {MAX_BYTES // 10**9} GB")
+                names = [name for name in archive.namelist() if with_arrays and name.endswith(".npy")]
+                arrays = {name.removesuffix(".npy"): _read_array(archive, name) for name in names}
+                return form.upgrade(json.loads(archive.read(HEADER)) | {"arrays": arrays})
+        except BadInput:
+            raise
+        except DAMAGE:
+            raise BadInput(f"truncated, damaged, or not a {form.name} file") from None
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read(1):  # reading to the end also checks the CRC
+            raise ValueError("bytes after the array")
+    return array

@@ -12,8 +12,8 @@ from wadc.gateway.messages.instant import COLUMNS
 from wadc.gateway.state.arrays import load_with_header, save_arrays
 from wadc.support.checkpoint import Arrays, nest, unnest
 from wadc.support.errors import BadInput
+from wadc.support.stored import Document, Format
 
-FORMAT, VERSION = "wadc-event", 2  # 2 added the headroom to each call
 SUFFIX = ".npz"
 STEP, IDLE, COMMAND = range(3)
 TRIP, MANUAL = "trip", "manual"
@@ -38,6 +38,20 @@ def frame_type(machines: int) -> np.dtype:
     return np.dtype(
         [("tick", "<i8"), ("values", "<f8", (machines, COLUMNS)), ("quality", "u1", (machines,)), ("arrival_s", "<f8")]
     )
+
+
+def _add_headroom(record: Document) -> Document:
+    """Version 2 added the headroom to each call. Before, nothing but their limits held the actuators back."""
+    if (stored := record["arrays"].get("calls")) is None:
+        return record
+    calls = np.zeros(len(stored), call_type(len(record["take"]["actuators"])))
+    old_names = [name for name in calls.dtype.names or () if name != "headroom"]
+    _require(stored.dtype == [(name, calls.dtype[name]) for name in old_names])
+    calls[old_names], calls["headroom"] = stored, [[-np.inf], [np.inf]]
+    return record | {"arrays": record["arrays"] | {"calls": calls}}
+
+
+FORMAT = Format("wadc-event", migrations=(_add_headroom,))
 
 
 class Trigger(NamedTuple):
@@ -109,7 +123,7 @@ class Event:
 
 
 def save_event(path: Path, event: Event) -> None:
-    header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "triggers": event.triggers}
+    header: dict[str, Any] = {"triggers": event.triggers}
     header |= {"nominal_hz": event.nominal_hz, "release": event.release, "complete": event.complete}
     arrays = {"site": np.frombuffer(event.site.encode(), np.uint8)}
     if take := event.take:
@@ -121,12 +135,12 @@ def save_event(path: Path, event: Event) -> None:
     if signals := event.signals:
         header["signals"] = {"names": signals.names, "units": signals.units}
         arrays |= {"signals.time_s": signals.time_s, "signals.values": signals.values}
-    save_arrays(path, arrays, header=header, compress=True)
+    save_arrays(path, arrays, FORMAT, header=header, compress=True)
 
 
 def load_triggers(path: Path) -> list[Trigger]:
     """Quick, since it reads only the header."""
-    header, _ = load_with_header(path, FORMAT, VERSION, with_arrays=False)
+    header = load_with_header(path, FORMAT, with_arrays=False)
     try:
         triggers = [Trigger(float(time_s), str(kind), str(text)) for time_s, kind, text in header["triggers"]]
         _require(0 <= triggers[0].time_s < LAST_TIME_S)
@@ -136,7 +150,8 @@ def load_triggers(path: Path) -> list[Trigger]:
 
 
 def load_event(path: Path) -> Event:
-    header, arrays = load_with_header(path, FORMAT, VERSION)
+    header = load_with_header(path, FORMAT)
+    arrays = header["arrays"]
     try:
         triggers = [Trigger(float(time_s), str(kind), str(text)) for time_s, kind, text in header["triggers"]]
         site = arrays["site"].tobytes().decode()
@@ -157,7 +172,7 @@ def _take(header: dict[str, Any], arrays: Arrays) -> PipelineRecord:
         [str(name) for name in header["generators"]],
         [str(name) for name in header["actuators"]],
         unnest("checkpoint", arrays),
-        _with_headroom(arrays["calls"], len(header["actuators"])),
+        arrays["calls"],
         arrays["frames"],
         [Order(str(kind), str(text), design, float(step_s)) for kind, text, design, step_s in header["orders"]],
         [designs[str(number)] for number in range(len(designs))],
@@ -172,16 +187,6 @@ def _take(header: dict[str, Any], arrays: Arrays) -> PipelineRecord:
     _require(len(counts) == 3 and (counts[STEP], counts[COMMAND]) == (len(take.frames), len(take.orders)))
     _require(all(order.design in (None, *range(len(designs))) for order in take.orders) and 0 < take.rate_hz <= 1000)
     return take
-
-
-def _with_headroom(stored: np.ndarray, actuators: int) -> np.ndarray:
-    """In version 1 nothing but their limits held the actuators back."""
-    calls = np.zeros(len(stored), call_type(actuators))
-    old_names = [name for name in calls.dtype.names or () if name != "headroom"]
-    if stored.dtype != [(name, calls.dtype[name]) for name in old_names]:
-        return stored
-    calls[old_names], calls["headroom"] = stored, [[-np.inf], [np.inf]]
-    return calls
 
 
 def _signals(header: dict[str, Any], arrays: Arrays) -> SignalRecord:

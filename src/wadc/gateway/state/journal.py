@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from wadc.gateway.messages.journal_entry import JournalEntry
-from wadc.gateway.state.disk import next_path, numbered, prune, sync_folder
 from wadc.gateway.state.writer import DiskWriter
+from wadc.support.disk import next_path, numbered, prune, sync_folder
+from wadc.support.errors import BadInput
 from wadc.support.json import plain
+from wadc.support.stored import Format
 from wadc.support.text import utc
 
-VERSION = 1
+FORMAT = Format("journal entry", version_key="v")
 SUFFIX = ".jsonl"
 FILES = 10  # the budget is split among this many
 MAX_FILE_BYTES = 4_000_000
@@ -25,9 +27,9 @@ RECENT = 30
 
 def _entries(path: Path, newest: int | None = None) -> Iterator[Any]:
     for line in path.read_bytes().splitlines()[-newest if newest else 0 :]:
-        with suppress(ValueError, RecursionError):  # a line cut short by a kill or a full disk
-            entry = json.loads(line)
-            if isinstance(entry, dict) and {"time_s", "kind", "text"} <= entry.keys() and entry.get("v") == VERSION:
+        with suppress(BadInput):  # a line cut short by a kill or a full disk, or one from a later release
+            entry = FORMAT.from_json(line)
+            if {"time_s", "kind", "text"} <= entry.keys():
                 yield entry
 
 
@@ -58,7 +60,7 @@ class Journal:
         if len(self._waiting) < MAX_WAITING and self.lost > self._lost_told:
             count, self._lost_told = self.lost - self._lost_told, self.lost
             self.write(time_s, "gap", f"{count} entries were lost while the journal could not be written", count=count)
-        head = {"v": VERSION, "time": utc(time_s), "time_s": time_s, "kind": kind, "text": text}
+        head = FORMAT.stamp({"time": utc(time_s), "time_s": time_s, "kind": kind, "text": text})
         entry = plain(head | fields | head)
         self.recent.append(entry)
         if len(self._waiting) < MAX_WAITING:

@@ -10,10 +10,11 @@ import zlib
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from wadc.gateway.state.disk import BLOCK_BYTES, check_version, replacing, sync_folder
+from wadc.support.disk import BLOCK_BYTES, replacing, sync_folder
 from wadc.support.errors import BadInput
+from wadc.support.stored import Format, reading
 
-FORMAT, VERSION = "wadc-latch", 1
+FORMAT = Format("wadc-latch")
 MAX_TEXT = 300  # characters; as JSON escapes they still fit the block
 
 
@@ -25,22 +26,20 @@ class Trip:
 
 
 def read_latch(path: Path, now_s: float) -> Trip | None:
+    """The trip that stands, if any. A file that cannot be read gives one with the cause "latch"."""
     try:
-        with open(path, "rb") as file:
-            line, checksum = file.read(BLOCK_BYTES).split(b"\n")[:2]
-        if int(checksum, 16) != zlib.crc32(line):
-            raise ValueError("wrong checksum")
-        trip = check_version(json.loads(line), FORMAT, VERSION, path)["trip"]
-        return None if trip is None else Trip(float(trip["time_s"]), str(trip["cause"]), str(trip["reason"]))
-    except FileNotFoundError:
-        return None
+        with reading(path):
+            try:
+                with open(path, "rb") as file:
+                    line, checksum = file.read(BLOCK_BYTES).split(b"\n")[:2]
+            except FileNotFoundError:
+                return None
+            if int(checksum, 16) != zlib.crc32(line):
+                raise ValueError("wrong checksum")
+            trip = FORMAT.from_json(line)["trip"]
+            return None if trip is None else Trip(float(trip["time_s"]), str(trip["cause"]), str(trip["reason"]))
     except BadInput as error:
-        problem = str(error)
-    except OSError as error:
-        problem = f"{path}: {error.strerror}"
-    except (ValueError, KeyError, TypeError):
-        problem = f"{path} is damaged"
-    return Trip(now_s, "latch", f"{problem}, so an earlier trip cannot be ruled out")
+        return Trip(now_s, "latch", f"{error}, so an earlier trip cannot be ruled out")
 
 
 def latch_fault(path: Path, as_this_user: bool = True) -> str:
@@ -60,7 +59,7 @@ def latch_fault(path: Path, as_this_user: bool = True) -> str:
 
 def write_latch(path: Path, trip: Trip | None) -> None:
     fields = trip and asdict(trip) | {"cause": trip.cause[:20], "reason": trip.reason[:MAX_TEXT]}
-    line = json.dumps({"format": FORMAT, "version": VERSION, "trip": fields}).encode()
+    line = json.dumps(FORMAT.stamp({"trip": fields})).encode()
     block = (b"%s\n%08x\n" % (line, zlib.crc32(line))).ljust(BLOCK_BYTES)
     try:
         if path.exists() and path.stat().st_size == BLOCK_BYTES:

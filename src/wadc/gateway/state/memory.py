@@ -9,10 +9,11 @@ from wadc.gateway.loop.pipeline import Pipeline
 from wadc.gateway.state.arrays import load_with_header, save_arrays
 from wadc.gateway.state.folder import StateFolder
 from wadc.support.errors import BadInput
+from wadc.support.stored import Format
 
 log = logging.getLogger(__name__)
 
-FORMAT, VERSION = "wadc-supervisor", 1
+FORMAT = Format("wadc-supervisor")
 SAVE_S, EVENTFUL_SAVE_S = 60.0, 1.0  # and at each change of state
 LIFE_S = 600.0  # after a longer stop the grid is another
 
@@ -42,9 +43,9 @@ class SupervisorMemory:
             return
         blank = pipeline.memory()
         try:
-            header, arrays = load_with_header(self._path, FORMAT, VERSION)
-            if abs(now_s - header["saved_s"]) < LIFE_S:
-                pipeline.recall(arrays)
+            stored = load_with_header(self._path, FORMAT)
+            if abs(now_s - stored["saved_s"]) < LIFE_S:
+                pipeline.recall(stored["arrays"])
         except (BadInput, KeyError, TypeError, ValueError) as error:
             log.warning("%s is of no use, so the ambient swing is learnt anew: %s", self._path.name, error)
             pipeline.recall(blank)
@@ -52,6 +53,5 @@ class SupervisorMemory:
     def follow(self, pipeline: Pipeline, now_s: float) -> None:
         """Cheap, unless it is time to save."""
         if self._schedule.is_due(pipeline, now_s):
-            header = {"format": FORMAT, "version": VERSION, "saved_s": now_s}
-            save = partial(save_arrays, self._path, pipeline.memory(), header=header)
+            save = partial(save_arrays, self._path, pipeline.memory(), FORMAT, header={"saved_s": now_s})
             self._folder.bulk.submit(self._path.name, save)

@@ -1,11 +1,11 @@
 """When actuator tests shook the grid. Their sines are not its modes, so the estimator leaves those times out."""
 
-import json
 from pathlib import Path
 
-from wadc.gateway.state.disk import check_version, replacing
+from wadc.support.errors import BadInput
+from wadc.support.stored import Format
 
-FORMAT, VERSION = "wadc-probes", 1
+FORMAT = Format("wadc-probes")
 KEPT = 200
 RINGING_S = 10.0  # after a probe
 
@@ -13,18 +13,15 @@ RINGING_S = 10.0  # after a probe
 def read_probes(path: Path) -> list[tuple[float, float]]:
     """Empty for a file that is absent or of no use: estimates are then only worse for one window."""
     try:
-        document = check_version(json.loads(path.read_bytes()), FORMAT, VERSION, path)
-        return [(float(start_s), float(end_s)) for start_s, end_s in document["spans_s"]]
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        return FORMAT.load(path, lambda stored: [(float(start), float(end)) for start, end in stored["spans_s"]]) or []
+    except BadInput:
         return []
 
 
 def note_probe(path: Path, start_s: float, end_s: float) -> None:
     """Before the probe, so that a running gateway knows in time; again with the true end if it was cut short."""
     earlier = [span for span in read_probes(path) if span[0] != start_s]
-    spans_s = [*earlier[-KEPT:], (start_s, end_s)]
-    with replacing(path) as file:
-        file.write(json.dumps({"format": FORMAT, "version": VERSION, "spans_s": spans_s}).encode())
+    FORMAT.save(path, {"spans_s": [*earlier[-KEPT:], (start_s, end_s)]})
 
 
 def was_probed(path: Path, start_s: float, end_s: float) -> bool:

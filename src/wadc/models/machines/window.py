@@ -7,8 +7,9 @@ import numpy as np
 
 from wadc.estimator.signals.carry_over import carry_over
 from wadc.support.errors import BadInput
+from wadc.support.stored import Format
 
-FORMAT = 1
+FORMAT = Format("window of swings", version_key="format")
 LOWEST_RATE_HZ = 8.0
 LONGEST_S = 1200.0  # a longer window only follows the grid more slowly
 
@@ -115,7 +116,7 @@ class SwingWindow:
 
     def snapshot(self) -> dict[str, np.ndarray]:
         return {
-            "format": np.array(FORMAT),
+            "format": np.array(FORMAT.version),
             "names": np.array(self.names, dtype=str),
             "rate_hz": np.array(self.rate_hz),
             "next_s": np.array(self._next_s),
@@ -124,8 +125,7 @@ class SwingWindow:
         }
 
     def restore(self, stored: dict[str, np.ndarray]) -> None:
-        if stored["format"] > FORMAT:
-            raise BadInput(f"the stored swings have format {stored['format']}, and this release reads up to {FORMAT}")
+        stored = FORMAT.upgrade(stored)
         if stored["rate_hz"] != self.rate_hz:
             raise BadInput("the stored swings are of another frame rate")
         then, self._next_s = stored["names"].tolist(), float(stored["next_s"])

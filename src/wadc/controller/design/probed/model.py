@@ -10,7 +10,8 @@ from wadc.controller.design.probed.dynamics import SampledModel
 from wadc.controller.design.probed.report import ProbeReport
 from wadc.controller.design.probed.window import ModelSignal
 from wadc.support.errors import JobFailed
-from wadc.support.stored import Stored
+from wadc.support.immutable import Stored
+from wadc.support.stored import Format
 
 __all__ = ["ModelSignal", "NotIdentified", "ProbedModel"]
 
@@ -23,6 +24,8 @@ class NotIdentified(JobFailed):
 
 class ProbedModel(Stored):
     """The matrices are those of `SampledModel`, with a sample for every `frames` frames."""
+
+    FORMAT = Format("probed model", version_key="format")
 
     signals: tuple[ModelSignal, ...] = Field(min_length=1)
     actuators: tuple[str, ...] = Field(min_length=1)  # those that were identified

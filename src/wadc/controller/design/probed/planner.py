@@ -18,8 +18,9 @@ from wadc.controller.runtime.probe import MAX_PROBE_S, MIN_PROBE_S, Probe
 from wadc.estimator.modes import Limits, Mode
 from wadc.support.checkpoint import Arrays, nest, unnest
 from wadc.support.errors import BadInput
+from wadc.support.stored import Format
 
-FORMAT = 1
+FORMAT = Format("stored plan", version_key="format")
 HISTORY_S = 600.0  # kept at least, since ambient data sharpens the poles of the next probe
 NO_MODEL = "no actuator has been identified: run `wadc identify`"
 
@@ -116,7 +117,11 @@ class ProbedPlanner:
         )
 
     def snapshot(self) -> Arrays:
-        stored = {"format": np.array(FORMAT), "version": np.array(self._version), "acted_s": np.array(self._acted_s)}
+        stored = {
+            "format": np.array(FORMAT.version),
+            "version": np.array(self._version),
+            "acted_s": np.array(self._acted_s),
+        }
         return (
             stored
             | nest("window", self._window.snapshot())
@@ -124,8 +129,7 @@ class ProbedPlanner:
         )
 
     def restore(self, stored: Arrays, keep_design: bool = True) -> None:
-        if stored["format"] > FORMAT:
-            raise BadInput(f"the stored plan has format {stored['format']}, and this release reads up to {FORMAT}")
+        stored = FORMAT.upgrade(stored)
         self._version, self._acted_s = int(stored["version"]), float(stored["acted_s"])
         self._window.restore(unnest("window", stored))
         if self._keeper:

@@ -1,6 +1,6 @@
 """What a probe has shown, for the engineer who ran it."""
 
-from wadc.support.stored import Immutable
+from wadc.support.immutable import Immutable
 
 
 class ModeReport(Immutable):

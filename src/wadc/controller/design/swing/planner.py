@@ -22,9 +22,9 @@ from wadc.estimator.tracking import Tracker
 from wadc.models.machines.model import SwingModel
 from wadc.models.machines.window import SwingWindow
 from wadc.support.checkpoint import Arrays, nest, unnest
-from wadc.support.errors import BadInput
+from wadc.support.stored import Format
 
-FORMAT = 1
+FORMAT = Format("stored plan", version_key="format")
 HEALTHY_S = 30.0  # for which the grid must look healthy before the loop opens
 STALE_S = 15.0  # for which a design must look stale before it is changed
 RETRY_S = 15.0  # between searches that find nothing
@@ -114,13 +114,12 @@ class SwingPlanner:
 
     def snapshot(self) -> Arrays:
         times_s = np.array([self.open_loop.changed_s, self._acted_s, self._critical_s, self._reviewed_on_s])
-        stored = {"format": np.array(FORMAT), "version": np.array(self._version), "times_s": times_s}
+        stored = {"format": np.array(FORMAT.version), "version": np.array(self._version), "times_s": times_s}
         design = {"design": self._design.to_array()} if self._design else {}
         return stored | design | nest("window", self._window.snapshot())
 
     def restore(self, stored: Arrays, keep_design: bool = True) -> None:
-        if stored["format"] > FORMAT:
-            raise BadInput(f"the stored plan has format {stored['format']}, and this release reads up to {FORMAT}")
+        stored = FORMAT.upgrade(stored)
         self._window.restore(unnest("window", stored))
         self._version = int(stored["version"])
         self.open_loop.changed_s, self._acted_s, self._critical_s, self._reviewed_on_s = stored["times_s"].tolist()

@@ -5,32 +5,36 @@ import logging
 from contextlib import suppress
 
 from wadc.controller.runtime.design import Design
-from wadc.gateway.state.commissioned import APPROVAL, load_document, save_document
-from wadc.gateway.state.disk import numbered
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Site
+from wadc.support.disk import numbered
 from wadc.support.errors import BadInput
+from wadc.support.stored import Document, Format
+from wadc.support.text import utc
 
 log = logging.getLogger(__name__)
 
+FORMAT = Format("wadc-approval")
+
 
 def save_approved(site: Site, time_s: float, who: str, design: Design) -> None:
-    content = {"hash": design.digest, "design": json.loads(design.to_json())}
-    save_document(StatePaths(site.gateway.state_dir).approval, APPROVAL, time_s, who, content)
+    content = {"time": utc(time_s), "who": who, "hash": design.digest, "design": json.loads(design.to_json())}
+    FORMAT.save(StatePaths(site.gateway.state_dir).approval, content)
 
 
 def load_approved(site: Site) -> Design | None:
-    """Reads the disk. A file of no use approves nothing."""
-    path = StatePaths(site.gateway.state_dir).approval
+    """The approved design, from the disk. A file of no use approves nothing."""
     try:
-        if not (stored := load_document(path, APPROVAL)):
-            return None
-        design = Design.from_json(json.dumps(stored.get("design")))
-        if design.digest != stored.get("hash"):
-            raise BadInput(f"{path}: the design is not the one that was approved")
+        return FORMAT.load(StatePaths(site.gateway.state_dir).approval, _approved_design)
     except BadInput as error:
         log.warning("no design counts as approved: %s", error)
         return None
+
+
+def _approved_design(approval: Document) -> Design:
+    design = Design.from_json(json.dumps(approval["design"]))
+    if design.digest != approval["hash"]:
+        raise BadInput("the design is not the one that was approved")
     return design
 
 

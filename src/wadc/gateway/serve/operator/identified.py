@@ -6,14 +6,17 @@ import json
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from wadc.gateway.serve.operator import tested
-from wadc.gateway.state.commissioned import MODEL, load_document, save_document
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Actuator, Site
 from wadc.support.errors import BadInput
+from wadc.support.stored import Document, Format
+from wadc.support.text import utc
 
 if TYPE_CHECKING:  # they need NumPy, which `wadc check` loads only if there is a model
     from wadc.controller.design.probed.model import ProbedModel
     from wadc.controller.runtime.readback import Following
+
+FORMAT = Format("wadc-probed-model")
 
 
 class Identification(NamedTuple):
@@ -31,37 +34,37 @@ def save_identification(
         if (own := identified.get(each.name))
     }
     content = {"actuators": actuators, "wiring": _wiring(site), "model": json.loads(model.to_json())}
-    save_document(StatePaths(site.gateway.state_dir).model, MODEL, time_s, who, content)
+    FORMAT.save(StatePaths(site.gateway.state_dir).model, {"time": utc(time_s), "who": who, **content})
 
 
 def load_identification(site: Site) -> Identification:
-    """Reads the disk. A file of no use gives no model, and says why."""
-    path = StatePaths(site.gateway.state_dir).model
+    """The stored model, as far as it holds for this site. A file of no use gives no model, and says why."""
     try:
-        if (stored := load_document(path, MODEL)) is None:
-            return Identification(None, {}, [])
-        from wadc.controller.design.probed.model import ProbedModel
-        from wadc.controller.runtime.readback import Following
-
-        model = ProbedModel.from_json(json.dumps(stored["model"]))
-        then, now = stored["wiring"], _wiring(site)
-        if rewired := [
-            each.name for each in model.signals if then.get(each.name) != now.get(each.name, then.get(each.name))
-        ]:
-            return Identification(model, {}, [f"{', '.join(rewired)} had another wiring when the grid was probed"])
-        identified, lapsed = {}, []
-        for each in site.actuators:
-            if own := stored["actuators"].get(each.name):
-                then, now = own["settings"], _settings(site, each)
-                if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
-                    lapsed.append(f"the actuator {each.name} was probed with another {', '.join(changed)}")
-                else:
-                    identified[each.name] = Following(float(own["lag_s"]), float(own["dead_time_s"]))
-        return Identification(model, identified, lapsed)
+        found = FORMAT.load(StatePaths(site.gateway.state_dir).model, lambda stored: _identification(site, stored))
     except BadInput as error:
-        return Identification(None, {}, [str(error) if str(path) in str(error) else f"{path}: {error}"])
-    except (ValueError, LookupError, TypeError, AttributeError):
-        return Identification(None, {}, [f"{path} is damaged"])
+        return Identification(None, {}, [str(error)])
+    return found or Identification(None, {}, [])
+
+
+def _identification(site: Site, stored: Document) -> Identification:
+    from wadc.controller.design.probed.model import ProbedModel
+    from wadc.controller.runtime.readback import Following
+
+    model = ProbedModel.from_json(json.dumps(stored["model"]))
+    then, now = stored["wiring"], _wiring(site)
+    if rewired := [
+        each.name for each in model.signals if then.get(each.name) != now.get(each.name, then.get(each.name))
+    ]:
+        return Identification(model, {}, [f"{', '.join(rewired)} had another wiring when the grid was probed"])
+    identified, lapsed = {}, []
+    for each in site.actuators:
+        if own := stored["actuators"].get(each.name):
+            then, now = own["settings"], _settings(site, each)
+            if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
+                lapsed.append(f"the actuator {each.name} was probed with another {', '.join(changed)}")
+            else:
+                identified[each.name] = Following(float(own["lag_s"]), float(own["dead_time_s"]))
+    return Identification(model, identified, lapsed)
 
 
 def _settings(site: Site, actuator: Actuator) -> dict[str, Any]:

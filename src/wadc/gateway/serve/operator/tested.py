@@ -1,7 +1,6 @@
 """Stored results of `wadc test-actuator`. A pass holds for the settings that it was made with, and for no others."""
 
 import hashlib
-import json
 import os
 import re
 import tempfile
@@ -11,15 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from wadc.gateway.serve.operator.console import NoGateway, ask
-from wadc.gateway.state.disk import check_version, replacing
 from wadc.gateway.state.folder import StateFolder, make_folders
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Actuator, Site
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.json import plain
+from wadc.support.stored import Document, Format
 from wadc.support.text import utc
 
-FORMAT, VERSION = "wadc-actuator-test", 1
+FORMAT = Format("wadc-actuator-test")
 # Limits and the ramp rate may change without a new test; so may the damping, which the test does not use.
 GENERATOR_KEYS = {"station", "station_idcode", "voltage", "current", "rating_mva", "rated_kv", "inertia_s"}
 GENERATOR_KEYS |= {"transient_reactance_pu", "step_up"}
@@ -85,18 +84,10 @@ def save_result(
     """A failure replaces an earlier pass, even on a full disk."""
     path, name = result_path(site, actuator.name), actuator.name
     result = {"generator": name, "who": who, "passed": not faults, "faults": faults, "measured": measured}
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "time": utc(time_s),
-        **result,
-        "settings": settings(site, actuator),
-    }
     try:
         if faults:
             path.unlink(missing_ok=True)
-        with replacing(path) as file:
-            file.write(json.dumps(plain(document), indent=2).encode() + b"\n")
+        FORMAT.save(path, plain({"time": utc(time_s), **result, "settings": settings(site, actuator)}))
     except OSError as error:
         raise JobFailed(f"cannot store the result in {path}: {error.strerror}") from None
     text = f"the actuator of {name} {f'failed its test: {faults[0]}' if faults else 'passed its test'}"
@@ -106,21 +97,17 @@ def save_result(
 
 
 def _objection(site: Site, actuator: Actuator) -> str:
-    path = result_path(site, actuator.name)
-    try:
-        result = check_version(json.loads(path.read_bytes()), FORMAT, VERSION, path)
+    def fault(result: Document) -> str:
         then, now = dict(result["settings"]), settings(site, actuator)
         if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
             return f"its test was made with another {', '.join(changed)}"
         return "" if result["passed"] is True else f"it failed its test of {result['time']}: {result['faults'][0]}"
-    except FileNotFoundError:
-        return "it has not been tested"
+
+    try:
+        found = FORMAT.load(result_path(site, actuator.name), fault)
     except BadInput as error:
         return str(error)
-    except OSError as error:
-        return f"{path}: {error.strerror}"
-    except (ValueError, LookupError, TypeError, RecursionError):
-        return f"{path} is damaged"
+    return "it has not been tested" if found is None else found
 
 
 def untested(site: Site) -> list[str]:

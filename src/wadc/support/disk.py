@@ -1,12 +1,10 @@
-"""Files that appear whole or not at all, folders of bounded size, and the version that every format carries."""
+"""Files that appear whole or not at all, and folders of bounded size."""
 
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
-
-from wadc.support.errors import BadInput
+from typing import BinaryIO
 
 UNFINISHED = ".unfinished"
 BLOCK_BYTES = 4096
@@ -55,12 +53,3 @@ def prune(oldest_first: Iterable[Path], budget_bytes: int) -> None:
             total += -(-path.stat().st_size // BLOCK_BYTES) * BLOCK_BYTES
             if age and total > budget_bytes:
                 path.unlink()
-
-
-def check_version(document: Any, name: str, newest: int, path: Path) -> dict[str, Any]:
-    """The document, if it says that it is of format `name` in a version that this release reads."""
-    if not (isinstance(document, dict) and document.get("format") == name and type(document.get("version")) is int):
-        raise BadInput(f"{path}: not a {name} file")
-    if document["version"] > newest:
-        raise BadInput(f"{path}: version {document['version']} is from a later wadc; this one reads up to {newest}")
-    return document
