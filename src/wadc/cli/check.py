@@ -26,7 +26,7 @@ def check(
 
     site = load_site(site_file)
     if site.control.frozen_design:
-        from wadc.gateway.state.frozen import frozen_design
+        from wadc.gateway.state.frozen_design import frozen_design
 
         frozen_design(site)
     for source in site.sources:

@@ -46,7 +46,7 @@ def events(
 
 
 def _records(folder: Path) -> Iterator[dict[str, Any]]:
-    from wadc.gateway.state.event import MANUAL, SUFFIX, TRIP, load_triggers
+    from wadc.gateway.state.event_record import MANUAL, SUFFIX, TRIP, load_triggers
     from wadc.support.disk import numbered
 
     for _, path in numbered(folder, SUFFIX):

@@ -10,7 +10,7 @@ from wadc.support.errors import JobFailed
 from wadc.support.outputs import refuse_overwriting
 
 if TYPE_CHECKING:
-    from wadc.gateway.state.event import Event
+    from wadc.gateway.state.event_record import Event
     from wadc.tools.replay.rerun import Replay
 
 
@@ -26,7 +26,7 @@ def replay(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Run an event record through the pipeline, check that it gives the same setpoints, and export it."""
-    from wadc.gateway.state.event import load_event
+    from wadc.gateway.state.event_record import load_event
     from wadc.site import load_site
     from wadc.support.json import plain
     from wadc.support.text import printable

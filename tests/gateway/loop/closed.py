@@ -10,7 +10,7 @@ from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.loop.pipeline import Command, Pipeline
 from wadc.gateway.simulation import Offline, site_for
-from wadc.gateway.state.memory import SaveSchedule
+from wadc.gateway.state.supervisor_memory import SaveSchedule
 
 RATE = 50
 LIMIT_MW = 29.0

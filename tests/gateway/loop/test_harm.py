@@ -11,7 +11,7 @@ from wadc.controller.supervision.harm import FollowWatch
 from wadc.emulator.plants import Forcing
 from wadc.gateway.loop.pipeline import Command, Pipeline
 from wadc.gateway.state.folder import StateFolder
-from wadc.gateway.state.memory import SupervisorMemory
+from wadc.gateway.state.supervisor_memory import SupervisorMemory
 
 
 def watching(seed=0, **tables):

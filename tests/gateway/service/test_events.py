@@ -8,7 +8,7 @@ import pytest
 from tests.gateway.service.unplugged import operate, unplugged
 from wadc.cli.events import events
 from wadc.gateway.messages.status import Status
-from wadc.gateway.state.event import load_event
+from wadc.gateway.state.event_record import load_event
 from wadc.support.errors import BadInput, JobFailed
 
 

@@ -16,7 +16,7 @@ from wadc.controller.runtime.readback import Following
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.commissioning import Commissioned
 from wadc.gateway.serve.operator import claim_actuators, tested
-from wadc.gateway.state.event import load_event
+from wadc.gateway.state.event_record import load_event
 from wadc.site import load_site, parse_site
 from wadc.support.errors import BadInput, JobFailed
 from wadc.tools.replay.rerun import replay

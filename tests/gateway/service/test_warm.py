@@ -9,7 +9,7 @@ from numba.core.dispatcher import Dispatcher
 
 from tests.gateway.intake import test_intake
 from tests.gateway.loop.closed import Loop, brake, site
-from wadc.gateway.service.warm import warm_up
+from wadc.gateway.service.warm_up import warm_up
 
 
 def compiled():

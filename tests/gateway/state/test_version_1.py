@@ -12,7 +12,7 @@ from wadc.gateway.loop.pipeline import Pipeline
 from wadc.gateway.loop.sensing import RotorSensing
 from wadc.gateway.serve.operator import untested
 from wadc.gateway.state.arrays import load_arrays
-from wadc.gateway.state.event import load_event
+from wadc.gateway.state.event_record import load_event
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.latch import Trip, read_latch
 from wadc.gateway.state.layout import StatePaths

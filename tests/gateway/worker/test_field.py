@@ -13,7 +13,7 @@ from wadc.controller.runtime.readback import fit_following
 from wadc.emulator.plants import LinearPlant
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.commissioning import Commissioned
-from wadc.gateway.state.event import load_event
+from wadc.gateway.state.event_record import load_event
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.recorder import Recorder
 from wadc.gateway.worker.analyst import Analyst

@@ -6,13 +6,13 @@ import pytest
 from tests.gateway.worker.judging import SOURCE, Judging, mode
 from wadc.controller.supervision.supervisor import Cause, Finding
 from wadc.estimator import Alarm
-from wadc.gateway.serve.web.verdicts import grid_verdict
+from wadc.gateway.serve.web.headlines import grid_headline
 from wadc.site import parse_site
 from wadc.support.errors import BadInput
 
 
 def headlines(statuses):
-    return [title for title, _ in groupby(grid_verdict(status).title for status in statuses)]
+    return [title for title, _ in groupby(grid_headline(status).title for status in statuses)]
 
 
 def alarmed(statuses):
@@ -108,7 +108,7 @@ def test_a_weak_mode_that_the_design_does_not_damp_keeps_its_alarm_and_comes_fir
         ("m2", "weak", "open_loop"),
         ("m1", "controlled", "predicted"),
     ]
-    assert grid_verdict(last).mode == "m2"
+    assert grid_headline(last).mode == "m2"
 
 
 def test_nothing_is_green_on_stale_evidence():
@@ -116,7 +116,7 @@ def test_nothing_is_green_on_stale_evidence():
     assert headlines(grid.run(10)) == ["Well damped"]
     grid.sample = math.nan
     lost = grid.run(2)[-1]
-    assert grid_verdict(lost)[:2] == ("warning", "No data") and not lost.fresh and lost.modes[0].level == "unknown"
+    assert grid_headline(lost)[:2] == ("warning", "No data") and not lost.fresh and lost.modes[0].level == "unknown"
     grid.sample, grid.modes = 0.0, None
     last = (seen := grid.run(30))[-1]
     assert headlines(seen) == ["Well damped", "Estimate out of date"]
@@ -134,7 +134,7 @@ def test_a_forced_oscillation_is_shown_as_its_alarm_is():
     assert grid.run(5)[-1].modes[0].level == "idle"
     grid.alarms = [Alarm("forced:m1", "warning", "forced", grid.now_s)]
     last = grid.run(5)[-1]
-    assert last.modes[0].level == "warning" and grid_verdict(last).title == "Forced oscillation"
+    assert last.modes[0].level == "warning" and grid_headline(last).title == "Forced oscillation"
 
 
 def test_each_range_of_frequencies_has_its_own_levels():

@@ -11,7 +11,7 @@ from tests.gateway.state.recorded import Loop, tie_damper, two_area_site
 from wadc.cli import build_app
 from wadc.gateway.loop.pipeline import Command, Feedback
 from wadc.gateway.messages.instant import Instant
-from wadc.gateway.state.event import STEP, Order, call_type, frame_type, load_event, save_event
+from wadc.gateway.state.event_record import STEP, Order, call_type, frame_type, load_event, save_event
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.recorder import Recorder

@@ -11,7 +11,7 @@ from wadc.actuator_bridge.link import Link
 from wadc.actuator_bridge.modbus.permissive import PolledPermissive
 from wadc.gateway.loop.pipeline import Feedback
 from wadc.gateway.messages.status import DELAY_BOUNDS_S, Histogram
-from wadc.gateway.service.edits import link_settings
+from wadc.gateway.service.site_edits import link_settings
 from wadc.site import Site
 from wadc.site.actuator import Actuator, Permissive
 from wadc.site.links import Links

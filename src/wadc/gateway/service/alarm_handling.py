@@ -10,7 +10,7 @@ from wadc.estimator import Alarm
 from wadc.gateway.messages.status import Handling, Status
 from wadc.gateway.serve.operator.console import Answer, Request
 from wadc.gateway.state.folder import StateFolder
-from wadc.gateway.state.handled import read_handled, write_handled
+from wadc.gateway.state.handled_alarms import read_handled, write_handled
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.text import utc
 

@@ -20,7 +20,7 @@ from wadc.gateway.messages.status import Status
 from wadc.gateway.serve import operator
 from wadc.gateway.serve.operator.console import Answer, Handler, Request
 from wadc.gateway.serve.web.document import status_bytes
-from wadc.gateway.service import reporter
+from wadc.gateway.service import frame_path_status
 from wadc.gateway.service.alarm_handling import AlarmHandling
 from wadc.gateway.service.archive_link import ArchiveLink
 from wadc.gateway.service.arming import Arming
@@ -31,11 +31,11 @@ from wadc.gateway.service.output_link import OutputLink
 from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
 from wadc.gateway.service.reload import RELEASE, Reloader
 from wadc.gateway.service.scada_link import ScadaLink
-from wadc.gateway.service.warm import warm_up
+from wadc.gateway.service.warm_up import warm_up
 from wadc.gateway.service.web_link import WebLink
 from wadc.gateway.service.worker_link import WorkerLink
 from wadc.gateway.state.folder import StateFolder
-from wadc.gateway.state.frozen import frozen_design
+from wadc.gateway.state.frozen_design import frozen_design
 from wadc.gateway.state.recorder import Recorder
 from wadc.site import Site
 from wadc.support.errors import JobFailed
@@ -121,7 +121,7 @@ class Appliance:
     def status(self, now_s: float) -> Status:
         status = Status(now_s, self._started_s, self.context.site.gateway.mode)
         self.worker.report(status)
-        reporter.report(self.path, status)
+        frame_path_status.report(self.path, status)
         if self._starting:
             status.estimate_reason = f"not yet: {COMPILING if self.compiling else self._starting}"
         self.handling.report(status)

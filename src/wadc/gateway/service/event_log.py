@@ -12,7 +12,7 @@ from wadc.gateway.host import systemd
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.status import Status
 from wadc.gateway.serve.operator.console import Answer, Request
-from wadc.gateway.state.event import MANUAL
+from wadc.gateway.state.event_record import MANUAL
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.latch import Trip
 from wadc.gateway.state.recorder import Recorder

@@ -27,7 +27,7 @@ from wadc.gateway.service.part import Setpoints, Spawn
 from wadc.gateway.service.traces import Traces
 from wadc.gateway.service.worker_link import WorkerLink
 from wadc.gateway.state.folder import StateFolder
-from wadc.gateway.state.memory import SupervisorMemory
+from wadc.gateway.state.supervisor_memory import SupervisorMemory
 from wadc.gateway.worker.judgement import Judgement
 from wadc.site import Site
 from wadc.support.checkpoint import Arrays

@@ -18,12 +18,12 @@ from wadc.gateway.messages.commissioning import Commissioned
 from wadc.gateway.serve.operator.claims import Claims
 from wadc.gateway.serve.operator.console import Answer, Request
 from wadc.gateway.serve.operator.objections import stored_objections
-from wadc.gateway.service import edits
+from wadc.gateway.service import site_edits
 from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.commissioning import Commissioning, load_commissioned
 from wadc.gateway.service.frame_path import FramePath
 from wadc.gateway.service.part import PartContext, Parts, Spawn
-from wadc.gateway.state.frozen import frozen_design
+from wadc.gateway.state.frozen_design import frozen_design
 from wadc.site import Site
 from wadc.site.changes import KeyChange, changes
 from wadc.site.load import read_site
@@ -94,7 +94,7 @@ class Reloader:
         before, (site, digest) = self._path.site, read_site(self._file)
         if expected_digest not in (None, digest):
             raise BadInput(f"the gateway runs from {self._file}, and that holds something else")
-        frozen, keys = frozen_design(site), edits.needs_restart(before, site)
+        frozen, keys = frozen_design(site), site_edits.needs_restart(before, site)
         if frozen and round(frozen.rate_hz) != (self._path.rate_hz or round(frozen.rate_hz)):
             keys.append("the rate of [control] frozen_design")
         if keys:
@@ -148,7 +148,7 @@ class Reloader:
 
     def _against_design(self, edit: Edit) -> list[str]:
         pipeline = self._path.pipeline
-        reasons = sorted(edits.against_design(self._path.site, edit.site, pipeline.names, pipeline.law.design))
+        reasons = sorted(site_edits.against_design(self._path.site, edit.site, pipeline.names, pipeline.law.design))
         return reasons or ["the frozen design has changed"] * (edit.frozen != self._path.frozen)
 
     def _commit(self, edit: Edit, answer: dict[str, Any], request: Request) -> None:

@@ -8,10 +8,10 @@ from io import FileIO
 from pathlib import Path
 from typing import Self
 
+from wadc.gateway.state.disk_writer import DiskWriter
 from wadc.gateway.state.journal import Journal
 from wadc.gateway.state.latch import Trip, read_latch, write_latch
 from wadc.gateway.state.layout import StatePaths
-from wadc.gateway.state.writer import DiskWriter
 from wadc.support.disk import UNFINISHED, next_path, numbered, prune, replacing
 from wadc.support.errors import JobFailed
 from wadc.support.text import utc

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from wadc.gateway.messages.journal_entry import JournalEntry
-from wadc.gateway.state.writer import DiskWriter
+from wadc.gateway.state.disk_writer import DiskWriter
 from wadc.support.disk import next_path, numbered, prune, sync_folder
 from wadc.support.errors import BadInput
 from wadc.support.json import plain

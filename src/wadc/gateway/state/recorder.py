@@ -12,9 +12,18 @@ import numpy as np
 
 from wadc.controller.supervision.supervisor import IN_LOOP, Cause, State
 from wadc.gateway.loop.pipeline import Pipeline
-from wadc.gateway.state.event import MANUAL, SUFFIX, TRIP, Event, PipelineRecord, SignalRecord, Trigger, save_event
+from wadc.gateway.state.event_record import (
+    MANUAL,
+    SUFFIX,
+    TRIP,
+    Event,
+    PipelineRecord,
+    SignalRecord,
+    Trigger,
+    save_event,
+)
 from wadc.gateway.state.folder import STAMP, StateFolder
-from wadc.gateway.state.history import PipelineHistory, SignalHistory
+from wadc.gateway.state.pre_event import PipelineHistory, SignalHistory
 from wadc.site import Site
 from wadc.support.disk import next_path, numbered, prune
 from wadc.support.text import utc

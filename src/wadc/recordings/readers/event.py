@@ -7,7 +7,7 @@ import numpy as np
 
 from wadc.gateway.messages import quality
 from wadc.gateway.messages.instant import AMPERES_IM, AMPERES_RE, FREQUENCY_HZ, VOLTS_IM, VOLTS_RE
-from wadc.gateway.state.event import PipelineRecord, load_event
+from wadc.gateway.state.event_record import PipelineRecord, load_event
 from wadc.recordings.readers import naming
 from wadc.recordings.readers.column import Column, Quantity
 from wadc.recordings.readers.reading import Reading, Series, Spool

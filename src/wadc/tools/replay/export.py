@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wadc.gateway.state.event import STEP, Event, PipelineRecord, SignalRecord
+from wadc.gateway.state.event_record import STEP, Event, PipelineRecord, SignalRecord
 from wadc.recordings.readers.event import frame_times_s, stations_of
 from wadc.recordings.writers import StationSeries, write_comtrade, write_csv
 from wadc.site import Actuator

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from wadc.gateway.messages import quality
-from wadc.gateway.state.event import STEP, Event, PipelineRecord, SignalRecord
+from wadc.gateway.state.event_record import STEP, Event, PipelineRecord, SignalRecord
 from wadc.recordings.readers.event import frame_times_s
 from wadc.site import Site
 from wadc.support.html import COLOURS, Page, new_figure

@@ -9,7 +9,7 @@ import numpy as np
 from wadc.controller.runtime.design import Design
 from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline
 from wadc.gateway.messages.instant import Instant
-from wadc.gateway.state.event import COMMAND, STEP, Change, Event, PipelineRecord
+from wadc.gateway.state.event_record import COMMAND, STEP, Change, Event, PipelineRecord
 from wadc.site import Site
 from wadc.site.stored import rebuild
 from wadc.support.errors import BadInput

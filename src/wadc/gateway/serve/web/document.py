@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import Any
 
 from wadc.gateway.messages.status import ActuatorStatus, Handling, SourceStatus, Status
-from wadc.gateway.serve.web.verdicts import grid_verdict, loop_verdict
+from wadc.gateway.serve.web.headlines import grid_headline, loop_headline
 from wadc.support.json import plain
 
 RELEASE = version("wadc")
@@ -21,7 +21,7 @@ def status_json(status: Status) -> dict[str, Any]:
         "field_site": status.is_field,
         "ready": status.ready,
         "modes": _modes(status),
-        "verdicts": {"grid": grid_verdict(status)._asdict(), "loop": loop_verdict(status)._asdict()},
+        "verdicts": {"grid": grid_headline(status)._asdict(), "loop": loop_headline(status)._asdict()},
         "data": {"lost": status.data_lost, "age_s": status.data_age_s},
         "control": {
             "active": status.active,

@@ -18,7 +18,7 @@ from wadc.estimator.modes import json_number
 from wadc.gateway.messages.judged import JudgedMode, Level
 from wadc.gateway.messages.status import ActuatorStatus, Histogram, Status
 from wadc.gateway.serve.web.document import RELEASE
-from wadc.gateway.serve.web.verdicts import ALARM_TITLES, grid_verdict
+from wadc.gateway.serve.web.headlines import ALARM_TITLES, grid_headline
 
 WATTS_PER_MW = 1e6
 RATIO_PER_PCT = 0.01
@@ -75,7 +75,7 @@ def _modes(status: Status) -> Iterator[Metric]:
     yield _gauge("estimate_age_seconds", "Age of the newest frame in the estimate.", status.estimate_age_s)
     yield _gauge("estimate_fresh", "1 while data arrives and the estimate tells of the present.", status.fresh)
     yield _gauge("data_age_seconds", "Time since the last usable sample.", status.data_age_s)
-    headline = grid_verdict(status).level
+    headline = grid_headline(status).level
     levels = {level: level == headline for level in get_args(Level)}
     yield _gauge("grid_verdict", "1 for the level of the page's headline.", levels, "level")
 

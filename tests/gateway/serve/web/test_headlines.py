@@ -3,7 +3,7 @@ import pytest
 from tests.gateway.serve.web.snapshots import NOW_S, closed_loop, mode
 from wadc.controller.supervision.supervisor import State
 from wadc.estimator import Alarm
-from wadc.gateway.serve.web.verdicts import grid_verdict, loop_verdict
+from wadc.gateway.serve.web.headlines import grid_headline, loop_headline
 
 OPEN = {"active": False, "in_loop": []}
 FORCED = Alarm("forced:m2", "warning", "1.13 Hz", NOW_S)
@@ -29,11 +29,11 @@ DAMPED = mode(closed_loop_damping_pct=17.0)
 )
 def test_the_grid(changes, level, title, ratings):
     status = closed_loop(**changes)
-    assert grid_verdict(status)[:2] == (level, title)
+    assert grid_headline(status)[:2] == (level, title)
     assert [mode.rating for mode in status.modes] == ratings
 
 
 @pytest.mark.parametrize("state", State)
 def test_only_a_loop_that_writes_is_shown_as_good(state):
-    assert (loop_verdict(closed_loop(state=state)).level == "good") == (state in ("ramping", "active"))
-    assert loop_verdict(closed_loop(state=state, mode="shadow")).level != "good"
+    assert (loop_headline(closed_loop(state=state)).level == "good") == (state in ("ramping", "active"))
+    assert loop_headline(closed_loop(state=state, mode="shadow")).level != "good"

@@ -30,7 +30,7 @@ class Badge(NamedTuple):
     mode: str = ""  # the id of the mode that the text is about
 
 
-def loop_verdict(status: Status) -> Badge:
+def loop_headline(status: Status) -> Badge:
     level, title, shadow_title = LOOP[status.state]
     if status.mode == "shadow":
         level, title = "idle" if level == "good" else level, shadow_title
@@ -49,7 +49,7 @@ def loop_verdict(status: Status) -> Badge:
     )
 
 
-def grid_verdict(status: Status) -> Badge:
+def grid_headline(status: Status) -> Badge:
     if status.data_age_s is None:
         return Badge("unknown", "No data", "No usable sample has arrived yet.")
     if status.data_lost:
