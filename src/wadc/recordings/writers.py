@@ -11,11 +11,12 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from wadc.recordings.readers.column import STAT_ABSENT, tidy
-from wadc.recordings.readers.reading import EXPORT_MARK
 from wadc.support.errors import BadInput, JobFailed
-from wadc.support.text import utc
+from wadc.support.text import tidy, utc
 
+EXPORT_VERSION = 1
+EXPORT_MARK = f"wadc export {EXPORT_VERSION}"
+STAT_ABSENT = 0x8000
 QUALITY_BITS = ["TQ_CNT0", "TQ_CNT1", "TQ_CNT2", "TQ_CNT3", "TQ_LSPND", "TQ_LSOCC", "TQ_LSDIR", *["RSV"] * 9]
 STAT_BITS = [
     *("TRG1", "TRG2", "TRG3", "TRG4", "UNLK1", "UNLK2", "SEC1", "SEC2"),

@@ -1,6 +1,7 @@
 """Text from users' files, and text and times as they are shown."""
 
 import re
+import unicodedata
 from datetime import UTC, datetime
 
 ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
@@ -18,6 +19,11 @@ def encoding_of(raw: bytes) -> str:
 def printable(text: str) -> str:
     """Without the line breaks and escape codes with which a device's name could forge a line or drive a terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in ESCAPE_CODE.sub("", text))
+
+
+def tidy(text: str) -> str:
+    """A name as one line, with single spaces."""
+    return " ".join(printable(unicodedata.normalize("NFC", text)).split())
 
 
 def utc(time_s: float, pattern: str | None = None) -> str:

@@ -2,7 +2,6 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -10,9 +9,8 @@ from enum import StrEnum
 import numpy as np
 
 from wadc.c37118.frames import STAT_ERROR, STAT_SORTED_BY_ARRIVAL, STAT_UNSYNCHRONISED
-from wadc.support.text import printable
+from wadc.support.text import tidy
 
-STAT_ABSENT = 0x8000
 STAT_UNUSABLE = STAT_ERROR | STAT_UNSYNCHRONISED | STAT_SORTED_BY_ARRIVAL
 
 
@@ -76,11 +74,6 @@ def wrap_period(values: np.ndarray) -> float | None:
         if within and len(ordinary) and (period - jumps < 3 * ordinary.max()).any() and between <= len(jumps) + 2:
             return period
     return None
-
-
-def tidy(text: str) -> str:
-    """A name as one line, with single spaces."""
-    return " ".join(printable(unicodedata.normalize("NFC", text)).split())
 
 
 def shown(text: str) -> str:

@@ -14,10 +14,9 @@ from typing import IO
 import numpy as np
 
 from wadc.recordings.readers.column import Column, Quantity, tidy
+from wadc.recordings.writers import EXPORT_VERSION
 from wadc.support.errors import BadInput, JobFailed
 
-EXPORT_VERSION = 1
-EXPORT_MARK = f"wadc export {EXPORT_VERSION}"
 MAX_CHANNELS = 20_000
 MAX_ROWS = 50_000_000  # nine days at 60 frames/s
 
