@@ -57,8 +57,8 @@ def check(
 
 
 def _print_points(site_file: Path, site: "Site") -> None:
-    from wadc.gateway.serve.scada.points import point_list
+    from wadc.gateway.serve.scada.point_list import point_list
 
     if not site.scada:
         print(f"wadc: {site_file} has no [scada] table, so these points are not served", file=sys.stderr)
-    csv.writer(sys.stdout, lineterminator="\n").writerows([("register", "type", "meaning"), *point_list(site)])
+    csv.writer(sys.stdout, lineterminator="\n").writerows(point_list(site))

@@ -16,7 +16,7 @@ from wadc.actuator_bridge.link import Link
 from wadc.c37118 import Client, Config, Layout, Phasor, Station
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.gateway.host.clock import HostClock
-from wadc.gateway.messages.assessment import Assessment, Reload
+from wadc.gateway.messages.assessment import Assessment, Reload, Reloaded
 from wadc.gateway.messages.blocks import Block
 from wadc.gateway.service import appliance, frame_path
 from wadc.gateway.state.folder import StateFolder
@@ -68,7 +68,7 @@ class Bench:
     def plan(self, design, heard_reloads=True):
         """In the worker's place."""
         while heard_reloads and self.unanswered:
-            self.gateway.worker._on_message(self.unanswered.pop(0).number)
+            self.gateway.worker._on_message(Reloaded(self.unanswered.pop(0).number))
         self.gateway.worker._on_message(Assessment(planned=True, design=design, plan_reason="a test"))
 
     def blocks(self, lane):

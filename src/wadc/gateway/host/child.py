@@ -1,13 +1,14 @@
 """A process beside the frame path, which the frame path never waits for.
 
-Messages are pickles on a socket pair that only the two processes hold.
+Messages are typed objects, pickled on a socket pair that only the two processes hold. The child's end is the
+standard library's `Connection`. That blocks once the socket's buffer is full, so the gateway's end writes the
+same frames, a length and a pickle, through asyncio.
 """
 
 import asyncio
 import logging
 import os
 import pickle
-import select
 import signal
 import socket
 import sys
@@ -15,6 +16,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
+from multiprocessing.connection import Connection
 from typing import Any
 
 HEADER_BYTES = 4
@@ -28,33 +30,15 @@ def _pack(message: object) -> bytes:
     return len(body).to_bytes(HEADER_BYTES, "big") + body
 
 
-class ParentLink:
-    """The child's end. It blocks; `receive` raises EOFError once the gateway has gone."""
-
-    def __init__(self, link: socket.socket) -> None:
-        self._link = link
-
-    def fileno(self) -> int:
-        return self._link.fileno()
-
-    def poll(self, timeout_s: float = 0.0) -> bool:
-        waiting = select.poll()
-        waiting.register(self._link, select.POLLIN)
-        return bool(waiting.poll(1000 * timeout_s))
+class ParentLink(Connection):
+    """The child's end, which blocks."""
 
     def receive(self) -> Any:
-        return pickle.loads(self._read(int.from_bytes(self._read(HEADER_BYTES), "big")))
-
-    def send(self, message: object) -> None:
-        self._link.sendall(_pack(message))
-
-    def _read(self, size: int) -> bytes:
-        data = b""
-        while len(data) < size:
-            if not (piece := self._link.recv(size - len(data), socket.MSG_WAITALL)):
-                raise EOFError
-            data += piece
-        return data
+        """The next message. Raises EOFError once the gateway has gone, even in the middle of one."""
+        try:
+            return self.recv()
+        except OSError:
+            raise EOFError from None
 
 
 class Child:
@@ -106,12 +90,12 @@ class Child:
         ours, theirs = socket.socketpair()
         reader, writer = await asyncio.open_unix_connection(sock=ours)
         with theirs:
-            command = (sys.executable, "-P", "-m", __name__, str(theirs.fileno()), self.name)
+            command = (sys.executable, "-P", "-m", __name__, str(theirs.fileno()), self._target, self.name)
             process = await asyncio.create_subprocess_exec(*command, pass_fds=[theirs.fileno()])
         self.pid, self._writer, grace_s = process.pid, writer, 2.0
         silence_s = self._silence_s and FIRST_WORD_S
         try:
-            self.send((self._target, self.arguments))
+            self.send(self.arguments)
             self._on_start()
             while True:
                 async with asyncio.timeout(silence_s):
@@ -142,14 +126,14 @@ async def _reap(process: asyncio.subprocess.Process, grace_s: float) -> None:
     await process.wait()
 
 
-def _child_main(descriptor: int, name: str) -> None:
+def _child_main(descriptor: int, target: str, name: str) -> None:
     # Signals for the process group are the gateway's to act on: it zeroes the setpoints first.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     os.nice(NICENESS)
-    channel = ParentLink(socket.socket(fileno=descriptor))
+    channel = ParentLink(descriptor)
     try:
-        target, arguments = channel.receive()
+        arguments = channel.receive()
         module, function = target.split(":")
         getattr(import_module(module), function)(channel, *arguments)
     except (EOFError, BrokenPipeError, ConnectionResetError):
@@ -160,4 +144,4 @@ def _child_main(descriptor: int, name: str) -> None:
 
 
 if __name__ == "__main__":
-    _child_main(int(sys.argv[1]), sys.argv[2])
+    _child_main(int(sys.argv[1]), sys.argv[2], sys.argv[3])

@@ -13,6 +13,7 @@ import time
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
+from logging.handlers import QueueHandler
 
 from wadc.support.text import printable, utc
 
@@ -108,22 +109,31 @@ class FloodControl:
         return sorted(records, key=lambda record: record.created)
 
 
-class BackgroundHandler(logging.Handler):
-    """Writes from a thread, and drops lines while the reader is stalled: a full pipe must not stop the frame path."""
+class BackgroundHandler(QueueHandler):
+    """Writes from a thread, and drops lines while the reader is stalled: a full pipe must not stop the frame path.
+
+    The thread is not a `QueueListener`, whose `stop` waits for ever on such a pipe.
+    """
 
     def __init__(self, descriptor: int) -> None:
-        super().__init__()
+        self._lines: queue.Queue[logging.LogRecord | None] = queue.Queue(MAX_QUEUED)
+        super().__init__(self._lines)
         self._descriptor = descriptor
         self._flood = FloodControl()
         self._flood.due(time.monotonic())
-        self._lines: queue.Queue[str | None] = queue.Queue(MAX_QUEUED)
         self._dropped = 0
         self._writer = threading.Thread(target=self._write_lines, name="log writer", daemon=True)
         self._writer.start()
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno <= logging.DEBUG or self._flood.admit(record):
-            self._enqueue(record)
+            super().emit(record)
+
+    def enqueue(self, record: logging.LogRecord) -> None:
+        try:
+            super().enqueue(record)
+        except queue.Full:
+            self._dropped += 1
 
     def close(self) -> None:
         self._catch_up(float("inf"))
@@ -132,35 +142,27 @@ class BackgroundHandler(logging.Handler):
         self._writer.join(timeout=1.0)
         super().close()
 
-    def _enqueue(self, record: logging.LogRecord) -> None:
-        try:
-            self._lines.put_nowait(self.format(record))
-        except queue.Full:
-            self._dropped += 1
-        except (TypeError, ValueError):
-            self.handleError(record)
-
     def _catch_up(self, now_s: float) -> None:
         # Not a blocking wait: at exit, logging holds this lock while close() waits for the writer.
         if self.lock is None or not self.lock.acquire(blocking=False):
             return
         try:
             for record in self._flood.due(now_s):
-                self._enqueue(record)
+                super().emit(record)
             if self._dropped and self._lines.empty():
                 text = f"{self._dropped} log lines were lost because nothing was reading them"
                 self._dropped = 0
-                self._enqueue(logging.LogRecord(__name__, logging.WARNING, __file__, 0, text, None, None))
+                super().emit(logging.LogRecord(__name__, logging.WARNING, __file__, 0, text, None, None))
         finally:
             self.lock.release()
 
     def _write_lines(self) -> None:
         while True:
             with suppress(queue.Empty, OSError):
-                line = self._lines.get(timeout=1.0)
-                if line is None:
+                record = self._lines.get(timeout=1.0)
+                if record is None:
                     return
-                data = (line + "\n").encode(errors="backslashreplace")
+                data = (record.message + "\n").encode(errors="backslashreplace")
                 while data:
                     data = data[os.write(self._descriptor, data) :]
             self._catch_up(time.monotonic())

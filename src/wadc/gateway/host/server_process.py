@@ -1,4 +1,4 @@
-"""The life of a child process that holds a port: the page's, or SCADA's."""
+"""The life of a child process that holds a port: the page's, SCADA's or an output's."""
 
 import asyncio
 import ctypes
@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Callable
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from typing import Any
 
 from wadc.gateway.host.child import ParentLink
@@ -14,6 +15,17 @@ from wadc.support.errors import JobFailed
 
 BEAT_S = 1.0
 PR_SET_PDEATHSIG = 1
+
+
+class Listening:
+    """To the gateway: the server is alive, and has its port."""
+
+
+@dataclass(frozen=True)
+class CannotListen:
+    """To the gateway, before the process ends."""
+
+    why: str
 
 
 def end_with_parent(number: int = signal.SIGKILL) -> None:
@@ -28,12 +40,12 @@ async def serve_for_parent(
     address: tuple[str, int],
     on_message: Callable[[Any], None],
 ) -> None:
-    """Sends ("error", text), or ("listening", None) every second until the gateway closes the channel."""
+    """Serves `protocol` at `address` until the gateway closes the channel, and says every second that it does."""
     end_with_parent()  # an orphan would keep the port from the next gateway
     try:
         server = await listen(protocol, *address)
     except JobFailed as failure:
-        return channel.send(("error", str(failure)))
+        return channel.send(CannotListen(str(failure)))
     beats = asyncio.create_task(_beat(channel))
     with closing(server), suppress(EOFError, ConnectionError):
         while True:
@@ -45,5 +57,5 @@ async def serve_for_parent(
 async def _beat(channel: ParentLink) -> None:
     with suppress(ConnectionError):
         while True:
-            channel.send(("listening", None))
+            channel.send(Listening())
             await asyncio.sleep(BEAT_S)

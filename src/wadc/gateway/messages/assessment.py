@@ -22,13 +22,24 @@ class Setup:
 
 @dataclass(frozen=True)
 class Reload:
-    """Another site is in force. The worker answers with `number`: what it sent before that was for the old one."""
+    """Another site is in force. The worker answers with `Reloaded`."""
 
     number: int
     site: Site
     frozen: Design | None
     setups: tuple[Setup, ...]  # of every lane
     keep_design: bool
+
+
+@dataclass(frozen=True)
+class Reloaded:
+    """The worker has taken the reload of this number. What it sent before was for the old site."""
+
+    number: int
+
+
+class Alive:
+    """The worker has compiled its code, and does not hang. It says so every second."""
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,15 @@
 import logging
 import math
 import time
-from typing import Any
 
 from wadc.c37118 import Config
 from wadc.gateway.intake.copies import CopySender
 from wadc.gateway.intake.feed import Received
 from wadc.gateway.messages.status import OutputStatus, Status
+from wadc.gateway.serve.points import Sample, driven_actuators
 from wadc.gateway.serve.stream.concentrator import OutputTerms
-from wadc.gateway.serve.stream.own_station import OwnSample
-from wadc.gateway.serve.stream.server import OutputUpdate
+from wadc.gateway.serve.stream.own_station import OwnInstant
+from wadc.gateway.serve.stream.server import OutputUpdate, SlowClient
 from wadc.gateway.service.part import PartContext, Setpoints
 from wadc.gateway.service.server_link import ServerLink
 from wadc.site import Site
@@ -27,7 +27,7 @@ class OutputLink(ServerLink):
     def __init__(self, settings: tuple[OutputStream], context: PartContext) -> None:
         super().__init__(settings, context)
         (self._table,) = settings
-        self._copies, self._samples = CopySender(self._is_wanted), list[OwnSample]()
+        self._copies, self._samples = CopySender(self._is_wanted), list[Sample]()
         self._told: Site | None = None  # whose terms the process has
         self._status, self._shed, self._noted_s = OutputStatus(self._table.listen), 0, -math.inf
 
@@ -47,13 +47,13 @@ class OutputLink(ServerLink):
             names = [actuator.name for actuator in site.actuators]
             for stamp_s, sent, delivered in setpoints:
                 pairs = zip(sent.tolist(), delivered.tolist(), strict=False)
-                update.instants.append((stamp_s, dict(zip(names, pairs, strict=False))))
+                update.instants.append(OwnInstant(stamp_s, dict(zip(names, pairs, strict=False))))
         if not self.child.send(update):
             self._shed += count
             self._start_afresh()
 
     def on_status(self, status: Status) -> None:
-        self._samples.append(OwnSample.of(status))
+        self._samples.append(Sample.of(status))
 
     def report(self, status: Status) -> None:
         down = OutputStatus(self._table.listen, detail="its process is not serving")
@@ -65,14 +65,14 @@ class OutputLink(ServerLink):
         super().on_start()
         self._start_afresh()
 
-    def on_message(self, kind: str, body: Any) -> None:
-        if kind == "status":
-            if body.detail not in ("", self._status.detail):
-                self._note(body.detail)
-            self._status = body
-        elif kind == "slow" and time.monotonic() - self._noted_s > NOTE_S:
+    def on_message(self, message: object) -> None:
+        if isinstance(message, OutputStatus):
+            if message.detail not in ("", self._status.detail):
+                self._note(message.detail)
+            self._status = message
+        elif isinstance(message, SlowClient) and time.monotonic() - self._noted_s > NOTE_S:
             self._noted_s = time.monotonic()
-            self._note(f"the client {body} did not keep up, and was dropped")
+            self._note(f"the client {message.address} did not keep up, and was dropped")
 
     def _note(self, text: str) -> None:
         self.context.note(time.time(), "output", f"{self._table.listen}: {text}", logging.WARNING)
@@ -88,5 +88,4 @@ class OutputLink(ServerLink):
 
 def _terms(site: Site) -> OutputTerms:
     trusted = frozenset(source.name for source in site.sources if source.ignore_time_quality)
-    driven = site.actuators if site.gateway.mode != "monitor" else []
-    return OutputTerms([source.name for source in site.sources], trusted, [actuator.name for actuator in driven])
+    return OutputTerms([source.name for source in site.sources], trusted, [name for name, _ in driven_actuators(site)])

@@ -1,13 +1,13 @@
-"""The frame path's end of the SCADA process: registers go out, and orders take the same way as `wadc arm`."""
+"""The frame path's end of the SCADA process: points go out, and orders take the same way as `wadc arm`."""
 
 import asyncio
 import logging
 import time
-from typing import Any
 
 from wadc.gateway.messages.status import Status
 from wadc.gateway.serve.operator.console import Request
-from wadc.gateway.serve.scada.points import registers
+from wadc.gateway.serve.points import Sample
+from wadc.gateway.serve.scada.outstation import Answer, Order, Outcome, Refusal
 from wadc.gateway.service.part import PartContext
 from wadc.gateway.service.server_link import ServerLink
 from wadc.site import Site
@@ -15,11 +15,10 @@ from wadc.support.errors import JobFailed
 
 
 class ScadaLink(ServerLink):
-    NAME, TARGET, TABLE = "scada", "wadc.gateway.serve.scada.server:serve", "scada"
+    NAME, TARGET, TABLE = "scada", "wadc.gateway.serve.scada.modbus:serve", "scada"
 
     def __init__(self, settings: tuple[object, ...], context: PartContext) -> None:
         super().__init__(settings, context)
-        self._heartbeat = 0
         self._orders = asyncio.TaskGroup()
 
     @classmethod
@@ -31,34 +30,34 @@ class ScadaLink(ServerLink):
             await super().run()
 
     def on_status(self, status: Status) -> None:
-        self._heartbeat += 1
         if self.listening:
-            self.child.send((None, registers(status, self._heartbeat)))
+            self.child.send(Sample.of(status))
 
-    def on_message(self, kind: str, body: Any) -> None:
-        if kind == "order":
-            self._orders.create_task(self._carry_out(*body))
-        elif kind == "refused":
-            self._note_refusal(*body)
+    def on_message(self, message: object) -> None:
+        if isinstance(message, Order):
+            self._orders.create_task(self._carry_out(message))
+        elif isinstance(message, Refusal):
+            self._note_refusal(message)
 
-    async def _carry_out(self, ticket: int, order: str, address: str, deadline_s: float) -> None:
+    async def _carry_out(self, order: Order) -> None:
         """A disarm is carried out however late. An arm is not, once the RTU has been told that it failed."""
-        left_s, outcome = deadline_s - time.monotonic(), "refused"
+        left_s, outcome = order.deadline_s - time.monotonic(), Outcome.FAILED
         try:
-            if order == "arm" and left_s <= 0:
+            if order.command == "arm" and left_s <= 0:
                 raise TimeoutError
-            async with asyncio.timeout(left_s if order == "arm" else None):
-                answer = await self.context.operate(Request(order, _who(address), local=False))
-            outcome = "already" if answer == {"already": True} else "done"
+            async with asyncio.timeout(left_s if order.command == "arm" else None):
+                answer = await self.context.operate(Request(order.command, _who(order.client), local=False))
+            outcome = Outcome.ALREADY if answer == {"already": True} else Outcome.DONE
         except TimeoutError:
-            self._note_refusal(order, address, "it could not be carried out in time")
+            self._note_refusal(Refusal(order.command, order.client, "it could not be carried out in time"))
         except JobFailed:
             pass  # the journal has why
-        self.child.send((ticket, outcome))
+        self.child.send(Answer(order.ticket, outcome))
 
-    def _note_refusal(self, order: str, address: str, why: str) -> None:
-        who = _who(address)
-        self.context.note(time.time(), "scada", f"{order} refused to {who}: {why}", logging.WARNING, who=who)
+    def _note_refusal(self, refusal: Refusal) -> None:
+        who = _who(refusal.client)
+        text = f"{refusal.command} refused to {who}: {refusal.why}"
+        self.context.note(time.time(), "scada", text, logging.WARNING, who=who)
 
 
 def _who(address: str) -> str:

@@ -1,9 +1,9 @@
 """A part that is a server in a process of its own: the frame path's end of `host.server_process`."""
 
 import asyncio
-from typing import Any
 
 from wadc.gateway.host.child import Child
+from wadc.gateway.host.server_process import CannotListen
 from wadc.gateway.messages.status import Status
 from wadc.gateway.service.part import Part, PartContext
 from wadc.support.errors import JobFailed
@@ -40,11 +40,12 @@ class ServerLink(Part):
     def on_start(self) -> None:
         self.listening = False
 
-    def on_message(self, kind: str, body: Any) -> None: ...
+    def on_message(self, message: object) -> None:
+        """For each message of the server's process."""
 
-    def _hear(self, message: tuple[str, Any]) -> None:
-        kind, body = message
-        self.listening = kind != "error"
+    def _hear(self, message: object) -> None:
+        fault = message.why if isinstance(message, CannotListen) else ""
+        self.listening = not fault
         if not self._fault.done():
-            self._fault.set_result("" if self.listening else body)
-        self.on_message(kind, body)
+            self._fault.set_result(fault)
+        self.on_message(message)

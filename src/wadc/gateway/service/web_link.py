@@ -4,10 +4,10 @@ import asyncio
 import itertools
 import math
 from dataclasses import replace
-from typing import Any
 
 from wadc.gateway.intake.feed import Received
 from wadc.gateway.messages.status import SourceStatus, Status
+from wadc.gateway.messages.web import DocumentReply, DocumentRequest, SourcesPiece
 from wadc.gateway.service.part import PartContext, Setpoints
 from wadc.gateway.service.server_link import ServerLink
 from wadc.site import Site
@@ -33,7 +33,8 @@ class WebLink(ServerLink):
     async def document(self, status: Status) -> bytes | None:
         """The status as JSON, which takes too long to make here. None while the web process is down."""
         ticket = next(self._tickets)
-        if not (self._is_listed or len(status.sources) <= FEW_SOURCES) or not self._send(ticket, status):
+        has_sources = self._is_listed or len(status.sources) <= FEW_SOURCES
+        if not has_sources or not self._send(DocumentRequest(ticket, _brief(status))):
             return None
         self._documents[ticket] = asyncio.get_running_loop().create_future()
         try:
@@ -44,7 +45,7 @@ class WebLink(ServerLink):
             del self._documents[ticket]
 
     def on_status(self, status: Status) -> None:
-        if not self._send(None, status):
+        if not self._send(_brief(status)):
             self._shed += self.listening
         if len(status.sources) > FEW_SOURCES and not self._unsent and not 0 <= status.time_s - self._listed_s < 1:
             self._unsent, self._listed_s = status.sources, status.time_s
@@ -53,7 +54,7 @@ class WebLink(ServerLink):
     def on_frames(self, frames: list[Received], setpoints: list[Setpoints]) -> None:
         if self._unsent and self.listening:
             piece, rest = self._unsent[: self._piece], self._unsent[self._piece :]
-            if self.child.send((not rest, piece)):
+            if self.child.send(SourcesPiece(piece, is_last=not rest)):
                 self._unsent, self._is_listed = rest, self._is_listed or not rest
 
     def report(self, status: Status) -> None:
@@ -64,10 +65,17 @@ class WebLink(ServerLink):
         super().on_start()
         self._unsent, self._listed_s, self._is_listed = [], -math.inf, False
 
-    def on_message(self, kind: str, body: Any) -> None:
-        if kind == "document" and (waiting := self._documents.get(body[0])) and not waiting.done():
-            waiting.set_result(body[1])
+    def on_message(self, message: object) -> None:
+        if (
+            isinstance(message, DocumentReply)
+            and (waiting := self._documents.get(message.ticket))
+            and not waiting.done()
+        ):
+            waiting.set_result(message.document)
 
-    def _send(self, ticket: int | None, status: Status) -> bool:
-        brief = status if len(status.sources) <= FEW_SOURCES else replace(status, sources=[])
-        return self.listening and self.child.send((ticket, brief))
+    def _send(self, message: Status | DocumentRequest) -> bool:
+        return self.listening and self.child.send(message)
+
+
+def _brief(status: Status) -> Status:
+    return status if len(status.sources) <= FEW_SOURCES else replace(status, sources=[])

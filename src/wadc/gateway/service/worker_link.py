@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from wadc.controller.runtime.design import Design
 from wadc.gateway.host.child import Child
-from wadc.gateway.messages.assessment import Assessment, Reload, Setup
+from wadc.gateway.messages.assessment import Alive, Assessment, Reload, Reloaded, Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.messages.status import Status
@@ -70,11 +70,11 @@ class WorkerLink:
         for message in (self._commissioned, *self._setups.values()):
             self.child.send(message, share=math.inf)
 
-    def _on_message(self, message: Assessment | ProbeNews | int | None) -> None:
+    def _on_message(self, message: Assessment | ProbeNews | Reloaded | Alive) -> None:
         self.ready.set()
         if isinstance(message, ProbeNews):
             self._mailbox.put_nowait(message)
-        elif isinstance(message, int):
-            self._reloads_heard = message
-        elif message:  # a design for the site before a reload must not come back
+        elif isinstance(message, Reloaded):
+            self._reloads_heard = message.number
+        elif isinstance(message, Assessment):  # a design for the site before a reload must not come back
             self._on_assessment(message if self._reloads_heard == self._reloads else replace(message, planned=False))

@@ -11,7 +11,7 @@ from wadc.controller.runtime.design import Design
 from wadc.estimator import ModeMeter
 from wadc.gateway.host import logs
 from wadc.gateway.host.child import ParentLink
-from wadc.gateway.messages.assessment import Reload, Setup
+from wadc.gateway.messages.assessment import Alive, Reload, Reloaded, Setup
 from wadc.gateway.messages.commissioning import Commissioned, ProbeOrder
 from wadc.gateway.state.arrays import load_arrays, save_arrays
 from wadc.gateway.state.layout import StatePaths
@@ -38,11 +38,11 @@ def work(channel: ParentLink, site: Site, layout: StatePaths, frozen: Design | N
     analyst = Analyst(site, frozen, _load(layout))
     beat_s, save_at_s, made_s = -math.inf, time.monotonic() + SAVE_S / 2, None
     try:
-        channel.send(None)
+        channel.send(Alive())
         while True:
             if reload := _take_in(channel, analyst, layout):
                 analyst.follow_site(reload)
-                channel.send(reload.number)
+                channel.send(Reloaded(reload.number))
                 logging.getLogger("wadc").setLevel(reload.site.gateway.log_level.upper())
                 layout, save_at_s = StatePaths(layout.root, reload.site.record.max_disk_mb), -math.inf
             if news := analyst.planning and analyst.planning.follow_probe():
@@ -56,7 +56,7 @@ def work(channel: ParentLink, site: Site, layout: StatePaths, frozen: Design | N
                 save_at_s = time.monotonic() + max(SAVE_S, _save(analyst, layout) / SAVE_BYTES_S)
             if time.monotonic() - beat_s >= BEAT_S:
                 beat_s = time.monotonic()
-                channel.send(None)
+                channel.send(Alive())
     except (EOFError, ConnectionError):
         _save(analyst, layout)
 

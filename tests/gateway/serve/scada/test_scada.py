@@ -22,8 +22,9 @@ from wadc.gateway.host.listener import listen
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.judged import Basis, JudgedMode
 from wadc.gateway.messages.status import ActuatorStatus, Handling, Status
-from wadc.gateway.serve.scada import points
-from wadc.gateway.serve.scada.server import PointServer
+from wadc.gateway.serve import points
+from wadc.gateway.serve.scada.modbus import ModbusServer, input_registers
+from wadc.gateway.serve.scada.outstation import Outstation
 from wadc.gateway.service.scada_link import ScadaLink
 from wadc.support.errors import BadInput
 
@@ -40,6 +41,12 @@ def closed_loop():
     status.modes, status.estimate_s = (mode(1.125, 8.0), mode(0.5, 2.0, 17.0), mode(0.75, 0.0, kind="forced")), 97.0
     status.actuators = [ActuatorStatus("G1", -9, 9, available=True, in_loop=True, setpoint=-2.5, delivered=1e300)]
     return status
+
+
+def registers(status):
+    outstation = Outstation((), (), print)
+    outstation.on_message(points.Sample.of(status))
+    return input_registers(outstation.values())
 
 
 async def mbpoll(port, *arguments, write=()):
@@ -67,9 +74,9 @@ async def joined(gateway, clock=time.monotonic):
     """The two ends in one process."""
     (settings,) = ScadaLink.wanted(gateway.context.site)
     link = ScadaLink(settings, gateway.context)
-    server = PointServer(*settings[2:], link._hear, clock)
-    link.child.send, link.child.run, link.listening = server.on_message, asyncio.Event().wait, True
-    async with running(link), await listen(server.protocol, "127.0.0.1", 0) as listening:
+    outstation = Outstation(*settings[2:], link._hear, clock)
+    link.child.send, link.child.run, link.listening = outstation.on_message, asyncio.Event().wait, True
+    async with running(link), await listen(ModbusServer(outstation).protocol, "127.0.0.1", 0) as listening:
         yield link, listening.sockets[0].getsockname()[1]
 
 
@@ -85,7 +92,7 @@ def test_mbpoll_reads_the_points_and_commands_the_gateway_through_its_process(tm
         link = ScadaLink(*ScadaLink.wanted(gateway.context.site), gateway.context)
         async with running(link):
             await link.started()
-            assert (await mbpoll(port, "-t3", "-r0", "-c4"))[1:] == [0, 0, 1 << points.STALE_BIT]
+            assert (await mbpoll(port, "-t3", "-r0", "-c4"))[1:] == [0, 0, 1 << points.STALE.bit]
 
             async def read(*arguments):
                 link.on_status(closed_loop())
@@ -160,6 +167,7 @@ def test_odd_requests_get_their_exceptions_and_arm_nothing(tmp_path):
             assert await exchange(port, ARM, unit=2) == [b"\x86\x0b"] and not gateway.event_log.supervisor.armed
             await exchange(port, struct.pack(">BHHBH", 16, 0, 1, 2, 2))
             assert gateway.event_log.supervisor.armed
+            assert await exchange(port, DISARM, unit=0) == [DISARM] and not gateway.event_log.supervisor.armed
 
     with unplugged(tmp_path, scada={"commands": "arm", "clients": ["127.0.0.1"]}) as gateway:
         asyncio.run(run(gateway))
@@ -188,22 +196,24 @@ def test_stale_values_show_as_stale():
         return struct.unpack(f">{len(words) // 2}f", struct.pack(f">{len(words)}H", *words))
 
     now_s = [0.0]
-    server = PointServer((), (), print, lambda: now_s[0])
-    server.on_message((None, fresh := points.registers(closed_loop(), 65536 + 7)))
-    assert server.inputs() == fresh
+    outstation = Outstation((), (), print, lambda: now_s[0])
+    for _ in range(7):
+        outstation.on_message(points.Sample.of(closed_loop()))
+    fresh = input_registers(outstation.values())
+    assert fresh[:7] == [7, 6, 0, 0b111, 2, 1, 3] and fresh[104:] == [0b011, 0]
     now_s[0] = 2.1
-    words = server.inputs()
-    assert words[:5] == [7, 0, 0, 1 << points.STALE_BIT, 0] and len(words) == len(fresh)
+    words = input_registers(outstation.values())
+    assert words[:9] == [7, 0, 0, 1 << points.STALE.bit, 0, 1, 65535, 0, 0] and len(words) == len(fresh)
     assert all(map(math.isnan, floats(words[10:58] + words[100:104])))
     for old in ({"data_lost": True}, {"estimate_stale": True}):
-        words = points.registers(replace(closed_loop(), **old), 0)
+        words = registers(replace(closed_loop(), **old))
         assert (words[3] & 1, words[4]) == (0, 0) and all(map(math.isnan, floats(words[10:58])))
 
 
 def test_a_shelved_alarm_leaves_the_alarm_bits_and_an_acknowledged_one_does_not():
     def flags(**handled):
         status = Status(0.0, 0.0, "monitor", alarms=(Alarm("a", "alarm", "", 0.0),), handled=handled)
-        return {bit for bit in (4, 5, 8, 9) if points.registers(status, 0)[3] >> bit & 1}
+        return {bit for bit in (4, 5, 8, 9) if registers(status)[3] >> bit & 1}
 
     seen = Handling("alarm", "ann", 0.0, "")
     assert (flags(), flags(a=seen), flags(a=replace(seen, shelved_until_s=9.0))) == ({5, 8}, {5}, {9})
@@ -212,6 +222,14 @@ def test_a_shelved_alarm_leaves_the_alarm_bits_and_an_acknowledged_one_does_not(
 def test_every_state_and_cause_has_a_code_of_its_own():
     for kind, codes in ((State, points.STATES), (Cause, points.CAUSES)):
         assert {each.value for each in kind} <= codes.keys() and len(set(codes.values())) == len(codes)
+
+
+def test_no_two_points_share_a_bit_or_a_channel():
+    table = points.point_table((("G1", "MW"), ("{G2}", "MW")))
+    sizes = {points.Kind.FLAG: 1, points.Kind.WORD: 16, points.Kind.FLOAT: 32}
+    bits = [16 * point.register + point.bit + k for point in table for k in range(sizes[point.kind])]
+    channels = [point.channel for point in table if point.channel]
+    assert len(set(bits)) == len(bits) and len(set(channels)) == len(channels) and max(map(len, channels)) <= 16
 
 
 def test_check_prints_the_point_list(monkeypatch, capsys, tmp_path):

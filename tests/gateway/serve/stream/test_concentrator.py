@@ -7,10 +7,10 @@ import pytest
 
 from tests.gateway.archive.archived import NOON_S, PHASORS, frame, frames, stream, volts
 from wadc.c37118 import Config, FrameType, Layout, Phasor, Station, encode_config
-from wadc.gateway.serve.scada.points import FLAGS
+from wadc.gateway.serve.points import Sample, point_table
 from wadc.gateway.serve.stream.concentrator import Concentrator, OutputTerms
 from wadc.gateway.serve.stream.lineup import line_up
-from wadc.gateway.serve.stream.own_station import FLAG_NAMES, OwnSample
+from wadc.gateway.serve.stream.own_station import OwnInstant
 from wadc.site import parse_site
 from wadc.site.output import OutputStream
 from wadc.support.errors import BadInput
@@ -109,9 +109,14 @@ def test_a_change_is_announced_and_no_value_moves_to_another_channel():
 def test_the_gateway_s_own_values_are_those_of_each_instant():
     heard = Listener(NORTH, terms=OutputTerms(["a"], actuators=["G1"]))
     own = heard.concentrator.own
-    own.samples += [OwnSample(NOON_S, [6, 0, 0.5, 2, None], 7, {"G1": (1, 1)})]
-    own.samples += [OwnSample(NOON_S + 0.5, [7, 3], 3, {"G1": (0, None)})]
-    own.instants += [(NOON_S + k / 30, {"G1": (k, -k)}) for k in range(10)]
+    armed = {"ESTIMATE VALID": True, "ARMED": True}
+    for time_s, values in (
+        (NOON_S, armed | {"LOOP CLOSED": True, "STATE": 6, "MODE1 HZ": 0.5, "SET G1": 1}),
+        (NOON_S + 0.5, armed | {"STATE": 7, "SET G1": 0}),
+    ):
+        actuators = (("G1", "MW"),)
+        own.samples.append(Sample(time_s, actuators, [values.get(point.channel) for point in point_table(actuators)]))
+    own.instants += [OwnInstant(NOON_S + k / 30, {"G1": (k, -k)}) for k in range(10)]
     heard.run(frames(NORTH, NOON_S, 1, "a"), 2)
     names = [analog.name for analog in heard.layout.config.stations[-1].analogs]
     columns = {name: heard.column("WADC", "analogs", k) for k, name in enumerate(names)}
@@ -119,7 +124,7 @@ def test_the_gateway_s_own_values_are_those_of_each_instant():
     assert columns["SET G1"][:10] == list(range(10)) and columns["READ G1"][9] == -9 and columns["SET G1"][-1] == 0
     assert columns["MODE1 HZ"][0] == 0.5 and np.isnan([columns["MODE1 HZ"][-1], columns["MODE1 LOOP PCT"][0]]).all()
     assert heard.column("WADC", "frequency_hz") == pytest.approx(heard.column("NORTH", "frequency_hz"), abs=6e-4)
-    assert len(FLAG_NAMES) == len(FLAGS)
+    assert heard.layout.config.stations[-1].digitals[0].names[5:8] == ("ALARM", "", "NO DATA")
 
 
 def test_after_a_step_of_the_host_s_clock_the_stream_goes_on_from_the_present():

@@ -16,7 +16,7 @@ from wadc.gateway.host.listener import listen
 from wadc.gateway.intake.copies import CopySender
 from wadc.gateway.serve.stream import server
 from wadc.gateway.serve.stream.concentrator import OutputTerms
-from wadc.gateway.serve.stream.server import OutputServer, OutputUpdate
+from wadc.gateway.serve.stream.server import OutputServer, OutputUpdate, SlowClient
 from wadc.site.output import OutputStream
 
 NORTH, SOUTH = stream("NORTH"), stream("SOUTH", idcode=2)
@@ -125,7 +125,7 @@ def test_a_client_that_stops_reading_is_dropped_and_the_other_misses_nothing():
             return served.told
 
     told = asyncio.run(exchange())
-    assert told.count(("slow", "127.0.0.1")) == 1 and (told[-1][1].clients, told[-1][1].slow_clients) == (1, 1)
+    assert told.count(SlowClient("127.0.0.1")) == 1 and (told[-1].clients, told[-1].slow_clients) == (1, 1)
 
 
 def test_who_is_turned_away(monkeypatch):

@@ -14,6 +14,7 @@ from tests.gateway.serve.web.snapshots import HOSTILE, NOW_S, closed_loop, field
 from tests.gateway.worker.judging import DESIGN
 from tests.tools.report.days import DAY_S, write_days
 from wadc.gateway.host.child import Child
+from wadc.gateway.host.server_process import CannotListen
 from wadc.gateway.messages.status import GeneratorStatus, SourceStatus, Trace
 from wadc.gateway.serve.operator.summary import summary
 from wadc.gateway.serve.web import history, page
@@ -144,8 +145,8 @@ def test_the_process_names_a_port_that_is_taken():
 
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        kind, text = asyncio.run(first_message(port))
-    assert (kind, text) == ("error", f"cannot listen on 127.0.0.1:{port}: Address already in use")
+        message = asyncio.run(first_message(port))
+    assert message == CannotListen(f"cannot listen on 127.0.0.1:{port}: Address already in use")
 
 
 def test_the_trend_reaches_back_a_week_through_the_archive(served, tmp_path):

@@ -1,1 +1,1 @@
-"""The Modbus/TCP server that a substation's RTU polls: its points, and its process."""
+"""The control room's view of the points, and its commands. Each protocol is served by a process of its own."""

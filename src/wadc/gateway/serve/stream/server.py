@@ -16,8 +16,9 @@ from wadc.gateway.host.child import ParentLink
 from wadc.gateway.host.server_process import serve_for_parent
 from wadc.gateway.intake.copies import Copy, CopyReceiver
 from wadc.gateway.messages.status import OutputStatus
+from wadc.gateway.serve.points import Sample
 from wadc.gateway.serve.stream.concentrator import Concentrator, OutputTerms
-from wadc.gateway.serve.stream.own_station import OwnInstant, OwnSample
+from wadc.gateway.serve.stream.own_station import OwnInstant
 from wadc.site.output import OutputStream
 
 MAX_CLIENTS = 32
@@ -34,12 +35,19 @@ class OutputUpdate:
     now_s: float = 0.0
     terms: OutputTerms | None = None  # only when they are new
     copies: list[Copy] = field(default_factory=list)
-    samples: list[OwnSample] = field(default_factory=list)
+    samples: list[Sample] = field(default_factory=list)
     instants: list[OwnInstant] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class SlowClient:
+    """To the frame path, for the journal: this client did not keep up, and was dropped."""
+
+    address: str
+
+
 class OutputServer:
-    def __init__(self, table: OutputStream, tell: Callable[[tuple[str, Any]], None]) -> None:
+    def __init__(self, table: OutputStream, tell: Callable[[OutputStatus | SlowClient], None]) -> None:
         self._table, self._tell = table, tell
         self.concentrator, self._receiver = Concentrator(table), CopyReceiver()
         self.server = Server(self.concentrator.layout.config, header=HEADER)
@@ -73,7 +81,7 @@ class OutputServer:
                 client.data_received(b"")
         if not 0 <= now_s - self._reported_s < REPORT_S:
             self._reported_s = now_s
-            self._tell(("status", self._status()))
+            self._tell(self._status())
 
     def admit(self, client: "_Client") -> bool:
         """When it is full, a client that takes no data makes room."""
@@ -94,7 +102,7 @@ class OutputServer:
 
     def note_slow(self, client: "_Client") -> None:
         self.status.slow_clients += 1
-        self._tell(("slow", client.address))
+        self._tell(SlowClient(client.address))
 
     def _change(self, config: Config, now_s: float) -> None:
         """The new configuration also goes out unasked, for clients that do not watch STAT."""

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from dataclasses import replace
-from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -12,6 +11,7 @@ from wadc.gateway.host import logs
 from wadc.gateway.host.child import ParentLink
 from wadc.gateway.host.server_process import serve_for_parent
 from wadc.gateway.messages.status import SourceStatus, Status
+from wadc.gateway.messages.web import DocumentReply, DocumentRequest, SourcesPiece
 from wadc.gateway.serve.web.document import status_bytes
 from wadc.gateway.serve.web.routes import Routes
 
@@ -25,17 +25,20 @@ def serve(channel: ParentLink, host: str, port: int, log_format: str = "text", l
 async def _serve(channel: ParentLink, host: str, port: int) -> None:
     routes, sources, pieces = Routes(), list[SourceStatus](), list[SourceStatus]()
 
-    def on_message(message: Any) -> None:
+    def with_sources(status: Status) -> Status:
+        return replace(status, sources=status.sources or sources)
+
+    def on_message(message: Status | SourcesPiece | DocumentRequest) -> None:
         nonlocal sources, pieces
         match message:
-            case is_last, list(piece):  # of a large fleet's sources, which the snapshots then lack
-                pieces += piece
-                if is_last:
+            case Status():
+                routes.update(with_sources(message))
+            case SourcesPiece():
+                pieces += message.sources
+                if message.is_last:
                     sources, pieces = pieces, []
-            case None, Status() as status:
-                routes.update(replace(status, sources=status.sources or sources))
-            case ticket, Status() as status:  # for `wadc status`
-                channel.send(("document", (ticket, status_bytes(replace(status, sources=status.sources or sources)))))
+            case DocumentRequest():
+                channel.send(DocumentReply(message.ticket, status_bytes(with_sources(message.status))))
 
     runner = web.AppRunner(routes.application(), access_log=None, shutdown_timeout=0.2, keepalive_timeout=75)
     await runner.setup()
