@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from wadc.estimator.signals.accumulator import LagAccumulator
-from wadc.estimator.signals.usable import complete_rows
+from wadc.estimator.signals.screening import complete_rows
 
 
 def direct(samples, lags):

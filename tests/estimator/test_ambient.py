@@ -17,8 +17,7 @@ from tests.estimator.synthetic import (
     wave,
 )
 from wadc.estimator import Limits, Machine, Mode, estimate_modes
-from wadc.estimator.ambient.refinement import refine
-from wadc.estimator.ambient.statespace import canonical_variates
+from wadc.estimator.ambient.statespace import canonical_variates, refine
 from wadc.estimator.signals.accumulator import LagAccumulator
 from wadc.support.errors import BadInput
 

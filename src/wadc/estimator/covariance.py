@@ -18,7 +18,7 @@ from wadc.estimator.signals.channels import Channels
 from wadc.estimator.signals.filters import BandPass
 from wadc.estimator.signals.history import History
 from wadc.estimator.signals.machines import Machine
-from wadc.estimator.signals.usable import choose_channels
+from wadc.estimator.signals.screening import choose_channels
 from wadc.support.errors import BadInput, JobFailed
 
 BAND_HZ = (0.2, 2.0)  # below it loads wander, and above it differenced angles are mostly noise

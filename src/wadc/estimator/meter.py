@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wadc.estimator.alarms import ModeAlarms
-from wadc.estimator.ambient.energy import Ends, EnergyMeter
-from wadc.estimator.ambient.forced import Forced, ForcedLines
+from wadc.estimator.ambient.energy_flow import EnergyMeter, LineEnds
+from wadc.estimator.ambient.forced import ForcedLine, LineSearch
 from wadc.estimator.ambient.natural import AmbientEstimator
 from wadc.estimator.covariance import CovarianceEstimator
 from wadc.estimator.events.watch import EventWatch
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import DEFAULT_LEVELS, Alarm, AlarmLevels, Analysis, EnergyFlow, Estimate, Ringdown
-from wadc.estimator.signals.carry_over import carry_over
-from wadc.estimator.signals.channels import Channels
+from wadc.estimator.signals.channels import Channels, carry_over
 from wadc.estimator.signals.history import History
 from wadc.estimator.signals.machines import Machine
 from wadc.estimator.tracking import Tracker
@@ -59,7 +58,7 @@ class ModeMeter:
         nominal_hz: float | None = None,
         levels: AlarmLevels = DEFAULT_LEVELS,
         terminals: Sequence[str] = (),
-        line_ends: Ends | None = None,
+        line_ends: LineEnds | None = None,
     ) -> None:
         if method not in METHODS:
             raise BadInput(f"method: {method!r} is neither of {' and '.join(METHODS)}")
@@ -79,7 +78,7 @@ class ModeMeter:
         fast_hz = self._history.ring.rate_hz
         self._events = EventWatch(self._channels, fast_hz, self._levels)
         self._limit_cycles_hz: tuple[float, ...] = ()
-        self._forced: list[Forced] = []
+        self._forced: list[ForcedLine] = []
         self._estimator: AmbientEstimator | CovarianceEstimator
         if self._method == "covariance":
             self._estimator = CovarianceEstimator(self._channels, fast_hz, self.window_s, self._nominal_hz)
@@ -116,7 +115,7 @@ class ModeMeter:
         if not ring.end:
             return Estimate(reason="not yet: no data")
         now_s = self._history.end_s
-        found = ForcedLines(ring.read(), ring.start_s, ring.rate_hz, self._channels.is_speed, self._limit_cycles_hz)
+        found = LineSearch(ring.read(), ring.start_s, ring.rate_hz, self._channels.is_speed, self._limit_cycles_hz)
         if isinstance(self._estimator, AmbientEstimator):
             estimate = self._estimator.estimate(ring, found)
         else:
@@ -154,7 +153,7 @@ class ModeMeter:
             spikes={name: int(count) for name, count in spikes if count},
         )
 
-    def _forced_mode(self, line: Forced, spread: np.ndarray) -> Mode:
+    def _forced_mode(self, line: ForcedLine, spread: np.ndarray) -> Mode:
         error_hz = 0.5 / (line.end_s - line.start_s)
         details = self._channels.describe(line.rms, spread)
         return Mode(line.frequency_hz, 0.0, (0.0, 0.0), "forced", frequency_error_hz=error_hz, **details)

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from wadc.estimator.ambient.steadiness import Steadiness, stands_out, steadiness_of
+from wadc.estimator.ambient.steadiness import Steadiness, has_line_at, steadiness_of
 from wadc.estimator.modes import Mode
 from wadc.estimator.signals.components import (
+    band_rms,
     band_spectrum,
     batches,
     centred,
     choose_basis,
+    fault_weights,
     project,
-    quieting,
-    spread_of,
 )
 from wadc.estimator.tracking import shape_likeness
 
@@ -38,7 +38,7 @@ LEAST_SHARE = 0.15  # of some channel's rms: instruments leave smaller lines tha
 
 
 @dataclass(frozen=True)
-class Forced:
+class ForcedLine:
     frequency_hz: float
     start_s: float
     end_s: float
@@ -58,11 +58,11 @@ class Forced:
         return apart < max(0.015 / multiple, resolution) and mode.damping_pct < np.clip(100 * resolution, 1, 3)
 
 
-class ForcedLines:
+class LineSearch:
     """The forced oscillations in one window.
 
     `limit_cycles_hz` are steady now, but were seen to grow as an unstable natural mode does. Those of the last
-    survey are passed in, so that they stay natural after their growth has left the window.
+    search are passed in, so that they stay natural after their growth has left the window.
     """
 
     def __init__(
@@ -76,7 +76,7 @@ class ForcedLines:
         self.limit_cycles_hz: list[float] = []
         self.bumps_hz: tuple[float, ...] = ()  # where the smoothed spectrum has a peak of any kind
         self.spread = np.zeros(len(is_speed))  # each channel's rms in the band
-        self._found: list[Forced] = []
+        self._found: list[ForcedLine] = []
         self._earlier_cycles_hz, self._rate_hz = limit_cycles_hz, rate_hz
         self._steps = np.zeros((0, 0))
         present = np.flatnonzero(np.isfinite(signals).any(axis=1))
@@ -85,7 +85,7 @@ class ForcedLines:
         self._signals, self._start_s = signals[present[0] : present[-1] + 1], start_s + int(present[0]) / rate_hz
         top_hz = min(1.02 * BAND_HZ[1], 0.45 * rate_hz)
         spectrum = band_spectrum(self._signals, rate_hz, lambda hertz: 1.0 * (hertz >= BAND_HZ[0]) * (hertz <= top_hz))
-        self.spread = spread_of(spectrum)
+        self.spread = band_rms(spectrum)
         basis, _ = choose_basis(spectrum, self.spread > 0, is_speed, COMPONENTS, keep_noise=True)
         del spectrum  # as large as the window
         if basis.shape[1]:
@@ -95,14 +95,14 @@ class ForcedLines:
                 columns = np.column_stack([columns, self._signals])
             # Differences take the drift out, which would otherwise leak over the whole spectrum.
             self._steps = np.diff(columns, axis=0)
-            self._weights = quieting(self._signals, rate_hz)
+            self._weights = fault_weights(self._signals, rate_hz)
             self._search(top_hz)
 
     @property
-    def forced(self) -> list[Forced]:
+    def forced(self) -> list[ForcedLine]:
         """By rising frequency."""
 
-        def is_harmonic(line: Forced) -> bool:
+        def is_harmonic(line: ForcedLine) -> bool:
             fundamentals_hz = [*(other.frequency_hz for other in self._found if other.reported), *self.limit_cycles_hz]
             ratios = [line.frequency_hz / hertz for hertz in fundamentals_hz]
             return any(r > 1.5 and abs(r / round(r) - 1) < (0.004 if line.coherent else 0.01) for r in ratios)
@@ -110,7 +110,7 @@ class ForcedLines:
         lines = sorted(self._found, key=lambda line: line.frequency_hz)
         return [replace(line, reported=False) if is_harmonic(line) else line for line in lines]
 
-    def claims(self, mode: Mode, others: Sequence[Mode], seconds: float) -> bool:
+    def explains(self, mode: Mode, others: Sequence[Mode], seconds: float) -> bool:
         """Whether a pole of a model fitted to that much data is a forced oscillation's, found before or now.
 
         A natural mode is stirred, which blurs its decay rate by 1/seconds at the least. A pole without damping
@@ -163,16 +163,18 @@ class ForcedLines:
         if found.coherent:
             during = centred(self._steps[found.first : found.end])
             lower_hz = [hertz / k for k in range(MAX_MULTIPLE, 1, -1) if hertz / k > max(BAND_HZ[0], 6 / seconds)]
-            lowest_hz = next((each for each in lower_hz if stands_out(during, each / self._rate_hz)), hertz)
+            lowest_hz = next((each for each in lower_hz if has_line_at(during, each / self._rate_hz)), hertz)
             multiples_hz = lowest_hz * np.arange(1, 12)
-            family_hz += [each for each in multiples_hz.tolist() if stands_out(during, each / self._rate_hz)]
+            family_hz += [each for each in multiples_hz.tolist() if has_line_at(during, each / self._rate_hz)]
         start_s, end_s, onset_s = (self._start_s + k / self._rate_hz for k in (found.first, found.end, found.onset))
         swings = {each: self._swing(replace(found, frequency_hz=each)) for each in family_hz}
         # An instrument's own lines are small, and always there.
         large = found.onset > 0 or any(np.any(abs(rms) > LEAST_SHARE * self.spread) for rms in swings.values())
         for each, rms in swings.items():
             if all(abs(each - known.frequency_hz) > min(1.5 / seconds, 0.05 * each) for known in self._found):
-                self._found.append(Forced(each, start_s, end_s, onset_s, found.coherent, found.standing, large, rms))
+                self._found.append(
+                    ForcedLine(each, start_s, end_s, onset_s, found.coherent, found.standing, large, rms)
+                )
         return True
 
     def _swing(self, steadiness: Steadiness) -> np.ndarray:
@@ -185,7 +187,7 @@ class ForcedLines:
         return np.mean(turned, axis=0) / math.sqrt(2)
 
 
-def without_forced(signals: np.ndarray, start_s: float, rate_hz: float, forced: Sequence[Forced]) -> np.ndarray:
+def without_forced(signals: np.ndarray, start_s: float, rate_hz: float, forced: Sequence[ForcedLine]) -> np.ndarray:
     """Less each coherent line while it lasts. Where one sets in or ends, there is a gap."""
     lines = [line for line in forced if line.coherent and line.frequency_hz < 0.9 * rate_hz]
     if not lines:
@@ -228,9 +230,9 @@ def _peaks(steps: np.ndarray, rate_hz: float, top_hz: float) -> tuple[list[tuple
     blocks = power[: len(power) // block * block].reshape(-1, block, power.shape[1])
     means = blocks.mean(axis=1)
     around = np.lib.stride_tricks.sliding_window_view(np.pad(means, ((5, 5), (0, 0)), "reflect"), 11, axis=0)
-    floor = np.maximum(_middle(around), 1e-30)
+    floor = np.maximum(_median(around), 1e-30)
     wider = np.lib.stride_tricks.sliding_window_view(np.pad(means, ((12, 12), (0, 0)), "reflect"), 25, axis=0)
-    bumpy = (around[..., 4:7].mean(axis=-1) > BUMP_OVER_FLOOR * _middle(wider)).any(axis=1)
+    bumpy = (around[..., 4:7].mean(axis=-1) > BUMP_OVER_FLOOR * _median(wider)).any(axis=1)
     bumps_hz = hertz[block // 2 :: block][: len(bumpy)][bumpy]
 
     ratio = (blocks / floor[:, None]).reshape(-1, power.shape[1])
@@ -246,6 +248,6 @@ def _peaks(steps: np.ndarray, rate_hz: float, top_hz: float) -> tuple[list[tuple
     return peaks, tuple(bumps_hz[bumps_hz <= top_hz].tolist())
 
 
-def _middle(windows: np.ndarray) -> np.ndarray:
+def _median(windows: np.ndarray) -> np.ndarray:
     """The median along the last axis, whose length is odd. For so few values a sort is much the quicker."""
     return np.sort(windows, axis=-1)[..., windows.shape[-1] // 2]

@@ -6,15 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from wadc.estimator.ambient.fleet import MAX_ACCUMULATED, identify_afresh
-from wadc.estimator.ambient.forced import Forced, ForcedLines, without_forced
+from wadc.estimator.ambient.forced import ForcedLine, LineSearch, without_forced
 from wadc.estimator.ambient.subspace import (
+    MAX_ACCUMULATED,
     MAX_COMPONENTS,
     SHORTEST_S,
     AngleAccumulator,
     FittedPole,
     Identified,
     identify,
+    identify_window,
 )
 from wadc.estimator.modes import Z_90, Mode, is_narrow
 from wadc.estimator.results import Estimate
@@ -59,13 +60,13 @@ class AmbientEstimator:
         self._ring.forget(before_s)
         self._levels = None
 
-    def estimate(self, fast: Ring, survey: ForcedLines) -> Estimate:
-        """The natural modes; those that turn out to be forced are left with `survey`."""
-        ring, is_speed, forced = self._ring, self._channels.is_speed, [line for line in survey.forced if line.coherent]
+    def estimate(self, fast: Ring, lines: LineSearch) -> Estimate:
+        """The natural modes; those that turn out to be forced are left with `lines`."""
+        ring, is_speed, forced = self._ring, self._channels.is_speed, [line for line in lines.forced if line.coherent]
         signals = ring.read()
         if forced or len(is_speed) > MAX_ACCUMULATED:
             signals = without_forced(signals, ring.start_s, ring.rate_hz, forced)
-            found = identify_afresh(signals, is_speed, ring.rate_hz, slow_emphasis, MAX_COMPONENTS)
+            found = identify_window(signals, is_speed, ring.rate_hz, slow_emphasis, MAX_COMPONENTS)
         else:
             found = identify(self._caught_up(), signals, slow_emphasis)
         if not found.chosen.any():
@@ -75,13 +76,13 @@ class AmbientEstimator:
 
         top_hz = min(HIGHEST_HZ, USABLE_SHARE * ring.rate_hz)
         modes = self._modes(found, (LOWEST_HZ, top_hz))
-        if fast.rate_hz > ring.rate_hz and any(hertz > top_hz for hertz in survey.bumps_hz):
+        if fast.rate_hz > ring.rate_hz and any(hertz > top_hz for hertz in lines.bumps_hz):
             local = self._local_modes(fast, forced, top_hz)
             modes += [m for m in local if all(m.frequency_hz > 1.03 * slow.frequency_hz for slow in modes)]
         modes = [
-            mode for mode in modes if not survey.claims(mode, modes, found.used_s) and not _is_overtone(mode, modes)
+            mode for mode in modes if not lines.explains(mode, modes, found.used_s) and not _is_overtone(mode, modes)
         ]
-        modes = [mode for mode in modes if _is_seen(mode, ring.rate_hz, survey.bumps_hz)]
+        modes = [mode for mode in modes if _shows_in_spectrum(mode, ring.rate_hz, lines.bumps_hz)]
         names = tuple(name for name, chosen in zip(self._channels.names, found.chosen, strict=True) if chosen)
         return Estimate(tuple(modes), True, used_s=found.used_s, channels=names, order=found.order)
 
@@ -94,14 +95,14 @@ class AmbientEstimator:
         self._accumulated = ring.end
         return self._levels
 
-    def _local_modes(self, fast: Ring, forced: Sequence[Forced], above_hz: float) -> list[Mode]:
+    def _local_modes(self, fast: Ring, forced: Sequence[ForcedLine], above_hz: float) -> list[Mode]:
         band_hz = (0.97 * above_hz, min(HIGHEST_HZ, USABLE_SHARE * fast.rate_hz))
 
         def emphasis(hertz: np.ndarray) -> np.ndarray:
             return 1.0 * ((hertz >= band_hz[0]) & (hertz <= band_hz[1]))
 
         signals = without_forced(fast.read(), fast.start_s, fast.rate_hz, forced)
-        found = identify_afresh(signals, self._channels.is_speed, fast.rate_hz, emphasis, 8)
+        found = identify_window(signals, self._channels.is_speed, fast.rate_hz, emphasis, 8)
         return self._modes(found, band_hz)
 
     def _modes(self, found: Identified, band_hz: tuple[float, float]) -> list[Mode]:
@@ -109,17 +110,17 @@ class AmbientEstimator:
         return [
             replace(with_interval(swing, found.used_s), **self._channels.describe(swing.rms, found.spread))
             for swing in swings
-            if not self._is_governors(swing)
+            if not self._is_governor_mode(swing)
         ]
 
-    def _is_governors(self, swing: FittedPole) -> bool:
+    def _is_governor_mode(self, swing: FittedPole) -> bool:
         """The slow mode in which all machines move together is the frequency control's, and no swing."""
         speeds = swing.rms[list(self._channels.machines)]
         together = len(speeds) > 1 and abs(speeds.mean()) ** 2 > 0.8 * np.mean(abs(speeds) ** 2)
         return bool(together and swing.pole.imag < math.tau * GOVERNOR_HZ)
 
 
-def _is_seen(mode: Mode, rate_hz: float, bumps_hz: Sequence[float]) -> bool:
+def _shows_in_spectrum(mode: Mode, rate_hz: float, bumps_hz: Sequence[float]) -> bool:
     """High in a band there is mostly noise, shaped by filters into broad poles: a mode there must show a peak."""
     return mode.frequency_hz < rate_hz / 3 or any(abs(hertz - mode.frequency_hz) < 0.06 for hertz in bumps_hz)
 

@@ -43,7 +43,7 @@ def steadiness_of(signal: np.ndarray, rate_hz: float, hertz: float, undamped: bo
     """None for a natural mode. `undamped` says that a model has already found it to be a pure sinusoid."""
     present = np.isfinite(signal)
     signal = np.where(present, signal - np.mean(signal[present]), 0.0)
-    cycles = _sharpen(signal, hertz / rate_hz, 1 / len(signal))
+    cycles = _peak_frequency(signal, hertz / rate_hz, 1 / len(signal))
     switched = _switched_on(signal, present, cycles, rate_hz, undamped)
     # A line that began late or has ended must be subtracted only where it is.
     if not (switched and (switched.onset or not switched.standing)) and _is_line(signal, present, cycles):
@@ -58,7 +58,7 @@ def _faint_line(signal: np.ndarray, present: np.ndarray, cycles: float, rate_hz:
     first = onset + (len(signal) - onset) // 6
     if not onset or present[first:].sum() * cycles < SWELL_CYCLES:
         return None
-    cycles = _sharpen(signal[first:], cycles, 1 / (len(signal) - first))
+    cycles = _peak_frequency(signal[first:], cycles, 1 / (len(signal) - first))
     earlier = abs(tails[0] - tails[onset]) / onset
     if earlier > abs(tails[onset]) / (len(signal) - onset) / 3 or not _is_line(signal[first:], present[first:], cycles):
         return None
@@ -81,7 +81,7 @@ def _switched_on(
     # The plateau is that of the strongest oscillation nearby, which need not be the peak that led here.
     bins = np.fft.rfftfreq(end - first)
     strongest = np.argmax(abs(np.fft.rfft(signal[first:end])) * (abs(bins / cycles - 1) < 0.2))
-    cycles = _sharpen(signal[first:end], bins[strongest], 1 / (end - first))
+    cycles = _peak_frequency(signal[first:end], bins[strongest], 1 / (end - first))
     # A fault's ringdown, or a resonance that builds up, spoils the plateau's start.
     starts = np.linspace(first + (first > 0) * period, end, 4, endpoint=False).astype(int)[:3]
     last = end - 2 * period * (end < len(signal))
@@ -110,12 +110,12 @@ def _switched_on(
     onset = max(1, int(quiet[-1]) - period) if len(quiet) else 0
     coherent = bool(parts) and wanders[0] < MAX_WANDER * (1 if standing else 0.4)
     if coherent:
-        cycles = _sharpen(signal[parts[0]], cycles, 0.5 / (end - first))
+        cycles = _peak_frequency(signal[parts[0]], cycles, 0.5 / (end - first))
     grew = standing and _grew(envelope[:first] / top, cycles)
     return Steadiness(cycles * rate_hz, first, end, coherent, standing, onset, grew)
 
 
-def stands_out(signals: np.ndarray, cycles: float) -> bool:
+def has_line_at(signals: np.ndarray, cycles: float) -> bool:
     """Whether any column has a line at just that frequency: far above the bins around it, and alike in both halves."""
     offsets = np.array([0, -3, -2, 2, 3, *range(4, 11), *range(-10, -3)]) / len(signals)
     waves = np.array([_wave(cycles + offset, len(signals)) for offset in offsets])
@@ -143,7 +143,7 @@ def _plateau(envelope: np.ndarray, period: int) -> tuple[int, int]:
 
 def _wander(signal: np.ndarray, present: np.ndarray, cycles: float) -> float:
     """How far its height and phase stray from those of one sinusoid: rms, as a share of its height."""
-    swing = _envelope(signal, present, _sharpen(signal, cycles, 1 / len(signal)))
+    swing = _envelope(signal, present, _peak_frequency(signal, cycles, 1 / len(signal)))
     return float(np.std(swing) / abs(np.mean(swing)))
 
 
@@ -183,7 +183,7 @@ def _is_line(signal: np.ndarray, present: np.ndarray, cycles: float) -> bool:
     return bool(of_skirts - 1 - of_all > needed and LINE_OVER_SKIRTS * expected < 1)
 
 
-def _sharpen(signal: np.ndarray, cycles: float, reach: float) -> float:
+def _peak_frequency(signal: np.ndarray, cycles: float, reach: float) -> float:
     """The frequency near `cycles` a sample at which the periodogram is highest."""
     # Summed in short stretches after demodulation, the signal is short enough to try many frequencies on.
     starts = np.arange(0, len(signal), max(1, len(signal) // 32))
@@ -218,7 +218,7 @@ def _longest_run(marks: np.ndarray) -> tuple[int, int]:
 
 
 def _has_harmonic(signal: np.ndarray, cycles: float) -> bool:
-    return any(stands_out(signal[:, None], order * cycles) for order in (2, 3))
+    return any(has_line_at(signal[:, None], order * cycles) for order in (2, 3))
 
 
 def _grew(rise: np.ndarray, cycles: float) -> bool:

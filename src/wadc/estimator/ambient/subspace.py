@@ -10,11 +10,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wadc.estimator.ambient.refinement import refine
-from wadc.estimator.ambient.statespace import Poles, canonical_variates, oscillations
+from wadc.estimator.ambient.statespace import Poles, canonical_variates, oscillations, refine
 from wadc.estimator.signals.accumulator import LagAccumulator
-from wadc.estimator.signals.components import Emphasis, band_spectrum, choose_basis, follow_fleet, spread_of
-from wadc.estimator.signals.usable import choose_channels, complete_rows, disturbances, with_ridge
+from wadc.estimator.signals.components import (
+    Emphasis,
+    band_rms,
+    band_spectrum,
+    choose_basis,
+    fill_with_mean_speed,
+    matmul,
+    project,
+)
+from wadc.estimator.signals.screening import choose_channels, complete_rows, disturbances, with_ridge
 from wadc.support.jit import jit
 
 SHORTEST_S = 45.0  # of good data
@@ -29,6 +36,9 @@ LEAST_ERROR_SHARE = 0.05  # of a decay rate: after a large ringdown the model's 
 MAX_ERROR_OVER_BOUND = 4.5  # a pole that is known far worse than Cramér and Rao allow is noise that was fitted
 # A pole that only one of the models has must be weak, well known, and much of some component, whose rms is 1.
 MAX_DAMPING_ALONE, MAX_ERROR_ALONE, LEAST_RMS_ALONE = 0.15, 2.5, 0.5
+
+MAX_ACCUMULATED = 64  # channels; more are first reduced to their principal components
+LEAST_COVERAGE = 0.9  # of the samples that the better channels have
 
 
 @dataclass(frozen=True)
@@ -70,7 +80,7 @@ class AngleAccumulator:
         self._offset = np.where(np.isnan(self._offset), np.fmax.reduce(block, axis=0), self._offset)
         levels = block - self._offset
         speeds = levels[:, self.is_speed]
-        angles = _integrate(np.ascontiguousarray(follow_fleet(speeds)), self.leak, self._angles)
+        angles = _integrate(np.ascontiguousarray(fill_with_mean_speed(speeds)), self.leak, self._angles)
         levels[:, self.is_speed] = np.where(np.isnan(speeds), np.nan, angles)
         self.accumulator.push(levels)
 
@@ -87,7 +97,7 @@ def _integrate(speeds: np.ndarray, leak: float, angles: np.ndarray) -> np.ndarra
 def identify(
     levels: AngleAccumulator, signals: np.ndarray, emphasis: Emphasis, most: int = MAX_COMPONENTS
 ) -> Identified:
-    """`signals` are those that `levels` has in its window. With too little good data, nothing is fitted."""
+    """The poles of the `signals` that `levels` has in its window. With too little good data, nothing is fitted."""
     rate_hz, lags, chosen = levels.rate_hz, levels.accumulator.lags, np.zeros(signals.shape[1], bool)
     if len(signals) > lags:
         chosen = choose_channels(signals, lags)
@@ -119,8 +129,8 @@ def identify(
         fits.append(replace(poles, swings=poles.swings * to_speed))
         order = max(order, states)
     loadings = _loadings(signals, components, chosen, spectrum, basis, rate_hz, emphasis)
-    swings = [_hedged(s, count / rate_hz, loadings) for s in _agree(fits[0], fits[1], count / rate_hz)]
-    return Identified(swings, count / rate_hz, chosen, spread_of(spectrum), order)
+    swings = [_widened(s, count / rate_hz, loadings) for s in _paired(fits[0], fits[1], count / rate_hz)]
+    return Identified(swings, count / rate_hz, chosen, band_rms(spectrum), order)
 
 
 def _view(covariance: np.ndarray, leak: np.ndarray) -> np.ndarray:
@@ -150,7 +160,7 @@ def _fit(covariance: np.ndarray, width: int, past: int, future: int, rows: int, 
     return Poles(np.zeros(0, complex), np.zeros(0), np.zeros((width, 0), complex)), 0
 
 
-def _agree(first: Poles, second: Poles, seconds: float) -> list[FittedPole]:
+def _paired(first: Poles, second: Poles, seconds: float) -> list[FittedPole]:
     """Pairs the two models' poles, the closest in place and shape first, and keeps those that are credible."""
     ones, others = (list(map(FittedPole, f.poles.tolist(), f.errors.tolist(), f.swings.T)) for f in (first, second))
     pairs = []
@@ -178,8 +188,8 @@ def _agree(first: Poles, second: Poles, seconds: float) -> list[FittedPole]:
     return swings
 
 
-def _hedged(swing: FittedPole, seconds: float, loadings: np.ndarray) -> FittedPole:
-    """With the doubts that the model itself cannot express, and on the channels.
+def _widened(swing: FittedPole, seconds: float, loadings: np.ndarray) -> FittedPole:
+    """Maps a pole onto the channels, and widens its error by what the model itself cannot express.
 
     Modes that lie closer than their widths pass for one broad mode, unless their shapes part them. That is likelier
     for a broad pole, a faint one, one that is poorly known, and with few components. The constants make the intervals
@@ -233,3 +243,39 @@ def _loadings(
             bins = band_spectrum(np.where(present[:, None], both, np.nan), rate_hz, emphasis)
             loadings[k] = np.linalg.lstsq(bins[:, :-1], bins[:, -1], rcond=1e-6)[0]
     return loadings
+
+
+def identify_window(
+    signals: np.ndarray, is_speed: np.ndarray, rate_hz: float, emphasis: Emphasis, most: int
+) -> Identified:
+    """Identifies a window as a whole, with at `most` that many components.
+
+    This serves fleets too wide for the accumulator, and windows that have had forced oscillations taken out.
+    """
+    if len(is_speed) <= MAX_ACCUMULATED:
+        levels = AngleAccumulator(is_speed, rate_hz, len(signals))
+        levels.push(signals)
+        return identify(levels, signals, emphasis, most)
+
+    samples = np.isfinite(signals).sum(axis=0)
+    if samples.max() < 10 * rate_hz:
+        return Identified.nothing(len(is_speed), samples.max() / rate_hz)
+    spectrum = band_spectrum(signals, rate_hz, emphasis)
+    spread = band_rms(spectrum)
+    chosen = (spread > 0) & (samples >= LEAST_COVERAGE * np.quantile(samples[samples > 0], 0.75))
+    # No more than the model will take: all components have the same rms, so it could not choose among them again.
+    present = np.isfinite(signals).sum(axis=1) >= LEAST_COVERAGE * chosen.sum()
+    rows = int(complete_rows(present, 2 * PAST_SAMPLES[1]).sum())
+    basis, _ = choose_basis(spectrum, chosen, is_speed, max(2, min(most, rows // ROWS_PER_COMPONENT)))
+    if not basis.shape[1]:
+        return Identified.nothing(len(is_speed), 0.0)
+    # Each relative speed rides on the common one again, so that they are speeds like any others.
+    of_speeds = abs(basis[is_speed]).any(axis=0)
+    mixing = np.diag(1 / np.linalg.norm(basis, axis=0))
+    if of_speeds.any():
+        common = np.flatnonzero(of_speeds)[-1]
+        mixing[common, of_speeds] = 1 / (basis[:, common].sum() or 1.0)
+    found = identify_window(project(signals, basis, is_speed) @ mixing, of_speeds, rate_hz, emphasis, most)
+    loadings = matmul(spectrum.T, np.linalg.pinv(matmul(spectrum, basis)).T) @ np.linalg.pinv(mixing).T
+    swings = [replace(swing, rms=loadings @ swing.rms) for swing in found.swings]
+    return Identified(swings, found.used_s, chosen & found.chosen.any(), spread, found.order)

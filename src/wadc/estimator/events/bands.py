@@ -1,10 +1,13 @@
-"""Band-RMS detectors: they see a swing within seconds, where a window of minutes would not."""
+"""Band-RMS detectors and their alarms: they see a swing within seconds, where a window of minutes would not."""
 
 import math
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wadc.estimator.results import Alarm, AlarmLevels
 from wadc.estimator.signals.channels import Channels
 from wadc.estimator.signals.filters import BandPass
 from wadc.support.jit import jit
@@ -20,6 +23,14 @@ BRIEF_S = 0.7  # the averaging by which the two bands are compared
 SLOWER_IN_GAP = 4.0  # a swing is taken to go on while it is not seen
 QUIETEST_RAD_S = 2e-4  # no speed's ambient level is taken to be lower, nor any other channel's than QUIETEST_SHARE
 QUIETEST_SHARE = 1e-5  # of its value
+
+HOLD_S = 2.0  # how long a level must be passed, or be left
+WAIT_S = 3.0  # more, while the swing may belong to the other band
+LEAST_LOBES = 3  # a mere step rings in the filter too, but for fewer half cycles
+CLEAR_SHARE = 0.7  # of the warning level
+SAME_EVENT_S = 20.0  # for so long after its start, a swing in either band belongs to the alarm that stands
+ONSET_S = 6.0  # a level that is passed this soon after a disturbance has that disturbance's time
+MAX_KEPT = 1000
 
 
 @dataclass(frozen=True)
@@ -62,12 +73,12 @@ class BandDetector:
         filtered = np.array([each.push(samples) for each in self._filters])
         averaging_s = np.array([band.averaging_s for band in self.bands])
         return BandLevels(
-            *_watch(filtered, self.state, self._recent, np.nan_to_num(floor**2), self._rate_hz, averaging_s)
+            *_follow_levels(filtered, self.state, self._recent, np.nan_to_num(floor**2), self._rate_hz, averaging_s)
         )
 
 
 @jit
-def _watch(
+def _follow_levels(
     x: np.ndarray, state: np.ndarray, recent: np.ndarray, floor: np.ndarray, rate_hz: float, averaging_s: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     bands, count, channels = x.shape
@@ -120,3 +131,63 @@ def _watch(
                     highest, worst[t, b] = now[c] / level, c
             ratios[t, b], lobes[t, b] = math.sqrt(highest), abs(turns[b, worst[t, b]])
     return ratios, worst, excess, sudden, sizes, lobes
+
+
+class BandAlarms:
+    """One alarm for each disturbance, in the band that holds most of its swing.
+
+    An alarm keeps its highest level until the swing is over, so that a ringdown's beats raise no new ones.
+    """
+
+    def __init__(self, bands: Sequence[Band], names: Sequence[str], rate_hz: float, levels: AlarmLevels) -> None:
+        self._bands, self._names, self._rate_hz, self._levels = bands, names, rate_hz, levels
+        self.standing: dict[str, Alarm] = {}
+        self.ended: deque[Alarm] = deque(maxlen=MAX_KEPT)
+        self._counts = [[0] * 4 for _ in bands]  # the samples in a row that each condition has held
+
+    def update(self, start_s: float, found: BandLevels, onsets_s: Sequence[float]) -> None:
+        """`onsets_s` are the times of recent disturbances."""
+        if not self.standing and found.ratio.max() < self._levels.warning_ratio:
+            self._counts = [[0] * 4 for _ in self._bands]
+            return
+        for t in range(len(found.ratio)):
+            for k in range(len(self._bands)):
+                self._update_band(k, start_s + t / self._rate_hz, found, t, onsets_s)
+
+    def _update_band(self, k: int, now_s: float, found: BandLevels, t: int, onsets_s: Sequence[float]) -> None:
+        """Band k, at sample t."""
+        ratios, excess = found.ratio[t].tolist(), found.excess[t].tolist()
+        band, levels, name = self._bands[k], self._levels, f"band:{self._bands[k].name}"
+        alarm = self.standing.get(name)
+        # Until a band has an alarm of its own, its swing keeps up the one that stands.
+        loudest = ratios.index(max(ratios)) if alarm and len(self.standing) == 1 else k
+        ratio = ratios[loudest]
+        calm, leads = ratio < CLEAR_SHARE * levels.warning_ratio, excess[k] >= max(excess) > 0
+        conditions = ratio >= levels.warning_ratio, ratio >= levels.alarm_ratio, calm, leads
+        self._counts[k] = [(count + 1) * holds for count, holds in zip(self._counts[k], conditions, strict=True)]
+        warned_s, alarmed_s, calm_s, led_s = (count / self._rate_hz for count in self._counts[k])
+        if alarm is None:
+            since_s = now_s - warned_s
+            # A fault's own sharp edges fill the upper band at first, whatever swing follows.
+            waits = not leads or (k > 0 and ratios[0] >= levels.warning_ratio)
+            if not excess[k] or found.lobes[t, k] < LEAST_LOBES or warned_s < HOLD_S + WAIT_S * waits:
+                return
+            # A second alarm is for a swing that began apart from the first, or that has outgrown it.
+            apart_s = now_s if led_s > HOLD_S + WAIT_S else since_s
+            if any(apart_s < each.since_s + SAME_EVENT_S for each in self.standing.values()):
+                return
+            since_s = max((each for each in onsets_s if -1 < since_s - each < ONSET_S), default=since_s)
+        elif calm_s >= HOLD_S:
+            self.ended.append(replace(self.standing.pop(name), until_s=now_s - calm_s))
+            return
+        elif alarm.level == "alarm" or alarmed_s < HOLD_S:
+            return
+        elif now_s < alarm.since_s + SAME_EVENT_S:
+            since_s = alarm.since_s
+        else:
+            since_s = now_s - alarmed_s
+            self.ended.append(replace(alarm, until_s=since_s))
+        (low_hz, high_hz), channel = band.band_hz, self._names[found.channel[t, loudest]]
+        size = f"{ratio:.0f}" if ratio < 1000 else "over 1000"
+        text = f"swing of {low_hz:g} to {high_hz:g} Hz at {size} times its ambient level on {channel}"
+        self.standing[name] = Alarm(name, "alarm" if alarmed_s else "warning", text, since_s)

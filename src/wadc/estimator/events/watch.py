@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from wadc.estimator.events.bands import SUDDEN_RATIO, BandDetector
+from wadc.estimator.events.bands import MAX_KEPT, SUDDEN_RATIO, BandAlarms, BandDetector
 from wadc.estimator.events.ringdown import fit_swing
-from wadc.estimator.events.swing_alarms import MAX_KEPT, SwingAlarms
 from wadc.estimator.results import AlarmLevels, Ringdown
 from wadc.estimator.signals.channels import Channels
 from wadc.estimator.signals.components import centred
@@ -28,7 +27,7 @@ class EventWatch:
     def __init__(self, channels: Channels, rate_hz: float, levels: AlarmLevels) -> None:
         self._channels = channels
         self.detector = BandDetector(channels, rate_hz)
-        self.alarms = SwingAlarms(self.detector.bands, channels.names, rate_hz, levels)
+        self.alarms = BandAlarms(self.detector.bands, channels.names, rate_hz, levels)
         self.ringdowns: deque[Ringdown] = deque(maxlen=MAX_KEPT)
         self._onsets_s: deque[float] = deque(maxlen=8)
         self._trigger: tuple[float, int] | None = None  # the time and channel of a disturbance that still rings

@@ -32,14 +32,14 @@ def centred(signals: np.ndarray) -> np.ndarray:
     return filled
 
 
-def follow_fleet(speeds: np.ndarray) -> np.ndarray:
+def fill_with_mean_speed(speeds: np.ndarray) -> np.ndarray:
     """Fills each missing speed with the mean of those present, or with zero."""
     present = np.isfinite(speeds)
     mean = np.where(present, speeds, 0).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
     return np.where(present, speeds, mean[:, None].astype(speeds.dtype))
 
 
-def quieting(signals: np.ndarray, rate_hz: float) -> np.ndarray:
+def fault_weights(signals: np.ndarray, rate_hz: float) -> np.ndarray:
     """A weight for each step between samples, which turns a fault down, so that it does not drown all else."""
     power = np.nan_to_num(np.diff(signals[:, :: 1 + signals.shape[1] // 12], axis=0).astype(float)) ** 2
     loudness = power @ (1 / (power.mean(axis=0) + 1e-100))
@@ -59,7 +59,7 @@ def band_spectrum(signals: np.ndarray, rate_hz: float, emphasis: Emphasis) -> np
     weights = emphasis(cycles * rate_hz) / np.sin(np.pi * cycles) / np.sqrt(2 * count * size)
     kept = np.flatnonzero(weights)
     spectrum = np.empty((2, len(kept), channels), np.float32 if channels > BATCH else float)
-    weight = quieting(signals, rate_hz)
+    weight = fault_weights(signals, rate_hz)
     for batch in batches(channels):
         steps = np.diff(signals[:, batch], axis=0) * weight
         steps[np.isnan(steps)] = 0
@@ -68,12 +68,12 @@ def band_spectrum(signals: np.ndarray, rate_hz: float, emphasis: Emphasis) -> np
     return spectrum.reshape(-1, channels)
 
 
-def spread_of(spectrum: np.ndarray) -> np.ndarray:
+def band_rms(spectrum: np.ndarray) -> np.ndarray:
     """Each channel's rms in the band."""
     return np.sqrt(np.einsum("ij,ij->j", spectrum, spectrum), dtype=float)
 
 
-def times(large: np.ndarray, small: np.ndarray) -> np.ndarray:
+def matmul(large: np.ndarray, small: np.ndarray) -> np.ndarray:
     """The matrix product, without a copy of `large` in double precision."""
     return (large @ small.astype(large.dtype)).astype(float, copy=False)
 
@@ -85,7 +85,7 @@ def choose_basis(
 
     First the speeds' principal components about their mean, then that mean, then the other channels' components.
     """
-    spread = spread_of(spectrum) * chosen
+    spread = band_rms(spectrum) * chosen
     speeds, others = is_speed & (spread > 0), ~is_speed & (spread > 0)
     inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
     for_others = min(others.sum(), round(OTHERS_SHARE * count)) if count < ENOUGH_SPEEDS else 0
@@ -99,7 +99,7 @@ def choose_basis(
         room = min(others.sum(), count - relative.shape[1] - common.shape[1])
         rest = leading(spectrum, inverse * others, room, about=np.zeros((len(spread), 1)))
     basis = np.hstack([relative, common, rest])
-    size = np.linalg.norm(times(spectrum, basis), axis=0)
+    size = np.linalg.norm(matmul(spectrum, basis), axis=0)
     real = size > 1e-5 * (spread @ abs(basis))  # not just what rounding leaves of channels that cancel
     return basis[:, real] / size[real], (np.arange(len(size)) < relative.shape[1])[real]
 
@@ -117,10 +117,10 @@ def _above_noise(spectrum: np.ndarray, gains: np.ndarray, count: int, about: np.
     halves, power = np.split(spectrum, 2), np.zeros(count)
     for first, second in (halves, halves[::-1]):
         trial = _principal(first, gains, count, about)
-        power[: trial.shape[1]] += np.sum(times(second, trial) ** 2, axis=0)
-    total = np.sum((gains * spread_of(spectrum)) ** 2) - np.sum(gains**2) * np.sum(times(spectrum, about) ** 2)
+        power[: trial.shape[1]] += np.sum(matmul(second, trial) ** 2, axis=0)
+    total = np.sum((gains * band_rms(spectrum)) ** 2) - np.sum(gains**2) * np.sum(matmul(spectrum, about) ** 2)
     rest = (total - np.cumsum(power)) / (dimensions - 1 - np.arange(count))
-    real = (power > OVER_NOISE * rest) & (power > LEAST_REPRODUCED * np.sum(times(spectrum, found) ** 2, axis=0))
+    real = (power > OVER_NOISE * rest) & (power > LEAST_REPRODUCED * np.sum(matmul(spectrum, found) ** 2, axis=0))
     return found[:, : max(2, int(np.argmin(np.append(real, False))))]
 
 
@@ -135,7 +135,7 @@ def _principal(spectrum: np.ndarray, gains: np.ndarray, count: int, about: np.nd
         return scaled - about * scaled.sum(axis=0)
 
     def directions_of(series: np.ndarray) -> np.ndarray:
-        back = times(spectrum.T, series)
+        back = matmul(spectrum.T, series)
         return np.linalg.qr(gains[:, None] * (back - about.T @ back))[0]
 
     if count <= 0:
@@ -144,8 +144,8 @@ def _principal(spectrum: np.ndarray, gains: np.ndarray, count: int, about: np.nd
         span = weights(np.eye(len(gains)))
     else:
         span = weights(directions_of(np.random.default_rng(0).standard_normal((len(spectrum), count + 8))))
-        span = weights(directions_of(np.linalg.qr(times(spectrum, span))[0]))
-    series = times(spectrum, span)
+        span = weights(directions_of(np.linalg.qr(matmul(spectrum, span))[0]))
+    series = matmul(spectrum, span)
     power, directions = np.linalg.eigh(series.T @ series)
     return span @ directions[:, ::-1][:, : min(count, np.sum(power > 1e-10 * power[-1]))]
 
@@ -162,8 +162,8 @@ def project(signals: np.ndarray, basis: np.ndarray, is_speed: np.ndarray) -> np.
     shares = basis**2 / np.sum(basis**2, axis=0)
     swing, lost = np.zeros((2, len(signals), basis.shape[1]))
     for batch in batches(len(is_speed)):
-        swing += times(
+        swing += matmul(
             centred(signals[:, batch] - np.outer(fleet, is_speed[batch]).astype(signals.dtype)), basis[batch]
         )
-        lost += times((~present[:, batch]).astype(np.float32), shares[batch])
+        lost += matmul((~present[:, batch]).astype(np.float32), shares[batch])
     return swing / np.where(lost > MAX_LOST, np.nan, 1 - lost) + np.outer(fleet, is_speed @ basis)

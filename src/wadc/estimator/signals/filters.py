@@ -146,7 +146,7 @@ class BandPass:
 def _butterworth(corner_cycles: float, order: int, high_pass: bool) -> list[list[float]]:
     """Second-order sections [b0, b1, b2, a1, a2] as `scipy.signal.butter` gives them; the corner is in cycles a sample.
 
-    Importing `scipy.signal` would add a sixth to the time that `wadc modes` takes on an hour of data.
+    Importing `scipy.signal` takes 0.3 s, which is longer than the analysis of most recordings.
     """
     w, sections = math.tan(math.pi * corner_cycles), []
     for k in range(order // 2):

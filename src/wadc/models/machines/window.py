@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wadc.estimator.signals.carry_over import carry_over
+from wadc.estimator.signals.channels import carry_over
 from wadc.support.errors import BadInput
 from wadc.support.stored import Format
 

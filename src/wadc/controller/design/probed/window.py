@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # its parts load on first use, which the frame path never makes
 from numpy.lib.stride_tricks import sliding_window_view
 
-from wadc.estimator.signals.carry_over import carry_over
+from wadc.estimator.signals.channels import carry_over
 from wadc.support.checkpoint import Arrays
 
 MODEL_HZ = 7.5

@@ -10,9 +10,9 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from wadc.estimator.ambient.forced import Forced
+from wadc.estimator.ambient.forced import ForcedLine
 from wadc.estimator.results import EnergyFlow
-from wadc.estimator.signals.carry_over import carry_over
+from wadc.estimator.signals.channels import carry_over
 from wadc.estimator.signals.components import centred
 from wadc.estimator.signals.history import History
 from wadc.support.power import power_mva
@@ -22,12 +22,12 @@ from wadc.support.power import power_mva
 AGAINST_POWER = 0.6
 RIVAL_SHARE = 0.6  # of a plant's flow: if another bus gives as much, the source may lie between them
 
-Ends = Mapping[str, tuple[str, str]]  # a terminal's own bus, and that at its line's other end
+LineEnds = Mapping[str, tuple[str, str]]  # a terminal's own bus, and that at its line's other end
 
 
 class EnergyMeter:
     def __init__(
-        self, names: Sequence[str], machines: Collection[str], ends: Ends, rate_hz: float, window_s: float
+        self, names: Sequence[str], machines: Collection[str], ends: LineEnds, rate_hz: float, window_s: float
     ) -> None:
         self.names, self._rate_hz, self._window_s = tuple(names), rate_hz, window_s
         self._machines, self._ends = machines, ends
@@ -58,7 +58,7 @@ class EnergyMeter:
         if len(samples := carry_over(snapshot["flows"], names, self.names, np.nan)):
             self._history.resume(float(snapshot["flows_start_s"]), samples.reshape(len(samples), -1))
 
-    def locate(self, forced: Forced) -> tuple[tuple[EnergyFlow, ...], bool]:
+    def locate(self, forced: ForcedLine) -> tuple[tuple[EnergyFlow, ...], bool]:
         """The likeliest source first, and whether that is metered, or only the nearest to a source that is not."""
         flows, power_mw = self._flows(forced)
         by_bus: dict[str, dict[str, float]] = defaultdict(dict)
@@ -92,7 +92,7 @@ class EnergyMeter:
         is_plant = len(ends) == 1 and min(ends)[0] == best.name and sum(power_mw[line] for line in best.lines) > 0
         return ranking, is_plant and all(score < RIVAL_SHARE * places[0][0] for score, _, _ in places[1:])
 
-    def _flows(self, forced: Forced) -> tuple[dict[str, float], dict[str, float]]:
+    def _flows(self, forced: ForcedLine) -> tuple[dict[str, float], dict[str, float]]:
         """The energy flow at each terminal that has enough data, and its active power, summed over the time."""
         ring = self._history.ring
         samples = ring.read(ring.number(forced.start_s), ring.number(forced.end_s))
