@@ -24,10 +24,10 @@ from wadc.emulator.plants import Conditions, Forcing, LinearPlant
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.simulation import Offline, site_for
-from wadc.gateway.state.arrays import load_arrays, save_arrays
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.recorder import Recorder
 from wadc.gateway.worker.analyst import Analyst
+from wadc.gateway.worker.window_file import load_window, save_window
 
 GRIDS = ("two-area", "two-area-tie-out", "two-area-pss")
 DATA_FAULTS = ("stale", "flagged", "missing", "frozen", "spiking", "absurd", "voltage", "frequency", "drifting")
@@ -151,8 +151,8 @@ class Soak:
         elif event == "clock":
             loop.command(Command("clock_step", step_s=1.0))
         elif event == "worker":
-            save_arrays(self.folder.layout.window, loop.analyst.snapshot())
-            loop.analyst = Analyst(loop.site, stored=load_arrays(self.folder.layout.window))
+            save_window(self.folder.layout.window, loop.analyst.snapshot())
+            loop.analyst = Analyst(loop.site, stored=load_window(self.folder.layout.window))
             loop.analyst.set_up(loop.setup)
 
     def disk_mb(self) -> float:

@@ -16,18 +16,21 @@ def unnest(prefix: str, arrays: Arrays) -> Arrays:
 
 
 class Checkpointed:
-    """For a class whose whole state is arrays, numbers, flags and texts."""
+    """Stores and restores a class whose whole state is arrays, numbers, flags and texts.
 
-    STATE: ClassVar[dict[str, str]] = {}  # attributes by their stored keys. A released key never changes
-    ADDED: ClassVar[tuple[str, ...]] = ()  # keys that an earlier release did not store: they keep their starting values
+    An attribute is stored under its name, less a leading underscore. To rename one needs a migration.
+    """
+
+    STATE: ClassVar[tuple[str, ...]] = ()  # the attributes
+    ADDED: ClassVar[tuple[str, ...]] = ()  # those that an earlier release did not store keep their starting values
 
     def snapshot(self) -> Arrays:
-        return {key: np.array(getattr(self, name)) for key, name in self.STATE.items()}
+        return {name.removeprefix("_"): np.array(getattr(self, name)) for name in self.STATE}
 
     def restore(self, stored: Arrays) -> None:
         """Raises KeyError for a key that is missing."""
-        for key, name in self.STATE.items():
-            if key in stored or key not in self.ADDED:
+        for name in self.STATE:
+            if (key := name.removeprefix("_")) in stored or name not in self.ADDED:
                 current = getattr(self, name)
                 if isinstance(current, np.ndarray):
                     current[...] = stored[key]

@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 
 from wadc.gateway.state import journal, latch
-from wadc.gateway.state.arrays import load_arrays, save_arrays
+from wadc.gateway.state.arrays import save_arrays
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.latch import Trip, read_latch, write_latch
+from wadc.gateway.worker.window_file import load_window, save_window
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.stored import Format
 
@@ -72,7 +73,7 @@ def test_the_journal_and_the_designs_keep_to_their_budgets_and_lose_the_oldest(t
 
 def test_a_full_disk_loses_nothing_and_still_latches_a_trip(tmp_path):
     with StateFolder(tmp_path) as folder:
-        save_arrays(folder.layout.window, {"old": np.arange(3)})
+        save_window(folder.layout.window, {"old": np.arange(3)})
         assert folder.flush()
         with no_file_past(4096):
             for number in range(100):
@@ -81,8 +82,8 @@ def test_a_full_disk_loses_nothing_and_still_latches_a_trip(tmp_path):
             folder.save_design(1e9, 1, "x" * 8000)
             assert not folder.flush() and "cannot write the journal" in folder.error
             with pytest.raises(OSError):
-                save_arrays(folder.layout.window, {"new": np.zeros(9000)})
-        assert folder.load_trip(0) == TRIP and list(load_arrays(folder.layout.window)) == ["old"]
+                save_window(folder.layout.window, {"new": np.zeros(9000)})
+        assert folder.load_trip(0) == TRIP and list(load_window(folder.layout.window)) == ["old"]
         assert folder.flush() and not folder.error
     assert numbers(folder) == list(range(100)) and len(list(folder.layout.designs.iterdir())) == 1
     assert not list(tmp_path.rglob("*.unfinished"))
@@ -109,13 +110,13 @@ def test_a_hung_disk_holds_up_nobody_and_what_overflows_is_counted(tmp_path, mon
 
 WRITER = """
 import itertools, sys, numpy
-from wadc.gateway.state.arrays import save_arrays
+from wadc.gateway.worker.window_file import save_window
 from wadc.gateway.state.folder import StateFolder, Trip
 folder = StateFolder(sys.argv[1])
 for number in itertools.count():
     folder.journal.write(0.0, "note", number=number)
     folder.save_trip(Trip(number, "growth", ""))
-    save_arrays(folder.layout.window, {"window": numpy.full(200_000, number)})
+    save_window(folder.layout.window, {"window": numpy.full(200_000, number)})
     folder.flush()
     print(number, flush=True)
 """
@@ -129,7 +130,7 @@ def test_a_kill_in_mid_write_loses_nothing_that_was_written(tmp_path, after_s):
         writer.kill()
         written += map(int, writer.stdout)
     with StateFolder(tmp_path) as folder:
-        (window,) = np.unique(load_arrays(folder.layout.window)["window"])
+        (window,) = np.unique(load_window(folder.layout.window)["window"])
         assert numbers(folder)[: len(written)] == written and window >= written[-1]
         assert folder.load_trip(-1).time_s >= written[-1] and not list(tmp_path.glob(".window*"))
 
@@ -159,19 +160,19 @@ def test_files_from_a_later_release_are_refused(tmp_path, monkeypatch):
         later.setattr(latch, "FORMAT", Format("wadc-latch", (dict,)))
         write_latch(tmp_path / "latch", None)
     assert "from a later wadc" in read_latch(tmp_path / "latch", 5).reason
-    save_arrays(tmp_path / "a.npz", {}, Format("wadc-arrays", (dict,)))
-    with pytest.raises(BadInput, match="version 2 is from a later wadc"):
-        load_arrays(tmp_path / "a.npz")
+    save_arrays(tmp_path / "a.npz", {}, Format("wadc-arrays", (dict,) * 98))
+    with pytest.raises(BadInput, match="version 99 is from a later wadc"):
+        load_window(tmp_path / "a.npz")
 
 
 def test_arrays_come_back_exactly_and_no_pickle_goes_in(tmp_path):
     path = tmp_path / "a.npz"
     arrays = {"file": np.array("é"), "a.b/c": np.array([1j, np.nan]), "none": np.zeros((0, 3)), "flag": np.array(True)}
     arrays |= {"strided": np.arange(90_000.0).reshape(300, 300).T, "blank": np.array(""), "column": np.eye(3)[:, 1]}
-    save_arrays(path, arrays)
-    np.testing.assert_equal(load_arrays(path), arrays)
+    save_window(path, arrays)
+    np.testing.assert_equal(load_window(path), arrays)
     with pytest.raises(ValueError, match="pickle"):
-        save_arrays(path, {"object": np.array([{}])})
+        save_window(path, {"object": np.array([{}])})
     with pytest.raises(OSError, match="max_disk_mb") as refusal:
-        save_arrays(path, arrays, max_bytes=10)
-    assert refusal.value.errno == errno.EFBIG and load_arrays(path).keys() == arrays.keys()
+        save_window(path, arrays, max_bytes=10)
+    assert refusal.value.errno == errno.EFBIG and load_window(path).keys() == arrays.keys()

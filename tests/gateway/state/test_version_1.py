@@ -8,16 +8,17 @@ import pytest
 
 from tests.gateway.state.recorded import tie_damper, two_area_site
 from wadc.controller.runtime.design import Design
+from wadc.gateway.loop.checkpoint import stamped, upgraded
 from wadc.gateway.loop.pipeline import Pipeline
 from wadc.gateway.loop.sensing import RotorSensing
 from wadc.gateway.serve.operator import untested
-from wadc.gateway.state.arrays import load_arrays
 from wadc.gateway.state.event_record import load_event
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.latch import Trip, read_latch
 from wadc.gateway.state.layout import StatePaths
 from wadc.gateway.state.probes import read_probes
 from wadc.gateway.worker.analyst import Analyst
+from wadc.gateway.worker.window_file import load_window
 from wadc.support.errors import BadInput
 from wadc.tools.replay.export import export_csv
 from wadc.tools.replay.rerun import recorded_site, replay
@@ -53,10 +54,8 @@ def test_an_event_record_replays_and_exports(tmp_path):
 def test_every_key_of_its_checkpoint_is_still_stored_and_none_is_skipped():
     (path,) = SAMPLE.events.iterdir()
     event = load_event(path)
-    site, stored = recorded_site(event), event.take.checkpoint
-    keys = set(stored) - {"_pending_mw", "_pending_s"}  # the release never read these two
-    spans = "energies", "ambient", "sum", "span_s", "in_loop_spans", "saturated", "least_gain"
-    keys -= {f"swing._{name}" for name in spans}  # of its test for growth, which pauses could reset
+    site, stored = recorded_site(event), stamped(upgraded(event.take.checkpoint))
+    keys = set(stored) - {"version"}
     pipeline = Pipeline(site, event.take.rate_hz)
     pipeline.restore(stored)
     assert len(keys) == 56 and keys <= set(pipeline.snapshot())
@@ -85,7 +84,7 @@ def test_a_design_needs_the_first_keys_and_no_later_one():
 def test_a_stored_design_comes_back_on_the_same_terms_only():
     for limit_pct, kept in ((10, True), (12, False)):
         site = two_area_site(estimator={"window_s": 120.0}, control={"min_damping_pct": limit_pct})
-        analyst = Analyst(site, stored=load_arrays(SAMPLE.window))
+        analyst = Analyst(site, stored=load_window(SAMPLE.window))
         analyst.set_up(RotorSensing(site, 10).setup(10, 50))
         again = Analyst(site, stored=analyst.snapshot())
         again.set_up(RotorSensing(site, 10).setup(10, 50))
@@ -94,6 +93,6 @@ def test_a_stored_design_comes_back_on_the_same_terms_only():
 
 def test_a_stored_window_gives_an_estimate_before_any_frame():
     site = two_area_site(estimator={"window_s": 120.0})
-    analyst = Analyst(site, stored=load_arrays(SAMPLE.window))
+    analyst = Analyst(site, stored=load_window(SAMPLE.window))
     analyst.set_up(RotorSensing(site, 10).setup(10, 50))
     assert analyst.assess().modes[0].frequency_hz == pytest.approx(0.568, abs=0.02)

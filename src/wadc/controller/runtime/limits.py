@@ -87,16 +87,7 @@ def _lagged_at(times_s: np.ndarray, written: np.ndarray, newest: int, at_s: floa
 
 
 class Output(Checkpointed):
-    STATE = {
-        "mw": "setpoints",
-        "enabled": "enabled",
-        "saturated": "saturated",
-        "expected_mw": "_lagged",
-        "_times_s": "_times_s",
-        "_written_mw": "_written",
-        "_newest": "_newest",
-        "measured_s": "measured_s",
-    }
+    STATE = ("setpoints", "enabled", "saturated", "_lagged", "_times_s", "_written", "_newest", "measured_s")
     ADDED = ("measured_s",)
 
     def __init__(self, actuations: Sequence[Actuation]) -> None:

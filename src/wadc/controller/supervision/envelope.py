@@ -25,8 +25,8 @@ STEADY_GROWTH, LEAST_STEADY_S = 4.0, 4.0
 class Envelope(Checkpointed):
     """The swing's amplitude, as an rms in rad/s, every BIN_S. Held peaks have no ripple at any mode's frequency."""
 
-    STATE = {name: name for name in ("peaks", "amplitudes", "ambient", "learnt_s", "since_driven_s", "peak", "bin_s")}
-    ADDED = tuple(STATE)
+    STATE = ("peaks", "amplitudes", "ambient", "learnt_s", "since_driven_s", "peak", "bin_s")
+    ADDED = STATE
 
     def __init__(self) -> None:
         self.peaks, self.amplitudes = np.zeros((2, REMEMBERED_BINS))  # the newest last

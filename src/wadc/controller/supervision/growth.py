@@ -46,15 +46,24 @@ class GrowthWatch(Checkpointed):
     failing several checks, or one long one in which the swing dies away, as a forced oscillation does not.
     """
 
-    STATE = {
-        name: f"_{name}"
-        for name in (
-            *("grown", "struck_s", "closed_s"),
-            *("peak", "vouched_s", "failed_s", "failures", "left", "tried_s"),
-            *("checked_s", "check_s", "long", "excused", "top", "safe"),
-        )
-    }
-    ADDED = tuple(STATE)
+    STATE = (
+        "_grown",
+        "_struck_s",
+        "_closed_s",
+        "_peak",
+        "_vouched_s",
+        "_failed_s",
+        "_failures",
+        "_left",
+        "_tried_s",
+        "_checked_s",
+        "_check_s",
+        "_long",
+        "_excused",
+        "_top",
+        "_safe",
+    )
+    ADDED = STATE
 
     def __init__(self, envelope: Envelope, view: View) -> None:
         self._envelope, self._view = envelope, view

@@ -25,8 +25,8 @@ WILDEST = 1e12  # of a readback's error, so that its square stays finite
 
 
 class SaturationWatch(Checkpointed):
-    STATE = {"_saturated_s": "_saturated_s", "_open_s": "_open_s", "free_s": "_free_s"}
-    ADDED = ("free_s",)
+    STATE = ("_saturated_s", "_open_s", "_free_s")
+    ADDED = ("_free_s",)
 
     def __init__(self, envelope: Envelope, max_saturation_s: float) -> None:
         self._envelope, self._max_saturation_s = envelope, max_saturation_s
@@ -71,20 +71,14 @@ class SwingWatch:
         return self.envelope.stirred or self.growth.check is not None
 
     def parts(self) -> dict[str, Checkpointed]:
-        return {"envelope": self.envelope, "growth": self.growth, "swing": self.saturation}
+        return {"envelope": self.envelope, "growth": self.growth, "saturation": self.saturation}
 
 
 class FollowWatch(Checkpointed):
     """Compares each actuator's readback with what its setpoints should have delivered at that moment."""
 
-    STATE = {
-        "_error_mw2": "_error_square",
-        "_expected_mw2": "_expected_square",
-        "_compared_s": "_compared_s",
-        "_astray_s": "_astray_s",
-        "astray_squares": "_astray_squares",
-    }
-    ADDED = ("astray_squares",)
+    STATE = ("_error_square", "_expected_square", "_compared_s", "_astray_s", "_astray_squares")
+    ADDED = ("_astray_squares",)
 
     def __init__(self, actuations: Sequence[Actuation], tolerance_pct: float) -> None:
         self._actuations, self._tolerance = actuations, [tolerance_pct / 100 * each.maximum for each in actuations]

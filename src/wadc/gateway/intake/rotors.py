@@ -141,9 +141,8 @@ def _track(
 
 
 class Rotors(Checkpointed):
-    STATE = {"states": "states", "speed_rad_s": "speed_rad_s", "health": "health"}
-    STATE |= {"stations": "_stations", "grid": "_grid"}
-    ADDED = ("stations", "grid")
+    STATE = ("states", "speed_rad_s", "health", "_stations", "_grid")
+    ADDED = ("_stations", "_grid")
 
     def __init__(self, rate_hz: float, reactance_ohm: np.ndarray, base_v: np.ndarray) -> None:
         """`base_v` is one per unit, line to neutral; zero where it is unknown."""

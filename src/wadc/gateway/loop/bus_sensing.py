@@ -57,7 +57,7 @@ def _derive(
 class BusSensing(Sensing, Checkpointed):
     """Every bus counts alike in the swing's energy, since no inertia is known."""
 
-    STATE = {"signals": "signals", "base_v": "_base_v", "lost_s": "_lost_s", "usual_mw": "_usual_mw"}
+    STATE = ("signals", "_base_v", "_lost_s", "_usual_mw")
 
     def __init__(self, site: Site, rate_hz: float, feedback: Sequence[FeedbackSignal]) -> None:
         self.names, self.units = [each.name for each in feedback], [UNITS[each.kind] for each in feedback]

@@ -15,13 +15,7 @@ CLOCK_SETTLE_S = 5.0
 
 
 class Interlocks(Checkpointed):
-    STATE = {
-        "delay_s": "delay_s",
-        "_oldest_s": "_oldest_s",
-        "_design_age_s": "_design_age_s",
-        "_clock_wait_s": "_clock_wait_s",
-        "_clock_step_s": "_clock_step_s",
-    }
+    STATE = ("delay_s", "_oldest_s", "_design_age_s", "_clock_wait_s", "_clock_step_s")
 
     def __init__(self, settings: Supervision) -> None:
         self._settings = settings

@@ -20,6 +20,7 @@ from wadc.controller.supervision.growth import BUSES, ROTORS
 from wadc.controller.supervision.harm import FollowWatch, SwingWatch
 from wadc.controller.supervision.supervisor import Cause, Finding, Supervisor
 from wadc.gateway.loop.bus_sensing import BusSensing
+from wadc.gateway.loop.checkpoint import stamped, upgraded
 from wadc.gateway.loop.interlocks import Interlocks
 from wadc.gateway.loop.probing import ProbePlayer
 from wadc.gateway.loop.sensing import RotorSensing, Sensing
@@ -94,14 +95,7 @@ def make_supervisor(site: Site) -> Supervisor:
 class Pipeline(Checkpointed):
     """`output.setpoints` and `output.enabled` are the result. `sink` gets them only in control mode."""
 
-    STATE = {
-        "tick": "tick",
-        "heard_s": "heard_s",
-        "peak_mw": "peaks",
-        "saturated_s": "saturated_s",
-        "_now_s": "_now_s",
-        "_taken_s": "_taken_s",
-    }
+    STATE = ("tick", "heard_s", "peaks", "saturated_s", "_now_s", "_taken_s")
 
     def __init__(
         self,
@@ -225,9 +219,10 @@ class Pipeline(Checkpointed):
         stored = super().snapshot()
         for name, part in self._parts().items():
             stored |= nest(name, part.snapshot())
-        return stored
+        return stamped(stored)
 
     def restore(self, stored: Arrays) -> None:
+        stored = upgraded(stored)
         super().restore(stored)
         for name, part in self._parts().items():
             part.restore(unnest(name, stored))
@@ -239,9 +234,10 @@ class Pipeline(Checkpointed):
         memory = nest("supervisor", self.supervisor.memory())
         for name, part in self.swing.parts().items():
             memory |= nest(name, part.snapshot())
-        return memory
+        return stamped(memory)
 
     def recall(self, memory: Arrays) -> None:
+        memory = upgraded(memory)
         self.supervisor.recall(unnest("supervisor", memory))
         for name, part in self.swing.parts().items():
             part.restore(unnest(name, memory))
@@ -249,7 +245,7 @@ class Pipeline(Checkpointed):
     def _parts(self) -> dict[str, Checkpointed | Law]:
         return {
             **self.sensing.parts(),
-            "doubts": self.interlocks,
+            "interlocks": self.interlocks,
             "law": self.law,
             "player": self.player,
             "supervisor": self.supervisor,

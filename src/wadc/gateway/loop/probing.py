@@ -15,9 +15,8 @@ MOST_SWING = 8.0  # in amplitude, over that before the probe. The worker aims at
 
 
 class ProbePlayer(Checkpointed):
-    STATE = {"probe": "_text", "inputs": "inputs", "age_s": "_age_s", "ambient": "_ambient", "swing": "_swing"}
-    STATE |= {"heard_s": "_heard_s"}
-    ADDED = tuple(STATE)
+    STATE = ("_text", "inputs", "_age_s", "_ambient", "_swing", "_heard_s")
+    ADDED = STATE
 
     def __init__(self, signals: int, actuators: Sequence[str]) -> None:
         self._actuators, self._text = list(actuators), ""

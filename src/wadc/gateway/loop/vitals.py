@@ -65,16 +65,16 @@ def _movement(
 
 
 class Vitals(Checkpointed):
-    STATE = {
-        "_states": "_states",
-        "swing_rad_s": "swing_rad_s",
-        "frequency_error_hz": "frequency_error_hz",
-        "energy": "energy",
-        "split_hz": "split_hz",
-        "slip_rad": "slip_rad",
-        "moved_rad": "moved_rad",
-        "pull_rad_s2": "pull_rad_s2",
-    }
+    STATE = (
+        "_states",
+        "swing_rad_s",
+        "frequency_error_hz",
+        "energy",
+        "split_hz",
+        "slip_rad",
+        "moved_rad",
+        "pull_rad_s2",
+    )
 
     def __init__(self, rate_hz: float, inertia: np.ndarray) -> None:
         """`inertia` is in MW per rad/s²."""

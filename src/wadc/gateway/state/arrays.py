@@ -17,19 +17,18 @@ from wadc.support.disk import replacing
 from wadc.support.errors import BadInput
 from wadc.support.stored import MISFITS, Document, Format, reading
 
-ARRAYS = Format("wadc-arrays")
 HEADER = "header.json"
 MAX_BYTES = 2_000_000_000  # unpacked
 PIECE_BYTES = 256_000
 SPARE_BYTES = 1_000_000  # of the disk, left for the journal
 # RuntimeError: a flipped bit can mark a member as encrypted, or as packed in an unknown way.
-DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, MemoryError, TokenError, *MISFITS)
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, MemoryError, SyntaxError, TokenError, *MISFITS)
 
 
 def save_arrays(
     path: Path,
     arrays: Mapping[str, np.ndarray],
-    form: Format = ARRAYS,
+    form: Format,
     *,
     header: dict[str, Any] | None = None,
     max_bytes: int = MAX_BYTES,
@@ -62,12 +61,7 @@ def _write_array(member: IO[bytes], array: np.ndarray) -> None:
         member.write(data[start : start + PIECE_BYTES])
 
 
-def load_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Raises BadInput for a file that is absent, damaged or from a later release."""
-    return load_with_header(path, ARRAYS)["arrays"]
-
-
-def load_with_header(path: Path, form: Format, with_arrays: bool = True) -> Document:
+def load_arrays(path: Path, form: Format, with_arrays: bool = True) -> Document:
     """The header, with the arrays under its key "arrays", in the newest form. Raises BadInput."""
     with reading(path):
         try:

@@ -9,7 +9,7 @@ import numpy as np
 
 from wadc.gateway.messages.feedback import UNITS, FeedbackSignal
 from wadc.gateway.messages.instant import COLUMNS
-from wadc.gateway.state.arrays import load_with_header, save_arrays
+from wadc.gateway.state.arrays import load_arrays, save_arrays
 from wadc.support.checkpoint import Arrays, nest, unnest
 from wadc.support.errors import BadInput
 from wadc.support.stored import Document, Format
@@ -140,7 +140,7 @@ def save_event(path: Path, event: Event) -> None:
 
 def load_triggers(path: Path) -> list[Trigger]:
     """Quick, since it reads only the header."""
-    header = load_with_header(path, FORMAT, with_arrays=False)
+    header = load_arrays(path, FORMAT, with_arrays=False)
     try:
         triggers = [Trigger(float(time_s), str(kind), str(text)) for time_s, kind, text in header["triggers"]]
         _require(0 <= triggers[0].time_s < LAST_TIME_S)
@@ -150,7 +150,7 @@ def load_triggers(path: Path) -> list[Trigger]:
 
 
 def load_event(path: Path) -> Event:
-    header = load_with_header(path, FORMAT)
+    header = load_arrays(path, FORMAT)
     arrays = header["arrays"]
     try:
         triggers = [Trigger(float(time_s), str(kind), str(text)) for time_s, kind, text in header["triggers"]]

@@ -6,7 +6,7 @@ from functools import partial
 
 from wadc.controller.supervision.supervisor import State
 from wadc.gateway.loop.pipeline import Pipeline
-from wadc.gateway.state.arrays import load_with_header, save_arrays
+from wadc.gateway.state.arrays import load_arrays, save_arrays
 from wadc.gateway.state.folder import StateFolder
 from wadc.support.errors import BadInput
 from wadc.support.stored import Format
@@ -43,7 +43,7 @@ class SupervisorMemory:
             return
         blank = pipeline.memory()
         try:
-            stored = load_with_header(self._path, FORMAT)
+            stored = load_arrays(self._path, FORMAT)
             if abs(now_s - stored["saved_s"]) < LIFE_S:
                 pipeline.recall(stored["arrays"])
         except (BadInput, KeyError, TypeError, ValueError) as error:

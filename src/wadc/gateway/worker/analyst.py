@@ -60,7 +60,7 @@ class Analyst:
         try:
             if self.watches[setup.lane].restore(stored) and setup.lane == CONTROL_LANE and self.planning:
                 self.planning.restore(stored)
-        except (ValueError, LookupError, TypeError, SyntaxError) as error:
+        except (ValueError, LookupError, TypeError) as error:
             log.warning("%s: the stored window is of no use, so a new one begins: %s", setup.lane, error)
             self._start(setup)
 

@@ -18,7 +18,7 @@ from wadc.gateway.messages.assessment import Setup
 from wadc.gateway.messages.blocks import Block
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.worker.availability import Availability, Delay
-from wadc.gateway.worker.terms import design_terms, stored_terms
+from wadc.gateway.worker.terms import design_terms
 from wadc.site import Site
 from wadc.site.machines import actuations, limits, machines
 from wadc.support.checkpoint import Arrays, nest, unnest
@@ -147,7 +147,7 @@ class Planning:
 
     def restore(self, stored: Arrays) -> None:
         if "terms" in stored:
-            same = stored_terms(stored["terms"].item()) == design_terms(self._site, self._frozen)
+            same = json.loads(stored["terms"].item()) == design_terms(self._site, self._frozen)
             for planner, name in ((self._swing, "planner"), (self._probed, "probed")):
                 if planner and (own := unnest(name, stored)):
                     planner.restore(own, keep_design=same)

@@ -13,10 +13,10 @@ from wadc.gateway.host import logs
 from wadc.gateway.host.child import ParentLink
 from wadc.gateway.messages.assessment import Alive, Reload, Reloaded, Setup
 from wadc.gateway.messages.commissioning import Commissioned, ProbeOrder
-from wadc.gateway.state.arrays import load_arrays, save_arrays
 from wadc.gateway.state.layout import StatePaths
 from wadc.gateway.state.probes import was_probed
 from wadc.gateway.worker.analyst import Analyst
+from wadc.gateway.worker.window_file import load_window, save_window
 from wadc.site import Site
 from wadc.support.checkpoint import Arrays
 from wadc.support.errors import BadInput
@@ -88,7 +88,7 @@ def _take_in(channel: ParentLink, analyst: Analyst, layout: StatePaths) -> Reloa
 
 def _load(layout: StatePaths) -> Arrays:
     try:
-        return load_arrays(layout.window) if layout.window.exists() else {}
+        return load_window(layout.window) if layout.window.exists() else {}
     except BadInput as error:
         log.warning("%s; a new window begins", error)
         return {}
@@ -99,7 +99,7 @@ def _save(analyst: Analyst, layout: StatePaths) -> int:
     stored = analyst.snapshot()
     try:
         if stored:
-            save_arrays(layout.window, stored, max_bytes=layout.budget_bytes("window"))
+            save_window(layout.window, stored, max_bytes=layout.budget_bytes("window"))
     except OSError as error:
         log.warning("%s: cannot be saved, so a restart would wait for a new window: %s", layout.window, error)
     return sum(array.nbytes for array in stored.values())
