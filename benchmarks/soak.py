@@ -53,7 +53,7 @@ class AlarmScore:
         key = loop.plant.grid.name, design
         if key not in self._known:
             self._known = {key: self._weakest_pct(design)}
-        stands = any(alarm.kind == "damping" for alarm in loop.judgement.alarms)
+        stands = any(alarm.kind == "damping" for alarm in loop.rater.alarms)
         if self._known[key] < level_pct - ALARM_SLACK_PCT:
             self._seconds.append("raised" if stands else "missed")
         elif self._known[key] > level_pct + ALARM_SLACK_PCT:
@@ -105,7 +105,7 @@ class Soak:
         loop = self.loop
         self.plants[1].step()
         self.chronicle.follow_state(loop.time_s)
-        self.chronicle.follow_alarms(loop.judgement.alarms, loop.time_s)
+        self.chronicle.follow_alarms(loop.rater.alarms, loop.time_s)
         if loop.tick % 5 == 0:
             self.states[self.supervisor.state.value] += 1
             self.energy += [plant.swing_hz @ plant.swing_hz for plant in self.plants]

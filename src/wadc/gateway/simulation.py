@@ -17,7 +17,7 @@ from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOr
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.worker.analyst import Analyst
-from wadc.gateway.worker.judgement import Judgement
+from wadc.gateway.worker.mode_rater import ModeRater
 from wadc.site import Site, parse_site
 from wadc.support.errors import JobFailed
 
@@ -79,7 +79,7 @@ class Offline:
         self.site, self.plant, self.delay_s, self.rate_hz = site, plant, delay_s, plant.rate_hz
         self.spoil: Callable[[Instant], Instant | None] | None = None  # None from it is a lost instant
         self.available, self.permitted = np.ones(len(site.actuators), dtype=bool), True
-        self.assessment, self.judgement = Assessment(), Judgement(site)
+        self.assessment, self.rater = Assessment(), ModeRater(site)
         self.on_assessment: Callable[[Assessment], None] = lambda assessment: None
         buses = [FeedbackSignal(name, "bus", True) for name in site.control.signals or plant_names or ()]
         self.pipeline = Pipeline(site, self.rate_hz, self._write, self._push, feedback=buses if site.is_field else ())
@@ -174,7 +174,7 @@ class Offline:
 
     def _push(self, block: Block) -> None:
         self.analyst.push(block)
-        self.judgement.hear(block, self.time_s)
+        self.rater.hear(block, self.time_s)
         self._pushed = True
 
     def _consult(self, now_s: float) -> None:
@@ -183,7 +183,7 @@ class Offline:
             self.assessment = assessment = self.analyst.assess()
             if assessment.planned:
                 self.calls.command(Command("plan", assessment.plan_reason, assessment.design), now_s)
-            self.judgement.take(assessment)
+            self.rater.take(assessment)
             self.on_assessment(assessment)
         if pushed or self.tick % 4 == 0:
-            self.judgement.update(now_s, self.pipeline.supervisor, self.pipeline.law.design)
+            self.rater.update(now_s, self.pipeline.supervisor, self.pipeline.law.design)

@@ -28,16 +28,16 @@ def slowest(loop):
 def test_the_loop_closes_soon_after_history_and_the_damping_alarm_gives_way(loop):
     assert slowest(loop).is_critical() and loop.assessment.design is None
     first_id = slowest(loop).id
-    assert "damping" in [alarm.kind for alarm in loop.judgement.alarms]
+    assert "damping" in [alarm.kind for alarm in loop.rater.alarms]
     loop.run(8)
     assert loop.pipeline.supervisor.state == "active"
     loop.run(60)
     assert slowest(loop).is_critical() and slowest(loop).closed_loop_damping_pct > 10
-    assert "damping" not in [alarm.kind for alarm in loop.judgement.alarms]
+    assert "damping" not in [alarm.kind for alarm in loop.rater.alarms]
     assert loop.analyst.snapshot()["acted_s"] > loop.time_s - 1
     loop.command(Command("disarm"))
     loop.run(0.5)
-    assert [alarm.name for alarm in loop.judgement.alarms] == [f"damping:{first_id}"] == [f"damping:{slowest(loop).id}"]
+    assert [alarm.name for alarm in loop.rater.alarms] == [f"damping:{first_id}"] == [f"damping:{slowest(loop).id}"]
 
 
 def test_a_reload_keeps_the_design_through_new_limits_and_the_window_through_a_generators_removal(loop):

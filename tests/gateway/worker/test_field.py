@@ -55,11 +55,11 @@ def test_nothing_moves_until_a_probe_and_then_a_backwards_late_actuator_damps(tm
 
         news = loop.identify(60, each_frame=each_frame)
         loop.run(2)
-        assert not loop.judgement.stale  # the meter has seen nothing for a minute, but the model is new
+        assert not loop.rater.stale  # the meter has seen nothing for a minute, but the model is new
         loop.run(8)
         recorder.finish()
         folder.flush()
-    assert "probing" in states and not states & {"active", "ramping"} and not loop.judgement.alarms[1:]
+    assert "probing" in states and not states & {"active", "ramping"} and not loop.rater.alarms[1:]
     assert sum(news.identified["STATCOM"][:2]) == pytest.approx(0.12 + loop.plant.lag_s[2], abs=0.04)
     assert loop.pipeline.in_loop == ["STATCOM"] and swing_left(loop) < 0.1
 

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from tests.gateway.worker.judging import SOURCE
+from tests.gateway.worker.rating import SOURCE
 from tests.tools.report.days import DAY_S, HOSTILE, HOUR_S, write_days
 from wadc.cli.report import report
 from wadc.gateway.state.folder import StateFolder

@@ -8,7 +8,7 @@ from wadc.controller.design.probed.report import ProbeReport
 from wadc.controller.runtime.design import Design
 from wadc.estimator import Alarm, AlarmLevels, Limits
 from wadc.gateway.messages.journal_entry import JournalEntry
-from wadc.gateway.messages.judged import JudgedMode
+from wadc.gateway.messages.rated_mode import RatedMode
 
 DELAY_BOUNDS_S = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 1.0, 5.0)
 PROCESSING_BOUNDS_S = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.05, 0.25)
@@ -136,7 +136,7 @@ class Status:
     pauses: int = 0
     limits: Limits = field(default_factory=Limits)
     levels: AlarmLevels = field(default_factory=AlarmLevels)
-    modes: tuple[JudgedMode, ...] = ()  # the weakest now first
+    modes: tuple[RatedMode, ...] = ()  # the weakest now first
     loop_closed: bool = False  # as the modes are judged: a short pause does not count
     data_age_s: float | None = None  # since the last usable sample; None before the first
     data_lost: bool = True

@@ -170,7 +170,7 @@ class Appliance:
     def _on_assessment(self, assessment: Assessment) -> None:
         assessment = self.commissioning.vet(assessment)
         self.event_log.follow_assessment(assessment, time.time())
-        self.path.judgement.take(assessment)
+        self.path.rater.take(assessment)
         if assessment.planned:
             self.path.command(Command("plan", assessment.plan_reason, assessment.design))
         for part in self.parts:

@@ -28,7 +28,7 @@ from wadc.gateway.service.traces import Traces
 from wadc.gateway.service.worker_link import WorkerLink
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.supervisor_memory import SupervisorMemory
-from wadc.gateway.worker.judgement import Judgement
+from wadc.gateway.worker.mode_rater import ModeRater
 from wadc.site import Site
 from wadc.support.checkpoint import Arrays
 
@@ -58,7 +58,7 @@ class FramePath:
         self.site, self.frozen, self._event_log, self._worker = site, frozen, event_log, worker
         self._on_tick, self._on_failure = on_tick, on_failure
         self._supervisor, self._recorder = event_log.supervisor, event_log.recorder
-        self.monitored_signals, self.judgement = 0, Judgement(site)
+        self.monitored_signals, self.rater = 0, ModeRater(site)
         self.processing_latency = Histogram(PROCESSING_BOUNDS_S)
         self.actuators, self.traces = Actuators(site), Traces(site)
         self.intake = Intake(site, self, time.time, self._wake, round(frozen.rate_hz) if frozen else None)
@@ -102,7 +102,7 @@ class FramePath:
         before, self.site, self.frozen = self.site, site, frozen
         self.pipeline.gatherer.flush()
         self.actuators.follow_site(site)
-        self.judgement.follow_site(site)
+        self.rater.follow_site(site)
         if before.generators != site.generators:
             self.traces, self.instant = Traces(site), None
             self.traces.name_signals(self._signal_units)
@@ -220,7 +220,7 @@ class FramePath:
         if block.lane == SIGNALS_LANE:
             self._recorder.add_signals(block.start_s, block.rate_hz, block.columns["signals"])
             self.traces.add_block(block)
-        self.judgement.hear(block, time.time())
+        self.rater.hear(block, time.time())
         self._worker.send(block)
 
     def _check_clock(self) -> None:
@@ -238,8 +238,8 @@ class FramePath:
         self._recorder.tick(now_s)
         self._memory.follow(self.pipeline, now_s)
         self._event_log.follow_state(now_s)
-        if self.judgement.update(now_s, self._supervisor, self.pipeline.law.design):
-            self._event_log.follow_alarms(self.judgement.alarms, now_s)
+        if self.rater.update(now_s, self._supervisor, self.pipeline.law.design):
+            self._event_log.follow_alarms(self.rater.alarms, now_s)
         frames, setpoints, self._setpoints = self._frames.copy(), self._setpoints, []
         self._frames.clear()
         self._on_tick(now_s, frames, setpoints)

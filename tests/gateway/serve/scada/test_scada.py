@@ -20,7 +20,7 @@ from wadc.controller.supervision.supervisor import Cause, State
 from wadc.estimator import Alarm
 from wadc.gateway.host.listener import listen
 from wadc.gateway.loop.pipeline import Command
-from wadc.gateway.messages.judged import Basis, JudgedMode
+from wadc.gateway.messages.rated_mode import Basis, RatedMode
 from wadc.gateway.messages.status import ActuatorStatus, Handling, Status
 from wadc.gateway.serve import points
 from wadc.gateway.serve.scada.modbus import ModbusServer, input_registers
@@ -33,7 +33,7 @@ DISARM, ARM = (struct.pack(">BHH", 6, 0, code) for code in (1, 2))
 
 def mode(hertz, percent, closed_pct=None, **more):
     now = {"now_pct": closed_pct or percent, "basis": Basis.MEASURED, "now_s": 99.0, "target_pct": 10.0}
-    return JudgedMode(hertz, percent, (0.0, 9.0), closed_loop_damping_pct=closed_pct, **now | more)
+    return RatedMode(hertz, percent, (0.0, 9.0), closed_loop_damping_pct=closed_pct, **now | more)
 
 
 def closed_loop():

@@ -3,16 +3,16 @@
 import math
 from dataclasses import replace
 
-from tests.gateway.worker import judging
+from tests.gateway.worker import rating
 from wadc.controller.design.probed.report import ActuatorReport, Effect, ProbeReport
 from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, SourceStatus, Trace
 
-NOW_S = judging.START_S
+NOW_S = rating.START_S
 HOSTILE = '<b>"x\\'
 
 
 def mode(*figures, **details):
-    return judging.mode(*figures, **{"shape": {"G1": 1, HOSTILE: -0.8 + 0.1j}} | details)
+    return rating.mode(*figures, **{"shape": {"G1": 1, HOSTILE: -0.8 + 0.1j}} | details)
 
 
 def trace(end_s, seconds=0.5):
@@ -25,7 +25,7 @@ def trace(end_s, seconds=0.5):
 def closed_loop(time_s=NOW_S, modes=None, alarms=(), **changes):
     """`modes` and `alarms` are the analyst's, and have been the same for 42 s."""
     modes = [mode(closed_loop_damping_pct=17.0)] if modes is None else modes
-    grid = judging.Judging(modes, armed=changes.get("active", True), start_s=time_s - 42)
+    grid = rating.RatedGrid(modes, armed=changes.get("active", True), start_s=time_s - 42)
     grid.alarms = alarms
     status = replace(
         grid.run(42)[-1],
@@ -35,7 +35,7 @@ def closed_loop(time_s=NOW_S, modes=None, alarms=(), **changes):
         armed=True,
         active=True,
         in_loop=["G1"],
-        design=judging.DESIGN,
+        design=rating.DESIGN,
         sources=[SourceStatus(HOSTILE, True, "", 2, 50.0, 900, {"late": 2}, time_s, 0.02, 1.0, 1.0)],
         generators=[GeneratorStatus(name, True, "", 700.0, 1.02) for name in ("G1", HOSTILE)],
         actuators=[ActuatorStatus("G1", -29, 29, "MW", "G1", True, "", True, 2.5, 2.5, 6.0, 2.25)],

@@ -5,7 +5,7 @@ from playwright.sync_api import expect
 
 from tests.gateway.serve.web.browser import chromium, visit
 from tests.gateway.serve.web.snapshots import HOSTILE, NOW_S, closed_loop, field_site, mode
-from tests.gateway.worker.judging import DESIGN
+from tests.gateway.worker.rating import DESIGN
 from wadc.estimator import Alarm
 from wadc.gateway.messages.status import ActuatorStatus, SourceStatus, Status
 

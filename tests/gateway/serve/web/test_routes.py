@@ -11,7 +11,7 @@ import pytest
 
 from tests.gateway.serve.web.serving import fetch
 from tests.gateway.serve.web.snapshots import HOSTILE, NOW_S, closed_loop, field_site, trace
-from tests.gateway.worker.judging import DESIGN
+from tests.gateway.worker.rating import DESIGN
 from tests.tools.report.days import DAY_S, write_days
 from wadc.gateway.host.child import Child
 from wadc.gateway.host.server_process import CannotListen

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from wadc.controller.supervision.supervisor import IN_LOOP, State
-from wadc.gateway.messages.judged import Basis, JudgedMode, Level, Rating
+from wadc.gateway.messages.rated_mode import Basis, Level, RatedMode, Rating
 from wadc.gateway.messages.status import Status
 
 ALARM_TITLES = {"band": "Large oscillation", "forced": "Forced oscillation", "damping": "Poorly damped"}
@@ -75,7 +75,7 @@ def _worst_alarm(status: Status) -> Badge:
 
 
 def _by_modes(status: Status) -> Badge:
-    def rated(*ratings: Rating) -> list[JudgedMode]:
+    def rated(*ratings: Rating) -> list[RatedMode]:
         return [mode for mode in status.modes if mode.rating in ratings]
 
     if short := rated(Rating.CRITICAL):

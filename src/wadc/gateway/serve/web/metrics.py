@@ -15,7 +15,7 @@ from prometheus_client.utils import floatToGoString
 from wadc.controller.supervision.supervisor import State
 from wadc.estimator import Alarm
 from wadc.estimator.modes import json_number
-from wadc.gateway.messages.judged import JudgedMode, Level
+from wadc.gateway.messages.rated_mode import Level, RatedMode
 from wadc.gateway.messages.status import ActuatorStatus, Histogram, Status
 from wadc.gateway.serve.web.document import RELEASE
 from wadc.gateway.serve.web.headlines import ALARM_TITLES, grid_headline
@@ -49,10 +49,10 @@ class _Scrape(Collector):
 
 
 def _modes(status: Status) -> Iterator[Metric]:
-    def of_all(name: str, text: str, value: Callable[[JudgedMode], float | None]) -> Metric:
+    def of_all(name: str, text: str, value: Callable[[RatedMode], float | None]) -> Metric:
         return _gauge(f"mode_{name}", text, {mode.id: json_number(value(mode)) for mode in status.modes}, "mode")
 
-    def damping(name: str, text: str, percent: Callable[[JudgedMode], float | None]) -> Metric:
+    def damping(name: str, text: str, percent: Callable[[RatedMode], float | None]) -> Metric:
         values = {mode.id: json_number(percent(mode)) for mode in status.modes if mode.kind == "natural"}
         return _gauge(f"mode_{name}_ratio", text, values, "mode", scale=RATIO_PER_PCT)
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from aiohttp import web
 
-from wadc.gateway.messages.judged import Rating
+from wadc.gateway.messages.rated_mode import Rating
 from wadc.gateway.messages.status import Status
 from wadc.gateway.serve.web import metrics
 from wadc.gateway.serve.web.archived_trend import SPANS_S, ArchivedTrend

@@ -3,7 +3,7 @@ from itertools import groupby
 
 import pytest
 
-from tests.gateway.worker.judging import SOURCE, Judging, mode
+from tests.gateway.worker.rating import SOURCE, RatedGrid, mode
 from wadc.controller.supervision.supervisor import Cause, Finding
 from wadc.estimator import Alarm
 from wadc.gateway.serve.web.headlines import grid_headline
@@ -22,7 +22,7 @@ def alarmed(statuses):
 @pytest.fixture
 def closed():
     """A 2.1 % grid after four minutes in the loop, by when its estimate without control has become vague."""
-    grid = Judging([mode()])
+    grid = RatedGrid([mode()])
     grid.run(30)
     grid.supervisor.arm()
     grid.run(10)
@@ -71,7 +71,7 @@ def test_an_alarm_clears_on_evidence(closed):
 
 
 def test_closing_goes_one_way_however_rough_the_first_measurements():
-    grid = Judging([mode()])
+    grid = RatedGrid([mode()])
     seen = grid.run(30)[-1:]
     grid.supervisor.arm()
     for measured_pct in (None, None, None, 4.0, None, None, None, None, 12.0, 9.2, None, 11.0, 9.0, 14.0, None, 15.0):
@@ -82,7 +82,7 @@ def test_closing_goes_one_way_however_rough_the_first_measurements():
 
 
 def test_a_figure_that_comes_with_the_closing_is_no_measurement():
-    seen = Judging([mode(closed_loop_damping_pct=17.0)], armed=True).run(30)
+    seen = RatedGrid([mode(closed_loop_damping_pct=17.0)], armed=True).run(30)
     assert [basis for basis, _ in groupby(status.modes[0].basis for status in seen[:40])] == ["open_loop", "predicted"]
     assert seen[-1].modes[0].basis == "measured"
 
@@ -102,7 +102,7 @@ def test_a_loop_that_stops_damping_is_not_left_green(closed, measured_pct, last)
 
 
 def test_a_weak_mode_that_the_design_does_not_damp_keeps_its_alarm_and_comes_first():
-    grid = Judging([mode(), mode(1.2, 4.0, id="m2")], armed=True)
+    grid = RatedGrid([mode(), mode(1.2, 4.0, id="m2")], armed=True)
     last = grid.run(40)[-1]
     assert [(each.id, each.rating, each.basis) for each in last.modes] == [
         ("m2", "weak", "open_loop"),
@@ -112,7 +112,7 @@ def test_a_weak_mode_that_the_design_does_not_damp_keeps_its_alarm_and_comes_fir
 
 
 def test_nothing_is_green_on_stale_evidence():
-    grid = Judging([mode(damping_pct=20)])
+    grid = RatedGrid([mode(damping_pct=20)])
     assert headlines(grid.run(10)) == ["Well damped"]
     grid.sample = math.nan
     lost = grid.run(2)[-1]
@@ -125,12 +125,12 @@ def test_nothing_is_green_on_stale_evidence():
 
 @pytest.mark.parametrize(("used_s", "at_once"), [(60, False), (300, True)])
 def test_only_a_full_window_raises_an_alarm_with_its_first_estimate(used_s, at_once):
-    seen = alarmed(Judging([mode()], used_s=used_s).run(20))
+    seen = alarmed(RatedGrid([mode()], used_s=used_s).run(20))
     assert (seen[0], seen[-1]) == (at_once, True)
 
 
 def test_a_forced_oscillation_is_shown_as_its_alarm_is():
-    grid = Judging([mode(1.13, 0, kind="forced")])
+    grid = RatedGrid([mode(1.13, 0, kind="forced")])
     assert grid.run(5)[-1].modes[0].level == "idle"
     grid.alarms = [Alarm("forced:m1", "warning", "forced", grid.now_s)]
     last = grid.run(5)[-1]
@@ -141,7 +141,7 @@ def test_each_range_of_frequencies_has_its_own_levels():
     ranges = [{"band_hz": [0.1, 0.4], "warning_damping_pct": 9}, {"band_hz": [1.0, 3.0], "alarm_damping_pct": 1}]
     site = parse_site({"source": [SOURCE], "alarms": {"warning_damping_pct": 4, "range": ranges}})
     modes = [mode(0.3, 8, id="slow"), mode(0.6, 8), mode(1.5, 2, id="local"), mode(1.8, 4.5, id="other")]
-    last = Judging(modes, site).run(30)[-1]
+    last = RatedGrid(modes, site).run(30)[-1]
     assert {alarm.name: alarm.level for alarm in last.alarms} == {"damping:slow": "warning", "damping:local": "warning"}
     with pytest.raises(BadInput, match=r"\[0.1, 0.4\] and \[0.3, 1.0\] overlap"):
         parse_site({"source": [SOURCE], "alarms": {"range": [ranges[0], {"band_hz": [0.3, 1.0]}]}})

@@ -28,7 +28,7 @@ class Rating(StrEnum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class JudgedMode(Mode):
+class RatedMode(Mode):
     now_pct: float  # the damping that the grid has now
     basis: Basis
     now_s: float  # the end of the data behind `now_pct`

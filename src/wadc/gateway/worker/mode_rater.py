@@ -16,7 +16,7 @@ from wadc.estimator import Alarm, Mode
 from wadc.estimator.alarms import CONFIRM_S, ModeAlarms
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.blocks import Block
-from wadc.gateway.messages.judged import Basis, JudgedMode, Level, Rating
+from wadc.gateway.messages.rated_mode import Basis, Level, RatedMode, Rating
 from wadc.gateway.messages.status import Status
 from wadc.site import Site
 from wadc.site.machines import alarm_levels, limits
@@ -32,9 +32,9 @@ TRUSTED_S = 120.0  # of data behind an estimate
 SAME_MODE = 0.1  # of frequency
 
 
-class Judgement:
+class ModeRater:
     def __init__(self, site: Site) -> None:
-        self.modes: tuple[JudgedMode, ...] = ()  # the weakest now first
+        self.modes: tuple[RatedMode, ...] = ()  # the weakest now first
         self.alarms: tuple[Alarm, ...] = ()
         self.closed, self.data_lost, self.stale = False, True, False
         self._assessment = Assessment()
@@ -129,8 +129,8 @@ class Judgement:
         self.modes = tuple(sorted(modes, key=lambda mode: (not mode.valid and mode.level == "unknown", mode.now_pct)))
         self.alarms = tuple(alarms)
 
-    def _open_loop(self, mode: Mode) -> JudgedMode:
-        return JudgedMode(
+    def _open_loop(self, mode: Mode) -> RatedMode:
+        return RatedMode(
             **vars(replace(mode, closed_loop_damping_pct=None)),
             now_pct=mode.damping_pct,
             basis=Basis.OPEN_LOOP,
@@ -138,7 +138,7 @@ class Judgement:
             target_pct=self._limits.target_pct(mode.frequency_hz) if mode.kind == "natural" else None,
         )
 
-    def _with_control(self) -> dict[str, JudgedMode]:
+    def _with_control(self) -> dict[str, RatedMode]:
         """Each mode as it is, or would be, with the loop closed."""
         modes, design = {key: self._open_loop(mode) for key, mode in self._known.items()}, self._design
         unclaimed = [mode for mode in modes.values() if mode.kind == "natural"]
@@ -158,7 +158,7 @@ class Judgement:
             )
         return modes
 
-    def _follow_alarms(self, controlled: dict[str, JudgedMode]) -> None:
+    def _follow_alarms(self, controlled: dict[str, RatedMode]) -> None:
         """With no estimate nothing is known, so nothing clears."""
         time_s, window_s = self._assessment.time_s, self._site.estimator.window_s
         if time_s is None or self.estimate_reason:
@@ -178,7 +178,7 @@ class Judgement:
             if mode.now_pct < (mode.target_pct or 0) * (1 if key in self._short_since_s else 1 - TARGET_SLACK)
         }
 
-    def _rate(self, mode: JudgedMode, alarm: Alarm | None) -> tuple[Level, Rating]:
+    def _rate(self, mode: RatedMode, alarm: Alarm | None) -> tuple[Level, Rating]:
         if mode.kind == "forced":  # one that is over stays in the window for a while
             stands = any(each.name == f"forced:{mode.id}" for each in self._assessment.alarms)
             return "warning" if stands else "idle", Rating.FORCED
@@ -202,7 +202,7 @@ class Judgement:
         needs_control = mode.basis == Basis.MEASURED and mode.is_critical(self._limits)
         return "good", Rating.DAMPED if needs_control else Rating.SOUND
 
-    def _alarm_text(self, mode: JudgedMode) -> str:
+    def _alarm_text(self, mode: RatedMode) -> str:
         levels, text = self._with.levels, mode.describe().removeprefix("The ")
         if mode.now_pct < levels.at(mode.frequency_hz).warning_pct + levels.hysteresis_pct:
             return text
@@ -215,6 +215,6 @@ class Judgement:
         )
 
 
-def _at_present(mode: JudgedMode) -> Mode:
+def _at_present(mode: RatedMode) -> Mode:
     low_pct, high_pct = (end + mode.now_pct - mode.damping_pct for end in mode.damping_interval_pct)
     return replace(mode, damping_pct=mode.now_pct, damping_interval_pct=(low_pct, high_pct))

@@ -11,7 +11,7 @@ from wadc.estimator import Mode
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.blocks import Block
 from wadc.gateway.messages.status import Status
-from wadc.gateway.worker.judgement import Judgement
+from wadc.gateway.worker.mode_rater import ModeRater
 from wadc.site import parse_site
 
 START_S, STEP_S, PERIOD_S = 1_800_000_000.0, 0.5, 5
@@ -30,11 +30,11 @@ def mode(frequency_hz=0.57, damping_pct=2.1, error_pct=1.2, **details):
     return Mode(frequency_hz, damping_pct, interval_pct, **{"id": "m1", "amplitude": 0.004, "unit": "Hz"} | details)
 
 
-class Judging:
+class RatedGrid:
     """Between runs a test changes `modes` (None: the worker is dead), `reason`, `design`, `doubt` and `sample`."""
 
     def __init__(self, modes, site=None, armed=False, start_s=START_S, used_s=60.0):
-        self.judgement, self.now_s, self.used_s = Judgement(site or plain_site()), start_s, used_s
+        self.rater, self.now_s, self.used_s = ModeRater(site or plain_site()), start_s, used_s
         self.supervisor = Supervisor("control", start_armed=armed, resume_s=2, ramp_s=3)
         self.modes, self.alarms, self.reason, self.design, self.doubt, self.sample = modes, (), "", DESIGN, False, 0.0
         self._steps = 0
@@ -46,13 +46,13 @@ class Judging:
     def _step(self):
         self.now_s += STEP_S
         self.supervisor.update(STEP_S, Finding(Cause.STALE, "late") if self.doubt else None, bool(self.design))
-        self.judgement.hear(Block("signals", self.now_s, 10, {"signals": np.full((1, 1), self.sample)}), self.now_s)
+        self.rater.hear(Block("signals", self.now_s, 10, {"signals": np.full((1, 1), self.sample)}), self.now_s)
         if self.modes is not None and self._steps % (PERIOD_S / STEP_S) == 0:
             modes = tuple(replace(mode, time_s=self.now_s) for mode in self.modes)
             time_s = None if self.reason else self.now_s
-            self.judgement.take(Assessment(time_s, self.reason, self.used_s, modes, tuple(self.alarms)))
+            self.rater.take(Assessment(time_s, self.reason, self.used_s, modes, tuple(self.alarms)))
         self._steps += 1
-        self.judgement.update(self.now_s, self.supervisor, self.design)
+        self.rater.update(self.now_s, self.supervisor, self.design)
         status = Status(self.now_s, START_S, "control")
-        self.judgement.report(status)
+        self.rater.report(status)
         return status
