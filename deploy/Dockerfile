@@ -4,7 +4,9 @@ FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY src src
-RUN python -m venv /opt/wadc && /opt/wadc/bin/pip install --no-cache-dir -c constraints.txt .
+# For IEC 104: --build-arg EXTRAS=[iec104]
+ARG EXTRAS=
+RUN python -m venv /opt/wadc && /opt/wadc/bin/pip install --no-cache-dir -c constraints.txt ".$EXTRAS"
 
 FROM python:3.11-slim-bookworm
 RUN groupadd --gid 10001 wadc \

@@ -34,14 +34,19 @@ def check(
             from wadc.gateway.intake.feed import stored_config
 
             stored_config(source)
+    if site.iec104:
+        from wadc.gateway.serve.scada.point_list import check_driver
+
+        check_driver(site)
     if points:
         return _print_points(site_file, site)
     sizes = len(site.sources), len(site.generators), len(site.signals), len(site.actuators)
     tables = zip(("source", "generator", "signal", "actuator"), sizes, strict=True)
     counts = ", ".join(f"{size} {name}{'s' * (size != 1)}" for name, size in tables if size)
     print(f"{site_file}: valid; {site.gateway.mode} mode with {counts}")
-    if site.scada:
-        print(f"SCADA at {site.scada.listen}, commands: {site.scada.commands}; --points prints the point list")
+    for name, server in (("SCADA", site.scada), ("IEC 104", site.iec104)):
+        if server:
+            print(f"{name} at {server.listen}, commands: {server.commands}; --points prints the point list")
     for line in advice(site):
         print(f"warning: {line}")
     if site.gateway.mode == "control":
@@ -59,6 +64,6 @@ def check(
 def _print_points(site_file: Path, site: "Site") -> None:
     from wadc.gateway.serve.scada.point_list import point_list
 
-    if not site.scada:
-        print(f"wadc: {site_file} has no [scada] table, so these points are not served", file=sys.stderr)
+    if not (site.scada or site.iec104):
+        print(f"wadc: {site_file} has no [scada] or [iec104] table, so these points are not served", file=sys.stderr)
     csv.writer(sys.stdout, lineterminator="\n").writerows(point_list(site))

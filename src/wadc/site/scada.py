@@ -1,4 +1,4 @@
-"""The table of the server that a substation's RTU polls."""
+"""The tables of the servers for the control room: Modbus/TCP for a substation's RTU, and IEC 60870-5-104."""
 
 from typing import Literal, Self
 
@@ -29,3 +29,11 @@ class Scada(Table):
     @property
     def orders(self) -> tuple[str, ...]:
         return {"none": (), "disarm": ("disarm",), "arm": ("disarm", "arm")}[self.commands]
+
+
+class Iec104(Scada):
+    listen: Listen = Field(default="127.0.0.1:2404", description="The host and port of the IEC 104 server.")
+    common_address: int = Field(default=1, ge=1, le=65534, description="The common address of its ASDUs.")
+    max_command_age_s: float = Field(
+        default=10, ge=1, le=60, description="How far a command's time tag, or its selection, may be from the present."
+    )

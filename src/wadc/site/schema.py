@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from wadc.site.actuator import Actuator, Permissive, refuse_shared_registers
 from wadc.site.archive import Archive
 from wadc.site.output import OutputStream
-from wadc.site.scada import Scada
+from wadc.site.scada import Iec104, Scada
 from wadc.site.table import Listen, Name, SitePath, Table, host_and_port
 from wadc.site.wiring import Generator, Signal, Source
 
@@ -194,6 +194,7 @@ class Site(Table):
         default=None, description="An outside contact that must be closed for control."
     )
     scada: Scada | None = Field(default=None, description="A Modbus/TCP server for the substation's RTU.")
+    iec104: Iec104 | None = Field(default=None, description="An IEC 60870-5-104 server for the control room.")
     archive: Archive | None = Field(default=None, description="A rolling store of every phasor and estimate.")
     outputs: list[OutputStream] = Field(
         default=[],
@@ -234,7 +235,7 @@ class Site(Table):
         )
         _refuse_repeats("[[actuator]] tables have the generator", (a.generator for a in self.actuators if a.generator))
         _refuse_repeats("[[actuator]] tables have the name", (a.name for a in self.actuators))
-        servers = filter(None, [self.gateway, self.scada, *self.outputs])
+        servers = filter(None, [self.gateway, self.scada, self.iec104, *self.outputs])
         _refuse_repeats("tables have the `listen` address", (server.listen for server in servers))
         refuse_shared_registers(self.actuators)
         for actuator in self.actuators:

@@ -30,7 +30,7 @@ from wadc.gateway.service.frame_path import ZERO_S, FramePath
 from wadc.gateway.service.output_link import OutputLink
 from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
 from wadc.gateway.service.reload import RELEASE, Reloader
-from wadc.gateway.service.scada_link import ScadaLink
+from wadc.gateway.service.scada_link import Iec104Link, ScadaLink
 from wadc.gateway.service.warm_up import warm_up
 from wadc.gateway.service.web_link import WebLink
 from wadc.gateway.service.worker_link import WorkerLink
@@ -46,6 +46,7 @@ log = logging.getLogger(__name__)
 PARTS: list[type[Part]] = [
     WebLink,
     ScadaLink,
+    Iec104Link,
     ArchiveLink,
     OutputLink,
 ]

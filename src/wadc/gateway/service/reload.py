@@ -18,6 +18,7 @@ from wadc.gateway.messages.commissioning import Commissioned
 from wadc.gateway.serve.operator.claims import Claims
 from wadc.gateway.serve.operator.console import Answer, Request
 from wadc.gateway.serve.operator.objections import stored_objections
+from wadc.gateway.serve.scada.point_list import check_driver
 from wadc.gateway.service import site_edits
 from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.commissioning import Commissioning, load_commissioned
@@ -94,6 +95,7 @@ class Reloader:
         before, (site, digest) = self._path.site, read_site(self._file)
         if expected_digest not in (None, digest):
             raise BadInput(f"the gateway runs from {self._file}, and that holds something else")
+        check_driver(site)
         frozen, keys = frozen_design(site), site_edits.needs_restart(before, site)
         if frozen and round(frozen.rate_hz) != (self._path.rate_hz or round(frozen.rate_hz)):
             keys.append("the rate of [control] frozen_design")

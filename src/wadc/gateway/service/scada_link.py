@@ -1,4 +1,4 @@
-"""The frame path's end of the SCADA process: points go out, and orders take the same way as `wadc arm`."""
+"""The frame path's end of a SCADA process: points go out, and orders take the same way as `wadc arm`."""
 
 import asyncio
 import logging
@@ -8,6 +8,7 @@ from wadc.gateway.messages.status import Status
 from wadc.gateway.serve.operator.console import Request
 from wadc.gateway.serve.points import Sample
 from wadc.gateway.serve.scada.outstation import Answer, Order, Outcome, Refusal
+from wadc.gateway.serve.scada.point_list import check_driver
 from wadc.gateway.service.part import PartContext
 from wadc.gateway.service.server_link import ServerLink
 from wadc.site import Site
@@ -58,6 +59,15 @@ class ScadaLink(ServerLink):
         who = _who(refusal.client)
         text = f"{refusal.command} refused to {who}: {refusal.why}"
         self.context.note(time.time(), "scada", text, logging.WARNING, who=who)
+
+
+class Iec104Link(ScadaLink):
+    NAME, TARGET, TABLE = "iec104", "wadc.gateway.serve.scada.iec104.server:serve", "iec104"
+
+    @classmethod
+    def wanted(cls, site: Site) -> list[tuple[object, ...]]:
+        check_driver(site)
+        return [(site.iec104,)] if site.iec104 else []
 
 
 def _who(address: str) -> str:
