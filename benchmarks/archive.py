@@ -13,10 +13,11 @@ import pyarrow.parquet as pq
 from benchmarks.harness.bulk import RATE_HZ, bulk_sender, losses
 from benchmarks.harness.gateway import run_gateway, table
 from wadc.c37118 import Config, Phasor, Station
+from wadc.gateway.archive.folders import DAY_S, HOUR_S
 from wadc.gateway.archive.merger import Merger
 from wadc.gateway.archive.parquet import ArchiveSeries
 from wadc.gateway.archive.store import Store
-from wadc.gateway.archive.tables import DAY_S, FREQUENCY, HOUR_S, PHASORS
+from wadc.gateway.archive.tables import FREQUENCY, PHASORS
 from wadc.site.archive import Archive
 from wadc.support.text import utc
 

@@ -25,6 +25,7 @@ CONFIG_TYPES = (FrameType.CFG1, FrameType.CFG2, FrameType.CFG3)
 PHUNIT_STEPS = 100_000  # in one volt or ampere
 COMPONENTS = {0: "zero", 1: "positive", 2: "negative", 4: "A", 5: "B", 6: "C"}
 COMPONENT_CODES = {name: code for code, name in COMPONENTS.items()}
+UNKNOWN_COMPONENT = 7  # the standard has no code for that; this reserved one claims no phase or sequence
 
 
 class MissingPiece(FrameError):
@@ -217,7 +218,7 @@ def _encode_name(name: str, extended: bool) -> bytes:
 
 def _encode_phasor(phasor: Phasor, extended: bool) -> bytes:
     if extended:
-        kind = phasor.is_current << 3 | COMPONENT_CODES.get(phasor.component or "positive", 1)
+        kind = phasor.is_current << 3 | COMPONENT_CODES.get(phasor.component or "", UNKNOWN_COMPONENT)
         return struct.pack(">HBxff", phasor.modifications, kind, phasor.scale, phasor.angle_offset_rad)
     steps = round(phasor.scale * PHUNIT_STEPS)
     if phasor.angle_offset_rad or not 0 <= steps <= 0xFFFFFF or abs(steps - phasor.scale * PHUNIT_STEPS) > 1e-4 * steps:

@@ -102,11 +102,14 @@ class Server:
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(sock.getsockname()[0]))
         return partial(_send_datagrams, transport, destination)
 
-    def _obey(self, frame: bytes, client: object, reply: Write) -> None:
-        """As the standard has it, a wrong IDCODE and a command that cannot be met get no answer."""
+    def _obey(self, frame: bytes, client: object, reply: Write) -> FrameType | None:
+        """Answers a command, and returns the kind of configuration that it sent, if any.
+
+        As the standard has it, a wrong IDCODE and a command that cannot be met get no answer.
+        """
         prefix, config = read_prefix(frame), self.config
         if prefix.type is not FrameType.COMMAND or prefix.idcode != config.idcode:
-            return
+            return None
         with suppress(FrameError):
             command = read_command(frame)
             if command == Command.DATA_ON:
@@ -119,6 +122,8 @@ class Server:
             elif command in CONFIG_ASKED:
                 for piece in encode_config(config, CONFIG_ASKED[Command(command)], time.time()):
                     reply(piece)
+                return CONFIG_ASKED[Command(command)]
+        return None
 
 
 class Connection(asyncio.Protocol):
@@ -127,6 +132,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, server: Server) -> None:
         self._server = server
         self._framer = Framer(server.config.idcode)
+        self.configs_asked: set[FrameType] = set()  # the kinds that it reads
 
     @property
     def is_listening(self) -> bool:
@@ -139,9 +145,11 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         for frame in self._framer.feed(data):
-            self._server._obey(frame, self, self._write)
+            if kind := self._server._obey(frame, self, self.write):
+                self.configs_asked.add(kind)
 
-    def _write(self, frame: bytes) -> None:
+    def write(self, frame: bytes) -> None:
+        """Never blocks."""
         if not self.transport.is_closing():
             self.transport.write(frame)
 

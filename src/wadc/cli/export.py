@@ -24,6 +24,7 @@ def export(
     parquet: Annotated[Path | None, typer.Option(help="Write this Parquet file, a column for each channel.")] = None,
 ) -> None:
     """Write a span of the archive to files. The gateway need not be running."""
+    from wadc.gateway.archive.folders import refuse_inside
     from wadc.recordings.export import Targets, export_span
     from wadc.recordings.writers import comtrade_paths
 
@@ -36,8 +37,8 @@ def export(
     paths = [path for path in (csv, *(comtrade_paths(comtrade) if comtrade else ()), parquet) if path]
     refuse_overwriting(paths, [site_file])
     folder = _archive_folder(site_file)
-    if inside := [path for path in paths if _is_among_tables(path, folder)]:
-        raise BadInput(f"{inside[0]}: there it would be read as a part of the archive; write it elsewhere")
+    for path in paths:
+        refuse_inside(path, folder)
     done = export_span(folder, from_s, to_s, station or [], Targets(csv, comtrade, parquet))
     span = f"{utc(done.first_s)} to {utc(done.last_s)}"
     print(f"wrote {', '.join(map(str, paths))}: {span}; rows: {done.rows}; stations: {done.stations}", file=sys.stderr)
@@ -51,10 +52,3 @@ def _archive_folder(site_file: Path) -> Path:
     if archive := load_site(site_file).archive:
         return archive.dir
     raise BadInput(f"{site_file}: it has no [archive] table, so its gateway keeps no archive")
-
-
-def _is_among_tables(path: Path, folder: Path) -> bool:
-    from wadc.gateway.archive.folders import MARKER
-    from wadc.gateway.archive.tables import TABLES
-
-    return any(path.resolve().is_relative_to((folder / name).resolve()) for name in (MARKER, *TABLES))

@@ -20,6 +20,9 @@ def reload(
     yes: Annotated[
         bool, typer.Option("--yes", "-y", help="At a terminal, do not ask before opening the loop.")
     ] = False,
+    delete: Annotated[
+        bool, typer.Option("--delete", help="Agree that the archive deletes much at once, if its limits call for that.")
+    ] = False,
     reason: Reason = "",
     as_json: Annotated[bool, typer.Option("--json", help="Print the changes as JSON.")] = False,
 ) -> None:
@@ -39,10 +42,17 @@ def reload(
         print(printable(line), flush=True)
     for line in [*advice(site), *answer["notes"], *(f"after this reload {why}" for why in answer["opens"])]:
         print(printable(f"warning: {line}"), file=sys.stderr, flush=True)
+    if loss := answer.get("deletes"):
+        unless = "" if delete else "; it is kept unless you agree, with --delete"
+        print(f"warning: this would delete {loss}{unless}", file=sys.stderr, flush=True)
     if not dry_run:
-        if answer["opens"] and not yes and sys.stdin and sys.stdin.isatty() and not typer.confirm("Reload?", err=True):
+        asks = not yes and sys.stdin and sys.stdin.isatty()
+        if loss and asks and not delete:
+            delete = typer.confirm("Delete it?", err=True)
+        if answer["opens"] and asks and not typer.confirm("Reload?", err=True):
             raise JobFailed("not confirmed, so nothing has changed")
-        arguments = {"hash": digest, "may_open": bool(answer["opens"]), "reason": reason}
+        arguments = {"hash": digest, "may_open": bool(answer["opens"]), "may_delete": bool(loss and delete)}
+        arguments["reason"] = reason
         answer = ask(socket, "reload", arguments, timeout_s=PATIENCE_S)
     outcome = "a dry run: nothing has changed" if dry_run else f"reloaded; the file's SHA-256 is {digest}"
     print(json.dumps(answer) if as_json else outcome)

@@ -22,10 +22,14 @@ def report(
     from_s, to_s = moment_s(start, "--from"), moment_s(end, "--to")
     refuse_overwriting([out], [site_file])
 
+    from wadc.gateway.archive.folders import refuse_inside
     from wadc.site import load_site
     from wadc.tools.report import period, wording
 
-    gathered = period.gather(load_site(site_file), from_s, to_s, time.time())
+    site = load_site(site_file)
+    if out and site.archive:
+        refuse_inside(out, site.archive.dir)
+    gathered = period.gather(site, from_s, to_s, time.time())
     document = period.to_json(gathered)
     if out:
         from wadc.tools.report.page import write_report

@@ -121,6 +121,7 @@ def _series(samples: StationSamples) -> StationSeries:
         samples.rocof_hz_s,
         {name: (station.bits[name], words) for name, words in samples.digitals.items()},
         samples.time_flags,
+        station.components,
     )
 
 

@@ -2,16 +2,17 @@
 
 import csv
 import io
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wadc.support.errors import BadInput, JobFailed
+from wadc.support.errors import JobFailed
+from wadc.support.names import numbered_apart
+from wadc.support.outputs import writing
 from wadc.support.text import tidy, utc
 
 EXPORT_VERSION = 1
@@ -22,7 +23,9 @@ STAT_BITS = [
     *("TRG1", "TRG2", "TRG3", "TRG4", "UNLK1", "UNLK2", "SEC1", "SEC2"),
     *("SEC3", "SEC4", "CFGCH", "PMUTR", "SORT", "SYNC", "PMUERR", "DTVLD"),
 ]
-COMTRADE_PHASES = {"VPM": "Pm", "IPM": "Pm", "VPA": "Pa", "IPA": "Pa", "F": "F", "DF": "dF", "A": ""}
+COMTRADE_PARTS = {"VPM": "m", "IPM": "m", "VPA": "a", "IPA": "a", "F": "F", "DF": "dF", "A": ""}
+COMTRADE_PHASES = {"positive": "P", "negative": "-", "zero": "0", "A": "A", "B": "B", "C": "C"}
+UNKNOWN_PHASE = "X"  # which no reader takes for a phase, while "m" and "a" still pair the channels
 VALUES_AT_ONCE = 1_000_000  # that are turned into text
 
 PhasorValues = np.ndarray | tuple[np.ndarray, np.ndarray]  # complex; or magnitudes, and angles in radians
@@ -41,6 +44,7 @@ class StationSeries:
     rocof_hz_s: np.ndarray | None = None
     digitals: Mapping[str, tuple[Sequence[str], np.ndarray]] = field(default_factory=dict)  # name -> bits' names, words
     time_flags: np.ndarray | None = None  # FRACSEC's top byte
+    components: Mapping[str, str] = field(default_factory=dict)  # by phasor, where known: "positive", "A"...
 
 
 class _Column(NamedTuple):
@@ -48,6 +52,7 @@ class _Column(NamedTuple):
     type: str
     unit: str
     values: np.ndarray
+    phase: str = ""  # of a phasor, as COMTRADE has it
 
 
 Append = Callable[[np.ndarray, Sequence[StationSeries]], None]  # times, and the same stations and channels each time
@@ -101,7 +106,7 @@ def csv_writer(path: Path, number_format: str = "") -> Iterator[Append]:
             pyarrow.csv.write_csv(rows, lines := io.BytesIO(), options)
             write(lines.getvalue().replace(b"nan", b"NaN").replace(b"\n", b"\r\n"))
 
-    with _writing(path) as file:
+    with writing(path, b"Time,") as file:
         write = _blaming(path, file.write)
         yield append
 
@@ -115,16 +120,16 @@ def parquet_writer(path: Path) -> Iterator[Append]:
     writers: list[pq.ParquetWriter] = []
 
     def append(time_s: np.ndarray, stations: Sequence[StationSeries]) -> None:
-        arrays = {"time": _arrow(_microseconds(time_s), pa.timestamp("us", "UTC"))}
-        for name, _, unit, values in _table_columns(stations):
-            arrays[tidy(f"{name}_{unit}" if unit else name)] = _arrow(values)
-        rows = pa.table(list(arrays.values()), list(arrays), metadata={"format": EXPORT_MARK})
+        columns = _table_columns(stations)
+        names = numbered_apart(["time", *(tidy(f"{c.name}_{c.unit}" if c.unit else c.name) for c in columns)])
+        arrays = [_arrow(_microseconds(time_s), pa.timestamp("us", "UTC")), *(_arrow(c.values) for c in columns)]
+        rows = pa.table(arrays, names, metadata={"format": EXPORT_MARK})
         if not writers:
             options = {"compression": "zstd", "use_dictionary": False, "write_statistics": ["time"]}
             writers.append(pq.ParquetWriter(file, rows.schema, **options))
         writers[0].write_table(rows)
 
-    with _writing(path) as file:
+    with writing(path, b"PAR1") as file:
         try:
             yield _blaming(path, append)
         finally:
@@ -163,12 +168,14 @@ def comtrade_writer(path: Path, span_s: float, nominal_hz: float, trigger_s: flo
         dat.write(records.data)
 
     cfg_path, dat_path = comtrade_paths(path)
-    with _writing(cfg_path) as cfg, _writing(dat_path) as dat:
+    with writing(cfg_path, b"wadc,") as cfg, writing(dat_path, (1).to_bytes(4, "little")) as dat:
         yield _blaming(dat_path, append)
         # No fixed rate is stated, so that every reader follows the timestamps across gaps.
         lines += [f"{nominal_hz:g}", "0", f"0,{count}"]
         lines += [utc(at_s, "%d/%m/%Y,%H:%M:%S.%f") for at_s in (first_s, first_s if trigger_s is None else trigger_s)]
         _blaming(cfg_path, cfg.write)("\r\n".join([*lines, "FLOAT32", str(tick_us), "0,0", "0,0", ""]).encode())
+        _blaming(dat_path, dat.flush)()
+        cfg_path.resolve().unlink(missing_ok=True)  # an earlier one must never be seen beside the new samples
 
 
 def columns_of(station: StationSeries, *, degrees: bool) -> list[_Column]:
@@ -178,8 +185,9 @@ def columns_of(station: StationSeries, *, degrees: bool) -> list[_Column]:
         for name, phasor in phasors.items():
             magnitude, angle = phasor if isinstance(phasor, tuple) else (np.abs(phasor), np.angle(phasor))
             stem, angle = f"{station.name}.{name}", np.degrees(angle) if degrees else angle
-            columns.append(_Column(f"{stem}.MAG", f"{letter}PM", unit, magnitude))
-            columns.append(_Column(f"{stem}.ANG", f"{letter}PA", "deg" if degrees else "rad", angle))
+            phase = COMTRADE_PHASES.get(station.components.get(name, ""), UNKNOWN_PHASE)
+            columns.append(_Column(f"{stem}.MAG", f"{letter}PM", unit, magnitude, phase))
+            columns.append(_Column(f"{stem}.ANG", f"{letter}PA", "deg" if degrees else "rad", angle, phase))
     if station.frequency_hz is not None:
         columns.append(_Column(f"{station.name}.FREQ", "F", "Hz", station.frequency_hz))
     if station.rocof_hz_s is not None:
@@ -189,16 +197,14 @@ def columns_of(station: StationSeries, *, degrees: bool) -> list[_Column]:
 
 def _table_columns(stations: Sequence[StationSeries]) -> list[_Column]:
     """A name that repeats gets a number, as when a device calls an analog STAT."""
-    columns, uses = [], Counter[str]()
+    columns = []
     for station in stations:
         columns += columns_of(station, degrees=True)
         if station.stat is not None:
             columns.append(_Column(f"{station.name}.STAT", "STAT", "", station.stat))
         columns += [_Column(f"{station.name}.{name}", "D", "", words) for name, (_, words) in station.digitals.items()]
-    for k, column in enumerate(columns):
-        uses[name := tidy(column.name)] += 1
-        columns[k] = column._replace(name=name if uses[name] == 1 else f"{name} #{uses[name]}")
-    return columns
+    names = numbered_apart(tidy(column.name) for column in columns)
+    return [column._replace(name=name) for column, name in zip(columns, names, strict=True)]
 
 
 def _comtrade_words(stations: Sequence[StationSeries], rows: int) -> list[tuple[list[str], np.ndarray]]:
@@ -219,8 +225,9 @@ def _comtrade_words(stations: Sequence[StationSeries], rows: int) -> list[tuple[
 def _comtrade_channels(columns: list[_Column], digitals: list[str]) -> Iterator[str]:
     yield f"wadc,{EXPORT_MARK},2013"
     yield f"{len(columns) + len(digitals)},{len(columns)}A,{len(digitals)}D"
-    for number, column in enumerate(columns, 1):
-        described = f"{_field(column.name)},{COMTRADE_PHASES[column.type]},,{_field(column.unit)}"
+    names = numbered_apart(_field(column.name) for column in columns)
+    for number, (column, name) in enumerate(zip(columns, names, strict=True), 1):
+        described = f"{name},{column.phase}{COMTRADE_PARTS[column.type]},,{_field(column.unit)}"
         yield f"{number},{described},1,0,0,-3.4028235E38,3.4028235E38,1,1,P"
     yield from (f"{number},{digital},,0" for number, digital in enumerate(digitals, 1))
 
@@ -245,25 +252,6 @@ def _as_text(name: str) -> str:
 
 def _field(name: str) -> str:
     return tidy(name).replace(",", " ")
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[BinaryIO]:
-    """A file that was not finished is deleted, so that nobody takes it for the whole."""
-    try:
-        file = path.open("wb")
-    except OSError as error:
-        raise BadInput(f"{path}: cannot write it: {error.strerror}") from None
-    try:
-        yield file
-        _blaming(path, file.close)()
-    except BaseException:
-        with suppress(OSError):
-            file.close()
-        with suppress(OSError):
-            if path.is_file() and not path.is_symlink():
-                path.unlink()
-        raise
 
 
 def _blaming(path: Path, write: Callable[..., Any]) -> Callable[..., Any]:

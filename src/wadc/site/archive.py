@@ -12,8 +12,8 @@ class Archive(Table):
     dir: SitePath = Field(
         default=Path("archive"), validate_default=True, description="The archive's folder, relative to this file."
     )
-    max_disk_mb: float = Field(
-        default=10_000, ge=1, description="The oldest phasors are deleted to keep the archive within this size."
+    max_disk_mb: float | None = Field(
+        default=None, ge=1, description="Beyond this size the oldest phasors go early; by default, the disk's room."
     )
     phasor_days: float = Field(
         default=30, gt=0, le=36_500, description="Measurements, setpoints and readbacks are kept for this long."

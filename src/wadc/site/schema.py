@@ -47,6 +47,12 @@ class Gateway(Table):
     operator_group: Name | None = Field(
         default=None, description="The Unix group that may give commands; by default the service's own."
     )
+    reader_group: Name | None = Field(
+        default=None, description="A Unix group that may read the archive and the record, and change nothing."
+    )
+    host_names: list[Name] = Field(
+        default=[], description="Names under which the page answers beside this host's own, such as a proxy's."
+    )
     log_format: Literal["text", "json"] = Field(default="text", description="The form of each line of the log.")
     log_level: Literal["debug", "info", "warning", "error"] = Field(
         default="info", description="The least severe level that is logged."

@@ -12,7 +12,7 @@ import matplotlib
 from cycler import cycler
 from matplotlib.figure import Figure
 
-from wadc.support.errors import BadInput
+from wadc.support.outputs import writing
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c8c8c")
@@ -53,6 +53,12 @@ dl { display: grid; grid-template-columns: max-content 1fr; gap: .15rem 1.2rem }
 figure { margin: 1rem 0; break-inside: avoid } img { max-width: 100%; height: auto }
 summary { cursor: pointer; color: #0072b2; margin: .5rem 0 }
 """
+# Every report starts so, which tells it from a user's own page.
+OPENING = (
+    '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+    '<meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" content='
+)
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -109,19 +115,13 @@ class Page:
         self._parts.append(f"<figure>{image}{_element('figcaption', caption)}</figure>")
 
     def html(self) -> str:
-        head = (
-            '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-            f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
-            f"{_element('title', self.title)}<style>{STYLE}</style>"
-        )
+        head = f'"{POLICY}">{_element("title", self.title)}<style>{STYLE}</style>'
         body = "\n".join(self._parts)
-        return f'<!doctype html>\n<html lang="en"><head>{head}</head>\n<body>\n{body}\n</body></html>\n'
+        return f"{OPENING}{head}</head>\n<body>\n{body}\n</body></html>\n"
 
     def write(self, path: Path) -> None:
-        try:
-            path.write_text(self.html(), encoding="utf-8", errors="replace")
-        except OSError as error:
-            raise BadInput(f"{path}: cannot write the report: {error.strerror}") from None
+        with writing(path, OPENING.encode()) as file:
+            file.write(self.html().encode(errors="replace"))
 
 
 def _element(tag: str, text: object, style: str = "") -> str:

@@ -16,11 +16,12 @@ import pyarrow as pa
 from wadc.gateway.archive import tables
 from wadc.gateway.archive.batch import Batch, DecodedStream
 from wadc.gateway.archive.delivery import ArchiveTerms, Delivery
+from wadc.gateway.archive.folders import DAY_S, MERGE_NOTICE
 from wadc.gateway.archive.merger import Merger
 from wadc.gateway.archive.parquet import ArchiveSeries
 from wadc.gateway.archive.store import Store
 from wadc.gateway.archive.summaries import Summaries
-from wadc.gateway.archive.tables import DAY_S, ArchiveTable
+from wadc.gateway.archive.tables import ArchiveTable
 from wadc.gateway.host.child import ParentLink
 from wadc.gateway.intake.copies import CopyReceiver
 from wadc.gateway.messages.status import ArchiveStatus
@@ -39,15 +40,21 @@ class Archiver:
 
     def __init__(self, store: Store) -> None:
         self.store, self.status = store, ArchiveStatus()
-        self.now_s = -math.inf  # by the host or the newest frame, whichever is earlier: one wrong clock deletes nothing
         self._summaries = Summaries()
 
     def write(self, batch: Batch, is_last: bool = False) -> None:
-        self.store.limits, status = batch.terms.limits, self.status
+        limits = batch.terms.limits
+        if limits.dir != self.store.folder:  # a reload has moved it; the batches before went to the old folder
+            self.store.close()
+            self.store = Store(limits, batch.terms.readers)
+        store, status, early_bytes = self.store, self.status, self.store.early_bytes
+        store.follow(limits)
         rows, frames = self._rows(batch, is_last)
         status.lost["timestamp"] += batch.frames - frames
         try:
-            self.store.add(rows, self.now_s)
+            if batch.confirmed:
+                store.confirm()
+            store.add(rows)
         except (OSError, BadInput, JobFailed) as error:
             status.error = self.describe(error)
             status.lost["disk"] += frames
@@ -56,7 +63,9 @@ class Archiver:
             status.error = ""
             status.frames += frames
             status.estimates += len(batch.estimates)
-        status.disk_bytes = self.store.used_bytes
+        status.deleted_early_bytes += store.early_bytes - early_bytes
+        status.disk_bytes, status.alarms = store.used_bytes, store.alarms
+        status.frames_from_s, status.estimates_from_s = store.oldest_s.get(False), store.oldest_s.get(True)
 
     def describe(self, error: Exception) -> str:
         return f"{self.store.folder}: {error.strerror or error}" if isinstance(error, OSError) else str(error)
@@ -64,13 +73,16 @@ class Archiver:
     def _rows(self, batch: Batch, is_last: bool) -> tuple[dict[ArchiveTable, Any], int]:
         rows: dict[ArchiveTable, Any] = defaultdict(list)
         summaries, frames, max_age_s = self._summaries, 0, batch.terms.limits.phasor_days * DAY_S
+        summaries.follow(batch.samples, batch.usage)
+        clocks_s = []
         for (source, layout), received in batch.streams.items():
             summaries.count(stream := DecodedStream(source, layout, received))
             if (timely := (stream.delay_s > -MAX_AHEAD_S) & (stream.delay_s < max_age_s)).any():
                 frames += int(timely.sum())
-                self.now_s = max(self.now_s, min(received[-1][1], stream.time_us[timely].max() / 1e6))
+                clocks_s.append(min(received[-1][1], float(stream.time_us[timely].max()) / 1e6))
                 for table, series in stream.series(timely):
                     rows[table].append(series)
+        self.store.clock_s = max(clocks_s, default=self.store.clock_s)
         rows[tables.SETPOINTS] = _setpoint_series(batch)
         for table, found in (
             (tables.MODES, [row for estimate in batch.estimates for row in estimate]),
@@ -112,6 +124,8 @@ class Batcher:
             self._pass_on(delivery.terms, now_s)
         batch = self._batch
         batch.add(self._receiver.frames(delivery.copies))
+        batch.confirmed |= delivery.confirmed
+        batch.usage += delivery.usage
         batch.setpoints += delivery.setpoints
         batch.samples += delivery.samples
         batch.estimates += delivery.estimates
@@ -153,12 +167,11 @@ class Batcher:
 
 
 def _keep_merging(archiver: Archiver) -> None:
-    merger = Merger(archiver.store)
     while True:
         time.sleep(MERGE_S)
         try:
             if archiver.store.is_open and not archiver.status.error:
-                merger.merge_due(time.time())
+                Merger(archiver.store).merge_due(time.time())
                 archiver.status.warning = ""
         except (OSError, BadInput) as error:
             archiver.status.warning = archiver.describe(error)
@@ -168,7 +181,7 @@ def archive(channel: ParentLink) -> None:
     """The target of the gateway's `Child`. When the gateway goes, however that is, it writes what it has and ends."""
     first: Delivery = channel.receive()
     assert first.terms is not None
-    archiver = Archiver(Store(first.terms.limits))
+    archiver = Archiver(Store(first.terms.limits, first.terms.readers))
     spool, reported_s = Batcher(archiver, first.terms, time.monotonic()), -math.inf
     spool.take(first, time.monotonic())
     merging = threading.Thread(target=_keep_merging, args=[archiver], daemon=True)
@@ -181,4 +194,7 @@ def archive(channel: ParentLink) -> None:
                 with suppress(ConnectionError):  # the last deliveries may still be waiting
                     channel.send(spool.status(now_s))
     spool.finish(LAST_WRITE_S)
+    with suppress(OSError):
+        archiver.store.changing.acquire(timeout=1)
+        (archiver.store.folder / MERGE_NOTICE).unlink()  # queries skip the links to it that a merge leaves
     os._exit(0)  # a merge may be under way, and is safe to abandon

@@ -22,9 +22,11 @@ PREFIX = np.dtype([("sync_size_idcode", "V6"), ("second", ">u4"), ("fracsec", ">
 @dataclass
 class Batch:
     terms: ArchiveTerms
+    confirmed: bool = False
     streams: dict[tuple[str, Layout], list[tuple[bytes, float]]] = field(default_factory=lambda: defaultdict(list))
     setpoints: list[tuple[float, np.ndarray, np.ndarray]] = field(default_factory=list)
     samples: list[GatewaySample] = field(default_factory=list)
+    usage: list[dict[str, float]] = field(default_factory=list)
     estimates: list[list[dict[str, Any]]] = field(default_factory=list)
     frames: int = 0
     size_bytes: int = 0
@@ -51,11 +53,11 @@ class DecodedStream:
             for row, (frame, _) in zip(self._values, frames, strict=True):
                 row[:] = layout.decode(frame).values
 
-    def good_frames(self) -> float:
-        """Each counts by the share of its stations that are present, and neither in error nor out of step."""
+    def good_shares(self) -> np.ndarray:
+        """For each frame: the share of its stations that are present, and neither in error nor out of step."""
         stats = self._values[:, [at.stat for at in self.layout.stations]].astype(np.int32)
         measured = self._values[:, [(*at.phasors, at.frequency_hz)[0] for at in self.layout.stations]]
-        return float(((stats & (STAT_ERROR | STAT_UNSYNCHRONISED) == 0) & np.isfinite(measured)).mean(axis=1).sum())
+        return np.asarray(((stats & (STAT_ERROR | STAT_UNSYNCHRONISED) == 0) & np.isfinite(measured)).mean(axis=1))
 
     def series(self, rows: np.ndarray) -> Iterator[tuple[ArchiveTable, ArchiveSeries]]:
         config, time_us, flags = self.layout.config, self.time_us[rows], self._flags[rows]

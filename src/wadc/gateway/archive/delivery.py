@@ -31,15 +31,23 @@ class ArchiveTerms(NamedTuple):
     limits: Archive
     sources: tuple[str, ...]
     actuators: tuple[tuple[str, str, bool], ...]  # name, unit, and whether its setpoints are written
+    readers: tuple[int, ...] = ()  # the groups that may read it
 
 
 @dataclass
 class Delivery:
     terms: ArchiveTerms | None = None  # only when they are new
+    confirmed: bool = False  # a person has agreed to what they delete
     copies: list[Copy] = field(default_factory=list)
     setpoints: list[tuple[float, np.ndarray, np.ndarray]] = field(default_factory=list)  # stamp, setpoints, readbacks
     samples: list[GatewaySample] = field(default_factory=list)
+    usage: list[dict[str, float]] = field(default_factory=list)  # for each sample: `used_shares`
     estimates: list[list[dict[str, Any]]] = field(default_factory=list)  # each as rows of the table `modes`
+
+
+def used_shares(status: Status) -> dict[str, float]:
+    """For each source with a station that is not being used: the share of its due samples that is."""
+    return {source.name: source.completeness for source in status.sources if source.unused}
 
 
 def mode_rows(status: Status, estimate_s: float) -> list[dict[str, Any]]:

@@ -2,10 +2,14 @@
 
 Rows are sorted by station, in small row groups, so that a few stations out of thousands are read without the rest.
 Floats are stored plainly: BYTE_STREAM_SPLIT would be smaller, but Spark's default reader has long refused it.
+
+Parquet checks its pages but not its footer, in which one wrong bit can hide rows or crash the library. So a checksum of
+the footer goes just before it, where other readers do not look.
 """
 
 import math
 import os
+import zlib
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,19 +17,21 @@ from functools import reduce
 from hashlib import blake2b
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from wadc.gateway.archive.folders import FORMAT, VERSION
+from wadc.gateway.archive.folders import ARCHIVE, is_merged_away
 from wadc.gateway.archive.tables import TEXT, ArchiveTable
 from wadc.support.errors import BadInput
 
 ROW_GROUP = 32_768  # rows; a group ends with the series that fills it, at up to twice this
 SERIES_A_GROUP = 40
 KEYS_DIGEST = b"keys"
+SEAL, SEAL_BYTES = b"wadc-crc", 12  # a mark, then the CRC-32 of the footer
+TAIL_BYTES = 8  # after the footer: its length, and "PAR1"
 CODED_TEXT = pa.dictionary(pa.int32(), TEXT)
 
 
@@ -67,7 +73,9 @@ def write_rows(path: Path, table: ArchiveTable, rows: pa.Table) -> None:
 
 def read_rows(path: Path, table: ArchiveTable) -> pa.Table:
     with _reader(path, table) as file:
-        return file.read(table.schema.names, use_threads=False).cast(table.schema)
+        rows = file.read(table.schema.names, use_threads=False).cast(table.schema)
+        _require(len(rows) == file.metadata.num_rows, "rows are missing")
+        return rows
 
 
 def read_series(
@@ -110,6 +118,7 @@ def _series(
     for number in range(metadata.num_row_groups):
         if _may_hold(metadata.row_group(number), names, span_us):
             rows = file.read_row_group(number, ["time", *table.keys, *values], use_threads=False)
+            _require(len(rows) == metadata.row_group(number).num_rows, "rows are missing")
             time_us, *columns = (_numbers(_whole(rows[name])) for name in ("time", *values))
             for key, run in _runs([_whole(rows[name]) for name in table.keys], names):
                 inside = (span_us[0] <= time_us[run]) & (time_us[run] < span_us[1])
@@ -120,7 +129,7 @@ def _series(
 @contextmanager
 def _writer(path: Path, table: ArchiveTable, schema: pa.Schema) -> Iterator[pq.ParquetWriter]:
     measured = ["time", *(field.name for field in schema if field.name in table.values and field.type == pa.float32())]
-    with open(path, "wb") as file:
+    with open(path, "w+b") as file:
         with pq.ParquetWriter(
             file,
             schema,
@@ -132,7 +141,8 @@ def _writer(path: Path, table: ArchiveTable, schema: pa.Schema) -> Iterator[pq.P
             store_schema=False,  # or pandas would make categories of the names
         ) as writer:
             yield writer
-            writer.add_key_value_metadata({"format": FORMAT, "version": str(VERSION)})
+            writer.add_key_value_metadata({"format": ARCHIVE.name, "version": str(ARCHIVE.version)})
+        _seal(file)
         file.flush()
         os.fsync(file.fileno())
 
@@ -142,9 +152,63 @@ def _reader(path: Path, table: ArchiveTable) -> Iterator[pq.ParquetFile]:
     coded = [name for name, kind in table.keys.items() if kind == TEXT and not table.is_summary]
     with pa.OSFile(os.fspath(path)) as source:
         try:
-            yield pq.ParquetFile(source, read_dictionary=coded, page_checksum_verification=True, pre_buffer=False)
-        except (pa.ArrowInvalid, OSError, KeyError) as error:
+            is_sealed = _check_seal(source)
+            file = pq.ParquetFile(source, read_dictionary=coded, page_checksum_verification=True, pre_buffer=False)
+            if not is_sealed:
+                _check_footer(file.metadata, table)
+            yield file
+        except MemoryError:
+            raise
+        except Exception as error:  # bad bytes make the library raise errors of any kind
+            if is_merged_away(path) or not path.exists():
+                raise FileNotFoundError(path) from None
             raise DamagedFile(path, str(error).partition("\n")[0]) from None
+
+
+def _read_footer(file: BinaryIO) -> tuple[bytes, bytes]:
+    """The bytes where a seal would be, and all from the footer on."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(size - TAIL_BYTES, 0))
+    start = size - TAIL_BYTES - int.from_bytes(file.read(4), "little") - SEAL_BYTES
+    _require(start >= 0, "it has no footer")
+    file.seek(start)
+    return file.read(SEAL_BYTES), file.read()
+
+
+def _seal_of(footer: bytes) -> bytes:
+    return SEAL + zlib.crc32(footer).to_bytes(4, "little")
+
+
+def _seal(file: BinaryIO) -> None:
+    _, footer = _read_footer(file)
+    file.seek(-len(footer), os.SEEK_END)
+    file.write(_seal_of(footer) + footer)
+
+
+def _check_seal(file: BinaryIO) -> bool:
+    """Whether the file has a seal, which those of version 1 have not. Raises ValueError if it is broken."""
+    seal, footer = _read_footer(file)
+    _require(seal == _seal_of(footer) or not seal.startswith(SEAL), "its footer fails its checksum")
+    return seal.startswith(SEAL)
+
+
+def _check_footer(metadata: pq.FileMetaData, table: ArchiveTable) -> None:
+    """Without a seal, a footer must at least agree with itself and with its table."""
+    schema = metadata.schema.to_arrow_schema()
+    _require(schema.equals(table.schema), "it has other columns")
+    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+    _require(sum(group.num_rows for group in groups) == metadata.num_rows > 0, "its counts of rows disagree")
+    for group in groups:
+        _require(group.num_columns == len(schema), "it has other columns")
+        for number in range(len(schema)):
+            chunk, column = group.column(number), metadata.schema.column(number)
+            _require(chunk.physical_type == column.physical_type, "its types disagree")
+            _require(chunk.num_values == group.num_rows, "its counts of rows disagree")
+
+
+def _require(holds: bool, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
 
 
 def _groups(series: Iterable[ArchiveSeries]) -> Iterator[list[ArchiveSeries]]:
@@ -166,6 +230,8 @@ def _repeated(keys: pa.Array, counts: list[int]) -> pa.Array:
 
 
 def _may_hold(group: pq.RowGroupMetaData, names: Sequence[str] | None, span_us: tuple[float, float]) -> bool:
+    if names is None and span_us == (-math.inf, math.inf):
+        return True  # as for a merge, which must not lose rows to a wrong figure in a footer
     if names is not None and not _any_within(names, (keys := group.column(1).statistics).min, keys.max):
         return False
     times = group.column(0).statistics

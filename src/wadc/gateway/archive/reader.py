@@ -7,12 +7,10 @@ from typing import TypeVar
 
 import pyarrow as pa
 
-from wadc.gateway.archive.folders import check_archive, files_in, is_archive, partitions
+from wadc.gateway.archive.folders import check_archive, files_in, partitions
 from wadc.gateway.archive.parquet import read_rows
 from wadc.gateway.archive.tables import FREQUENCY, TABLES, TIME, ArchiveTable
 from wadc.support.errors import JobFailed
-
-__all__ = ["each_partition", "extent", "hours", "is_archive", "microseconds", "read", "scan"]
 
 ATTEMPTS = 20
 LAST_S = 2.0**33  # beyond any timestamp of C37.118
@@ -42,7 +40,7 @@ def each_partition(
 ) -> Iterator[Result]:
     """`digest` of each partition's files. If a file goes meanwhile, it is called again with those there then."""
     check_archive(folder)
-    for partition in partitions(folder, table, from_s, to_s):
+    for partition in partitions(folder, table.name, from_s, to_s):
         for _ in range(ATTEMPTS):
             try:
                 paths = [file.path for file in files_in(partition, from_s, to_s)]
@@ -72,5 +70,5 @@ def microseconds(time_s: float) -> int:
 
 def _covered(folder: Path, table: ArchiveTable, from_s: float, to_s: float) -> list[tuple[float, float]]:
     check_archive(folder)
-    listings = filter(None, (files_in(each, from_s, to_s) for each in partitions(folder, table, from_s, to_s)))
+    listings = filter(None, (files_in(each, from_s, to_s) for each in partitions(folder, table.name, from_s, to_s)))
     return [(max(files[0].first_s, from_s), min(max(file.end_s for file in files), to_s)) for files in listings]

@@ -14,6 +14,7 @@ from wadc.c37118.frames import STAT_UNSYNCHRONISED
 from wadc.gateway.archive.parquet import ArchiveSeries, read_keys, read_series
 from wadc.gateway.archive.reader import each_partition, microseconds
 from wadc.gateway.archive.tables import ANALOGS, DIGITALS, FREQUENCY, PHASORS, ArchiveTable
+from wadc.support.names import numbered_apart
 
 SNAP_US = 1000  # devices round an instant differently, by up to a millisecond
 
@@ -33,6 +34,7 @@ class ArchivedStation:
     digitals: list[str] = field(default_factory=list)
     components: dict[str, str] = field(default_factory=dict)  # by phasor: "positive", "A"..., where CFG-3 told
     bits: dict[str, list[str]] = field(default_factory=dict)  # by digital word: the names of its bits
+    channels: dict[tuple[str, ...], str] = field(default_factory=dict)  # each one's name above, by `_channel_of`
 
 
 class StationSamples:
@@ -63,24 +65,37 @@ def list_stations(
     for name, idcode, _, nominal_hz, rate_hz in keys(FREQUENCY):
         station = stations.setdefault((name, idcode), ArchivedStation(name, name, idcode, nominal_hz, rate_hz))
         station.rate_hz = max(station.rate_hz, rate_hz)
+    found: dict[tuple[str, int], dict[tuple[str, ...], str]] = defaultdict(dict)  # each channel's component
     for table in (PHASORS, ANALOGS, DIGITALS):
-        for name, idcode, _, channel, *more in keys(table):
-            if (name, idcode) not in stations:
-                continue
-            station = stations[name, idcode]
-            known = channels = station.analogs if table is ANALOGS else station.digitals
+        for key in keys(table):
+            channels, channel = found[key[:2]], _channel_of(table, key)
+            channels[channel] = (key[5] if table is PHASORS else "") or channels.get(channel, "")
+    uses, ordered = Counter(name for name, _ in stations), [stations[key] for key in sorted(stations)]
+    shown = (each.station + (f" #{each.idcode}" if uses[each.station] > 1 else "") for each in ordered)
+    for station, name in zip(ordered, numbered_apart(shown), strict=True):
+        station.name = name
+        _name_channels(station, found[station.station, station.idcode])
+    return ordered
+
+
+def _channel_of(table: ArchiveTable, key: tuple[Any, ...]) -> tuple[str, ...]:
+    """Its table, its name, and its unit or the names of its bits: a name may pass to another channel."""
+    return table.name, *key[3:5]
+
+
+def _name_channels(station: ArchivedStation, components: dict[tuple[str, ...], str]) -> None:
+    for table in (PHASORS, ANALOGS, DIGITALS):
+        channels = [channel for channel in components if channel[0] == table.name]
+        for channel, name in zip(channels, numbered_apart(channel[1] for channel in channels), strict=True):
+            station.channels[channel] = name
             if table is PHASORS:
-                channels = station.currents if more[0] == "A" else station.voltages
-                known = station.voltages + station.currents
-                station.components |= {channel: more[1]} if more[1] else {}
-            elif table is DIGITALS:
-                station.bits[channel] = more[0].split("|")
-            if channel not in known:
-                channels.append(channel)
-    uses = Counter(name for name, _ in stations)
-    for station in stations.values():
-        station.name += f" #{station.idcode}" if uses[station.station] > 1 else ""
-    return [stations[key] for key in sorted(stations)]
+                (station.currents if channel[2] == "A" else station.voltages).append(name)
+                station.components |= {name: components[channel]} if components[channel] else {}
+            elif table is ANALOGS:
+                station.analogs.append(name)
+            else:
+                station.digitals.append(name)
+                station.bits[name] = channel[2].split("|")
 
 
 def read_stations(
@@ -118,12 +133,13 @@ def read_stations(
         for key, series in _gather(folder, table, from_s, to_s, stations).items():
             into = samples[key[:2]]
             groups = {PHASORS: (into.magnitudes, into.angles_rad), ANALOGS: (into.analogs,), DIGITALS: (into.digitals,)}
-            for rate_hz in rates_hz[key[:3]] if key[3] in groups[table][0] else ():
+            name = into.station.channels.get(_channel_of(table, key), "")
+            for rate_hz in rates_hz[key[:3]] if name else ():
                 rows, _ = _rows(axis_us, _instants_us(series.time_us, rate_hz))
                 same = taken[key[:2]][rows] == series.time_us * len(sources) + sources[key[2]]
                 same &= into.stat[rows] == series.values[0]
                 for group, values in zip(groups[table], series.values[1:], strict=True):
-                    group[key[3]][rows[same]] = values[same]
+                    group[name][rows[same]] = values[same]
     return axis_us / 1e6, list(samples.values())
 
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
+from wadc.gateway.archive.folders import DAY_S, HOUR_S, SUMMARY_TABLES
+
 TIME = pa.timestamp("us", "UTC")
 # Spark has no unsigned integers, so 16-bit words are kept in 32.
 TEXT, WORD, SINGLE, DOUBLE, FLAG = pa.string(), pa.int32(), pa.float32(), pa.float64(), pa.bool_()
-HOUR_S, DAY_S = 3600, 86_400
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +18,11 @@ class ArchiveTable:
     name: str
     keys: dict[str, pa.DataType]
     values: dict[str, pa.DataType]
-    is_summary: bool = False  # small, kept long, partitioned by day, and not sorted into series
+
+    @property
+    def is_summary(self) -> bool:
+        """Then its rows are not sorted into series."""
+        return self.name in SUMMARY_TABLES
 
     @property
     def period_s(self) -> int:
@@ -53,26 +58,22 @@ MODES = ArchiveTable(
     dict.fromkeys(("frequency_hz", "damping_pct", "damping_low_pct", "damping_high_pct"), DOUBLE)
     | {"closed_loop_damping_pct": DOUBLE, "now_pct": DOUBLE, "basis": TEXT, "valid": FLAG}
     | {"amplitude": DOUBLE, "unit": TEXT, "channel": TEXT, "level": TEXT, "source": TEXT},
-    is_summary=True,
 )
 GATEWAY = ArchiveTable(
     "gateway",
     {},
     {"seconds": DOUBLE, "mode": TEXT, "state": TEXT, "cause": TEXT}
     | dict.fromkeys(("armed", "active", "loop_closed", "fresh"), FLAG),
-    is_summary=True,
 )
 SOURCES = ArchiveTable(
     "sources",
     {"source": TEXT},
     dict.fromkeys(("seconds", "due", "received", "good", "delay_s", "max_delay_s"), DOUBLE),
-    is_summary=True,
 )
 ACTUATORS = ArchiveTable(
     "actuators",
     SETPOINTS.keys,
     dict.fromkeys(("seconds", "setpoint_up", "setpoint_down", "readback_up", "readback_down", "peak"), DOUBLE),
-    is_summary=True,
 )
 
 # In the order in which a batch is published. `frequency` is last, since readers take their instants from it.

@@ -14,7 +14,7 @@ MAX_CLIENTS = 256
 
 
 async def listen(protocol: Callable[[], asyncio.Protocol], host: str, port: int) -> asyncio.Server:
-    """When there are too many clients, the one that has been silent longest makes room."""
+    """When there are too many clients, one that has never spoken makes room, or else the one silent for longest."""
     files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     room = MAX_CLIENTS if files == resource.RLIM_INFINITY else min(MAX_CLIENTS, files // 8)
     clients: OrderedDict[_Client, asyncio.Transport] = OrderedDict()
@@ -47,15 +47,21 @@ class _Client(asyncio.Protocol):
 
     def __init__(self, inner: asyncio.Protocol, clients: OrderedDict["_Client", asyncio.Transport], room: int) -> None:
         self._inner, self._clients, self._room = inner, clients, room
+        self._has_spoken = False
 
     def connection_made(self, transport: Any) -> None:
-        self._clients[self] = transport
-        if len(self._clients) > self._room:
-            self._clients.popitem(last=False)[1].abort()
         self._inner.connection_made(transport)
+        if transport.is_closing():  # it was turned away, and takes nobody's place
+            return
+        if len(self._clients) >= self._room:
+            mute = (each for each in self._clients if not each._has_spoken)
+            self._clients.pop(next(mute, next(iter(self._clients)))).abort()
+        self._clients[self] = transport
 
     def data_received(self, data: bytes) -> None:
-        self._clients.move_to_end(self)
+        self._has_spoken = True
+        if self in self._clients:
+            self._clients.move_to_end(self)
         self._inner.data_received(data)
 
     def eof_received(self) -> bool | None:

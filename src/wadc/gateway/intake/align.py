@@ -162,4 +162,5 @@ class Aligner(Generic[AnyPiece]):
             return "duplicate"
         if now_s - slot.quorum_s <= slot.wait_s:  # it would have been in time, had it been waited for
             self.expect(source, now_s)
-        return "late" if slot.lacking else "redundant"
+        # A second path may trail the first, and still serve when that one fails. One that brings history cannot.
+        return "late" if slot.lacking or now_s - slot.quorum_s > max(slot.wait_s, OLD_S) else "redundant"

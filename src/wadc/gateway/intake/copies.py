@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from wadc.c37118 import Config, Layout
 from wadc.gateway.intake.feed import Received
+from wadc.gateway.intake.namesakes import Namesakes
 
 Copy = tuple[str, Config | bytes, float]  # the source's name, a configuration or a data frame, and its arrival
 
@@ -37,12 +38,15 @@ class CopySender:
 
 
 class CopyReceiver:
+    """In the layouts that it gives, no two PMUs have one name and IDCODE."""
+
     def __init__(self) -> None:
-        self._layouts: dict[str, Layout] = {}
+        self._namesakes = Namesakes()
 
     def frames(self, copies: Iterable[Copy]) -> Iterator[Received]:
         for source, content, arrival_s in copies:
             if isinstance(content, bytes):
-                yield source, self._layouts[source], content, arrival_s
-            elif source not in self._layouts or self._layouts[source].config != content:
-                self._layouts[source] = Layout(content)
+                self._namesakes.look_at(source, content)
+                yield source, self._namesakes.layouts[source], content, arrival_s
+            else:
+                self._namesakes.configure(source, content)

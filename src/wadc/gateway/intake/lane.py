@@ -38,6 +38,8 @@ class SourceTap:
     place: int = 0  # in the decoder,
     label: bytes = b""  # and as bytes
     latest: bytes = b""  # frame
+    resampled: int = 0  # frames since the last review, and
+    samples: int = 0  # the samples that they gave
 
 
 class Lane:
@@ -113,21 +115,27 @@ class Lane:
         bound = set().union(*map(self.rows_of, self.taps))
         return [point for row, point in enumerate(self.points) if row not in bound]
 
-    def take_tallies(self, source: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each of a source's taps: its rows, and how often each has had each quality since the last call."""
+    def take_tallies(self, source: int) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        """What each of a source's taps has given since the last call.
+
+        Its rows, how often each has had each quality, and the share of the due samples that its frames' times gave.
+        """
         for tap in self.taps.get(source, ()):
             decoder = self._decoder or self._compile()
             tally = decoder.tally(tap.place)
             if tap.latest and not np.count_nonzero(tally):  # a standby's frames are not decoded, yet its state matters
                 decoder.alone(tap.label + tap.latest, tap.points)
             if np.count_nonzero(tally):
-                yield tap.binding.rows, tally.copy()
-            tally[:] = 0
+                # The newest frames complete their samples only with the next.
+                due = (tap.resampled - 2) * tap.stride * self.rate_hz / tap.stream_hz - 1
+                yield tap.binding.rows, tally.copy(), min(tap.samples / due, 1.0) if due > 0 else 1.0
+            tally[:] = tap.resampled = tap.samples = 0
 
     def _resample(self, tap: SourceTap, own: Instant, time_s: float, now_s: float) -> str | None:
         samples, dropped = tap.resampler.resample(time_s, own.values, own.quality), None
         if isinstance(samples, str):
             return samples
+        tap.resampled, tap.samples = tap.resampled + 1, tap.samples + len(samples)
         for tick, values, quality in samples:
             piece = tap.binding.rows, values, quality
             dropped = self.aligner.add(tap.number, tick, piece, tap.points, now_s) or dropped

@@ -312,11 +312,18 @@ class Intake:
         permits = self.permissive and feed.number in self.permissive.sources
         return len(self.feeds) >= MANY_SOURCES and not (self._site.outputs or controls or permits)
 
+    def _too_old(self, feed: Feed) -> str:
+        """Why control can use none of a source's frames, though they make instants; or empty."""
+        max_age_s = self._site.supervisor.max_age_s
+        if self._site.gateway.mode == "monitor" or (feed.status.delay_s or 0.0) <= max_age_s:
+            return ""
+        return f"its frames come over {max_age_s:g} s after their timestamps, too late for control"
+
     def _findings(self, feed: Feed, health: np.ndarray | None, monitored: np.ndarray | None) -> PointFindings:
         findings, stations = PointFindings(), feed.layout.config.stations if feed.layout else ()
         if self.machines:
             known = health is not None and len(health) == len(self.machines.points)
-            findings.add_lane(self.machines, feed.number, health if known else None)
+            findings.add_lane(self.machines, feed.number, health if known else None, self._too_old(feed))
         if self.signals:
             findings.add_lane(self.signals, feed.number, monitored)
         if self._past_limit:

@@ -21,6 +21,7 @@ MOST_NAMES, MOST_REASONS = 10, 3
 NOT_LOST = ("redundant", "unused")
 NOT_A_FRAME = ("garbage", "foreign_sender", "wrong_idcode", "bad_config")
 REJECTED = np.isin(np.arange(len(quality.WORDS)), (quality.DEAD, quality.ABSURD, quality.FROZEN, quality.SPIKING))
+BUNCHED = "its timestamps are bunched, and leave much of each second empty; is its TIME_BASE right?"
 DROPS = {
     "duplicate": "its frames repeat their timestamps",
     "shed": "the gateway is overloaded, and sheds its frames",
@@ -40,11 +41,15 @@ class PointFindings:
     good: float = 0.0
     points: int = 0
 
-    def add_lane(self, lane: Lane, source: int, health: np.ndarray | None) -> None:
-        """`health` has the codes that the lane's consumer gave its points."""
+    def add_lane(self, lane: Lane, source: int, health: np.ndarray | None, spoilt: str = "") -> None:
+        """`health` has the codes that the lane's consumer gave its points. `spoilt` is why it can use none of them."""
         self.add_faults(lane.faults.get(source, {}))
         self.stations |= dict.fromkeys(lane.points[row].station for row in sorted(lane.rows_of(source)))
-        for rows, tally in lane.take_tallies(source):
+        for rows, tally, covered in lane.take_tallies(source):
+            if spoilt or covered < USED:
+                self.good, self.points = self.good + (0 if spoilt else covered * len(rows)), self.points + len(rows)
+                self.faults |= dict.fromkeys((lane.points[row].station for row in rows), spoilt or BUNCHED)
+                continue
             if not np.count_nonzero(tally[:, 1:]) and (health is None or not np.count_nonzero(health[rows])):
                 self.good, self.points = self.good + len(rows), self.points + len(rows)
                 continue

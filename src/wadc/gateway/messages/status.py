@@ -12,6 +12,7 @@ from wadc.gateway.messages.rated_mode import RatedMode
 
 DELAY_BOUNDS_S = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 1.0, 5.0)
 PROCESSING_BOUNDS_S = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.05, 0.25)
+UPKEEP_ALARMS = ("archive",)  # kinds of alarm
 
 
 class Histogram:
@@ -82,6 +83,10 @@ class ArchiveStatus:
     lost: dict[str, int] = field(default_factory=lambda: dict.fromkeys(("disk", "backlog", "restart", "timestamp"), 0))
     lost_estimates: int = 0
     disk_bytes: int = 0
+    deleted_early_bytes: int = 0  # before their age, for want of room
+    frames_from_s: float | None = None  # how far back it reaches
+    estimates_from_s: float | None = None
+    alarms: dict[str, str] = field(default_factory=dict)  # their texts, by "short", "unconfirmed" or "damaged"
     error: str = ""  # why it cannot be written, if so
     warning: str = ""  # why small files are not merged, if so
 
@@ -172,6 +177,11 @@ class Status:
     @property
     def estimate_age_s(self) -> float | None:
         return None if self.estimate_s is None else self.time_s - self.estimate_s
+
+    @property
+    def grid_alarms(self) -> list[Alarm]:
+        """Those about oscillations, without those about the gateway's own upkeep."""
+        return [alarm for alarm in self.alarms if alarm.kind not in UPKEEP_ALARMS]
 
     @property
     def unshelved_alarms(self) -> list[Alarm]:

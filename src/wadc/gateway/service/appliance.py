@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import math
+import os
 import signal
 import sys
 import time
@@ -38,6 +39,7 @@ from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.frozen_design import frozen_design
 from wadc.gateway.state.recorder import Recorder
 from wadc.site import Site
+from wadc.support import access
 from wadc.support.errors import JobFailed
 from wadc.support.jit import COMPILING, when_compiling
 
@@ -125,12 +127,12 @@ class Appliance:
         frame_path_status.report(self.path, status)
         if self._starting:
             status.estimate_reason = f"not yet: {COMPILING if self.compiling else self._starting}"
-        self.handling.report(status)
         self.event_log.report(status)
         self.arming.report(status)
         self.commissioning.report(status)
         for part in self.parts:
             part.report(status)
+        self.handling.report(status)
         return status
 
     async def _status(self, request: Request) -> Answer:
@@ -200,7 +202,10 @@ class Appliance:
 def run_gateway(site: Site, file: Path, digest: str) -> None:
     """Runs until SIGTERM or SIGINT."""
     when_compiling(_say_compiling)
+    os.umask(os.umask(access.PRIVATE_UMASK) | access.PRIVATE_UMASK)  # the other processes inherit it
+    readers = access.group_ids(site.gateway.reader_group)
     with StateFolder(site.gateway.state_dir, site.record.max_disk_mb) as folder:
+        folder.share_with(readers)
         asyncio.run(_serve(site, folder, file, digest))
 
 

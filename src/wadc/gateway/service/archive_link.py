@@ -5,15 +5,16 @@ import logging
 import math
 import time
 from dataclasses import replace
-from pathlib import Path
 
-from wadc.gateway.archive.delivery import ArchiveTerms, Delivery, GatewaySample, mode_rows
+from wadc.estimator import Alarm
+from wadc.gateway.archive.delivery import ArchiveTerms, Delivery, GatewaySample, mode_rows, used_shares
 from wadc.gateway.host.child import Child
 from wadc.gateway.intake.copies import CopySender
 from wadc.gateway.intake.feed import Received
 from wadc.gateway.messages.status import ArchiveStatus, Status
 from wadc.gateway.service.part import Part, PartContext, Setpoints
 from wadc.site import Site
+from wadc.support.access import group_ids
 
 TARGET = "wadc.gateway.archive.archiver:archive"
 SEND_S, SEND_FRAMES = 0.25, 100  # whichever comes first, so that no one message holds up a frame
@@ -28,12 +29,15 @@ LOSSES = {
 
 
 class ArchiveLink(Part):
-    """Its settings are the folder alone: new limits reach the running process."""
+    """It has no settings: a new folder or new limits reach the running process between two frames."""
 
-    def __init__(self, settings: Path, context: PartContext) -> None:
+    def __init__(self, settings: None, context: PartContext) -> None:
         super().__init__(settings, context)
         self.child = Child("archive", TARGET, (), self._hear, self._on_start, context.note_loss, SILENCE_S)
         self._copies, self._delivery = CopySender(), Delivery()
+        self._readers = tuple(group_ids(context.site.gateway.reader_group))
+        self._alarms: dict[str, Alarm] = {}
+        self._noted_early = -math.inf, 0  # when, and at how many bytes
         self._told: Site | None = None  # whose terms the process has
         self._sent_s, self._estimate_s = -math.inf, -math.inf
         self._sent_frames = self._sent_estimates = 0  # to this process
@@ -41,8 +45,8 @@ class ArchiveLink(Part):
         self._noted: dict[str, tuple[float, int]] = dict.fromkeys(LOSSES, (-math.inf, 0))  # when, and at what count
 
     @classmethod
-    def wanted(cls, site: Site) -> list[Path]:
-        return [site.archive.dir] if site.archive else []
+    def wanted(cls, site: Site) -> list[None]:
+        return [None] if site.archive else []
 
     async def run(self) -> None:
         running = asyncio.create_task(self.child.run())
@@ -56,7 +60,8 @@ class ArchiveLink(Part):
     def on_frames(self, frames: list[Received], setpoints: list[Setpoints]) -> None:
         if self.context.site is not self._told:
             self._send()  # what has gathered belongs to the old terms
-            self._delivery.terms, self._told = _terms(self.context.site), self.context.site
+            self._delivery.terms, self._told = _terms(self.context.site, self._readers), self.context.site
+            self._delivery.confirmed, self.context.may_delete = self.context.may_delete, False
         self._copies.add(frames)
         self._delivery.setpoints += setpoints
         if self._delivery.terms or self._copies.frames >= SEND_FRAMES or time.monotonic() - self._sent_s >= SEND_S:
@@ -64,12 +69,14 @@ class ArchiveLink(Part):
 
     def on_status(self, status: Status) -> None:
         self._delivery.samples.append(GatewaySample.of(status))
+        self._delivery.usage.append(used_shares(status))
         if status.estimate_s not in (None, self._estimate_s) and (rows := mode_rows(status, status.estimate_s)):
             self._estimate_s = status.estimate_s
             self._delivery.estimates.append(rows)
 
     def report(self, status: Status) -> None:
         status.archive, status.restarts["archive"] = self._total(), self.child.restarts
+        status.alarms += tuple(self._alarms.values())
 
     def _total(self) -> ArchiveStatus:
         before, heard = self._before, self._heard
@@ -78,6 +85,7 @@ class ArchiveLink(Part):
             frames=before.frames + heard.frames,
             estimates=before.estimates + heard.estimates,
             lost={reason: count + heard.lost[reason] for reason, count in before.lost.items()},
+            deleted_early_bytes=before.deleted_early_bytes + heard.deleted_early_bytes,
             lost_estimates=before.lost_estimates + heard.lost_estimates,
         )
 
@@ -111,6 +119,8 @@ class ArchiveLink(Part):
             note(now_s, "archive", text, logging.ERROR if heard.error else logging.INFO)
         if heard.warning not in ("", before.warning):
             note(now_s, "archive", f"small files are not being merged: {heard.warning}", logging.WARNING)
+        self._follow_alarms(heard.alarms, now_s)
+        self._note_early_deletion(now_s)
         for reason, count in self._total().lost.items():
             noted_s, noted = self._noted[reason]
             if count > noted and (time.monotonic() - noted_s > NOTE_S or (before.error and not heard.error)):
@@ -118,10 +128,25 @@ class ArchiveLink(Part):
                 text = f"{count - noted} frames are missing from the archive: {LOSSES[reason]}"
                 note(now_s, "archive", text, logging.WARNING, reason=reason, frames=count - noted)
 
+    def _follow_alarms(self, texts: dict[str, str], now_s: float) -> None:
+        before, self._alarms = self._alarms, {}
+        for name, text in texts.items():
+            since_s = before[name].since_s if name in before else now_s
+            self._alarms[name] = Alarm(f"archive:{name}", "warning", text, since_s)
+            if name not in before or (name == "damaged" and text != before[name].text):
+                self.context.note(now_s, "archive", text, logging.WARNING, name=f"archive:{name}")
 
-def _terms(site: Site) -> ArchiveTerms | None:
+    def _note_early_deletion(self, now_s: float) -> None:
+        total, (noted_s, noted_bytes) = self._total(), self._noted_early
+        if (size_bytes := total.deleted_early_bytes - noted_bytes) and time.monotonic() - noted_s > NOTE_S:
+            self._noted_early = time.monotonic(), total.deleted_early_bytes
+            text = f"{size_bytes / 1e6:,.1f} MB of the archive were deleted before their age, for want of room"
+            self.context.note(now_s, "archive", text, logging.WARNING, bytes=size_bytes, from_s=total.frames_from_s)
+
+
+def _terms(site: Site, readers: tuple[int, ...]) -> ArchiveTerms | None:
     written = site.gateway.mode == "control"
     driven = site.actuators if site.gateway.mode != "monitor" else []
     actuators = tuple((actuator.name, actuator.quantity, written) for actuator in driven)
     sources = tuple(source.name for source in site.sources)
-    return ArchiveTerms(site.archive, sources, actuators) if site.archive else None
+    return ArchiveTerms(site.archive, sources, actuators, readers) if site.archive else None

@@ -13,6 +13,7 @@ from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.readback import Following
 from wadc.gateway.host.clock import HostClock
 from wadc.gateway.intake import router, signals
+from wadc.gateway.intake.align import OLD_S
 from wadc.gateway.intake.feed import Feed, Received
 from wadc.gateway.intake.router import Intake
 from wadc.gateway.loop.pipeline import Command, Pipeline
@@ -203,7 +204,8 @@ class FramePath:
         self.instant, now_s, pipeline, feedback = instant, time.time(), self.pipeline, self.actuators.feedback
         self._check_clock()
         self._calls.step(instant, now_s, feedback)
-        self._setpoints.append((instant.tick / pipeline.rate_hz, pipeline.output.setpoints.copy(), feedback.delivered))
+        if now_s - (stamp_s := instant.tick / pipeline.rate_hz) <= OLD_S:  # no setpoint answered history
+            self._setpoints.append((stamp_s, pipeline.output.setpoints.copy(), feedback.delivered))
         self.traces.add_instant(pipeline)
         self._event_log.follow_state(now_s)
         # Housekeeping goes just behind an instant, where it is furthest from the next.

@@ -26,6 +26,7 @@ class PartContext:
     folder: StateFolder
     note: Callable[..., None]  # `EventLog.note`
     operate: Handler
+    may_delete: bool = False  # the reload that brought `site` confirmed what the archive will delete
 
     def note_loss(self, text: str) -> None:
         """For a `Child`'s `on_loss`."""

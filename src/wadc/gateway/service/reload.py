@@ -12,6 +12,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from wadc.controller.runtime.design import Design
+from wadc.gateway.archive.retention import loss_on_confirming
 from wadc.gateway.host.listener import listening_fault
 from wadc.gateway.intake.feed import Feed
 from wadc.gateway.messages.commissioning import Commissioned
@@ -50,6 +51,7 @@ class Edit:
     changes: list[KeyChange]
     objections: list[str]  # to being armed with it
     commissioned: Commissioned
+    deletes: str  # what the archive would lose at once, if that is much
 
 
 class Reloader:
@@ -107,7 +109,8 @@ class Reloader:
         feeds = self._path.intake.feeds_for(site)
         for feed in feeds:
             feed.client()  # it reads its config_file
-        return Edit(site, digest, frozen, feeds, changes(before, site), objections, load_commissioned(site))
+        deletes = loss_on_confirming(site.archive, time.time()) if site.archive else ""
+        return Edit(site, digest, frozen, feeds, changes(before, site), objections, load_commissioned(site), deletes)
 
     def _describe(self, edit: Edit) -> dict[str, Any]:
         return {
@@ -115,6 +118,7 @@ class Reloader:
             "changed": [change.key for change in edit.changes],
             "changes": [f"{change!s:.300}" for change in edit.changes[:MAX_LISTED]],
             "opens": list(self._why_it_opens(edit)) if self._is_armed else [],
+            "deletes": edit.deletes,
             "notes": list(self._notes(edit)),
         }
 
@@ -161,6 +165,7 @@ class Reloader:
         reason, site = request.text("reason"), edit.site
         if site.gateway.mode == "control":
             self.claims.add(site.actuators)
+        may_delete = request.argument("may_delete", bool, False)
         # Nothing fails from here on.
         listed = ", ".join(answer["changed"][:10]) + (" and more" if len(edit.changes) > 10 else "")
         text = "; ".join(
@@ -169,6 +174,10 @@ class Reloader:
         level = logging.WARNING if answer["opens"] else logging.INFO
         self._context.note(time.time(), "reload", text, level, who=request.who, release=RELEASE, **answer)
         self._path.guarded(lambda: self._take_over(edit))
+        if may_delete and edit.deletes:
+            self._context.may_delete = True
+            text = f"{request.who} has agreed to delete {edit.deletes}"
+            self._context.note(time.time(), "archive", text, logging.WARNING, who=request.who)
 
     def _take_over(self, edit: Edit) -> None:
         site, against_design = edit.site, "; ".join(self._against_design(edit))

@@ -28,7 +28,7 @@ class WebLink(ServerLink):
 
     @classmethod
     def wanted(cls, site: Site) -> list[tuple[object, ...]]:
-        return [(*site.gateway.address, site.gateway.log_format, site.gateway.log_level)]
+        return [(*site.gateway.address, site.gateway.log_format, site.gateway.log_level, site.gateway.host_names)]
 
     async def document(self, status: Status) -> bytes | None:
         """The status as JSON, which takes too long to make here. None while the web process is down."""

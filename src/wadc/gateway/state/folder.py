@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from io import FileIO
@@ -12,6 +13,7 @@ from wadc.gateway.state.disk_writer import DiskWriter
 from wadc.gateway.state.journal import Journal
 from wadc.gateway.state.latch import Trip, read_latch, write_latch
 from wadc.gateway.state.layout import StatePaths
+from wadc.support.access import share_folder
 from wadc.support.disk import UNFINISHED, next_path, numbered, prune, replacing
 from wadc.support.errors import JobFailed
 from wadc.support.text import utc
@@ -46,6 +48,13 @@ class StateFolder:
     def error(self) -> str:
         """Why the record cannot be written, or empty."""
         return self._urgent.error or self.bulk.error
+
+    def share_with(self, readers: Sequence[int]) -> None:
+        """Lets these groups read the record, and no other user, whatever an earlier run allowed."""
+        layout = self.layout
+        own = layout.latch, layout.handled_alarms, layout.window, layout.model, layout.approval, *layout.folders
+        self.flush()  # a new latch may be on its way
+        share_folder(layout.root, [path.name for path in own], readers)
 
     def resize(self, max_disk_mb: float) -> None:
         self.layout = StatePaths(self.layout.root, max_disk_mb)

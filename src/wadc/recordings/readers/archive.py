@@ -13,6 +13,7 @@ from wadc.gateway.intake.channels import WORST_FRAME_TIME_QUALITY
 from wadc.recordings.readers.column import Column, distinct, station_columns, tidy
 from wadc.recordings.readers.reading import Reading, Series, Spool
 from wadc.support.errors import BadInput
+from wadc.support.names import numbered_apart
 
 VALUES_AT_ONCE = 10_000_000
 LEAD_S = 60.0  # read before a span, for its first window
@@ -23,6 +24,8 @@ def read_archive(folder: Path, reading: Reading) -> list[Series]:
     hours = reader.hours(folder, start_s - LEAD_S * reading.options.follows, end_s)
     if not (stations := list_stations(folder, hours[0][0], hours[-1][1]) if hours else []):
         raise BadInput(f"{folder}: the archive holds no phasors of that time")
+    for station, name in zip(stations, numbered_apart(tidy(each.name) for each in stations), strict=True):
+        station.name = name
     found = []
     for rate_hz in sorted({station.rate_hz for station in stations}):
         chosen = {s.name: wanted for s in stations if s.rate_hz == rate_hz and (wanted := _chosen(folder, s, reading))}

@@ -8,14 +8,14 @@ import numpy as np
 from wadc.gateway.state.event_record import STEP, Event, PipelineRecord, SignalRecord
 from wadc.recordings.readers.event import frame_times_s, stations_of
 from wadc.recordings.writers import StationSeries, write_comtrade, write_csv
-from wadc.site import Actuator
+from wadc.site import Site
 from wadc.support.errors import BadInput
 from wadc.tools.replay.rerun import recorded_site
 
 Table = tuple[np.ndarray, list[StationSeries]]
 
 
-def _machines(take: PipelineRecord, actuators: list[Actuator]) -> Table:
+def _machines(take: PipelineRecord, site: Site) -> Table:
     """A row for each frame, with the setpoints that answered it and the latest readbacks."""
     steps = take.calls[take.calls["kind"] == STEP]
     acted = {
@@ -24,9 +24,14 @@ def _machines(take: PipelineRecord, actuators: list[Actuator]) -> Table:
             "delivered": (actuator.quantity, steps["delivered_mw"][:, k]),
             "in_loop": ("", steps["enabled"][:, k].astype(float)),
         }
-        for k, actuator in enumerate(actuators)
+        for k, actuator in enumerate(site.actuators)
     }
     stations = [replace(station, analogs=acted.pop(station.name, {})) for station in stations_of(take)]
+    if site.generators:  # whose tables name the positive sequence
+        stations = [
+            replace(each, components=dict.fromkeys([*each.voltages_v, *each.currents_a], "positive"))
+            for each in stations
+        ]
     return frame_times_s(take), stations + [StationSeries(name, analogs=analogs) for name, analogs in acted.items()]
 
 
@@ -39,7 +44,7 @@ def _tables(event: Event, path: Path) -> dict[Path, Table]:
     """Machines and signals run on clocks of their own, so a record with both gives a second file, NAME-signals."""
     tables = {}
     if event.take and len(event.take.frames):
-        tables[path] = _machines(event.take, recorded_site(event).actuators)
+        tables[path] = _machines(event.take, recorded_site(event))
     if event.signals:
         tables[path.with_stem(f"{path.stem}-signals") if tables else path] = _signals(event.signals)
     return tables

@@ -1,13 +1,20 @@
 """Each source's data, and each actuator's work, over a period."""
 
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from wadc.gateway.archive.reader import scan
+from wadc.c37118.frames import STAT_ERROR, STAT_UNSYNCHRONISED
+from wadc.gateway.archive.damping import times_s
+from wadc.gateway.archive.parquet import read_series
+from wadc.gateway.archive.reader import each_partition, extent, microseconds, scan
+from wadc.gateway.archive.tables import FREQUENCY
 
 SECONDS_AN_HOUR = 3600
+LONGEST_ROW_S = 600.0  # a row of `sources` covers about a minute
 
 
 class SourceQuality(NamedTuple):
@@ -39,8 +46,8 @@ def source_qualities(folder: Path, from_s: float, to_s: float, names: list[str])
     how = {"due": "sum", "received": "sum", "good": "sum", "delay_s": "median", "max_delay_s": "max"}
     how |= {"seconds": "sum", "rated_s": "sum"}
     days = []
-    for table in scan(folder, "sources", from_s, to_s):
-        rows = table.to_pandas()
+    for table in scan(folder, "sources", from_s - LONGEST_ROW_S, to_s):
+        rows = _cut_to_period(folder, table.to_pandas().assign(first_s=times_s(table)), from_s, to_s)
         rows["rated_s"] = rows["seconds"].where(rows["due"] > 0, 0)
         days.append(rows.groupby("source").agg(how))
     found = {name: SourceQuality(name, 0, None, None, None, None) for name in names}
@@ -51,6 +58,44 @@ def source_qualities(folder: Path, from_s: float, to_s: float, names: list[str])
         delays_s = [None if pd.isna(row[key]) else float(row[key]) for key in ("delay_s", "max_delay_s")]
         found[str(name)] = SourceQuality(str(name), int(row["received"]), *shares, *delays_s)
     return sorted(found.values(), key=lambda source: (source.good_pct or 0, source.name))
+
+
+def _cut_to_period(folder: Path, rows: pd.DataFrame, from_s: float, to_s: float) -> pd.DataFrame:
+    """A row that reaches over an end of the period is counted again from the frames, or left out if they are gone."""
+    rows["end_s"] = rows["first_s"] + rows["seconds"]
+    rows = rows[rows["end_s"] > from_s]
+    is_whole = (rows["first_s"] >= from_s) & (rows["end_s"] <= to_s)
+    parts, held = [rows[is_whole]], None if is_whole.all() else extent(folder)
+    for (first_s, end_s), cut in rows[~is_whole].groupby(["first_s", "end_s"]):
+        if held and held[0] < end_s:
+            span_s = max(first_s, from_s), min(end_s, to_s)
+            counts, seconds = _count_frames(folder, *span_s), span_s[1] - span_s[0]
+            part = cut.assign(due=cut["due"] * seconds / cut["seconds"], seconds=seconds)
+            for k, column in enumerate(("received", "good")):  # the row knows which were replayed, or went unused
+                part[column] = np.minimum([counts[source][k] for source in cut["source"]], cut[column])
+            parts.append(part.assign(delay_s=np.nan, max_delay_s=np.nan))
+    return pd.concat(parts)
+
+
+def _count_frames(folder: Path, from_s: float, to_s: float) -> dict[str, tuple[float, float]]:
+    """By source: the instants for which it sent a frame, and a good one, as the mean over its stations."""
+    span_us = microseconds(from_s), microseconds(to_s)
+
+    def count(paths: list[Path]) -> dict[tuple[str, ...], tuple[int, int]]:
+        pieces = defaultdict(list)
+        for series in (each for path in paths for each in read_series(path, FREQUENCY, None, span_us)):
+            ticks = np.rint(series.time_us * (series.key[4] / 1e6))
+            is_good = (series.values[0] & (STAT_ERROR | STAT_UNSYNCHRONISED) == 0) & np.isfinite(series.values[2])
+            pieces[series.key[:3]].append((ticks, ticks[is_good]))
+        joined = {key: map(np.concatenate, zip(*each, strict=True)) for key, each in pieces.items()}
+        return {key: (len(np.unique(sent)), len(np.unique(good))) for key, (sent, good) in joined.items()}
+
+    stations: dict[str, dict[object, np.ndarray]] = defaultdict(lambda: defaultdict(lambda: np.zeros(2)))
+    for counts in each_partition(folder, FREQUENCY, from_s, to_s, count):
+        for key, pair in counts.items():
+            stations[key[2]][key] += pair
+    means = {source: np.mean(list(each.values()), axis=0) for source, each in stations.items()}
+    return defaultdict(lambda: (0.0, 0.0), {source: (sent, good) for source, (sent, good) in means.items()})
 
 
 def actuator_work(folder: Path, from_s: float, to_s: float) -> list[ActuatorWork]:

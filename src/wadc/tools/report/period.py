@@ -55,7 +55,7 @@ def gather(site: Site, from_s: float, to_s: float, now_s: float) -> Period:
     folder, caveats = site.archive.dir, []
     if (held := extent(folder, "gateway")) is None:
         raise JobFailed(f"the archive at {folder} holds nothing yet")
-    present_s = held[1] if now_s - held[1] < UNWRITTEN_S else now_s
+    present_s = min(held[1], now_s + UNWRITTEN_S) if now_s - held[1] < UNWRITTEN_S else now_s
     if to_s <= held[0] or from_s >= present_s:
         raise JobFailed(f"the archive at {folder} runs from {utc(held[0])} to {utc(held[1])}, outside that period")
     if from_s < held[0]:

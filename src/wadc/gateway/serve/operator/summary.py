@@ -51,6 +51,9 @@ def _archive(archive: Document | None) -> Iterator[str]:
     if archive:
         lost = ", ".join(f"{count} ({reason})" for reason, count in archive["lost"].items() if count) or "none"
         yield f"{archive['disk_bytes'] / 1e6:.1f} MB; frames written since the start: {archive['frames']}; lost: {lost}"
+        for what in ("frames", "estimates"):
+            if from_s := archive.get(f"{what}_from_s"):
+                yield f"its {what} reach back to {utc(from_s)}"
         yield from filter(None, (archive["error"], archive["warning"]))
 
 

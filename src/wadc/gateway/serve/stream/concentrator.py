@@ -25,7 +25,8 @@ NOT_HEARD = 8  # worse than any rank that STAT's top three bits give
 ON_TIME_S = 0.001  # devices round an instant differently, by up to this
 MAX_LEAD_S = 2.0  # over the host's clock
 MAX_CATCH_UP_S = 5.0  # after a longer stall, or a step of the clock, the stream skips to the present
-NOTICE_S, REVIEW_S = 2.0, 0.25
+NOTICE_S = 60.0  # of a change, in STAT bit 10, as the standard sets it
+REVIEW_S = 0.25
 
 
 class OutputTerms(NamedTuple):
@@ -135,16 +136,16 @@ class Concentrator:
         return self._routes[source]
 
     def _blank(self, due_s: float) -> _Instant:
-        return _Instant(self._absent.copy(), np.full(len(self._stats) - 1, NOT_HEARD), due_s)
+        return _Instant(self._absent.copy(), self._unheard.copy(), due_s)
 
     def _encode(self, instant: _Instant) -> bytes:
-        values, own = instant.values, self.layout.stations[-1]
-        good = (instant.ranks == 0) & (np.abs(values[self._frequencies] - self.lineup.stations[-1].nominal_hz) < 5)
-        values[own.stat] = 0
+        values, own = instant.values, self.layout.stations[self.lineup.own]
+        good = (instant.ranks == 0) & (np.abs(values[self._frequencies] - self.lineup.stations[self.lineup.own].nominal_hz) < 5)
+        good[self.lineup.own], values[own.stat] = False, 0
         if good.any():
             values[own.frequency_hz] = values[self._frequencies[good]].mean()
             values[own.rocof_hz_s] = np.nan_to_num(values[self._frequencies[good] + 1]).mean()
-        values[own.analogs[0] :] = self.own.at(self._sent_s, self.lineup.actuators)
+        values[own.analogs[0] : own.digitals[-1] + 1] = self.own.at(self._sent_s, self.lineup.actuators)
         if self._change_s < math.inf:
             values[self._stats] = values[self._stats].astype(int) | STAT_CONFIG_CHANGE
         return self.layout.encode(self._sent_s, values, instant.flags)
@@ -154,6 +155,7 @@ class Concentrator:
         if self._is_outdated and not 0 <= now_s - self._reviewed_s < REVIEW_S:
             configs = [self._layouts[source].config for source in self.terms.sources if source in self._layouts]
             lineup = line_up(self.table, configs, self.terms.actuators)
+            lineup = lineup.behind(self.lineup) if has_clients else lineup
             self._is_outdated, self._reviewed_s = False, now_s
             if lineup != self.lineup or self._coming:
                 self._coming, self._change_s = lineup, min(self._change_s, now_s + NOTICE_S)
@@ -168,7 +170,9 @@ class Concentrator:
         self.lineup, self.layout = lineup, Layout(lineup.config(self.table, self._changes & 0xFFFF))
         self._routes: dict[str, Route] = {}
         self._stats = np.array([at.stat for at in self.layout.stations])
-        self._frequencies = np.array([at.frequency_hz for at in self.layout.stations[:-1]], int)
+        self._frequencies = np.array([at.frequency_hz for at in self.layout.stations], int)
+        self._unheard = np.full(len(self._stats), NOT_HEARD)
+        self._unheard[lineup.own] = 0  # it is never waited for
         self._absent = np.full(self.layout.width, np.nan)
         self._absent[[index for at in self.layout.stations for index in at.digitals]] = 0
         self._absent[self._stats] = STAT_ABSENT

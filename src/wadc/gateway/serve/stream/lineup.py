@@ -1,5 +1,6 @@
 """Which stations the stream carries, and where each source's values go in its frames."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -18,13 +19,27 @@ RATE_UNTIL_KNOWN_HZ, MAX_RATE_HZ = 10, 240
 
 
 class Lineup(NamedTuple):
-    """`stations` are as their sources describe them, with the gateway's own last."""
+    """`stations` are as their sources describe them. The gateway's own is at the place `own`."""
 
     stations: tuple[Station, ...]
+    own: int
     rate_hz: int
     actuators: tuple[str, ...]
     unknown: tuple[str, ...]  # chosen stations that no source has described
     left_out: int  # stations that do not fit a frame
+
+    def behind(self, before: "Lineup") -> "Lineup":
+        """In the order of `before`, with new stations at the end, so that an outdated client mistakes none."""
+        places = {(each.name, each.idcode): k for k, each in enumerate(before.stations) if k != before.own}
+        kept_open = {name: places.get((name, 0)) for name in before.unknown}
+
+        def place(k: int) -> int:
+            name, idcode = self.stations[k].name, self.stations[k].idcode
+            old = before.own if k == self.own else places.get((name, idcode), kept_open.get(name))
+            return len(before.stations) if old is None else old
+
+        order = sorted(range(len(self.stations)), key=place)
+        return self._replace(stations=tuple(self.stations[k] for k in order), own=order.index(self.own))
 
     def config(self, table: OutputStream, count: int) -> Config:
         """Phasors and analogs go as floats, so that none saturates. Names are cut to what CFG-2 holds."""
@@ -63,12 +78,12 @@ def line_up(table: OutputStream, configs: Iterable[Config], actuators: Sequence[
     sizes = np.cumsum([_as_sent(station, "", table, 0).block_bytes for station in stations])
     fitting = int(np.sum(sizes <= MAX_FRAME_BYTES - MIN_FRAME_BYTES - own.block_bytes))
     rate_hz = table.rate_hz or min(max(round(rate_hz), 1), MAX_RATE_HZ)
-    return Lineup((*stations[:fitting], own), rate_hz, tuple(actuators), unknown, len(stations) - fitting)
+    return Lineup((*stations[:fitting], own), fitting, rate_hz, tuple(actuators), unknown, len(stations) - fitting)
 
 
 def route(source: Layout, lineup: Lineup, stream: Layout) -> Route:
     """By name, so channels may move. A source that lacks one of a station's channels does not supply that station."""
-    places = {(station.name, station.idcode): k for k, station in enumerate(lineup.stations[:-1])}
+    places = {(station.name, station.idcode): k for k, station in enumerate(lineup.stations) if k != lineup.own}
     stations: list[int] = []
     stats, moves = [], []
     for station, at in zip(source.config.stations, source.stations, strict=True):
@@ -118,4 +133,10 @@ def _short(names: Iterable[str]) -> list[str]:
     def cut(name: str, mark: str) -> str:
         return name.encode()[: NAME_BYTES - len(mark)].decode(errors="ignore") + mark
 
-    return [name if len(name.encode()) <= NAME_BYTES else cut(name, f"~{k}") for k, name in enumerate(names, 1)]
+    names = list(names)
+    taken = set(names)
+    for place, name in enumerate(names):
+        if len(name.encode()) > NAME_BYTES:
+            names[place] = next(short for k in itertools.count(place + 1) if (short := cut(name, f"~{k}")) not in taken)
+            taken.add(names[place])
+    return names

@@ -5,6 +5,7 @@ import math
 import socket
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from ipaddress import ip_address
 from typing import Any
@@ -27,7 +28,7 @@ MAX_COMMAND_BYTES = 512  # from one client in a second: 28 commands
 MIN_BUFFER_BYTES = 32_768
 GATHER_S, PATIENCE_S = 3.0, 20.0  # for the other sources, after the first; and for the first
 REPORT_S = 0.5
-HEADER = "Stations concentrated by wadc. The last station holds the gateway's own values."
+HEADER = "Stations concentrated by wadc. One station holds the gateway's own values."
 
 
 @dataclass
@@ -90,8 +91,9 @@ class OutputServer:
         if len(self._clients) >= MAX_CLIENTS:
             if not (idle := [each for each in self._clients if not each.is_listening]):
                 return False
-            self.leave(idle[0])
-            idle[0].transport.abort()
+            leaving = min(idle, key=lambda each: each.has_spoken)  # not one that is on its way to reading
+            self.leave(leaving)
+            leaving.transport.abort()
         self._clients.append(client)
         self._limit(client)
         return True
@@ -105,17 +107,21 @@ class OutputServer:
         self._tell(SlowClient(client.address))
 
     def _change(self, config: Config, now_s: float) -> None:
-        """The new configuration also goes out unasked, for clients that do not watch STAT."""
-        self.server.config = config
-        try:
-            frames, self._has_cfg2 = encode_config(config, FrameType.CFG2, now_s), True
-        except FrameError:
-            frames, self._has_cfg2 = encode_config(config, FrameType.CFG3, now_s), False
-        self._config_bytes = sum(map(len, frames))
+        """The new configuration also goes out unasked, in the kind that each client reads, since some ignore STAT."""
+        self.server.config, encoded = config, {}
+        for kind in (FrameType.CFG2, FrameType.CFG3):
+            with suppress(FrameError):  # it does not fit a CFG-2
+                encoded[kind] = encode_config(config, kind, now_s)
+        self._has_cfg2 = FrameType.CFG2 in encoded
+        self._config_bytes = max(sum(map(len, frames)) for frames in encoded.values())
         for client in self._clients:
             self._limit(client)
-        for frame in frames:
-            self.server.send(frame)
+            asked = sorted(client.configs_asked - {FrameType.CFG1})
+            if not encoded.keys() >= set(asked):
+                client.transport.abort()  # it would go on reading by the old one
+            elif asked or client.is_listening:
+                for frame in (frame for kind in asked or [min(encoded)] for frame in encoded[kind]):
+                    client.write(frame)
 
     def _limit(self, client: "_Client") -> None:
         """Left to itself, the kernel would hold megabytes for a client, which is hours of a small stream."""
@@ -141,6 +147,7 @@ class _Client(Connection):
         super().__init__(output.server)
         self._output, self._early = output, b""
         self._second = self._bytes_in_second = 0
+        self.has_spoken = False
 
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
@@ -151,6 +158,7 @@ class _Client(Connection):
     def data_received(self, data: bytes) -> None:
         """No client has much to say. A flood of commands would take the time of the others."""
         second = int(time.monotonic())
+        self.has_spoken |= bool(data)
         self._bytes_in_second = len(data) + self._bytes_in_second * (second == self._second)
         data, self._early, self._second = self._early + data, b"", second
         if max(len(data), self._bytes_in_second) > MAX_COMMAND_BYTES:

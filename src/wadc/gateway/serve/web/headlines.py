@@ -53,9 +53,9 @@ def grid_headline(status: Status) -> Badge:
     if status.data_age_s is None:
         return Badge("unknown", "No data", "No usable sample has arrived yet.")
     if status.data_lost:
-        level: Level = "alarm" if any(alarm.level == "alarm" for alarm in status.alarms) else "warning"
+        level: Level = "alarm" if any(alarm.level == "alarm" for alarm in status.grid_alarms) else "warning"
         return Badge(level, "No data", f"No usable sample has arrived for {status.data_age_s:.0f} s.")
-    if status.alarms:
+    if status.grid_alarms:
         return _worst_alarm(status)
     if status.estimate_reason:
         return Badge("unknown", "No estimate yet", status.estimate_reason)
@@ -69,7 +69,7 @@ def grid_headline(status: Status) -> Badge:
 def _worst_alarm(status: Status) -> Badge:
     """Of one level, a swing comes before low damping, and the weakest mode before the others."""
     places = {f"damping:{mode.id}": place for place, mode in enumerate(status.modes)}
-    worst = min(status.alarms, key=lambda alarm: (alarm.level != "alarm", places.get(alarm.name, -1)))
+    worst = min(status.grid_alarms, key=lambda alarm: (alarm.level != "alarm", places.get(alarm.name, -1)))
     subject = "" if worst.kind == "band" else worst.name.partition(":")[2]
     return Badge("alarm" if worst.level == "alarm" else "warning", ALARM_TITLES[worst.kind], worst.text, subject)
 

@@ -16,7 +16,7 @@ from wadc.controller.supervision.supervisor import State
 from wadc.estimator import Alarm
 from wadc.estimator.modes import json_number
 from wadc.gateway.messages.rated_mode import Level, RatedMode
-from wadc.gateway.messages.status import ActuatorStatus, Histogram, Status
+from wadc.gateway.messages.status import UPKEEP_ALARMS, ActuatorStatus, Histogram, Status
 from wadc.gateway.serve.web.document import RELEASE
 from wadc.gateway.serve.web.headlines import ALARM_TITLES, grid_headline
 
@@ -80,7 +80,7 @@ def _modes(status: Status) -> Iterator[Metric]:
     yield _gauge("grid_verdict", "1 for the level of the page's headline.", levels, "level")
 
     def alarms(name: str, text: str, counted: Iterable[Alarm]) -> Metric:
-        none = {(kind, level): 0 for kind in ALARM_TITLES for level in ("warning", "alarm")}
+        none = {(kind, level): 0 for kind in (*ALARM_TITLES, *UPKEEP_ALARMS) for level in ("warning", "alarm")}
         return _gauge(name, text, none | Counter((alarm.kind, alarm.level) for alarm in counted), "kind", "level")
 
     unshelved = status.unshelved_alarms
@@ -190,6 +190,9 @@ def _gateway(status: Status) -> Iterator[Metric]:
     if archive := status.archive:
         yield _gauge("archive_failing", "1 while the archive cannot be written.", bool(archive.error))
         yield _gauge("archive_bytes", "The archive's size on the disk.", archive.disk_bytes)
+        oldest_s = archive.frames_from_s
+        yield _gauge("archive_reach_seconds", "Age of its oldest frame.", oldest_s and status.time_s - oldest_s)
+        yield _counter("archive_deleted_early_bytes", "What went before its age.", archive.deleted_early_bytes)
         yield _counter("archive_frames", "Data frames that are in the archive.", archive.frames)
         yield _counter("archive_lost_frames", "Data frames that are missing from it.", archive.lost, "reason")
         yield _counter("archive_lost_estimates", "Estimates that are missing from it.", archive.lost_estimates)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 from aiohttp import web
@@ -13,16 +14,17 @@ from wadc.gateway.host.server_process import serve_for_parent
 from wadc.gateway.messages.status import SourceStatus, Status
 from wadc.gateway.messages.web import DocumentReply, DocumentRequest, SourcesPiece
 from wadc.gateway.serve.web.document import status_bytes
+from wadc.gateway.serve.web.hosts import known_hosts_only
 from wadc.gateway.serve.web.routes import Routes
 
 
-def serve(channel: ParentLink, host: str, port: int, log_format: str = "text", log_level: str = "info") -> None:
+def serve(channel: ParentLink, host: str, port: int, log_format: str = "text", log_level: str = "info", host_names: Sequence[str] = ()) -> None:
     logs.configure(log_format, log_level)
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
-    asyncio.run(_serve(channel, host, port))
+    asyncio.run(_serve(channel, host, port, host_names))
 
 
-async def _serve(channel: ParentLink, host: str, port: int) -> None:
+async def _serve(channel: ParentLink, host: str, port: int, host_names: Sequence[str]) -> None:
     routes, sources, pieces = Routes(), list[SourceStatus](), list[SourceStatus]()
 
     def with_sources(status: Status) -> Status:
@@ -40,7 +42,9 @@ async def _serve(channel: ParentLink, host: str, port: int) -> None:
             case DocumentRequest():
                 channel.send(DocumentReply(message.ticket, status_bytes(with_sources(message.status))))
 
-    runner = web.AppRunner(routes.application(), access_log=None, shutdown_timeout=0.2, keepalive_timeout=75)
+    application = routes.application()
+    application.middlewares.append(known_hosts_only(host, host_names))
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2, keepalive_timeout=75)
     await runner.setup()
     assert runner.server is not None
     try:

@@ -33,7 +33,6 @@ state_dir = "state"
 
 [archive]
 dir = "archive"
-max_disk_mb = 10000  # beyond this, the oldest phasors are deleted
 """
 ACTUATOR = """
 # [[actuator]]  # its input must add to the plant's schedule
