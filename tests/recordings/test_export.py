@@ -1,6 +1,8 @@
 """`wadc export`, read back by other programs and by our own reader."""
 
 import csv
+import os
+import signal
 import sys
 
 import comtrade
@@ -10,6 +12,7 @@ import pytest
 
 from tests.gateway.archive.archived import NOON_S, archiver, frames, stream, volts, write
 from tests.recordings.samples import read
+from wadc.c37118 import Analog, Config, Layout, Phasor, Station
 from wadc.cli import main
 from wadc.recordings import export
 
@@ -88,6 +91,37 @@ def test_a_zone_is_honoured_and_stations_are_chosen(run, site, tmp_path, first):
 def test_a_refusal_names_its_cause_and_leaves_no_file(run, tmp_path, options, code, said):
     outcome = run(*SPAN, "--csv", "a.csv", *options)
     assert outcome[0] == code and said in outcome[1] and not list(tmp_path.iterdir())
+
+
+def test_an_export_that_is_ended_leaves_the_earlier_one(run, tmp_path, monkeypatch):
+    options, pieces = [*SPAN, "--csv", "a.csv", "--comtrade", "a", "--parquet", "a.parquet"], export._pieces
+    run(*options)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def ended(*arguments):
+        yield next(pieces(*arguments))
+        assert all(path.read_bytes() == content for path, content in before.items())  # as a kill would leave them
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    monkeypatch.setattr(export, "_pieces", ended)
+    assert run(*options)[0] == 128 + signal.SIGTERM
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before and len(before) == 4
+
+
+def test_another_kind_of_file_is_not_overwritten(run, tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    assert "another kind of file" in run(*SPAN, "--csv", "notes")[1] and (tmp_path / "notes").read_text() == "mine"
+
+
+def test_no_column_takes_another_s_name_and_comtrade_declares_only_known_phases(run, tmp_path):
+    phasors = [Phasor("V"), Phasor("VB", component="B"), Phasor("V1", component="positive")]
+    station = Station("S", 1, phasors, [Analog(name) for name in ("V.MAG", "V.MAG #2", "V.MAG_V")])
+    write(archiver(tmp_path / "archive"), frames(Layout(Config(stations=[station])), NOON_S, 1))
+    run(*SPAN, "--csv", "a.csv", "--comtrade", "a", "--parquet", "a.parquet", site_file=tmp_path / "archive")
+    record, names = comtrade.load("a.cfg", "a.dat"), (tmp_path / "a.csv").read_text().splitlines()[0].split(",")
+    assert len(set(names)) == len(set(pd.read_parquet("a.parquet").columns)) == 13
+    assert len(set(record.analog_channel_ids)) == 11
+    assert record.analog_phases[:6] == ["Xm", "Xa", "Bm", "Ba", "Pm", "Pa"]
 
 
 def test_no_export_goes_among_the_archive_s_own_files(run, site):

@@ -1,6 +1,7 @@
 """Archives written as the gateway's process writes them, from frames whose values tell their time and place."""
 
 import math
+import time
 
 import numpy as np
 
@@ -40,13 +41,14 @@ def frames(layout, first_s, seconds, source="pdc", stat=0, delay_s=0.02):
     return [(source, layout, frame(layout, time_s, stat), time_s + delay_s) for time_s in times_s]
 
 
-def archiver(folder, **limits):
-    return Archiver(Store(Archive(dir=folder, **limits)))
+def archiver(folder, timer=time.monotonic, **limits):
+    return Archiver(Store(Archive(dir=folder, **limits), timer=timer))
 
 
-def write(writer, received=(), actuators=(), is_last=False, **more):
-    """One batch. `more` are its `setpoints`, `samples` and `estimates`."""
-    batch = Batch(ArchiveTerms(writer.store.limits, ("pdc", "spare"), tuple(actuators)), **more)
+def write(writer, received=(), actuators=(), is_last=False, limits=None, **more):
+    """One batch. `more` are its `setpoints`, `samples` and `estimates`, and `limits` those that a reload changes."""
+    limits = writer.store.limits.model_copy(update=limits)
+    batch = Batch(ArchiveTerms(limits, ("pdc", "spare"), tuple(actuators)), **more)
     batch.add(received)
     writer.write(batch, is_last)
     return writer

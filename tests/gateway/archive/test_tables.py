@@ -13,9 +13,10 @@ import pytest
 from tests.deploy.shipped import ROOT
 from tests.gateway.archive.archived import NOON_S, PHASORS, archiver, frame, frames, stream, volts, write
 from wadc.c37118 import Config, Layout, Phasor, Station
-from wadc.gateway.archive import reader
+from wadc.gateway.archive import parquet, reader
 from wadc.gateway.archive.delivery import GatewaySample
 from wadc.gateway.archive.stations import list_stations, read_stations
+from wadc.gateway.intake.copies import CopyReceiver, CopySender
 from wadc.support.errors import BadInput
 
 
@@ -93,6 +94,51 @@ def test_names_that_repeat_or_are_blank_stay_apart(tmp_path):
     np.testing.assert_allclose(found["A #2"].magnitudes["V #2"], volts(time_s, 1) / 100, rtol=1e-6)
 
 
+def as_delivered(received):
+    sender = CopySender()
+    sender.add(sorted(received, key=lambda each: each[3]))
+    return list(CopyReceiver().frames(sender.take()))
+
+
+def test_pmus_with_one_name_and_idcode_stay_apart_and_one_pmu_by_two_paths_does_not(tmp_path):
+    twins = Layout(Config(stations=[Station("A", 1, PHASORS)] * 2))
+    write(archiver(tmp_path / "pdc"), as_delivered(frames(twins, NOON_S, 1)))
+    time_s, found = samples(tmp_path / "pdc", NOON_S, NOON_S + 1)
+    assert list(found) == ["A", "A (2)"] and np.array_equal(found["A (2)"].magnitudes["V1"], volts(time_s, 1))
+
+    first, second = stream("X", "A", idcode=0), stream("X", "Y", "A")  # X by two paths, and two that are called A
+    second = Layout(Config(stations=[first.config.stations[0], second.config.stations[1], first.config.stations[1]]))
+    write(archiver(tmp_path / "two"), as_delivered(frames(first, NOON_S, 1, "a") + frames(second, NOON_S, 1, "b")))
+    time_s, found = samples(tmp_path / "two", NOON_S + 0.05, NOON_S + 1)
+    assert list(found) == ["A (a)", "A (b)", "X", "Y"]
+    assert np.array_equal(found["A (b)"].magnitudes["V1"], volts(time_s, 2))
+
+
+def test_a_name_that_passes_from_a_voltage_to_a_current_gives_two_channels(tmp_path):
+    writer = write(archiver(tmp_path), frames(stream("A", phasors=[Phasor("P")]), NOON_S, 1))
+    write(writer, frames(stream("A", phasors=[Phasor("P", is_current=True)]), NOON_S + 1, 1))
+    found = samples(tmp_path, NOON_S, NOON_S + 2)[1]["A"]
+    assert (found.station.voltages, found.station.currents) == (["P"], ["P #2"])
+    assert np.isnan(found.magnitudes["P"]).tolist() == [False] * 30 + [True] * 30
+
+
+def test_version_1_opens_whole_and_its_hours_become_numbers_for_duckdb(tmp_path, monkeypatch):
+    midnight_s, hours = NOON_S + 43_200, f"select distinct hour from '{tmp_path}/phasors/**/*.parquet' order by all"
+    with monkeypatch.context() as patch:
+        patch.setattr(parquet, "_seal", lambda file: None)
+        write(archiver(tmp_path), frames(stream("A"), midnight_s - 1, 2)).store.close()
+    for hour in list(tmp_path.glob("*/*/hour=0")):
+        hour.rename(hour.with_name("hour=00"))
+    (tmp_path / "retention.json").unlink()
+    (tmp_path / "archive.json").write_text(json.dumps({"format": "wadc-archive", "version": 1}))
+    assert len(samples(tmp_path, NOON_S, midnight_s + 9)[0]) == 60 and duckdb.sql(hours).fetchall() == [
+        ("00",),
+        ("23",),
+    ]
+    write(archiver(tmp_path), frames(stream("A"), midnight_s + 1, 1))
+    assert len(samples(tmp_path, NOON_S, midnight_s + 9)[0]) == 90 and duckdb.sql(hours).fetchall() == [(0,), (23,)]
+
+
 def test_integers_are_scaled_and_absent_values_stay_absent(tmp_path):
     station = Station("A", 1, [Phasor("V", scale=10)], nominal_hz=50, float_phasors=False, float_frequency=False)
     layout = Layout(Config(data_rate=-2, stations=[station]))
@@ -133,8 +179,8 @@ def test_what_cannot_be_read_is_named(tmp_path):
     path.write_bytes(content)
     with pytest.raises(BadInput, match=f"{path.name}: the file is damaged"):
         samples(tmp_path, NOON_S, NOON_S + 1)
-    (tmp_path / "archive.json").write_text(json.dumps({"format": "wadc-archive", "version": 2}))
-    with pytest.raises(BadInput, match="version 2 is from a later wadc"):
+    (tmp_path / "archive.json").write_text(json.dumps({"format": "wadc-archive", "version": 3}))
+    with pytest.raises(BadInput, match="version 3 is from a later wadc"):
         reader.read(tmp_path, "modes", 0, 1)
     writer.store.close()
-    assert "version 2" in write(archiver(tmp_path), frames(stream("A"), NOON_S, 1)).status.error
+    assert "version 3" in write(archiver(tmp_path), frames(stream("A"), NOON_S, 1)).status.error

@@ -58,6 +58,42 @@ def test_the_phasor_to_monitor_is_the_one_with_a_voltage_on_it(names):
     assert np.allclose(*speeds(gateway, 0, 100), atol=1e-3)
 
 
+@pytest.mark.parametrize("squeeze", [0.06, 0.5, 1])
+@pytest.mark.parametrize("tables", [{}, {"generator": [generator("G1")]}])
+def test_a_source_whose_timestamps_are_bunched_is_not_complete(squeeze, tables):
+    gateway = Gateway([[station("G1")]], **tables)
+    (feed,) = gateway.intake.feeds
+    feed.on_link(True, "there")
+    for frame in range(500):
+        gateway.send(0, frame / 50, {"V1": swing(frame / 50)}, clock_error_s=(squeeze - 1) * (frame % 50) / 50 - 0.003)
+    assert feed.status.completeness == pytest.approx(squeeze, abs=0.1) and bool(feed.status.unused) == (squeeze < 1)
+
+
+@pytest.mark.parametrize(
+    ("stations", "tables"),
+    [
+        (
+            ["G1"],
+            {"gateway": {"mode": "shadow"}, "actuator": [{"name": "B", "url": "modbus://127.0.0.1:1", "limit_mw": 1}]},
+        ),
+        (["G1", "G1"], {"generator": [generator("G1")]}),
+        (["G1", "G2"], {"generator": [generator("G1"), generator("G2")]}),
+        (["G1", "G1"], {}),
+        (["G1", "G2"], {}),
+    ],
+)
+def test_a_source_that_is_four_seconds_late_for_its_use_is_not_complete(stations, tables):
+    gateway = Gateway([[station(name)] for name in stations], [10] * 2, **tables)
+    *others, late = gateway.intake.feeds
+    late.on_link(True, "there")
+    for frame in range(200):
+        for feed in (*others, late):
+            phasors = {"V1": swing(frame / 10, 0.3)}
+            gateway.send(feed.number, frame / 10, phasors, clock_error_s=-4 * (feed is late))
+    assert late.status.completeness < 0.2 and late.status.quality == 0 and "too late" in late.status.detail
+    assert all(feed.status.completeness > 0.9 for feed in others)
+
+
 @pytest.mark.parametrize(
     ("fault", "words"),
     [

@@ -2,6 +2,7 @@ import asyncio
 import hashlib
 import socket
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,21 @@ from wadc.tools.replay.rerun import replay
 
 ANGLE = {"name": "across", "kind": "angle", "station": "G1", "voltage": "V1"}
 ANGLE |= {"reference": {"station": "G3", "voltage": "V1"}}
+
+
+def test_no_setpoint_is_passed_on_for_history(tmp_path):
+    async def run():
+        async with closed_loop(tmp_path) as bench:
+            path, passed = bench.gateway.path, []
+            path._tick()
+            path._on_tick = lambda now_s, frames, setpoints: passed.extend(setpoints)
+            for age_s in (0, 5):
+                bench.now_s += age_s
+                path._on_instant(replace(path.instant, tick=path.instant.tick + 1))
+                path._tick()
+            return passed
+
+    assert len(asyncio.run(run())) == 1
 
 
 def put(table, **keys):

@@ -3,13 +3,16 @@ import shutil
 
 import pytest
 
+from tests.gateway.archive.archived import NOON_S, archiver, frames, stream, write
 from tests.gateway.worker.rating import SOURCE
 from tests.tools.report.days import DAY_S, HOSTILE, HOUR_S, write_days
 from wadc.cli.report import report
+from wadc.gateway.archive.delivery import GatewaySample
 from wadc.gateway.state.folder import StateFolder
 from wadc.site import load_site, parse_site
 from wadc.support.errors import BadInput, JobFailed
 from wadc.tools.report import period
+from wadc.tools.report.equipment import source_qualities
 
 END_S = DAY_S + 48 * HOUR_S
 SITE = '[archive]\ndir = "archive"\n[[source]]\nname = "never"\nurl = "tcp://127.0.0.1:4712"\nidcode = 1\n'
@@ -32,6 +35,37 @@ def site_file(tmp_path_factory):
 
 def document(site_file, from_s=DAY_S, to_s=END_S, now_s=END_S + HOUR_S):
     return period.to_json(period.gather(load_site(site_file), from_s, to_s, now_s))
+
+
+def lossy_minute(folder, usage=()):
+    """A minute of history, then 30 s in which a fifth of the frames is lost, then 30 s in which none is."""
+    layout = stream("A", rate=10)
+    history = [(*each[:3], NOON_S) for each in frames(layout, NOON_S - 60, 60)]
+    live = [each for k, each in enumerate(frames(layout, NOON_S, 60)) if k % 5 or k >= 300]
+    samples = [GatewaySample(NOON_S + k, "monitor", "monitoring", "", False, False, False, True) for k in range(61)]
+    write(archiver(folder), history + live + live[:50], samples=samples, usage=list(usage))
+
+
+@pytest.mark.parametrize(("from_s", "to_s", "received_pct"), [(0, 60, 90), (0, 30, 80), (-600, 30, 80), (30, 99, 100)])
+def test_a_source_is_judged_by_the_live_frames_of_the_period_alone(tmp_path, from_s, to_s, received_pct):
+    lossy_minute(tmp_path)
+    found = {each.name: each for each in source_qualities(tmp_path, NOON_S + from_s, NOON_S + to_s, [])}["pdc"]
+    assert (found.received_pct, found.good_pct) == pytest.approx((received_pct, received_pct))
+
+
+def test_frames_that_the_gateway_could_not_use_are_not_good(tmp_path):
+    lossy_minute(tmp_path, [{"pdc": 0.25}] * 61)
+    found = {each.name: each for each in source_qualities(tmp_path, NOON_S, NOON_S + 60, [])}["pdc"]
+    assert (found.received_pct, found.good_pct) == pytest.approx((90, 25))
+
+
+def test_the_page_takes_the_place_only_of_an_earlier_report(site_file, tmp_path):
+    (out := tmp_path / "index.html").write_text("<!doctype html><p>mine")
+    with pytest.raises(BadInput, match="another kind of file"):
+        report(site_file, "2026-01-15", "2026-01-15T01:00", out)
+    with pytest.raises(BadInput, match="part of the archive"):
+        report(site_file, "2026-01-15", "2026-01-15T01:00", site_file.with_name("archive") / "modes/a.html")
+    assert out.read_text().endswith("mine")
 
 
 def test_every_figure_of_two_known_days(site_file):

@@ -65,7 +65,7 @@ class Archiver:
             status.estimates += len(batch.estimates)
         status.deleted_early_bytes += store.early_bytes - early_bytes
         status.disk_bytes, status.alarms = store.used_bytes, store.alarms
-        status.frames_from_s, status.estimates_from_s = store.oldest_s.get(False), store.oldest_s.get(True)
+        status.frames_from_s, status.estimates_from_s = store.oldest_s.get("frequency"), store.oldest_s.get("modes")
 
     def describe(self, error: Exception) -> str:
         return f"{self.store.folder}: {error.strerror or error}" if isinstance(error, OSError) else str(error)

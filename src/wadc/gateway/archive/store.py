@@ -48,7 +48,7 @@ class Store:
         self.changing = threading.Lock()  # held while a partition's files change
         self.in_force = Retention()
         self.used_bytes = self.early_bytes = 0  # the latter were deleted before their age
-        self.oldest_s: dict[bool, float] = {}  # of the summaries (True), and of the frames
+        self.oldest_s: dict[str, float] = {}  # by table
         self.alarms: dict[str, str] = {}  # by name
         self._largest_bytes, self._room_bytes = 0, math.inf
         self._surveyed_s, self._aged_s = -math.inf, timer()
@@ -96,7 +96,7 @@ class Store:
                     draft = draft.with_suffix("")  # so that no search for Parquet files finds half of one
                     drafts[draft] = folders.partition_of(self.folder, table.name, first_s) / f"{draft.name}.parquet"
                     (write_rows if table.is_summary else write_series)(draft, table, rows)
-                    self.oldest_s.setdefault(table.is_summary, first_s)
+                    self.oldest_s.setdefault(table.name, first_s)
             size_bytes = sum(map(size_on_disk, drafts))
             if self.used_bytes + size_bytes > self._room_bytes:
                 self.prune(size_bytes)
@@ -136,7 +136,7 @@ class Store:
             self.early_bytes += retention.size_bytes(early)
             self.in_force = self.in_force.without(early)
         self.used_bytes, self._surveyed_s = retention.size_bytes(stored), self._timer()
-        self.oldest_s = {each.is_summary: each.file.first_s for each in sorted(stored, reverse=True)}
+        self.oldest_s = {each.table: each.file.first_s for each in sorted(stored, reverse=True)}
         self.alarms = dict(self._alarms(awaiting))
         with suppress(OSError):  # on a full disk; an older time in it only keeps files for longer
             retention.save(self.folder, self.in_force)
@@ -172,7 +172,7 @@ class Store:
             yield "unconfirmed", f"{awaiting}; it is kept until `wadc reload --delete`"
         if self.in_force.short_until_s > (self.in_force.now_s or 0):
             cause = "[archive] max_disk_mb" if self._room_bytes == self.in_force.max_bytes else "the disk's room"
-            reach = f"; its frames begin at {utc(self.oldest_s[False])}" if False in self.oldest_s else ""
+            reach = f"; its frames begin at {utc(from_s)}" if (from_s := self.oldest_s.get("frequency")) else ""
             yield "short", f"the archive has deleted data before its age, to stay within {cause}{reach}"
         if damaged := folders.entries(self.folder / folders.DAMAGED):
             names = ", ".join(path.name for path in damaged[-3:]) + " and more" * (len(damaged) > 3)

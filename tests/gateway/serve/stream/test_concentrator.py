@@ -98,9 +98,12 @@ def test_other_rates_are_thinned_or_left_absent_and_a_moved_timestamp_is_marked(
 
 def test_a_change_is_announced_and_no_value_moves_to_another_channel():
     grown = stream("SOUTH", "NORTH", phasors=(Phasor("NEW"), *PHASORS), idcode=0)
-    heard = Listener(NORTH).run(frames(NORTH, NOON_S, 1, "a") + frames(grown, NOON_S + 1, 3, "a"), 4.5)
+    heard = Listener(NORTH).run(frames(NORTH, NOON_S, 1, "a") + frames(grown, NOON_S + 1, 61, "a"), 62.5)
     stats, changed = heard.column("NORTH"), [layout is heard.layout for _, layout, _ in heard.rows].index(True)
-    assert stats == [0] * 30 + [0x0400] * (changed - 30) + [0] * (120 - changed) and 88 <= changed <= 92
+    assert stats == [0] * 30 + [0x0400] * (changed - 30) + [0] * (1860 - changed)
+    assert (changed - 30) / 30 == pytest.approx(60, abs=0.1)
+    assert [station.name for station in heard.layout.config.stations] == ["NORTH", "WADC", "SOUTH"]
+    assert heard.column("SOUTH", "phasors", 0)[-1] == volts(heard.times_s[-1]) and heard.column("WADC")[-1] == 0
     before, after = heard.column("NORTH", "phasors", 0)[30:changed], heard.column("NORTH", "phasors", -2)[changed:]
     np.testing.assert_allclose(before + after, volts(heard.times_s[30:], 1) / 100, rtol=1e-6)
     assert [station.config_count for station in heard.layout.config.stations] == [2, 2, 2]

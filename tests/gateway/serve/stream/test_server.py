@@ -3,7 +3,7 @@
 import asyncio
 import collections.abc
 import socket
-from contextlib import asynccontextmanager, closing, suppress
+from contextlib import ExitStack, asynccontextmanager, closing, suppress
 
 import pytest
 
@@ -11,10 +11,10 @@ from tests.c37118.packets import pcap, tcp
 from tests.c37118.samples import until
 from tests.c37118.test_tshark import dissect, tshark
 from tests.gateway.archive.archived import NOON_S, frames, stream, volts
-from wadc.c37118 import Command, Framer, FrameType, encode_command, read_prefix
+from wadc.c37118 import Command, ConfigReader, Framer, FrameType, encode_command, read_prefix
 from wadc.gateway.host.listener import listen
 from wadc.gateway.intake.copies import CopySender
-from wadc.gateway.serve.stream import server
+from wadc.gateway.serve.stream import concentrator, server
 from wadc.gateway.serve.stream.concentrator import OutputTerms
 from wadc.gateway.serve.stream.server import OutputServer, OutputUpdate, SlowClient
 from wadc.site.output import OutputStream
@@ -62,7 +62,9 @@ async def rest(reader):
     return b""
 
 
-def test_tshark_finds_no_fault_and_an_early_client_is_told_of_every_station(tmp_path):
+def test_tshark_finds_no_fault_and_an_early_client_is_told_of_every_station(tmp_path, monkeypatch):
+    monkeypatch.setattr(concentrator, "NOTICE_S", 2)
+
     async def listen_in():
         async with serving() as served:
             reader, writer = await served.connect(Command.SEND_HEADER, Command.SEND_CFG2, Command.DATA_ON)
@@ -81,8 +83,50 @@ def test_tshark_finds_no_fault_and_an_early_client_is_told_of_every_station(tmp_
     assert text.count("[Checksum Status: Good]") == len(sent) and len(streams[900]) == len(sent) - 3 > 140
     assert not tshark(path, "-Y", "_ws.malformed || _ws.expert.severity >= warning")
     (first_names, _), (last_names, numbers) = streams[900][0], streams[900][-1]
-    assert (first_names[-3:], last_names[-4:]) == (["NORTH", "SOUTH", "WADC"], ["NORTH", "SOUTH", "LATE", "WADC"])
+    assert (first_names[-3:], last_names[-4:]) == (["NORTH", "SOUTH", "WADC"], ["NORTH", "SOUTH", "WADC", "LATE"])
     assert numbers[0] == pytest.approx(volts(NOON_S + 149 / 30), abs=1e-3)
+
+
+def test_each_client_gets_a_new_configuration_in_its_own_kind_and_no_phase_is_made_up(monkeypatch):
+    monkeypatch.setattr(concentrator, "NOTICE_S", 0.5)
+
+    async def listen_in():
+        async with serving() as served:
+            served.feed(30)
+            links = [await served.connect(kind, Command.DATA_ON) for kind in (Command.SEND_CFG2, Command.SEND_CFG3)]
+            await until(lambda: served.output.server.listeners == 2)
+            served.feed(30, [stream("EARLY", "NORTH", idcode=0), SOUTH])
+            for _, writer in links:
+                writer.write_eof()
+            return [Framer().feed(await rest(reader)) for reader, _ in links]
+
+    for kind, sent in zip((FrameType.CFG2, FrameType.CFG3), asyncio.run(listen_in()), strict=True):
+        configs = [frame for frame in sent if read_prefix(frame).type != FrameType.DATA]
+        assert [read_prefix(frame).type for frame in configs] == [kind, kind]
+        stations = ConfigReader().read(configs[1]).stations
+        assert [station.name for station in stations] == ["NORTH", "SOUTH", "WADC", "EARLY"]
+        assert stations[0].phasors[0].component is None
+
+
+@pytest.mark.parametrize("most_clients", [2, 32])
+def test_a_burst_of_idle_connections_leaves_a_reading_client_alone(monkeypatch, most_clients):
+    monkeypatch.setattr(server, "MAX_CLIENTS", most_clients)
+    monkeypatch.setattr("wadc.gateway.host.listener.MAX_CLIENTS", 8)
+
+    async def exchange():
+        async with serving() as served:
+            served.feed(30)
+            reader, _ = await served.connect(Command.DATA_ON)
+            await until(lambda: served.output.server.listeners)
+            with ExitStack() as crowd:
+                for _ in range(3):
+                    for _ in range(8):
+                        crowd.enter_context(socket.create_connection(("127.0.0.1", served.port)))
+                    await asyncio.sleep(0.02)
+                served.feed()
+                return await asyncio.wait_for(reader.read(1), 20)
+
+    assert asyncio.run(exchange()) == b"\xaa"
 
 
 def test_pypmu_reads_the_stream(monkeypatch):

@@ -140,7 +140,9 @@ class Concentrator:
 
     def _encode(self, instant: _Instant) -> bytes:
         values, own = instant.values, self.layout.stations[self.lineup.own]
-        good = (instant.ranks == 0) & (np.abs(values[self._frequencies] - self.lineup.stations[self.lineup.own].nominal_hz) < 5)
+        good = (instant.ranks == 0) & (
+            np.abs(values[self._frequencies] - self.lineup.stations[self.lineup.own].nominal_hz) < 5
+        )
         good[self.lineup.own], values[own.stat] = False, 0
         if good.any():
             values[own.frequency_hz] = values[self._frequencies[good]].mean()

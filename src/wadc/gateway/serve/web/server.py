@@ -18,7 +18,14 @@ from wadc.gateway.serve.web.hosts import known_hosts_only
 from wadc.gateway.serve.web.routes import Routes
 
 
-def serve(channel: ParentLink, host: str, port: int, log_format: str = "text", log_level: str = "info", host_names: Sequence[str] = ()) -> None:
+def serve(
+    channel: ParentLink,
+    host: str,
+    port: int,
+    log_format: str = "text",
+    log_level: str = "info",
+    host_names: Sequence[str] = (),
+) -> None:
     logs.configure(log_format, log_level)
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     asyncio.run(_serve(channel, host, port, host_names))
