@@ -277,3 +277,11 @@ groups:
         annotations:
           summary: Frames are missing from the archive, or it cannot be written
           runbook: docs/runbook.md#wadcarchivelosing
+
+      - alert: WadcArchiveAlarm
+        expr: wadc_alarms{kind="archive"} > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: The archive deletes data before its age, holds a damaged file, or waits for leave to delete
+          runbook: docs/runbook.md#wadcarchivealarm

@@ -13,6 +13,7 @@ from wadc.gateway.archive.folders import DAY_S
 from wadc.gateway.archive.merger import Merger
 from wadc.gateway.archive.store import Store
 from wadc.gateway.state.folder import StateFolder
+from wadc.support.access import PRIVATE_UMASK
 
 READERS, STRANGERS = 61_001, 61_002
 
@@ -44,5 +45,7 @@ def test_what_an_earlier_run_left_open_is_closed_and_the_readers_get_old_and_new
             state.journal.write(NOON_S, "start", "started")
         assert (readable(folder, READERS), readable(folder, STRANGERS)) == (1, 0)
 
+        umask = os.umask(PRIVATE_UMASK)  # as `wadc run` does
         write(archiver(folder / "archive"))
+        os.umask(umask)
         assert readable(folder / "archive", READERS) == 0

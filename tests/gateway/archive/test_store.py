@@ -141,6 +141,7 @@ def test_no_flipped_bit_of_a_footer_changes_what_a_merge_reads(tmp_path, monkeyp
         path.write_bytes(damaged)
         try:
             assert content() == true
+            parquet.read_keys([path], PHASORS, ["A"], (0, math.inf))  # as an export does, by the statistics
         except parquet.DamagedFile:
             refused += 1
     assert refused > footer_bytes / 2

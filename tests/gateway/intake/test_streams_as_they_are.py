@@ -83,7 +83,7 @@ def test_a_source_whose_timestamps_are_bunched_is_not_complete(squeeze, tables):
     ],
 )
 def test_a_source_that_is_four_seconds_late_for_its_use_is_not_complete(stations, tables):
-    gateway = Gateway([[station(name)] for name in stations], [10] * 2, **tables)
+    gateway = Gateway([list(map(station, names.split())) for names in stations], [10] * 2, **tables)
     *others, late = gateway.intake.feeds
     late.on_link(True, "there")
     for frame in range(200):

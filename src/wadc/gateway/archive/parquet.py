@@ -155,7 +155,7 @@ def _reader(path: Path, table: ArchiveTable) -> Iterator[pq.ParquetFile]:
             is_sealed = _check_seal(source)
             file = pq.ParquetFile(source, read_dictionary=coded, page_checksum_verification=True, pre_buffer=False)
             if not is_sealed:
-                _check_footer(file.metadata, table)
+                _check_footer(file, table)
             yield file
         except MemoryError:
             raise
@@ -192,18 +192,20 @@ def _check_seal(file: BinaryIO) -> bool:
     return seal.startswith(SEAL)
 
 
-def _check_footer(metadata: pq.FileMetaData, table: ArchiveTable) -> None:
+def _check_footer(file: pq.ParquetFile, table: ArchiveTable) -> None:
     """Without a seal, a footer must at least agree with itself and with its table."""
-    schema = metadata.schema.to_arrow_schema()
+    metadata, schema = file.metadata, file.metadata.schema.to_arrow_schema()
     _require(schema.equals(table.schema), "it has other columns")
     groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
     _require(sum(group.num_rows for group in groups) == metadata.num_rows > 0, "its counts of rows disagree")
-    for group in groups:
+    for number, group in enumerate(groups):
         _require(group.num_columns == len(schema), "it has other columns")
-        for number in range(len(schema)):
-            chunk, column = group.column(number), metadata.schema.column(number)
-            _require(chunk.physical_type == column.physical_type, "its types disagree")
-            _require(chunk.num_values == group.num_rows, "its counts of rows disagree")
+        # pyarrow aborts the process when asked for the statistics of a damaged column. Reading it raises instead.
+        next(file.iter_batches(1, [number], schema.names[:2], use_threads=False))
+        _require(
+            all(group.column(k).physical_type == metadata.schema.column(k).physical_type for k in (0, 1)),
+            "its types disagree",
+        )
 
 
 def _require(holds: bool, fault: str) -> None:

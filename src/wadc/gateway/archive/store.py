@@ -68,9 +68,9 @@ class Store:
                 folders.check_archive(self.folder)
             folders.ARCHIVE.save(self.folder / folders.MARKER, {})
             shutil.rmtree(self.drafts, ignore_errors=True)
-            self.drafts.mkdir()
             _tidy(self.folder)
             access.share_folder(self.folder, folders.OWN_NAMES, self._readers)
+            self.drafts.mkdir()
             self.in_force = retention.load(self.folder)
         except Exception:
             self.close()
