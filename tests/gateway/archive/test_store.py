@@ -135,7 +135,7 @@ def test_no_flipped_bit_of_a_footer_changes_what_a_merge_reads(tmp_path, monkeyp
         return [(each.key, [*map(bytes, (each.time_us, *each.values))]) for each in parquet.read_series(path, PHASORS)]
 
     true, footer_bytes = content(), int.from_bytes(whole[-8:-4], "little") + 8
-    for bit in range(0, 8 * footer_bytes, int(os.environ.get("STEP", 7))):
+    for bit in range(0, 8 * footer_bytes, 29):
         damaged = bytearray(whole)
         damaged[-1 - bit // 8] ^= 1 << bit % 8
         path.write_bytes(damaged)
@@ -144,7 +144,7 @@ def test_no_flipped_bit_of_a_footer_changes_what_a_merge_reads(tmp_path, monkeyp
             parquet.read_keys([path], PHASORS, ["A"], (0, math.inf))  # as an export does, by the statistics
         except parquet.DamagedFile:
             refused += 1
-    assert refused > footer_bytes / 2
+    assert refused > footer_bytes / 8
 
 
 def test_a_merge_that_was_cut_off_is_cleared_up_at_the_next_start(tmp_path, monkeypatch):

@@ -73,7 +73,7 @@ def test_a_source_whose_timestamps_are_bunched_is_not_complete(squeeze, tables):
     ("stations", "tables"),
     [
         (
-            ["G1"],
+            ["G1 G2"],
             {"gateway": {"mode": "shadow"}, "actuator": [{"name": "B", "url": "modbus://127.0.0.1:1", "limit_mw": 1}]},
         ),
         (["G1", "G1"], {"generator": [generator("G1")]}),

@@ -15,6 +15,7 @@ from wadc.support.errors import BadInput
 log = logging.getLogger(__name__)
 
 WATCH_AGAIN_S = 10.0
+CATCHING_UP_S = 0.5  # more than a link's delay wavers between two reviews
 
 Received = tuple[str, Layout, bytes, float]  # the source's name, its layout then, a data frame and its arrival
 
@@ -69,6 +70,12 @@ class Feed:
         self.copy_to: Callable[[Received], None] | None = None
         self._usage, self._lost, self._watched_s = Usage(self.status), Counter[str](), -math.inf
         self._client: Client | None = None
+        self._reviewed_delay_s = math.inf
+
+    @property
+    def is_catching_up(self) -> bool:
+        """Whether it replays history, and has gained on the present since the last review."""
+        return (self.status.delay_s or 0.0) < self._reviewed_delay_s - CATCHING_UP_S
 
     def client(self) -> Client:
         """Always the same one. The first call may read the disk, and raise BadInput."""
@@ -134,6 +141,7 @@ class Feed:
 
     def review(self, now_s: float, elapsed_s: float, findings: PointFindings) -> None:
         lost, self._lost = self._lost, Counter()
+        self._reviewed_delay_s = self.status.delay_s or math.inf
         self._usage.review(elapsed_s, findings, lost, self.link_detail)
         if findings.faults and self.layout and not self.watch and abs(now_s - self._watched_s) > WATCH_AGAIN_S:
             self.watch = TraitWatch(self.layout, self.traits, findings.faults)  # one may be back, and different

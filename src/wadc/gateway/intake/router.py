@@ -315,7 +315,7 @@ class Intake:
     def _too_old(self, feed: Feed) -> str:
         """Why control can use none of a source's frames, though they make instants; or empty."""
         max_age_s = self._site.supervisor.max_age_s
-        if self._site.gateway.mode == "monitor" or (feed.status.delay_s or 0.0) <= max_age_s:
+        if self._site.gateway.mode == "monitor" or (feed.status.delay_s or 0.0) <= max_age_s or feed.is_catching_up:
             return ""
         return f"its frames come over {max_age_s:g} s after their timestamps, too late for control"
 
