@@ -3,11 +3,11 @@
 import argparse
 
 import numpy as np
-from tests.commission.actuator.probing import probe_plant, site_for
 
+from tests.gateway.actuator_test.probing import probe_plant, site_for
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
-from wadc.tools.commission.actuator.acceptance import judge
+from wadc.gateway.actuator_test.acceptance import judge
 
 GRIDS = ("two-area", "two-area-pss", "ieee68")
 FAULTS = ("reversed", "0.1 s more dead time", "0.4 times the gain", "twice the gain", "dead", "at another generator")

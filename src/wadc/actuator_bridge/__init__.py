@@ -1,1 +1,1 @@
-"""Setpoints to devices: `link` is the policy, and `driver` what it needs from a protocol such as `modbus`."""
+"""Setpoints to devices: `link` is the policy, `driver` what it needs from a protocol, and `endpoints` picks that."""

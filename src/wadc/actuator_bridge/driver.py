@@ -1,11 +1,12 @@
-"""What `link` needs from a protocol. A new one implements `Driver` and `DeviceSession`, as `modbus.driver` does."""
+"""What the rest of the product needs from a protocol. `modbus` is the example to follow."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 Point = Literal["heartbeat", "setpoint", "enabled", "ready", "delivered", "headroom_up", "headroom_down"]
 Update = tuple[float, int, bool]  # the setpoint in the actuator's own unit, the heartbeat, and whether in the loop
+Connections = dict[Hashable, Any]  # in which a protocol keeps what the devices behind one address share
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Driver(Protocol):
     heartbeat_wrap: int
     echoes_heartbeat: bool
     reads_total: bool  # "delivered" is the whole output, and not the modulation alone
+    alternative: str  # the setting for the other way in which devices commonly code a number, or empty
 
     def within(self, limit: float) -> float:
         """The limit, drawn in so that the protocol's rounding cannot pass it."""
@@ -49,7 +51,51 @@ class Driver(Protocol):
     def unready(self, value: float) -> str:
         """Why this value of "ready" does not mean ready, or empty."""
 
+    def harmless(self, value: float, peak: float) -> float:
+        """The nearest value towards zero that stays small for a device that decodes it in the alternative way."""
+
+    def use_alternative(self, on: bool) -> None:
+        """Encode and decode in the alternative way, to see whether the device then responds."""
+
+    def explain(self, readback: float, plausible: float) -> str:
+        """What to look at, when a readback is wild. No true one is larger than `plausible`."""
+
     async def run(
         self, reply_s: float, use: Callable[[DeviceSession], Awaitable], on_lost: Callable[[str], None]
     ) -> None:
         """Connect, `use` the session until its `wait` raises because it has ended, and begin again."""
+
+
+class Permit(Protocol):
+    """A permissive contact that is read for as long as it runs."""
+
+    granted: bool
+    detail: str
+
+    async def run(self) -> None: ...
+
+
+class Endpoint(Protocol):
+    """A device as the site file describes it. As a text, it says where the device is."""
+
+    identity: str  # equal for two spellings of one device's input
+    has_readback: bool
+    reads_total: bool
+    echoes_heartbeat: bool
+    heartbeat_period_s: float
+    least_test_peak: float  # for a signal that the coding resolves, and can make harmless
+
+    def written(self) -> dict[Hashable, str]:
+        """Each place that an update writes, and its name."""
+
+    def check_limit(self, limit: float, quantity: str) -> None:
+        """Raises ValueError unless a setpoint can reach and resolve this limit."""
+
+    def settings(self, quantity: str) -> dict[str, Any]:
+        """The keys that decide what a setpoint does. Those at their defaults are left out, so that more may come."""
+
+    def test_risk(self, peak: float) -> str:
+        """A warning, if a wrong setting could make a test of this size do harm."""
+
+    def driver(self, connections: Connections, quantity: str) -> Driver: ...
+    def permit(self, connections: Connections) -> Permit: ...

@@ -8,11 +8,14 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from wadc.actuator_bridge.driver import DeviceSession, Driver, Point, Refusal, Update
 from wadc.actuator_bridge.readings import STATE_POINTS, Readings
-from wadc.actuator_bridge.takeover import FOREIGN, Takeover, persist
+from wadc.actuator_bridge.takeover import LISTENING, Objection, Takeover
 from wadc.actuator_bridge.timing import Timing
+
+WATCHED: tuple[Point, ...] = ("heartbeat", "enabled", "setpoint", "delivered")  # for signs of another writer
 
 
 @dataclass
@@ -27,8 +30,9 @@ class Counters:
 
 
 class Link:
-    """With `read_only` (shadow mode) it reads what the device reports, and never writes.
+    """It watches its device, and writes to it once that is `permitted` and no other writer shows.
 
+    With `read_only` (shadow mode) it never writes, and other writers are none of its concern.
     With `needs_readback` the actuator is unavailable while its readback gives no value.
     """
 
@@ -38,34 +42,45 @@ class Link:
         minimum: float = -math.inf,
         maximum: float = math.inf,
         *,
+        permitted: bool = True,
         read_only: bool = False,
         needs_readback: bool = False,
         timing: Timing | None = None,
         on_ack: Callable[[float], None] | None = None,
         on_change: Callable[[bool, str], None] | None = None,
     ) -> None:
-        self.available = False
+        self.available = False  # it is fit for the loop, permitted or not
         self.detail = "connecting"
+        self.rival = False  # `detail` tells of someone else who writes to it
+        self.permitted = permitted and not read_only
+        self.unproven_peak = 0.0  # of a probe, while the device may decode setpoints in another way than we think
         self.transit_s = math.nan  # from the start of a write to its arrival
         self.counters = Counters()
         self.on_ack, self.on_change = on_ack, on_change
-        self._driver, self._timing, self._read_only = driver, timing or Timing(), read_only
+        self.driver, self._timing, self._read_only = driver, timing or Timing(), read_only
         self._limits, self._needs_readback = (minimum, maximum), needs_readback
-        self._takeover = Takeover(driver, max(-minimum, maximum), self._timing)
+        self._takeover = Takeover(driver, max(-minimum, maximum))
         self._beat = random.randrange(driver.heartbeat_wrap)  # two gateways that start together must not count in step
         self._session: DeviceSession | None = None  # set while the actuator is ours
+        self._permit_changed: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._pacer: asyncio.TimerHandle | None = None  # runs while a setpoint waits for `_write_at_s`
         self._write_at_s = -math.inf
-        self._at_zero = asyncio.Event()  # the last thing written is an acknowledged zero, or nothing was
+        self._at_zero = asyncio.Event()
         self._at_zero.set()
         self._forget()
 
     def _forget(self) -> None:
-        self.readings = Readings(self._driver, *self._limits, self._needs_readback, self._timing)
+        self.readings = Readings(self.driver, *self._limits, self._needs_readback, self._timing)
+        self._let_go()
+
+    def _let_go(self) -> None:
+        for timer in filter(None, (self._timer, self._pacer)):
+            timer.cancel()
+        self._session = self._pacer = None
         self._waiting: tuple[float, bool, float, float] | None = None  # setpoint, enabled, its stamp, when it was given
         self._reads: deque[Point] = deque()
-        self._enabled = self._owned = False
+        self._enabled = self.writing = False
         self._setpoint, self._stamp_s, self._refused_s = 0.0, math.nan, math.inf
         self._written_s = self._read_back_s = self._checked_s = self._beat_s = -math.inf
 
@@ -77,13 +92,29 @@ class Link:
     def delivered_at_s(self) -> float:
         return self.readings.delivered_at_s
 
+    @property
+    def at_zero(self) -> bool:
+        """Whether the last thing written is an acknowledged zero, or nothing was."""
+        return self._at_zero.is_set()
+
+    def permit(self, permitted: bool) -> None:
+        """Without permission not even a zero is written, so `zero` comes before taking it away."""
+        if permitted == self.permitted or self._read_only:
+            return
+        self.permitted = permitted
+        if not permitted:
+            self._let_go()
+            self._at_zero.set()
+        if self._permit_changed and not self._permit_changed.done():
+            self._permit_changed.set_result(None)
+
     def set_limits(self, minimum: float, maximum: float) -> None:
         self._limits, self._takeover.limit = (minimum, maximum), max(-minimum, maximum)
         self.readings.set_limits(minimum, maximum)
 
     def send(self, value: float, enabled: bool, stamp_s: float = math.nan) -> None:
         """Never blocks. Out of the loop it costs no traffic beyond the first zero, however often it is called."""
-        if enabled and not (self.available and math.isfinite(value) and not self._read_only):
+        if enabled and not (self.available and math.isfinite(value) and self.permitted):
             self.counters.dropped += 1
             enabled = False
         if not (enabled or self._enabled):
@@ -105,62 +136,114 @@ class Link:
             return False
 
     async def run(self) -> None:
-        await self._driver.run(self._timing.reply_s, self._use, lambda reason: self._report(False, reason))
+        await self.driver.run(self._timing.reply_s, self._use, lambda reason: self._report(False, reason))
 
     async def inspect(self) -> tuple[str, str]:
         """In place of `run`: one look, with no write. Why it would not be written to, and what could not be checked."""
-        outcome: asyncio.Future[str] = asyncio.Future()
+        outcome: asyncio.Future[tuple[str, str]] = asyncio.Future()
 
         async def look(session: DeviceSession) -> None:
-            outcome.set_result(await self._takeover.objection(session))
+            listen_s, objection = self._timing.listen_s, LISTENING
+            while objection == LISTENING:
+                read = await self._read_round(session)
+                objection = self._takeover.objection(read, listen_s) or Objection("")
+                await session.wait(self._timing.watch_s * (objection == LISTENING))
+            outcome.set_result((objection.text, "its setpoint cannot be read back" * math.isnan(read["setpoint"])))
             await session.wait()
 
         def on_lost(reason: str) -> None:
             if not outcome.done():
                 outcome.set_exception(ConnectionError(reason))
 
-        task = asyncio.create_task(self._driver.run(self._timing.reply_s, look, on_lost))
+        task = asyncio.create_task(self.driver.run(self._timing.reply_s, look, on_lost))
         try:
-            return await outcome, self._takeover.unchecked
+            return await outcome
         finally:
             task.cancel()
             await asyncio.wait([task])
 
     async def _use(self, session: DeviceSession) -> None:
+        session.last_words, took_over = self._last_words, False
         try:
-            if not self._read_only:
-                await self._take_over(session)
-            self._session = session
-            session.last_words = self._last_words
-            self._tick()
-            await session.wait()
+            while True:
+                await self._watch(session)
+                if refusal := await self._persist(session, session.start_up):
+                    session.end(f"it refuses a start-up write ({refusal})")
+                    await session.wait()
+                if self.permitted:
+                    self._session, took_over = session, True
+                    self._tick()
+                while self._session:
+                    await self._rest(session)
+                while session.busy:
+                    await session.wait(0.001)
         finally:
             session.end("stopped")
             self.counters.timeouts += session.timed_out
-            self.counters.disconnects += self._session is not None
-            for timer in filter(None, (self._timer, self._pacer)):
-                timer.cancel()
-            self._session, self._pacer, self.available = None, None, False
+            self.counters.disconnects += took_over
+            self.available = False
             self._forget()
 
-    async def _take_over(self, session: DeviceSession) -> None:
-        while objection := await self._takeover.objection(session):
-            self.counters.conflicts += objection == FOREIGN != self.detail
-            if objection.split()[:3] != self.detail.split()[:3]:  # a figure that moves is not worth a new log line
-                self._report(False, objection)
-            self.detail = objection
-            await session.wait(0 if objection == FOREIGN else self._timing.idle_s)
-        if refusal := await persist(session, session.start_up, self._timing):
-            session.end(f"it refuses a start-up write ({refusal})")
-            await session.wait()
+    async def _watch(self, session: DeviceSession) -> None:
+        """Only reads, until it is permitted to write and nothing stands against that."""
+        listen_s = self._timing.listen_s
+        while True:
+            read, permitted = await self._read_round(session), self.permitted
+            objection = None if self._read_only else self._takeover.objection(read, listen_s)
+            if objection is None and permitted:
+                return
+            if objection is None:
+                self._judge()
+            elif objection != LISTENING:
+                self._object(objection)
+            await self._rest(session, self._timing.watch_s)
+
+    async def _read_round(self, session: DeviceSession) -> dict[Point, float]:
+        """All that the device shows. It is NaN for what the device does not have or cannot give."""
+        read = dict.fromkeys(WATCHED, math.nan)
+        for point in filter(self.driver.points.__contains__, (*WATCHED, *STATE_POINTS)):
+            asked_s = time.monotonic()
+            reply = await self._persist(session, partial(session.read, point))
+            self.transit_s, now_s = session.queued_s + session.round_trip_s / 2, time.monotonic()
+            if not isinstance(reply, Refusal) and (point != "heartbeat" or self.driver.echoes_heartbeat):
+                read[point] = reply
+                if point == "heartbeat":
+                    self._takeover.heartbeat.see(reply, asked_s, now_s)
+            if point == "delivered" or point in STATE_POINTS:
+                self.readings.take(point, reply, now_s, time.time() - session.round_trip_s / 2, 0.0)
+        return read
+
+    async def _persist(self, session: DeviceSession, request: Callable[[Callable], None]) -> Any:
+        """The answer to a request, asked again while the device is busy. If it stays busy, the session ends."""
+        deadline_s = time.monotonic() + self._timing.blind_s
+        while True:
+            answer: asyncio.Future[Any] = asyncio.Future()
+            request(answer.set_result)
+            await session.wait(until=answer)
+            if not (isinstance(reply := answer.result(), Refusal) and reply.transient):
+                return reply
+            if time.monotonic() > deadline_s:
+                session.end(f"it does not serve requests ({reply})")
+            await session.wait(self._timing.retry_s)
+
+    async def _rest(self, session: DeviceSession, seconds: float | None = None) -> None:
+        """A change of the permission cuts it short."""
+        self._permit_changed = asyncio.Future()
+        await session.wait(seconds, until=self._permit_changed)
 
     def _last_words(self) -> Update | None:
         """A hung device may yet wake and apply the write that it holds. It then finds a zero right behind it."""
-        return None if self._at_zero.is_set() else self._update(0.0, False, time.monotonic())
+        return None if self._at_zero.is_set() or not self._session else self._update(0.0, False, time.monotonic())
+
+    def _object(self, objection: Objection) -> None:
+        self.counters.conflicts += objection.rival and not self.rival
+        if objection.text.split()[:3] != self.detail.split()[:3]:  # a figure that moves is not worth a new log line
+            self._report(False, objection.text)
+        self.detail, self.rival = objection
 
     def _report(self, available: bool, detail: str) -> None:
         changed = detail != self.detail
-        self.available, self.detail = available, detail
+        self.available, self.detail, self.rival = available, detail, self.rival and not changed
         if changed and self.on_change:
             self.on_change(available, detail)
 
@@ -169,25 +252,24 @@ class Link:
             if not self._reads or self.available:  # the rest of a round may settle it
                 self._report(False, next(iter(objections.values())))
             self.send(0.0, False)
-        elif self._owned or self._read_only:
-            self._report(True, "; ".join(["connected", *self.readings.notes.values()]))
+        elif self.writing or not self.permitted:
+            state = "connected" if self.permitted or self._read_only else "connected, and only read"
+            self._report(True, "; ".join([state, *self.readings.notes.values()]))
 
     def _tick(self) -> None:
         """The slow work. The heartbeat is read here, between writes, where another writer's would show."""
-        now_s, timing, points = time.monotonic(), self._timing, self._driver.points
+        now_s, timing, points = time.monotonic(), self._timing, self.driver.points
         if not self._reads and (not self._enabled or now_s - self._checked_s >= timing.check_s):
             self._checked_s = now_s
-            if self._owned and self._driver.echoes_heartbeat:
+            if self.writing and self.driver.echoes_heartbeat:
                 self._reads.append("heartbeat")
-            if self._owned and self._at_zero.is_set() and "setpoint" in points:
+            if self.writing and self._at_zero.is_set() and "setpoint" in points:
                 self._reads.append("setpoint")
             self._reads.extend(point for point in STATE_POINTS if point in points)
             if not self._enabled:
                 self._queue_readback(now_s)
-            if self._read_only and not self._reads:  # something must show that the device is there
-                self._reads.append("heartbeat")
         silent = not self._enabled or now_s - self._written_s >= timing.silence_s + timing.write_s
-        if silent and not self._waiting and not self._read_only:
+        if silent and not self._waiting:
             self._waiting = (0.0, False, math.nan, now_s)
         self._schedule()
         self._advance()
@@ -200,7 +282,7 @@ class Link:
         self._timer = asyncio.get_running_loop().call_later(period_s * random.uniform(0.8, 1.0), self._tick)
 
     def _queue_readback(self, now_s: float) -> None:
-        if "delivered" in self._driver.points:
+        if "delivered" in self.driver.points:
             self._read_back_s = now_s
             self._reads.append("delivered")
 
@@ -227,8 +309,8 @@ class Link:
 
     def _update(self, value: float, enabled: bool, now_s: float) -> Update:
         if now_s - self._beat_s >= self._timing.heartbeat_s:
-            self._beat, self._beat_s = (self._beat + 1) % self._driver.heartbeat_wrap, now_s
-            self._takeover.beats.append(self._beat)
+            self._beat, self._beat_s = (self._beat + 1) % self.driver.heartbeat_wrap, now_s
+            self._takeover.heartbeat.write(self._beat, now_s)
         self._takeover.setpoints.append(value)
         return value, self._beat, enabled
 
@@ -242,6 +324,7 @@ class Link:
         if enabled:
             self._at_zero.clear()
             value = max(readings.lowest, min(readings.highest, value))
+            value = self.driver.harmless(value, self.unproven_peak) if self.unproven_peak else value
         session.write(self._update(value, enabled, now_s), self._on_written)
         self._waiting, self._written_s, self._write_at_s = None, now_s, now_s + timing.write_s
         self._setpoint, self._enabled, self._stamp_s = value, enabled, stamp_s
@@ -250,7 +333,8 @@ class Link:
 
     def _on_written(self, refusal: Refusal | None) -> None:
         session, now_s = self._session, time.monotonic()
-        assert session is not None
+        if session is None:  # it has let go since
+            return None
         if refusal:
             return self._on_refused(session, refusal, now_s)
         self.counters.writes += 1
@@ -261,8 +345,8 @@ class Link:
             self._at_zero.set()
         elif not self._reads and now_s - self._read_back_s >= self._timing.readback_s:
             self._queue_readback(now_s)  # just after a write, so that it is over before the next frame
-        if not self._owned:
-            self._owned = True
+        if not self.writing:
+            self.writing = True
             self._judge()
         return self._advance(reads_first=True)
 
@@ -278,23 +362,23 @@ class Link:
         return self._advance(reads_first=True)
 
     def _on_read(self, session: DeviceSession, point: Point, reply: float | Refusal) -> None:
-        now_s, is_check = time.monotonic(), point in ("heartbeat", "setpoint") and not self._read_only
+        if session is not self._session:  # it has let go since
+            return None
+        now_s, is_check = time.monotonic(), point in ("heartbeat", "setpoint")
         self.counters.refusals += isinstance(reply, Refusal)
-        if self._read_only:
-            self.transit_s = session.queued_s + session.round_trip_s / 2
         if self.readings.is_passing(point, reply, now_s):
             if is_check and self._at_zero.is_set() and self._waiting and not self._waiting[1]:
                 self._waiting = None  # no zero over what has not been looked at
         elif is_check and isinstance(reply, Refusal) and reply.transient:
             return session.end(f"it is too busy to show whether it has another writer ({reply})")
         elif is_check and not isinstance(reply, Refusal) and (conflict := self._conflict(point, reply)):
-            self.counters.conflicts += 1
-            return session.end(conflict)
+            self._object(conflict)
+            return session.end(conflict.text)
         else:
             self.readings.take(point, reply, now_s, time.time() - session.round_trip_s / 2, self._setpoint)
             self._judge()
         return self._advance()
 
-    def _conflict(self, point: Point, value: float) -> str:
+    def _conflict(self, point: Point, value: float) -> Objection | None:
         """Once the loop has closed, a device may show our setpoint clipped to its own limits."""
-        return self._takeover.conflict(point, value) if point == "heartbeat" or self._at_zero.is_set() else ""
+        return self._takeover.conflict(point, value) if point == "heartbeat" or self._at_zero.is_set() else None

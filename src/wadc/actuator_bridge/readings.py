@@ -22,6 +22,7 @@ class Readings:
     def __init__(self, driver: Driver, minimum: float, maximum: float, needs_readback: bool, timing: Timing) -> None:
         self._driver, self._needs_readback, self._timing = driver, needs_readback, timing
         self._limits = self.lowest, self.highest = driver.within(minimum), driver.within(maximum)
+        self.resolution = driver.resolution
         self.delivered = self.delivered_at_s = self._schedule = math.nan
         self.notes: dict[Point, str] = {}
         self.objections: dict[Point, str] = {

@@ -13,6 +13,7 @@ class Timing:
     readback_s: float = 0.1  # in the loop: between reads of the delivered power,
     check_s: float = 0.5  # and of the heartbeat, the availability and the headroom
     idle_s: float = 1.0  # out of the loop: between rounds of those reads and one zero
+    watch_s: float = 0.5  # while it does not write: between rounds of reads
     busy_s: float = 1.0  # for which a reading stands while the device is too busy to give a new one
     blind_s: float = 2.0  # for which a readback that is needed may have no value
     write_s: float = 0.0  # the least time between two updates,

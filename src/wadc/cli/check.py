@@ -50,10 +50,10 @@ def check(
     for line in advice(site):
         print(f"warning: {line}")
     if site.gateway.mode == "control":
-        from wadc.gateway.serve.operator.objections import stored_objections
+        from wadc.gateway.serve.operator.objections import clearance
 
         folder = site.gateway.state_dir
-        for line in stored_objections(site, as_this_user=folder.exists() and folder.stat().st_uid == os.geteuid()):
+        for line in clearance(site, folder.exists() and folder.stat().st_uid == os.geteuid()).objections:
             print(f"arming would be refused: {printable(line)}")
     if live:
         from wadc.tools.commission.sources.wiring import check_live

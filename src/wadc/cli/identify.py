@@ -1,14 +1,13 @@
 """`wadc identify` and `wadc approve`: commissioning through the running gateway."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from wadc.cli.operate import Reason, SiteFile, ask_gateway
-from wadc.support.errors import JobFailed
+from wadc.cli.operate import Reason, SiteFile, ask_gateway, asking
+from wadc.support.errors import BadInput, JobFailed
 
 
 def identify(
@@ -21,19 +20,19 @@ def identify(
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before moving the actuators.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
-    """Have the running gateway probe its actuators, and keep the measured model. This moves real power."""
-    from wadc.gateway.state.layout import StatePaths
+    """Have the running gateway test and probe its actuators, and keep the measured model. This moves real power."""
     from wadc.site import load_site
-    from wadc.tools.commission.identification import announcement, result_json, result_lines, run_probe
+    from wadc.tools.commission.identification import result_json, result_lines
+    from wadc.tools.commission.ordering import order
 
     site = load_site(site_file)
-    print(announcement(site, actuator or [], seconds), file=sys.stderr)
-    if not yes:
-        print("Type yes to go on: ", end="", file=sys.stderr, flush=True)
-        if sys.stdin is None or sys.stdin.buffer.readline().strip().lower() != b"yes":
-            raise JobFailed("not confirmed, so nothing was sent; --yes skips the question")
+    known = [each.name for each in site.actuators]
+    if unknown := [name for name in actuator or [] if name not in known]:
+        raise BadInput(f"--actuator {unknown[0]!r}: the site file has {', '.join(known) or 'no actuator'}")
+    if site.gateway.mode != "control":
+        raise BadInput(f'a probe needs [gateway] mode = "control", and the site file has "{site.gateway.mode}"')
     try:
-        answer = run_probe(StatePaths(site.gateway.state_dir).socket, seconds, actuator or [])
+        answer = order(site, "identify", {"seconds": seconds, "actuators": actuator or []}, asking("yes", yes))
     except KeyboardInterrupt:
         raise JobFailed("interrupted: the gateway stops the probe, and keeps the model that it had") from None
     print(json.dumps(result_json(answer)) if as_json else "\n".join(result_lines(answer)))

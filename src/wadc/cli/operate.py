@@ -2,12 +2,15 @@
 
 import json
 import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from wadc.support.errors import BadInput
+from wadc.support.errors import BadInput, JobFailed
 
 SiteFile = Annotated[
     Path, typer.Argument(metavar="SITE.toml", help="The running gateway's site file, or its state folder.")
@@ -40,6 +43,22 @@ def _order(site_file: Path, command: str, reason: str) -> None:
     from wadc.gateway.serve.operator.summary import headline
 
     print(headline(ask_gateway(site_file, command, {"reason": reason})))
+
+
+def asking(word: str, yes: bool, *synonyms: str) -> Callable[[str], None]:
+    """What shows an announcement, and raises unless the user types `word` or has said `--yes`."""
+
+    def confirm(announcement: str) -> None:
+        print(announcement, file=sys.stderr, flush=True)
+        if not yes:
+            print(f"Type {word} to go on: ", end="", file=sys.stderr, flush=True)
+            answer = ""
+            with suppress(UnicodeError, OSError):
+                answer = sys.stdin.readline() if sys.stdin else ""
+            if answer.strip().lower() not in [each.lower() for each in (word, *synonyms)]:
+                raise JobFailed("not confirmed, so nothing was sent; --yes skips the question")
+
+    return confirm
 
 
 def ask_gateway(site_file: Path, command: str, *more: Any, **options: Any) -> dict[str, Any]:

@@ -1,32 +1,33 @@
 """Tables that say where setpoints go."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from wadc.actuator_bridge.driver import Endpoint
+from wadc.actuator_bridge.endpoints import endpoint_for
 from wadc.actuator_bridge.modbus.coding import Contact
 from wadc.actuator_bridge.modbus.registers import RegisterMap, Values
-from wadc.actuator_bridge.modbus.url import parse_url
 from wadc.site.table import Idcode, Name, Table
 
 QUANTITIES = {"mw": "MW", "mvar": "Mvar", "pu": "pu"}  # by the ending of their keys
 MAX_HEARTBEAT_GAP_S = 0.4
 
 
-def _modbus_url(url: str) -> str:
-    parse_url(url)
+def _device_url(url: str) -> str:
+    endpoint_for({"url": url})
     return url
 
 
-ModbusUrl = Annotated[Name, AfterValidator(_modbus_url)]
+DeviceUrl = Annotated[Name, AfterValidator(_device_url)]
 
 
-class ModbusDevice(Table):
-    """The keys that say how to reach a unit."""
+class Device(Table):
+    """The keys that say how to reach a device."""
 
-    url: ModbusUrl | None = Field(default=None, description="The device's address, as modbus://host:port.")
+    url: DeviceUrl | None = Field(default=None, description="The device's address, as modbus://host:port.")
     unit: int = Field(default=1, ge=0, le=255, description="Its Modbus unit number.")
     connect_delay_s: float = Field(
         default=0.0, ge=0, le=60, description="A wait after connecting, for a device that is deaf at first."
@@ -36,13 +37,12 @@ class ModbusDevice(Table):
     )
 
     @property
-    def device(self) -> tuple[str, int, int]:
-        """Host, port and unit, spelt one way."""
-        host, port = parse_url(self.url or "")
-        return "127.0.0.1" if host == "localhost" else host, port, self.unit
+    def endpoint(self) -> Endpoint:
+        """The device, in the protocol that its URL names."""
+        return endpoint_for(dict(self))
 
 
-class Actuator(ModbusDevice):
+class Actuator(Device):
     """Something that the gateway may modulate. Its limit gives the unit of its setpoint and readback."""
 
     given_name: Name | None = Field(default=None, alias="name", description="Its name; by default its `generator`.")
@@ -50,7 +50,7 @@ class Actuator(ModbusDevice):
         default=None,
         description="The machine at whose bus it gives power. Without it, `wadc identify` measures what it does.",
     )
-    url: ModbusUrl = Field(description="The device's address, as modbus://host:port.")
+    url: DeviceUrl = Field(description="The device's address, as modbus://host:port.")
     limit_mw: float | None = Field(default=None, gt=0, le=1e5, description="The largest setpoint of active power.")
     limit_mvar: float | None = Field(default=None, gt=0, le=1e5, description="The same, of reactive power.")
     limit_pu: float | None = Field(default=None, gt=0, le=1, description="The same, of a voltage reference.")
@@ -89,15 +89,12 @@ class Actuator(ModbusDevice):
 
     @model_validator(mode="after")
     def _registers_carry_the_limits(self) -> Self:
-        try:
-            self.register_map.check_limit(max(self.maximum, -self.minimum), self.quantity)
-        except ValueError as error:
-            raise ValueError(f"registers: {error}") from None
+        self.endpoint.check_limit(max(self.maximum, -self.minimum), self.quantity)
         return self
 
     @model_validator(mode="after")
     def _heartbeat_keeps_up(self) -> Self:
-        if self.write_period_s > MAX_HEARTBEAT_GAP_S + self.register_map.heartbeat_period_s:
+        if self.write_period_s > MAX_HEARTBEAT_GAP_S + self.endpoint.heartbeat_period_s:
             raise ValueError(
                 f"max_write_hz under {1 / MAX_HEARTBEAT_GAP_S:g} starves a watchdog of 0.5 s; "
                 "if the device's is slower, say so with `registers.heartbeat_period_s`"
@@ -118,12 +115,8 @@ class Actuator(ModbusDevice):
         return "mw" if self.limit_mw else "mvar" if self.limit_mvar else "pu"
 
     @property
-    def register_map(self) -> RegisterMap:
-        return self.registers or RegisterMap()
-
-    @property
     def has_readback(self) -> bool:
-        return self.register_map.readback_table != "none"
+        return self.endpoint.has_readback
 
     @property
     def write_period_s(self) -> float:
@@ -147,18 +140,17 @@ class Actuator(ModbusDevice):
 
 
 def refuse_shared_registers(actuators: Sequence[Actuator]) -> None:
-    writers: dict[tuple[tuple[str, int, int], tuple[str, int]], Actuator] = {}
+    writers: dict[Hashable, Actuator] = {}
     for actuator in actuators:
-        for place in actuator.register_map.written:
-            if (other := writers.setdefault((actuator.device, place), actuator)) is not actuator:
+        for place, name in actuator.endpoint.written().items():
+            if (other := writers.setdefault(place, actuator)) is not actuator:
                 raise ValueError(
-                    f"the [[actuator]] tables of {other.name!r} and {actuator.name!r} both write "
-                    f"{'coil' if place[0] == 'coil' else 'register'} {place[1]} "
-                    f"of unit {actuator.unit} at {actuator.url}; each needs its own"
+                    f"the [[actuator]] tables of {other.name!r} and {actuator.name!r} both write {name}; "
+                    "each needs its own"
                 )
 
 
-class Permissive(ModbusDevice):
+class Permissive(Device):
     """An outside contact that must be closed for control: a Modbus input, or a PMU's digital."""
 
     table: Literal["discrete", "coil", "input", "holding"] = Field(
@@ -180,9 +172,5 @@ class Permissive(ModbusDevice):
             raise ValueError("needs either `url` and `address`, or `station` and `digital`")
         if self.bit is not None and self.table not in ("input", "holding"):
             raise ValueError('`bit` needs table = "input" or "holding"')
-        _ = self.contact  # which checks itself
+        Contact(self.table, self.address, self.bit, self.inverted, self.values)  # which checks itself
         return self
-
-    @property
-    def contact(self) -> Contact:
-        return Contact(self.table, self.address, self.bit, self.inverted, self.values)

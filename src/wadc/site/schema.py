@@ -256,6 +256,12 @@ class Site(Table):
             raise ValueError(
                 f'mode = "{self.gateway.mode}" needs an [[actuator]], and either no [[generator]] or at least two'
             )
+        for source in self.sources if self.gateway.mode == "control" else ():
+            if source.takes_any_sender:
+                raise ValueError(
+                    f"[[source]] {source.name!r} would take data from any host, and that data would move the "
+                    'actuators; with mode = "control", list the device\'s address in its `senders`'
+                )
         _refuse_repeats("entries of [control] signals are", self.control.signals)
         if self.control.signals and (names or len(self.control.signals) < 2):
             raise ValueError("[control] signals is for a site with no [[generator]], and needs at least two names")

@@ -42,6 +42,14 @@ class Source(Table):
         description="Whether every station is monitored; by default, only if no other table uses this source.",
     )
 
+    @property
+    def takes_any_sender(self) -> bool:
+        """Whether it listens for a device whose address nothing in the table gives."""
+        from wadc.c37118.url import parse_url
+
+        listens = any(parse_url(url).scheme not in ("tcp", "udp") for url in (self.url, *self.backup_urls))
+        return listens and not self.senders
+
 
 class Channel(Table):
     """One phasor, or three phases taken to positive sequence, with its corrections."""

@@ -165,4 +165,4 @@ def test_the_example_of_the_manual_holds():
     manual = (Path(__file__).parents[3] / "docs/actuators.md").read_text()
     (example,) = tomllib.loads(manual.split("```toml")[1].split("```")[0])["actuator"]
     (actuator,) = site_with(example | {"generator": "A"}).actuators
-    assert actuator.register_map.setpoint.encode(1.0) == (65536 - 100,)
+    assert actuator.registers.setpoint.encode(1.0) == (65536 - 100,)

@@ -13,8 +13,8 @@ from tests.gateway.service.unplugged import operate, unplugged
 from wadc.cli.check import check
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.assessment import Assessment
-from wadc.gateway.serve import operator
-from wadc.gateway.serve.operator import tested
+from wadc.gateway.serve.operator import console, tested
+from wadc.gateway.serve.operator.objections import Clearance
 from wadc.gateway.service import arming
 from wadc.gateway.state import journal
 from wadc.gateway.state.journal import read_journal
@@ -64,7 +64,7 @@ def test_a_slow_disk_holds_up_only_the_arm_and_a_disarm_overtakes_it(tmp_path, m
 
     async def run(gateway):
         await operate(gateway, "disarm")
-        monkeypatch.setattr(arming, "stored_objections", lambda site: answered.wait(30) and [])
+        monkeypatch.setattr(arming, "clearance", lambda site: answered.wait(30) and Clearance([]))
         waiting = asyncio.ensure_future(operate(gateway, "arm"))
         await asyncio.sleep(0.01)
         await operate(gateway, "disarm")
@@ -108,18 +108,18 @@ def test_an_actuator_test_is_on_the_disk_before_it_begins_also_beside_a_gateway(
     plant = site(gateway={"state_dir": str(tmp_path)})
 
     def announce():
-        tested.announce(plant, plant.actuators[0], "bob", "up to 5 MW")
+        tested.journal(plant, "bob begins a test of the actuator of G1: up to 5 MW", {})
         return [entry["text"] for entry in read_journal(tmp_path / "journal") if entry["kind"] == "actuator_test"]
 
     def full(self, path):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     async def run(gateway):
-        desk = asyncio.create_task(operator.serve(gateway.folder.layout.socket, gateway.operate))
+        desk = asyncio.create_task(console.serve(gateway.folder.layout.socket, gateway.operate))
         await until(gateway.folder.layout.socket.is_socket)
         assert await asyncio.to_thread(announce) == 2 * ["bob begins a test of the actuator of G1: up to 5 MW"]
         monkeypatch.setattr(journal.Journal, "_append_to", full)
-        with pytest.raises(JobFailed, match=r"nothing was sent.*No space"):
+        with pytest.raises(JobFailed, match="No space"):
             await asyncio.to_thread(announce)
         desk.cancel()
 

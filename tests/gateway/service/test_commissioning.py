@@ -11,6 +11,7 @@ import pytest
 
 from tests.actuator_bridge.simulated import until
 from tests.gateway.service.unplugged import operate
+from tests.gateway.service.wired import confirmed
 from tests.gateway.worker.field import RATE, field_site, grid, probed
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.probe import Probe
@@ -20,8 +21,9 @@ from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.commissioning import ProbeOrder
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
+from wadc.gateway.serve.operator import tested
 from wadc.gateway.serve.operator.identified import load_identification, save_identification
-from wadc.gateway.serve.operator.objections import stored_objections
+from wadc.gateway.serve.operator.objections import clearance
 from wadc.gateway.service.appliance import Appliance
 from wadc.gateway.service.commissioning import load_commissioned
 from wadc.gateway.state.folder import StateFolder
@@ -36,21 +38,26 @@ def site(tmp_path, **control):
     return field_site(gateway={"state_dir": str(tmp_path)}, control={"start_armed": False} | control)
 
 
+def stored_objections(site):
+    return clearance(site).objections
+
+
 class Ready:
-    available, detail = True, ""
+    available, writing, rival, detail = True, True, False, ""
 
 
 @asynccontextmanager
 async def fed(site):
     with StateFolder(site.gateway.state_dir) as folder:
         folder.flush()
+        tested.save_result(site, site.actuators[0], 0, "ann", [], {})
         gateway = Appliance(site, folder)
         gateway.arming.start()
         gateway.orders, path, random = [], gateway.path, np.random.default_rng(0)
         gateway.worker.child.send = lambda message, share=1: (
             isinstance(message, ProbeOrder) and gateway.orders.append(message)
         )
-        path.actuators.links, path.actuators.send = [Ready()], lambda *setpoints: None
+        path.actuators.by_name, path.actuators.send = {"HVDC": Ready()}, lambda *setpoints: None
         path.start_machines(RATE, 50, [FeedbackSignal(name, "bus", False) for name in grid().stations])
         gateway.tick = round(time.time() * RATE)
 
@@ -59,15 +66,15 @@ async def fed(site):
                 gateway.tick += 1
                 volts = 1e5 * np.exp(1e-4j * random.standard_normal(4))
                 instant = Instant.of(gateway.tick, volts, 0 * volts, np.full(4, 50.0))
-                path.pipeline.step(instant, gateway.tick / RATE + 0.02, Feedback.healthy(1))
+                path.pipeline.step(instant, gateway.tick / RATE + 0.02, gateway.feedback)
 
-        gateway.step = step
+        gateway.step, gateway.feedback = step, Feedback.healthy(1)
         step(3)
         yield gateway
 
 
-async def probing(gateway):
-    task = asyncio.create_task(operate(gateway, "identify", seconds=30))
+async def probing(gateway, job=None):
+    task = asyncio.create_task(job or confirmed(gateway, "identify", seconds=30))
     await until(lambda: gateway.orders or task.done())
     assert "ann begins a probe of HVDC" in next(gateway.folder.layout.journal.iterdir()).read_text()
     start_s, seed = gateway.tick / RATE, gateway.orders.pop().seed
@@ -80,14 +87,14 @@ async def probing(gateway):
     return task, replace(probed(), seed=seed)
 
 
-def test_a_probe_counts_as_the_test_and_outlasts_a_restart_but_not_another_address(tmp_path):
+def test_a_model_outlasts_a_restart_but_not_another_address(tmp_path):
     async def run():
         async with fed(site(tmp_path)) as gateway:
             with pytest.raises(JobFailed, match="no actuator is identified"):
                 await operate(gateway, "arm")
             task, news = await probing(gateway)
             with pytest.raises(JobFailed, match="another"):
-                await operate(gateway, "identify", seconds=30)
+                await confirmed(gateway, "identify", seconds=30)
             gateway.step(3)
             gateway.worker._on_message(news)
             return await task
@@ -98,6 +105,31 @@ def test_a_probe_counts_as_the_test_and_outlasts_a_restart_but_not_another_addre
     moved = site(tmp_path).actuators[0].model_copy(update={"url": "modbus://127.0.0.1:9"})
     other = site(tmp_path).model_copy(update={"actuators": [moved]})
     assert "HVDC was probed with another url" in stored_objections(other)[0] and not load_commissioned(other).identified
+
+
+def test_a_stored_model_counts_as_the_test_until_a_later_one_fails(tmp_path):
+    plant = site(tmp_path)
+    tested.prepare(plant)
+    assert clearance(plant).proven == set()
+    save_identification(plant, 100, "ann", probed().model, probed().identified)
+    for failed_s, proven in ((50, {"HVDC"}), (150, set())):
+        tested.save_result(plant, plant.actuators[0], failed_s, "ann", ["swapped"], {})
+        assert clearance(plant).proven == proven
+    assert "HVDC has failed a test since it was probed" in stored_objections(plant)[0]
+
+
+def test_a_wild_readback_stops_a_probe_that_the_gateway_began_by_itself(tmp_path):
+    async def run():
+        async with fed(site(tmp_path)) as gateway:
+            task, _ = await probing(gateway, gateway.commissioning.probe_again("ann", 30))
+            gateway.feedback.delivered[0], gateway.feedback.delivered_at_s[0] = 45.0, gateway.tick / RATE
+            gateway.step(1 / RATE)
+            assert not gateway.path.pipeline.output.setpoints.any()
+            with pytest.raises(JobFailed, match="HVDC reads back 45, far more"):
+                await task
+
+    save_identification(site(tmp_path), 0, "ann", probed().model, probed().identified)
+    asyncio.run(run())
 
 
 @pytest.mark.parametrize("how", ["the caller leaves", "disarm", "a dead readback", "a full disk"])

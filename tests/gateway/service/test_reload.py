@@ -16,7 +16,8 @@ from tests.gateway.service.unplugged import operate
 from wadc.controller.runtime.readback import Following
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.commissioning import Commissioned
-from wadc.gateway.serve.operator import claim_actuators, tested
+from wadc.gateway.serve.operator import tested
+from wadc.gateway.serve.operator.claims import claim_actuators
 from wadc.gateway.state.event_record import load_event
 from wadc.site import load_site, parse_site
 from wadc.support.errors import BadInput, JobFailed

@@ -20,7 +20,8 @@ from wadc.emulator.fleet import Fleet, FleetSetup
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions
 from wadc.emulator.site_file import site_text
-from wadc.gateway.serve.operator import ask, tested
+from wadc.gateway.serve.operator import tested
+from wadc.gateway.serve.operator.console import ask
 from wadc.gateway.state.event_record import load_event
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.latch import read_latch

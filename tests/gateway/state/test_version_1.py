@@ -11,7 +11,7 @@ from wadc.controller.runtime.design import Design
 from wadc.gateway.loop.checkpoint import stamped, upgraded
 from wadc.gateway.loop.pipeline import Pipeline
 from wadc.gateway.loop.sensing import RotorSensing
-from wadc.gateway.serve.operator import untested
+from wadc.gateway.serve.operator.objections import clearance
 from wadc.gateway.state.event_record import load_event
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.latch import Trip, read_latch
@@ -35,7 +35,7 @@ def test_the_journal_the_latch_and_a_design():
 
 
 def test_passed_actuator_tests_still_allow_arming():
-    assert untested(two_area_site(gateway={"state_dir": str(SAMPLE.root)})) == []
+    assert clearance(two_area_site(gateway={"state_dir": str(SAMPLE.root)})).proven == {"G1", "G3"}
     assert read_probes(SAMPLE.probes) == [(1_700_000_020, 1_700_000_054)]
 
 

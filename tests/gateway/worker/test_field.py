@@ -7,7 +7,6 @@ import pytest
 
 from tests.gateway.loop.faults import spoiler
 from tests.gateway.worker.field import RATE, field_loop, probed
-from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.controller.runtime.design import Actuation
 from wadc.controller.runtime.readback import fit_following
 from wadc.emulator.plants import LinearPlant
@@ -129,7 +128,7 @@ def test_with_approval_only_the_approved_design_runs():
 
 
 def test_an_actuator_with_no_readback_is_identified_by_the_pmus_alone(monkeypatch):
-    monkeypatch.setattr(Actuator, "register_map", RegisterMap(readback_table="none"))
+    monkeypatch.setattr(Actuator, "has_readback", False)
     monkeypatch.setattr(LinearPlant, "delivered_mw", np.full(4, np.nan))
     assert list(field_loop(history_s=100).identify(30).identified) == ["HVDC"]
 

@@ -14,6 +14,8 @@ LARGEST_COUNT = {"float32": 3.4e38, "int16": 2**15 - 1, "int32": 2**31 - 1, "uin
 NUMBERS = {name: struct.Struct(f">{code}") for name, code in zip(LARGEST_COUNT, "fhiHI", strict=True)}
 WORDS = {name: struct.Struct(f">{number.size // 2}H") for name, number in NUMBERS.items()}
 NO_VALUE = 0xFFFF  # how SunSpec devices, among others, say "not implemented"
+WORD = 65536
+TEST_STEPS = 20  # up to a test's peak, at least
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,26 @@ class Coding:
     @property
     def resolution(self) -> float:
         return 0.0 if self.format == "float32" else abs(self.step)
+
+    @property
+    def least_test_peak(self) -> float:
+        return TEST_STEPS * self.resolution * (WORD if self.width == 2 else 1)
+
+    def survives_swapping(self, peak: float) -> bool:
+        """Whether a signal can be written so that a device with the other word order sees next to nothing."""
+        return self.width == 1 or peak >= self.least_test_peak
+
+    def swap_proof(self, value: float, peak: float) -> float:
+        """`value`, drawn towards zero until its low word is empty. Swapped, any other value could be enormous."""
+        if self.format == "float32":
+            number = NUMBERS["float32"]
+            return float(number.unpack(number.pack(value / self.step)[:2] + bytes(2))[0] * self.step)
+        if self.width == 2 and self.survives_swapping(peak):
+            return math.trunc(value / self.step / WORD) * WORD * self.step
+        return value
+
+    def swapped(self) -> "Coding":
+        return Coding(self.format, "little" if self.word_order == "big" else "big", self.step)
 
     def pack(self, value: float) -> bytes:
         """A value past the format's range saturates: it never wraps to the other sign."""

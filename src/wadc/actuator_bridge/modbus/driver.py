@@ -22,10 +22,13 @@ class ModbusDriver:
         if not registers.setpoint_reads_back:
             del places["setpoint"]
         self.points = {point: f"{table} {address}" for point, (table, address, _) in places.items()}
-        self.reads = {point: (read_request(*place), self._decoder(point)) for point, place in places.items()}
+        self._places, self.harmless = places, registers.setpoint.swap_proof
+        self._other_order = f'`registers.word_order = "{registers.setpoint.swapped().word_order}"`'
+        self.alternative = self._other_order if registers.setpoint.width == 2 else ""
+        self.use_alternative(False)
         self.startup = [self._write_one(each.table, each.address, each.value) for each in registers.startup]
         # All that does not change is worked out once, since `requests` is on the frame path.
-        self._pack_setpoint, self._pack_heartbeat = registers.setpoint.pack, registers.heartbeat.pack
+        self._pack_heartbeat = registers.heartbeat.pack
         values = registers.disable_value, registers.enable_value
         on_coil = registers.enable_table == "coil"
         self._flags = [(COIL_ON * value if on_coil else value).to_bytes(2) for value in values]
@@ -38,6 +41,20 @@ class ModbusDriver:
             return ""
         return f"it reports itself unavailable on {contact}{contact.explain(int(value), 'available_values')}"
 
+    def use_alternative(self, on: bool) -> None:
+        """The other word order. The heartbeat keeps its own, so that it still reads back as it was written."""
+        self._pack_setpoint = (self._registers.setpoint.swapped() if on else self._registers.setpoint).pack
+        self.reads = {point: (read_request(*place), self._decoder(point, on)) for point, place in self._places.items()}
+
+    def explain(self, readback: float, plausible: float) -> str:
+        coding = self._registers.readback
+        advice = "check the `registers` table; a readback of the whole output needs `readback_is_total = true`"
+        if coding.width == 1 or not abs(coding.swapped().decode(coding.encode(readback))) <= plausible:
+            return advice
+        if abs(readback) > plausible:
+            return f"its words seem swapped: try {self._other_order}"
+        return f"{advice}; if its words are swapped, try {self._other_order}"
+
     def requests(self, setpoint: float, heartbeat: int, enabled: bool, new_heartbeat: bool = True) -> list[bytes]:
         words = self._pack_setpoint(setpoint) + self._pack_heartbeat(heartbeat) + self._flags[enabled]
         return [head + bytes(pick(words)) for head, pick, always in self._blocks if always or new_heartbeat]
@@ -45,14 +62,16 @@ class ModbusDriver:
     async def run(self, reply_s: float, use: Callable[..., Awaitable], on_lost: Callable[[str], None]) -> None:
         await self._host.stay_connected(partial(ActuatorSession, self, self._unit, reply_s), use, on_lost)
 
-    def _decoder(self, point: Point) -> Callable[[Sequence[int]], float]:
+    def _decoder(self, point: Point, swapped: bool) -> Callable[[Sequence[int]], float]:
         registers = self._registers
         if point == "enabled":
             return lambda words: words[0] == registers.enable_value
         if point == "ready":
             return itemgetter(0)
-        codings = {"setpoint": registers.setpoint, "heartbeat": registers.heartbeat, "delivered": registers.readback}
-        return codings.get(point, registers.headroom).decode
+        if point == "heartbeat":
+            return registers.heartbeat.decode
+        coding = {"setpoint": registers.setpoint, "delivered": registers.readback}.get(point, registers.headroom)
+        return (coding.swapped() if swapped else coding).decode
 
     def _write_one(self, table: str, address: int, value: int) -> bytes:
         if table == "coil":

@@ -37,13 +37,14 @@ class Probe(Stored):
     start_s: float
     end_s: float
     seed: int = Field(ge=0)
-    period_s: float = Field(ge=MIN_PROBE_S, le=LONGEST_PERIOD_S)
-    top_hz: float = Field(ge=1, le=20)
+    period_s: float = Field(ge=1, le=LONGEST_PERIOD_S)
+    top_hz: float = Field(gt=0, le=20)
     spectrum: tuple[float, ...] = Field(min_length=2)  # relative amplitudes, at even steps from zero to `top_hz`
     bounds: tuple[tuple[float, float], ...]  # each actuator's least and greatest setpoint
     sizes: tuple[float, ...]
     next_sizes: tuple[float, ...]
     glide_s: tuple[float, float]  # when it begins and ends
+    is_test: bool = False  # an actuator test, whose size is fixed and not fitted to the ambient swing
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -51,13 +52,18 @@ class Probe(Stored):
             raise ValueError("each actuator needs its bounds and sizes")
         if self.glide_s[0] >= self.glide_s[1] or not all(least <= 0 <= most for least, most in self.bounds):
             raise ValueError("the glide must take time, and the bounds must hold zero")
-        if min(self.spectrum) < 0 or min(self.spectrum[1:]) == 0:
-            raise ValueError("the spectrum must be above zero")
+        if min(self.spectrum) < 0 or self.spectrum[-1] == 0 or self.top_hz * self.period_s < 1:
+            raise ValueError("the spectrum must hold a line, and none below zero")
         return self
 
     @property
     def wave(self) -> np.ndarray:
         return waveform(self.seed, len(self.actuators), self.period_s, self.top_hz, self.spectrum)
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """The largest setpoint that each actuator can be given at its present sizes."""
+        return np.maximum(self.sizes, self.next_sizes) * np.abs(self.wave).max(axis=0)
 
     def setpoints(self, time_s: float) -> np.ndarray:
         """In the order of `actuators`, and zero outside the probe."""

@@ -72,7 +72,7 @@ def _why_held_off(supervisor: "Supervisor") -> str:
 TABLE = (
     Rule(State.STOPPING, lambda s: s.stopping, lambda s: "the gateway is shutting down"),
     Rule(State.MONITORING, lambda s: s.mode == "monitor", lambda s: "monitor mode writes nothing"),
-    Rule(State.PROBING, lambda s: s.probing, lambda s: "`wadc identify` is probing the actuators; the loop is open"),
+    Rule(State.PROBING, lambda s: s.probing, lambda s: "the actuators are being tested or probed; the loop is open"),
     Rule(State.TRIPPED, lambda s: bool(s.harm), lambda s: f"{s.harm_text}; find the cause, then run `wadc arm`"),
     Rule(State.DISARMED, lambda s: not s.armed, lambda s: "not armed; run `wadc arm`"),
     Rule(State.STARTING, lambda s: not s.has_seen_good_data, lambda s: s.doubt_text or "waiting for data"),

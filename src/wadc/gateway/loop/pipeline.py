@@ -144,6 +144,8 @@ class Pipeline(Checkpointed):
             or self.swing.growth.check
         )
         if self.supervisor.probing:
+            response = self.sensing.vitals.swing_rad_s, feedback.delivered, feedback.delivered_at_s
+            doubt = doubt or self.player.check_response(*response, self.output)
             doubt = doubt or self.player.watch(self._period_s, self.sensing.vitals.energy)
         gain = self.supervisor.update(elapsed_s, doubt, self._has_design)
         if self._probing:

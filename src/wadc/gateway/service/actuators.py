@@ -1,4 +1,4 @@
-"""The site's Modbus links as one thing: setpoints out, feedback in."""
+"""The site's links to its devices as one thing: setpoints out, feedback in."""
 
 import asyncio
 import logging
@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from wadc.actuator_bridge.driver import Permit
 from wadc.actuator_bridge.link import Link
-from wadc.actuator_bridge.modbus.permissive import PolledPermissive
 from wadc.gateway.loop.pipeline import Feedback
 from wadc.gateway.messages.status import DELAY_BOUNDS_S, Histogram
 from wadc.gateway.service.site_edits import link_settings
@@ -22,13 +22,19 @@ TRANSIT_SMOOTHING = 0.02
 
 
 class Actuators:
-    """Monitor mode opens no link, and shadow mode's links can only read."""
+    """Monitor mode opens no link, and shadow mode's links can only read.
+
+    In control mode a link writes nothing, not even zeros, unless its actuator is `writable` or `on_trial`.
+    """
 
     def __init__(self, site: Site) -> None:
         self._factory, self._shadow = Links(), site.gateway.mode == "shadow"
         self.loop_latency = Histogram(DELAY_BOUNDS_S)
         self.links: list[Link] = []
-        self.permissive: PolledPermissive | None = None
+        self.by_name: dict[str, Link] = {}
+        self.writable: frozenset[str] = frozenset()
+        self.on_trial: dict[str, float] = {}  # with the peak of the probe that a person has confirmed for each
+        self.permissive: Permit | None = None
         self._tables: list[Actuator] = []
         self._contact: Permissive | None = None
         self._driven: list[int] = []
@@ -44,6 +50,7 @@ class Actuators:
         present = {link_settings(table): link for table, link in zip(self._tables, self.links, strict=True)}
         self._tables = site.actuators
         self.links = [present.get(link_settings(each)) or self._link(each) for each in site.actuators]
+        self.by_name = {each.name: link for each, link in zip(site.actuators, self.links, strict=True)}
         for actuator, link in zip(site.actuators, self.links, strict=True):
             link.set_limits(actuator.minimum, actuator.maximum)
         if site.permissive != self._contact:
@@ -61,6 +68,7 @@ class Actuators:
     def refresh(self, permitted: bool) -> None:
         """A new `feedback` when anything in it has changed. The old one stays as it was, for the record."""
         links = self.links
+        self._permit_links()
         # Shadow mode shows what control would do, also before the actuators are there.
         available = [link.available or self._shadow for link in links]
         headroom = [link.readings.lowest for link in links], [link.readings.highest for link in links]
@@ -73,13 +81,24 @@ class Actuators:
             read_back = np.array([link.delivered for link in links]), np.array(known[2])
             self.feedback = Feedback(np.array(available), *read_back, permitted, self._transit_s, np.array(headroom))
 
+    def rivals(self) -> list[str]:
+        """A line for each actuator that this gateway would drive, and that someone else writes to."""
+        return [f"{name}: {link.detail}" for name, link in self.by_name.items() if link.rival and name in self.writable]
+
     async def zero(self, timeout_s: float) -> list[bool]:
         """Whether each has acknowledged that it is at zero."""
         return await asyncio.gather(*(link.zero(timeout_s) for link in self.links))
 
+    def _permit_links(self) -> None:
+        """One that loses its permission keeps it until it has written its last zero."""
+        for name, link in self.by_name.items():
+            link.unproven_peak = self.on_trial.get(name, 0.0)
+            link.permit(name in self.writable or name in self.on_trial or not link.at_zero)
+
     def _link(self, actuator: Actuator) -> Link:
         return self._factory.to_actuator(
             actuator,
+            permitted=False,
             read_only=self._shadow,
             needs_readback=True,  # or an actuator could stop following, and nothing would trip
             on_ack=lambda stamp_s: self.loop_latency.observe(time.time() - stamp_s),

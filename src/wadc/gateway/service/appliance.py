@@ -18,8 +18,7 @@ from wadc.gateway.intake.feed import Received
 from wadc.gateway.loop.pipeline import Command, make_supervisor
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.status import Status
-from wadc.gateway.serve import operator
-from wadc.gateway.serve.operator.console import Answer, Handler, Request
+from wadc.gateway.serve.operator.console import Answer, Handler, Request, serve
 from wadc.gateway.serve.web.document import status_bytes
 from wadc.gateway.service import frame_path_status
 from wadc.gateway.service.alarm_handling import AlarmHandling
@@ -74,6 +73,9 @@ class Appliance:
         self.reloader = Reloader(file, self.context, self.path, self.parts, self.arming, self.commissioning, self.spawn)
         self.commands: dict[str, Handler] = {
             "reload": self.reloader.reload,
+            "announce-test-actuator": self.commissioning.announce_test,
+            "test-actuator": self.commissioning.test,
+            "announce-identify": self.commissioning.announce_identify,
             "identify": self.commissioning.identify,
             "approve": self.commissioning.approve,
             "status": self._status,
@@ -95,14 +97,14 @@ class Appliance:
         gateway = self.context.site.gateway
         self.event_log.note(time.time(), "start", f"started in {gateway.mode} mode", release=RELEASE, hash=self._digest)
         self.arming.start()
-        desk = operator.serve(self.folder.layout.socket, self.operate, gateway.operator_group)
+        desk = serve(self.folder.layout.socket, self.operate, gateway.operator_group)
         try:
             timers = self.path.keep_time(), self.arming.keep_reviewing(), systemd.feed_watchdog()
             for job in (desk, self.worker.child.run(), *timers, self._start()):
                 self.spawn(job)
             await self.stop.wait()
         finally:
-            await self._shut_down()
+            await self.shut_down()
         if self._failure:
             raise self._failure
 
@@ -161,6 +163,7 @@ class Appliance:
             systemd.notify("READY=1")
 
     def _on_tick(self, now_s: float, frames: list[Received], setpoints: list[Setpoints]) -> None:
+        self.arming.follow_links()
         for part in self.parts:
             part.on_frames(frames, setpoints)
         state = self.event_log.supervisor.state
@@ -184,7 +187,8 @@ class Appliance:
         if not task.cancelled() and task.exception():
             self.request_stop(task.exception())
 
-    async def _shut_down(self) -> None:
+    async def shut_down(self) -> None:
+        """Zeroes the actuators, and then ends all that was spawned."""
         systemd.notify("STOPPING=1")
         self.event_log.supervisor.stop()  # directly too, in case the pipeline is what has failed
         self.path.guarded(lambda: self.path.command(Command("stop")))

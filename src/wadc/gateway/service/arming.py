@@ -9,10 +9,11 @@ from typing import Any
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.status import Status
 from wadc.gateway.serve.operator.console import MAX_TEXT, Request
-from wadc.gateway.serve.operator.objections import stored_objections
+from wadc.gateway.serve.operator.objections import Clearance, clearance
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import FramePath
 from wadc.gateway.state.folder import StateFolder
+from wadc.site import Site
 from wadc.support.errors import JobFailed
 from wadc.support.text import printable
 
@@ -23,12 +24,15 @@ HUNG = "a trip could not be kept: the state folder's disk does not answer"
 
 
 class Arming:
-    """The disk is read only in a thread, and only while no setpoint can go out."""
+    """Keeps the gateway disarmed, and its links silent, while anything stands against them.
+
+    The disk is read only in a thread, and only while the loop is open.
+    """
 
     def __init__(self, folder: StateFolder, event_log: EventLog, path: FramePath) -> None:
         self._folder, self._event_log, self._path, self._supervisor = folder, event_log, path, event_log.supervisor
-        self._stored: list[str] = []  # the objections on the disk, at the last look
-        self._looking: asyncio.Future[list[str]] | None = None
+        self.stored = Clearance([])  # as the disk was at the last look
+        self._looking: asyncio.Future[Clearance] | None = None
         self.disarms = 0
         self._last_text, self._last_s = "", -math.inf
 
@@ -38,22 +42,26 @@ class Arming:
             return
         if trip := self._folder.load_trip(time.time()):
             self._path.command(Command("latch", trip.reason))
-        self._stored = stored_objections(self._path.site)
-        if self._stored and self._supervisor.armed:
-            self.withdraw(f"start_armed is refused: {'; '.join(self._stored)}")
+        self.follow_clearance(self._path.site, clearance(self._path.site), "start_armed is refused")
 
-    def follow_site(self, objections: list[str]) -> None:
-        """Those that stand against the site that is about to take over."""
-        self._stored = objections
-        if objections and self._supervisor.armed:
-            self.withdraw(f"disarmed by the reload: {'; '.join(objections)}")
+    def follow_clearance(self, site: Site, stored: Clearance, occasion: str) -> None:
+        """For the site in force, or the one that is about to take over."""
+        self.stored, every = stored, frozenset(each.name for each in site.actuators)
+        self._path.actuators.writable = every if site.control.start_armed else stored.proven
+        if stored.objections and self._supervisor.armed:
+            self.withdraw(f"{occasion}: {'; '.join(stored.objections)}")
+
+    def follow_links(self) -> None:
+        """Beside another writer, an armed gateway would close the loop unasked when that one stops."""
+        if self._supervisor.armed and (rivals := self._path.actuators.rivals()):
+            self.withdraw(f"disarmed, since someone else writes to an actuator: {'; '.join(rivals)}")
 
     async def keep_reviewing(self) -> None:
         """So that the status says beforehand why arming would be refused."""
         while True:
             await asyncio.sleep(REVIEW_S)
             if self._path.site.gateway.mode == "control" and not self._supervisor.armed:
-                await self._look()
+                await self.look()
 
     def report(self, status: Status) -> None:
         if status.mode == "control" and not self._supervisor.armed:
@@ -64,7 +72,7 @@ class Arming:
         self._need_control(request)
         reason, site, disarms = request.text("reason"), self._path.site, self.disarms
         if not self._supervisor.armed:
-            await self._look()
+            await self.look()
         if self._supervisor.armed:  # a refusal would be untrue
             return self._note(request, f"already armed when {request.who} asked", reason)
         faults = self._objections()
@@ -99,20 +107,25 @@ class Arming:
             self._note(request, f"refused to {request.who}: {refusal}", "")
             raise JobFailed(refusal)
 
-    async def _look(self) -> None:
-        """Looks take turns, so that a hung disk holds one thread and no answer is older than its question."""
+    async def look(self) -> None:
+        """Reads the disk anew. Looks take turns, so that a hung disk holds one thread and no answer is stale."""
         try:
             async with asyncio.timeout(DISK_S):
                 while self._looking and not self._looking.done():
                     await asyncio.wait([self._looking])
-                self._looking = looking = asyncio.ensure_future(asyncio.to_thread(stored_objections, self._path.site))
-                self._stored = await asyncio.shield(looking)
+                site = self._path.site
+                self._looking = looking = asyncio.ensure_future(asyncio.to_thread(clearance, site))
+                stored = await asyncio.shield(looking)
         except TimeoutError:
-            self._stored = [HUNG]
+            self.stored = self.stored._replace(objections=[HUNG])
+        else:
+            if site is self._path.site:
+                self.follow_clearance(site, stored, "disarmed")
 
     def _objections(self) -> list[str]:
         permitted, detail = self._path.permissive(time.time())
-        return self._stored + ([] if permitted else [f"the permissive is open ({detail})"])
+        contact = [] if permitted else [f"the permissive is open ({detail})"]
+        return self.stored.objections + contact + self._path.actuators.rivals()
 
     def _note(self, request: Request, text: str, reason: str) -> None:
         """An RTU may repeat a command at every poll, which must not push the rest out of the journal."""

@@ -1,37 +1,40 @@
-"""`wadc identify` and `wadc approve` in the running gateway, and what they leave in force."""
+"""`wadc test-actuator`, `wadc identify` and `wadc approve` in the running gateway, and what they leave in force."""
 
 import asyncio
 import json
 import logging
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from wadc.controller.runtime.design import Design
-from wadc.controller.runtime.probe import MAX_PROBE_S, MIN_PROBE_S
-from wadc.gateway.loop.pipeline import Command
+from wadc.gateway.actuator_test.acceptance import Acceptance
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.messages.status import Status
 from wadc.gateway.serve.operator.approved import find_design, load_approved, save_approved
 from wadc.gateway.serve.operator.console import Answer, Request
 from wadc.gateway.serve.operator.identified import load_identification, save_identification
+from wadc.gateway.service.actuator_testing import ActuatorTesting, rounds
 from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import FramePath
+from wadc.gateway.service.probe_orders import Order, order_to_identify, order_to_test, seconds_of_test
+from wadc.gateway.service.prober import PROGRESS_S, Prober, Progress
 from wadc.gateway.service.worker_link import WorkerLink
 from wadc.gateway.state.folder import StateFolder
-from wadc.site import Site
-from wadc.support.errors import BadInput, JobFailed
+from wadc.gateway.state.probes import RINGING_S
+from wadc.site import Actuator, Site
+from wadc.support.errors import JobFailed
+from wadc.support.json import plain
 
 log = logging.getLogger(__name__)
 
-READY_S = 20.0  # for fresh data and the actuators, just after a start
 ANSWER_S = 45.0  # from the worker, which may be fitting the model
-PROGRESS_S = 0.5
+AMBIENT_S = 40.0  # of data with no test in it, against which the worker can size a probe
 
 
 def load_commissioned(site: Site) -> Commissioned:
@@ -49,7 +52,8 @@ class Commissioning:
         self, folder: StateFolder, event_log: EventLog, path: FramePath, worker: WorkerLink, arming: Arming
     ) -> None:
         self._folder, self._event_log, self._path, self._worker, self._arming = folder, event_log, path, worker, arming
-        self._supervisor, self._busy = event_log.supervisor, False
+        self._supervisor, self.prober = event_log.supervisor, Prober(path, arming)
+        self.testing = ActuatorTesting(path, self.prober, self._journal)
         self._proposed: Design | None = None
         self.put_in_force(load_commissioned(path.site))
 
@@ -73,8 +77,7 @@ class Commissioning:
         status.proposed, status.identified = self._proposed, list(self.in_force.identified)
         if model := self.in_force.model:
             status.model_s, status.model = model.made_s, model.report
-        if self._supervisor.probing and (probe := self._path.pipeline.player.probe):
-            status.probe = min(max((status.time_s - probe.start_s) / (probe.end_s - probe.start_s), 0.0), 1.0)
+        status.probe = self.prober.share
 
     async def approve(self, request: Request) -> Answer:
         site, digest, reason = self._path.site, request.text("hash").lower(), request.text("reason")
@@ -88,58 +91,85 @@ class Commissioning:
         self.put_in_force(replace(self.in_force, approved=design))
         return {"hash": digest, "actuators": list(design.actuators), "armed": self._supervisor.armed}
 
-    async def identify(self, request: Request) -> Answer:
-        site, seconds = self._path.site, request.argument("seconds", float, 0)
-        known = [actuator.name for actuator in site.actuators]
-        names = request.argument("actuators", list, []) or known
-        if unknown := [name for name in names if name not in known]:
-            raise BadInput(f"the running gateway has no actuator {unknown[0]!r}; it has {', '.join(known) or 'none'}")
-        if not MIN_PROBE_S <= seconds <= MAX_PROBE_S:
-            raise BadInput(f"a probe takes from {MIN_PROBE_S} to {MAX_PROBE_S} s")
-        if site.gateway.mode != "control":
-            raise JobFailed(f"the gateway is in {site.gateway.mode} mode, which writes nothing")
-        if self._busy:
-            raise JobFailed("another `wadc identify` is at work")
-        self._busy, disarms = True, self._arming.disarms
-        try:
-            order = ProbeOrder(seconds, await self._ready(request, list(dict.fromkeys(names))), secrets.randbits(31))
-            text = f"{request.who} begins a probe of {', '.join(order.actuators)} for {seconds:g} s"
-            await self._journal("identify", text, who=request.who, actuators=list(order.actuators))
-            return await self._identify(
-                request, order, lambda: disarms != self._arming.disarms or site is not self._path.site
-            )
-        finally:
-            self._busy = False
+    async def announce_test(self, request: Request) -> Answer:
+        order = order_to_test(self._path.site, request)
+        return {"words": order.words, "token": order.token}
 
-    async def _ready(self, request: Request, names: list[str]) -> tuple[str, ...]:
-        """Those of the actuators that answer, once the data is good."""
-        supervisor, until_s = self._supervisor, time.monotonic() + READY_S
-        while True:
-            links = zip(self._path.site.actuators, self._path.actuators.links, strict=True)
-            down = {each.name: link.detail for each, link in links if each.name in names and not link.available}
-            calm = supervisor.has_seen_good_data and supervisor.calm_s >= supervisor.resume_s
-            why = "" if calm else supervisor.doubt_text or "no data has come"
-            why = why or "; ".join(f"{name} is not available ({detail})" for name, detail in down.items())
-            if not why:
-                return tuple(names)
-            if time.monotonic() > until_s:
-                raise JobFailed(f"nothing was sent: {why}" + ("; --actuator chooses the others" if calm else ""))
-            request.progress({"doing": f"waiting: {why}"})
+    async def test(self, request: Request) -> dict[str, Any]:
+        order = order_to_test(self._path.site, request)
+        order.check_confirmed(request)
+        with self.prober.turn():
+            (verdict,) = (await self._test(order.to_test, order, order.seconds, request)).values()
+        return dict(plain(asdict(verdict)))
+
+    async def announce_identify(self, request: Request) -> Answer:
+        order = order_to_identify(self._path.site, request, self._arming.stored.proven, self._supervisor.armed)
+        return {"words": order.words, "token": order.token}
+
+    async def identify(self, request: Request) -> Answer:
+        """First the test, for each actuator that has passed none."""
+        order = order_to_identify(self._path.site, request, self._arming.stored.proven, self._supervisor.armed)
+        order.check_confirmed(request)
+        with self.prober.turn():
+            began_s = time.monotonic()
+            for actuators in rounds(order.to_test):
+                verdicts = await self._test(actuators, order, seconds_of_test(actuators[0]), request)
+                if failed := [f"{name} failed its test: {v.faults[0]}" for name, v in verdicts.items() if v.faults]:
+                    raise JobFailed(f"the probe was not begun: {'; '.join(failed)}")
+            if order.to_test:
+                await self._let_the_grid_settle(time.monotonic() - began_s, request.progress)
+            names = [each.name for each in order.actuators]
+            on_trial = {name: peak for name, peak in order.peaks.items() if name not in self._arming.stored.proven}
+            return await self._identify(request.who, order.seconds, names, on_trial, request.progress)
+
+    async def probe_again(self, who: str, seconds: float) -> Answer:
+        """Measures a new model with the actuators of the present one. It needs no caller, and raises JobFailed."""
+        if not self.in_force.identified:
+            raise JobFailed("no actuator is identified: run `wadc identify`")
+        with self.prober.turn():
+            return await self._identify(who, seconds, list(self.in_force.identified), {}, lambda news: None)
+
+    async def follow_disk(self) -> None:
+        """Puts in force what the state folder now says."""
+        site = self._path.site
+        commissioned = await asyncio.to_thread(load_commissioned, site)
+        if site is self._path.site and commissioned != self.in_force:
+            self.put_in_force(commissioned)
+        await self._arming.look()
+
+    async def _test(
+        self, actuators: Sequence[Actuator], order: Order, seconds: float, request: Request
+    ) -> dict[str, Acceptance]:
+        verdicts = await self.testing.run(actuators, order.peaks, seconds, request.who, request.progress)
+        await self.follow_disk()
+        return verdicts
+
+    async def _let_the_grid_settle(self, tested_s: float, progress: Progress) -> None:
+        """The worker is blind during tests and their ringing. The longer they took, the less it still knows."""
+        until_s = time.monotonic() + RINGING_S + min(tested_s / 4, AMBIENT_S)
+        while time.monotonic() < until_s:
+            self.prober.check()
+            progress({"doing": "letting the grid settle after the test"})
             await asyncio.sleep(PROGRESS_S)
 
-    async def _identify(self, request: Request, order: ProbeOrder, withdrawn: Callable[[], bool]) -> Answer:
+    async def _identify(
+        self, who: str, seconds: float, names: Sequence[str], on_trial: Mapping[str, float], progress: Progress
+    ) -> Answer:
+        text = f"{who} begins a probe of {', '.join(names)} for {seconds:g} s"
+        await self._journal("identify", text, who=who, actuators=list(names))
         outcome = "the probe was stopped: its caller has left"
         try:
-            news = await self._probe(request, order, withdrawn)
+            await self.prober.ready(names, on_trial, progress)
+            news = await self._probe(ProbeOrder(seconds, tuple(names), secrets.randbits(31)), progress)
             assert news.model
             faults = {name: each.fault for name, each in news.following.items() if each.fault}
             if not (identified := news.identified):
                 raise JobFailed("; ".join(f"{name}: {fault}" for name, fault in faults.items()))
-            await self._store(
-                "the model", save_identification, self._path.site, time.time(), request.who, news.model, identified
-            )
+            site = self._path.site
+            await self._store("the model", save_identification, site, time.time(), who, news.model, identified)
             self.in_force = replace(self.in_force, model=news.model, identified=identified)
             outcome = f"identified {', '.join(identified)}"
+            await self._arming.look()
             read = {each.name for each in self._path.site.actuators if each.has_readback}
             following = {name: each._asdict() for name, each in news.following.items() if name in read}
             return {"report": json.loads(news.model.report.model_dump_json()), "readbacks": following}
@@ -147,23 +177,20 @@ class Commissioning:
             outcome = f"no new model: {failure}"
             raise JobFailed(outcome) from None
         finally:
-            self._path.command(Command("end_probe", outcome))
+            self.prober.end(outcome)
             self.put_in_force(self.in_force)
-            self._event_log.note(time.time(), "identify", outcome, who=request.who)
+            self._event_log.note(time.time(), "identify", outcome, who=who)
 
-    async def _probe(self, request: Request, order: ProbeOrder, withdrawn: Callable[[], bool]) -> ProbeNews:
-        supervisor, heard_s, started = self._supervisor, time.monotonic(), False
-        mailbox = self._worker.order_probe(order)
+    async def _probe(self, order: ProbeOrder, progress: Progress) -> ProbeNews:
+        """Plays the probe as the worker sizes it, until the worker has fitted the model."""
+        heard_s, started, mailbox = time.monotonic(), False, self._worker.order_probe(order)
         while True:
             news = ProbeNews(-1)
             with suppress(TimeoutError):
                 async with asyncio.timeout(PROGRESS_S):
                     news = await mailbox.get()
                     heard_s = time.monotonic()
-            if started and not supervisor.probing and supervisor.probe_fault:
-                raise JobFailed(f"the probe was stopped at zero: {supervisor.probe_fault}")
-            if withdrawn():
-                raise JobFailed("the gateway was disarmed or reloaded")
+            self.prober.check()
             if time.monotonic() - heard_s > ANSWER_S:
                 raise JobFailed("the worker does not answer")
             if news.seed == order.seed:
@@ -171,13 +198,12 @@ class Commissioning:
                     raise JobFailed(news.failure)
                 if not news.probe:
                     return news
-                self._path.command(Command("resize_probe" if started else "probe", news.probe.to_json()))
+                self.prober.play(news.probe)
                 started = True
-            probe = self._path.pipeline.player.probe if supervisor.probing else None
-            share = (time.time() - probe.start_s) / (probe.end_s - probe.start_s) if probe else float(started)
-            request.progress(
-                {"doing": "probing" if probe else "fitting the model" if started else "starting", "share": share}
-            )
+            if (share := self.prober.share) is not None:
+                progress({"doing": "probing", "share": share})
+            else:
+                progress({"doing": "fitting the model" if started else "starting", "share": float(started)})
 
     async def _journal(self, kind: str, text: str, **fields: Any) -> None:
         """On the disk, before anything moves."""

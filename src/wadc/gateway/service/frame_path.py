@@ -67,6 +67,7 @@ class FramePath:
         self._memory = SupervisorMemory(folder)
         self._memory.recall(self.pipeline, time.time())
         self.instant: Instant | None = None  # the latest
+        self.block_tap: Callable[[Block], None] | None = None  # also gets the control lane's blocks
         self._calls: Any = self.pipeline  # the recorder's tape around it, once there are frames
         self._clock, self._ticked_s, self._tick_soon = HostClock(), -math.inf, False
         self._following = Command.following({})
@@ -79,6 +80,10 @@ class FramePath:
     @property
     def rate_hz(self) -> int | None:
         return self.intake.machines.rate_hz if self.intake.machines else None
+
+    @property
+    def nominal_hz(self) -> float:
+        return self._recorder.nominal_hz
 
     async def connect(self, spawn: Spawn) -> None:
         """Starts the site's links and clients. Those of the site before end first, an actuator's at zero."""
@@ -222,6 +227,8 @@ class FramePath:
         if block.lane == SIGNALS_LANE:
             self._recorder.add_signals(block.start_s, block.rate_hz, block.columns["signals"])
             self.traces.add_block(block)
+        elif self.block_tap:
+            self.block_tap(block)
         self.rater.hear(block, time.time())
         self._worker.send(block)
 

@@ -18,7 +18,7 @@ from wadc.gateway.intake.feed import Feed
 from wadc.gateway.messages.commissioning import Commissioned
 from wadc.gateway.serve.operator.claims import Claims
 from wadc.gateway.serve.operator.console import Answer, Request
-from wadc.gateway.serve.operator.objections import stored_objections
+from wadc.gateway.serve.operator.objections import Clearance, clearance
 from wadc.gateway.serve.scada.point_list import check_driver
 from wadc.gateway.service import site_edits
 from wadc.gateway.service.arming import Arming
@@ -49,9 +49,14 @@ class Edit:
     frozen: Design | None
     feeds: list[Feed]
     changes: list[KeyChange]
-    objections: list[str]  # to being armed with it
+    clearance: Clearance
     commissioned: Commissioned
     deletes: str  # what the archive would lose at once, if that is much
+
+    @property
+    def objections(self) -> list[str]:
+        """To being armed with it."""
+        return self.clearance.objections
 
 
 class Reloader:
@@ -105,12 +110,12 @@ class Reloader:
             raise BadInput(f"{self._file}: {' and '.join(keys)} can change only with a restart")
         if fault := _address_fault(before, site):
             raise BadInput(f"{self._file}: {fault}")
-        objections = stored_objections(site) if site.gateway.mode == "control" else []
+        stored = clearance(site) if site.gateway.mode == "control" else Clearance([])
         feeds = self._path.intake.feeds_for(site)
         for feed in feeds:
             feed.client()  # it reads its config_file
         deletes = loss_on_confirming(site.archive, time.time()) if site.archive else ""
-        return Edit(site, digest, frozen, feeds, changes(before, site), objections, load_commissioned(site), deletes)
+        return Edit(site, digest, frozen, feeds, changes(before, site), stored, load_commissioned(site), deletes)
 
     def _describe(self, edit: Edit) -> dict[str, Any]:
         return {
@@ -182,7 +187,7 @@ class Reloader:
     def _take_over(self, edit: Edit) -> None:
         site, against_design = edit.site, "; ".join(self._against_design(edit))
         hold_feedback = self._holds_feedback(edit)
-        self._arming.follow_site(edit.objections)
+        self._arming.follow_clearance(site, edit.clearance, "disarmed by the reload")
         self._context.folder.resize(site.record.max_disk_mb)
         self._path.follow_site(site, edit.frozen, edit.feeds, against_design, hold_feedback)
         self._context.site = site

@@ -1,41 +1,10 @@
-"""The caller's end of `wadc identify`: what it says before a probe, and what it shows during and after it."""
+"""What `wadc identify` shows of the model that the gateway has measured."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-from wadc.gateway.serve.operator.console import ask
-from wadc.site import Site
-from wadc.support.errors import BadInput
-from wadc.support.progress import progress
 from wadc.support.tables import TextTable
 from wadc.support.text import printable
-
-
-def announcement(site: Site, names: list[str], seconds: int) -> str:
-    known = {actuator.name: actuator for actuator in site.actuators}
-    if unknown := [name for name in names if name not in known]:
-        raise BadInput(f"--actuator {unknown[0]!r}: the site file has {', '.join(known) or 'no actuator'}")
-    if site.gateway.mode != "control":
-        raise BadInput(f'a probe needs [gateway] mode = "control", and the site file has "{site.gateway.mode}"')
-    chosen = ", ".join(f"{name} (limit {known[name].maximum:g} {known[name].quantity})" for name in names or known)
-    return (
-        f"This moves {chosen} for a little over {seconds} s, gently enough that the grid swings about twice as much "
-        "as usual. The loop is open meanwhile. Ctrl-C or `wadc disarm` stops it."
-    )
-
-
-def run_probe(socket: Path, seconds: int, names: list[str]) -> dict[str, Any]:
-    """The gateway probes for as long as this call waits for it."""
-    with progress("starting", 1.0) as advance:
-        done = 0.0
-
-        def show(news: dict[str, Any]) -> None:
-            nonlocal done
-            before, done = done, max(done, news.get("share", 0.0))
-            advance(done - before, printable(news["doing"]))
-
-        return ask(socket, "identify", {"seconds": seconds, "actuators": names}, show, timeout_s=15)
 
 
 def result_json(answer: dict[str, Any]) -> dict[str, Any]:
@@ -85,4 +54,4 @@ def result_lines(answer: dict[str, Any]) -> Iterator[str]:
         ]
         table = TextTable(("Mode, Hz", "Effect, % of the best", "Phase, °", "Coherence"), effects)
         yield from (f"  {line}" for line in table.lines())
-    yield from ["", "The model is stored, and counts as the actuator test. `wadc review` shows the design made on it."]
+    yield from ["", "The model is stored. `wadc review` shows the design made on it."]

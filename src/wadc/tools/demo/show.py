@@ -15,14 +15,14 @@ from wadc.emulator.grids import Grid
 from wadc.emulator.plants import Conditions
 from wadc.emulator.site_file import site_text, write_site
 from wadc.estimator.modes import DEFAULT_LIMITS, Mode
-from wadc.gateway.state.layout import StatePaths
 from wadc.site import load_site
 from wadc.support.errors import JobFailed
 from wadc.support.jit import COMPILING, when_compiling
 from wadc.support.progress import progress
 from wadc.support.tables import TextTable
 from wadc.support.text import printable
-from wadc.tools.commission.identification import result_lines, run_probe
+from wadc.tools.commission.identification import result_lines
+from wadc.tools.commission.ordering import order
 from wadc.tools.demo import gateway
 from wadc.tools.demo.gateway import HOST, GatewayProcess
 from wadc.tools.demo.tap import Tap
@@ -127,9 +127,9 @@ class _Show:
 
     async def _identify(self) -> None:
         await self._until(lambda status: status["control"]["state"] == "standby" and status["ready"])
-        _say(f"It knows nothing of its actuators, so `wadc identify` has it probe them for {PROBE_S} s.")
-        socket = StatePaths(load_site(self._site).gateway.state_dir).socket
-        _say("", *result_lines(await asyncio.to_thread(run_probe, socket, PROBE_S, [])), "")
+        _say(f"It knows nothing of its actuators, so `wadc identify` has it test them, and probe them for {PROBE_S} s.")
+        site, arguments = load_site(self._site), {"seconds": PROBE_S}
+        _say("", *result_lines(await asyncio.to_thread(order, site, "identify", arguments, lambda words: None)), "")
 
     async def _status(self) -> Json:
         return await self._until(lambda status: True)

@@ -12,7 +12,7 @@ import pytest
 from tests.actuator_bridge.simulated import until
 from wadc.cli.operate import disarm
 from wadc.gateway.messages.status import ActuatorStatus, SourceStatus, Status
-from wadc.gateway.serve.operator import ask, serve
+from wadc.gateway.serve.operator.console import ask, serve
 from wadc.gateway.serve.operator.summary import summary
 from wadc.gateway.serve.web.document import status_json
 from wadc.support.errors import BadInput, JobFailed

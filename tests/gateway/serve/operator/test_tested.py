@@ -6,12 +6,13 @@ from typer.testing import CliRunner
 
 from tests.gateway.state.recorded import two_area_site
 from wadc import site as site_package
-from wadc.cli import actuator_test, build_app
-from wadc.gateway.serve.operator import claim_actuators, tested, untested
-from wadc.gateway.state.journal import read_journal
+from wadc.cli import build_app
+from wadc.gateway.actuator_test.acceptance import Acceptance
+from wadc.gateway.serve.operator import tested
+from wadc.gateway.serve.operator.claims import claim_actuators
 from wadc.site import parse_site
 from wadc.support.errors import BadInput, JobFailed
-from wadc.tools.commission.actuator.acceptance import Acceptance
+from wadc.tools.commission import actuator_test
 
 
 @pytest.fixture
@@ -28,7 +29,13 @@ def edited(site, table, **keys):
 
 def record(site, faults=()):
     tested.prepare(site)
-    return [tested.save_result(site, each, 1e9, "someone", list(faults), {"gain": 1.0}) for each in site.actuators]
+    for each in site.actuators:
+        tested.save_result(site, each, 1e9, "someone", list(faults), {"gain": 1.0})
+    return [tested.result_path(site, each.name) for each in site.actuators]
+
+
+def untested(site):
+    return [f"the actuator of {name}: {why}" for name, why in tested.lacking_tests(site).items()]
 
 
 def test_arming_needs_a_pass_for_each_actuator_and_a_failure_withdraws_it(site):
@@ -39,7 +46,6 @@ def test_arming_needs_a_pass_for_each_actuator_and_a_failure_withdraws_it(site):
     assert [reason.endswith("is damaged") for reason in untested(site)] == [True]
     record(site, ["reversed"])
     assert untested(site)[1].endswith("failed its test of 2001-09-09T01:46:40.000Z: reversed")
-    assert [entry["passed"] for entry in read_journal(site.gateway.state_dir / "journal")] == [True, True, False, False]
 
 
 @pytest.mark.parametrize(
@@ -88,18 +94,17 @@ def test_no_probe_without_confirmation_or_past_the_limit(site, monkeypatch, argu
         )
 
 
-def test_the_command_prints_and_stores_its_verdict(site, monkeypatch):
+def test_the_command_prints_its_verdict(site, monkeypatch):
     verdict = Acceptance(measured={"sign": 1, "gain": 0.97, "coherence": 0.9})
     monkeypatch.setattr(site_package, "load_site", lambda path: site)
-    monkeypatch.setattr(actuator_test, "_run", lambda *arguments: verdict)
+    monkeypatch.setattr(actuator_test, "run_test", lambda *arguments: verdict)
 
     def command(*options):
         app = build_app("test-actuator")
         return CliRunner().invoke(app, ["test-actuator", "-", "G1", *options], "G1\n", catch_exceptions=False)
 
-    assert "gain       0.97 MW for each MW" in command().stdout and len(untested(site)) == 1
+    assert "gain       0.97 MW for each MW" in command().stdout
     assert json.loads(command("--yes", "--json").stdout)["passed"]
     verdict.faults.append("reversed")
     with pytest.raises(JobFailed, match="failed its test: reversed"):
         command()
-    assert len(untested(site)) == 2

@@ -40,8 +40,7 @@ def claim_actuators(actuators: Iterable[Actuator]) -> Iterator[Claims]:
 
 
 def _name(actuator: Actuator) -> str:
-    identity = repr((*actuator.device, actuator.register_map.setpoint_address))
-    return f"\0wadc-actuator-{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
+    return f"\0wadc-actuator-{hashlib.sha256(actuator.endpoint.identity.encode()).hexdigest()[:32]}"
 
 
 def _claim(name: str, actuator: Actuator) -> socket.socket:
@@ -50,7 +49,7 @@ def _claim(name: str, actuator: Actuator) -> socket.socket:
         claim.bind(name)
     except OSError as error:
         claim.close()
-        what = f"the actuator of {actuator.name} ({actuator.url}, unit {actuator.unit})"
+        what = f"the actuator of {actuator.name} ({actuator.endpoint})"
         if error.errno == errno.EADDRINUSE:
             raise JobFailed(f"{what} is held by another gateway in control mode, or by an actuator test") from None
         raise JobFailed(f"cannot claim {what}: {error.strerror}") from None

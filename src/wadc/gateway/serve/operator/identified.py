@@ -62,6 +62,8 @@ def _identification(site: Site, stored: Document) -> Identification:
             then, now = own["settings"], _settings(site, each)
             if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
                 lapsed.append(f"the actuator {each.name} was probed with another {', '.join(changed)}")
+            elif tested.read_result(site, each).failed_at > stored["time"]:
+                lapsed.append(f"the actuator {each.name} has failed a test since it was probed")
             else:
                 identified[each.name] = Following(float(own["lag_s"]), float(own["dead_time_s"]))
     return Identification(model, identified, lapsed)

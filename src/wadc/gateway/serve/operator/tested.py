@@ -5,9 +5,8 @@ import os
 import re
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from wadc.gateway.serve.operator.console import NoGateway, ask
 from wadc.gateway.state.folder import StateFolder, make_folders
@@ -22,21 +21,21 @@ FORMAT = Format("wadc-actuator-test")
 # Limits and the ramp rate may change without a new test; so may the damping, which the test does not use.
 GENERATOR_KEYS = {"station", "station_idcode", "voltage", "current", "rating_mva", "rated_kv", "inertia_s"}
 GENERATOR_KEYS |= {"transient_reactance_pu", "step_up"}
-UNTESTED_REGISTERS = {"available_values", "headroom_table", "headroom_up_address", "headroom_down_address"}
 
 
 def settings(site: Site, actuator: Actuator) -> dict[str, Any]:
     """What a test vouches for. Keys at their defaults are left out, so that a later release may add some."""
     own = [generator for generator in site.generators if generator.name == actuator.generator]
     machine = own[0].model_dump(mode="json", include=GENERATOR_KEYS, exclude_defaults=True) if own else {}
-    keys = actuator.register_map.model_dump(mode="json", exclude_defaults=True, exclude=UNTESTED_REGISTERS)
-    registers = {
-        f"registers.{k}": value for k, value in keys.items() if (k, value) != ("power_unit", actuator.quantity)
-    }
-    host, port, unit = actuator.device
-    link = {"url": f"{host}:{port}", "unit": unit, "lag_s": actuator.lag_s, "dead_time_s": actuator.dead_time_s}
-    link |= actuator.model_dump(include={"max_write_hz"}, exclude_defaults=True)
-    return link | registers | machine
+    timing = {"lag_s": actuator.lag_s, "dead_time_s": actuator.dead_time_s}
+    timing |= actuator.model_dump(include={"max_write_hz"}, exclude_defaults=True)
+    return actuator.endpoint.settings(actuator.quantity) | timing | machine
+
+
+def tables_digest(site: Site) -> str:
+    """Equal for two sites whose actuators are the same in every key."""
+    tables = "".join(each.model_dump_json(exclude_defaults=True) for each in site.actuators)
+    return hashlib.sha256(tables.encode()).hexdigest()
 
 
 def result_path(site: Site, generator: str) -> Path:
@@ -59,28 +58,19 @@ def prepare(site: Site) -> None:
         ) from None
 
 
-def announce(site: Site, actuator: Actuator, who: str, what: str) -> None:
-    """Before any power is sent: the journal must say so, on the disk."""
-    try:
-        fields = {"generator": actuator.name, "who": who}
-        _journal(site, time.time(), f"{who} begins a test of the actuator of {actuator.name}: {what}", fields)
-    except JobFailed as failure:
-        raise JobFailed(f"nothing was sent, since the test cannot be journalled: {failure}") from None
-
-
-def _journal(site: Site, time_s: float, text: str, fields: dict[str, Any]) -> None:
-    """The journal belongs to a running gateway, if there is one."""
+def journal(site: Site, text: str, fields: dict[str, Any]) -> None:
+    """For a test outside the gateway. The journal belongs to a running gateway, if there is one."""
     try:
         ask(StatePaths(site.gateway.state_dir).socket, "note-test", {"text": text, "fields": fields})
     except NoGateway:
         with StateFolder(site.gateway.state_dir, site.record.max_disk_mb) as folder:
-            folder.journal.write(time_s, "actuator_test", text, **fields)
+            folder.journal.write(time.time(), "actuator_test", text, **fields)
             folder.sync_journal()
 
 
 def save_result(
     site: Site, actuator: Actuator, time_s: float, who: str, faults: list[str], measured: dict[str, Any]
-) -> Path:
+) -> None:
     """A failure replaces an earlier pass, even on a full disk."""
     path, name = result_path(site, actuator.name), actuator.name
     result = {"generator": name, "who": who, "passed": not faults, "faults": faults, "measured": measured}
@@ -90,27 +80,28 @@ def save_result(
         FORMAT.save(path, plain({"time": utc(time_s), **result, "settings": settings(site, actuator)}))
     except OSError as error:
         raise JobFailed(f"cannot store the result in {path}: {error.strerror}") from None
-    text = f"the actuator of {name} {f'failed its test: {faults[0]}' if faults else 'passed its test'}"
-    with suppress(JobFailed):  # the result is stored, and its beginning is in the journal
-        _journal(site, time_s, text, plain(result))
-    return path
 
 
-def _objection(site: Site, actuator: Actuator) -> str:
-    def fault(result: Document) -> str:
+class Result(NamedTuple):
+    lack: str  # why it is no pass for the actuator as it is now, or empty
+    failed_at: str = ""  # when it failed with those settings, if so
+
+
+def read_result(site: Site, actuator: Actuator) -> Result:
+    def judged(result: Document) -> Result:
         then, now = dict(result["settings"]), settings(site, actuator)
         if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
-            return f"its test was made with another {', '.join(changed)}"
-        return "" if result["passed"] is True else f"it failed its test of {result['time']}: {result['faults'][0]}"
+            return Result(f"its test was made with another {', '.join(changed)}")
+        if result["passed"] is True:
+            return Result("")
+        return Result(f"it failed its test of {result['time']}: {result['faults'][0]}", str(result["time"]))
 
     try:
-        found = FORMAT.load(result_path(site, actuator.name), fault)
+        return FORMAT.load(result_path(site, actuator.name), judged) or Result("it has not been tested")
     except BadInput as error:
-        return str(error)
-    return "it has not been tested" if found is None else found
+        return Result(str(error))
 
 
-def untested(site: Site) -> list[str]:
-    """Why arming is not allowed: a line for each actuator that lacks a passed test. Reads the disk."""
-    objections = ((actuator.name, _objection(site, actuator)) for actuator in site.actuators if actuator.generator)
-    return [f"the actuator of {name}: {objection}" for name, objection in objections if objection]
+def lacking_tests(site: Site) -> dict[str, str]:
+    """For each actuator that has no passed test: why. Reads the disk."""
+    return {each.name: lack for each in site.actuators if (lack := read_result(site, each).lack)}

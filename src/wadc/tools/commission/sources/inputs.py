@@ -3,7 +3,7 @@
 import asyncio
 
 from wadc.actuator_bridge.takeover import FOREIGN
-from wadc.gateway.serve.operator import claim_actuators
+from wadc.gateway.serve.operator.claims import claim_actuators
 from wadc.site import Actuator, Site
 from wadc.site.links import Links
 from wadc.support.errors import JobFailed
@@ -31,6 +31,6 @@ async def _inspect(links: Links, actuator: Actuator) -> Diagnosis | None:
         return Diagnosis(f"the actuator: {objection}", fault=objection != FOREIGN)
     if unchecked:
         return Diagnosis(f"the actuator: {unchecked}, so {CONFIRM}", fault=False)
-    if actuator.register_map.readback_is_total:
+    if actuator.endpoint.reads_total:
         return Diagnosis(f"the actuator: a total readback cannot show an absolute input; {CONFIRM}", fault=False)
     return None

@@ -10,13 +10,17 @@ way: above its local mode, P_terminal falls by a share of the injection, and tha
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from wadc.estimator.signals.machines import Machine, rotor_angle_rad
+from wadc.gateway.actuator_test.signal import PERIOD_S
+from wadc.gateway.messages.blocks import Block
+from wadc.gateway.messages.instant import AMPERES_IM, COLUMNS
 from wadc.support.power import power_mva
-from wadc.tools.commission.actuator.signal import PERIOD_S
 
 SEGMENT_S = 2 * PERIOD_S
 MIN_COMPLETE = 0.9
@@ -25,6 +29,7 @@ DEAD_TIMES_S = np.arange(-0.25, 2.2, 0.004)  # below zero where the host's clock
 # The angle behind X′ is not quite the rotor's, and inertias are not quite as filed; governors add a little.
 INERTIA_DOUBT, FLOOR_DOUBT, SHARE_DOUBT = 0.4, 0.02, 0.25
 ABOVE_LOCAL_MODES_HZ = 2.1
+WILD_VOLTAGE = 0.2  # off the usual one: a sample that the frame path bridged, and no measurement
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,33 @@ class Trial:
     nominal_hz: float
     start_s: float
     end_s: float
-    sent: np.ndarray  # rows of time and setpoint
-    read_back: np.ndarray  # likewise
-    time_s: np.ndarray
+    read_back: np.ndarray  # rows of time and value
+    time_s: np.ndarray  # of the frames
+    setpoints: np.ndarray  # the mean of what arrived at the device, over the period before each frame
     voltage_v: np.ndarray  # [frames, generators]; NaN where the data is bad
     current_a: np.ndarray
+
+    @classmethod
+    def of(
+        cls, blocks: Sequence[Block], column: int, tones_hz: np.ndarray, nominal_hz: float, start_s: float, end_s: float
+    ) -> Self:
+        """From the pipeline's blocks, for the actuator in this column."""
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([block.columns[name] for block in blocks])
+
+        rate_hz, signals = blocks[0].rate_hz, joined("signals")
+        time_s = np.concatenate([each.start_s + np.arange(len(each.columns["signals"])) / rate_hz for each in blocks])
+        read_s, first = np.unique(joined("readbacks_s")[:, column], return_index=True)
+        read_back = np.column_stack([read_s, joined("readbacks")[first, column]])[read_s > time_s[0]]
+        points = joined("values").reshape(len(time_s), -1, COLUMNS)
+        volts, amperes = np.moveaxis(points[..., : AMPERES_IM + 1].copy().view(complex), -1, 0)
+        usual_v = np.median(np.nan_to_num(abs(volts)), axis=0)
+        good = abs(abs(volts) - usual_v) < WILD_VOLTAGE * usual_v
+        if signals.shape == good.shape:  # a generator site, whose signals are its machines
+            good &= np.isfinite(signals)
+        frames = time_s, joined("setpoints")[:, column], np.where(good, volts, np.nan), amperes
+        return cls(tones_hz, rate_hz, nominal_hz, start_s, end_s, read_back, *frames)
 
 
 @dataclass(frozen=True)
@@ -83,11 +110,10 @@ class Spectra:
         self._time_s = (np.ceil(starts_s * trial.rate_hz)[:, None] + np.arange(width)) / trial.rate_hz
         turns = np.outer(np.arange(width) / trial.rate_hz, trial.tones_hz)
         self._basis = np.sin(np.pi * np.arange(width) / width)[:, None] ** 2 * np.exp(-1j * math.tau * turns)
-        # A setpoint holds until the next. Its mean over each frame keeps the exact moments at which it was sent.
-        sent_s, sent_mw = trial.sent.T
-        energy, half_s = np.concatenate([[0.0], np.cumsum(sent_mw[:-1] * np.diff(sent_s))]), 0.5 / trial.rate_hz
-        after, before = (np.interp(self._time_s + shift_s, sent_s, energy) for shift_s in (half_s, -half_s))
-        self._command = (after - before) * trial.rate_hz @ self._basis / np.sinc(trial.tones_hz / trial.rate_hz)
+        # Each mean belongs to the middle of its period, and the averaging has weakened the higher tones.
+        held = np.interp(self._time_s, trial.time_s, trial.setpoints) @ self._basis
+        cycles = trial.tones_hz / trial.rate_hz
+        self._command = held * np.exp(1j * math.pi * cycles) / np.sinc(cycles)
 
     def per_mw(self, time_s: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The signal over the command, [segments, tones]."""

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from wadc.controller.runtime.probe import FADE_S
+from wadc.gateway.actuator_test.response import Trial
+from wadc.gateway.actuator_test.signal import peak_for, probe_for, tones_hz
 from wadc.site import parse_site
-from wadc.tools.commission.actuator.response import Trial
-from wadc.tools.commission.actuator.signal import FADE_S, Multisine
 
 START_S = 1_700_000_000
 
@@ -29,18 +30,17 @@ def probe_plant(plant, site, *, at=None, gain=1.0, readback=1.0, seconds=30):
     """The site's actuator delivers `gain` times its setpoint at generator `at`, and reports `readback` times it."""
     (actuator,) = site.actuators
     column, rate_hz = plant.names.index(at or actuator.generator), plant.rate_hz
-    probe = Multisine.for_actuator(actuator, None, seconds, rate_hz)
-    sent, read_back, frames, setpoints = [], [], [], np.zeros(len(plant.names))
-    for tick in range(round(probe.total_s * rate_hz)):
-        mw = probe.at(tick / rate_hz)
-        sent.append((START_S + tick / rate_hz, mw))
+    probe = probe_for([actuator], {actuator.name: peak_for(actuator)}, 0, seconds, rate_hz)
+    read_back, frames, setpoints = [], [], np.zeros(len(plant.names))
+    for tick in range(round(probe.end_s * rate_hz)):
+        (mw,) = probe.setpoints(tick / rate_hz)
         setpoints[column] = gain * mw
-        frames.append((START_S + (tick + 1) / rate_hz, *plant.step(setpoints)[:2]))
+        frames.append((START_S + (tick + 1) / rate_hz, mw, *plant.step(setpoints)[:2]))
         if tick % round(rate_hz / 10) == 0:
             read_back.append((frames[-1][0], readback * plant.delivered_mw[column] / (gain or 1)))
     span_s = START_S + FADE_S, START_S + FADE_S + seconds
     columns = (np.array(each) for each in zip(*frames, strict=True))
-    return Trial(probe.tones_hz, rate_hz, plant.nominal_hz, *span_s, np.array(sent), np.array(read_back), *columns)
+    return Trial(tones_hz(actuator, rate_hz), rate_hz, plant.nominal_hz, *span_s, np.array(read_back), *columns)
 
 
 class BusFedPlant:

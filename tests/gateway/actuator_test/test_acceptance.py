@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.tools.commission.actuator.probing import BusFedPlant, probe_plant, site_for
+from tests.gateway.actuator_test.probing import BusFedPlant, probe_plant, site_for
 from wadc.actuator_bridge.modbus.coding import Coding
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
+from wadc.gateway.actuator_test.acceptance import judge
+from wadc.gateway.actuator_test.signal import peak_for, probe_for
 from wadc.support.errors import BadInput, JobFailed
-from wadc.tools.commission.actuator.acceptance import judge
-from wadc.tools.commission.actuator.signal import Multisine, swap_proof
 
 
 @pytest.fixture(scope="module")
@@ -73,13 +73,17 @@ def test_short_gaps_are_bridged_and_long_ones_give_no_verdict(grid):
 def test_the_probe_keeps_to_the_smaller_limit_and_the_ramp_rate(grid):
     (lopsided,) = site_for(grid, "G1", absorb_limit_mw=8).actuators
     (slow,) = site_for(grid, "G1", max_ramp_mw_s=10).actuators
-    times_s = np.arange(-1, 25, 0.01)
-    mw = np.array([*map(Multisine.for_actuator(lopsided, None, 20).at, times_s)])
+
+    def played(actuator, asked):
+        probe = probe_for([actuator], {"G1": peak_for(actuator, asked)}, 0, 20, 50)
+        return np.concatenate([*map(probe.setpoints, np.arange(-1, 25, 0.01))])
+
+    mw = played(lopsided, None)
     assert 1.9 < abs(mw).max() <= 2 and mw[0] == mw[-1] == 0
-    assert 8 < abs(np.diff([*map(Multisine.for_actuator(slow, 20, 20).at, times_s)])).max() / 0.01 <= 10
+    assert 8 < abs(np.diff(played(slow, 20))).max() / 0.01 <= 10
     for refused in (8.1, 0, -1, np.nan):
         with pytest.raises(BadInput, match="at most 8"):
-            Multisine.for_actuator(lopsided, refused, 20)
+            peak_for(lopsided, refused)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +91,7 @@ def test_the_probe_keeps_to_the_smaller_limit_and_the_ramp_rate(grid):
 )
 def test_the_probe_stays_small_for_a_device_with_the_other_word_order(coding):
     for mw in np.random.default_rng(0).uniform(-7, 7, 200):
-        words = coding.encode(swap_proof(coding, 7, mw))
+        words = coding.encode(coding.swap_proof(mw, 7))
         assert coding.decode(words) == pytest.approx(mw, abs=0.07) and abs(coding.decode(words[::-1])) < 0.07
 
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from wadc.gateway.actuator_test.response import Fit, Response, Spectra, Trial, phase_lag_deg
 from wadc.site import Actuator, Site
 from wadc.site.machines import machines
 from wadc.support.errors import JobFailed
-from wadc.tools.commission.actuator.response import Fit, Response, Spectra, Trial, phase_lag_deg
 
 GAIN_RANGE = (0.6, 1.5)  # wide, because an error in the filed inertia scales the measured gain
 READBACK_RANGE = (0.8, 1.25)
@@ -17,6 +17,7 @@ MAX_MISFIT = 1.5
 MIN_GAIN = 0.3  # below it the balance is no more than errors in the machine's data could give
 CLOCK_DOUBT_S = 0.03
 MIN_SHARE = 0.15
+MAX_EARLY_GAIN = 2.0
 ROWS = (
     ("sign", "sign", "{sign:+d}"),
     ("gain", "gain", "{gain:.2f} MW for each MW of setpoint"),
@@ -47,13 +48,27 @@ class Acceptance:
         ]
 
 
-def judge(site: Site, actuator: Actuator, trial: Trial, transit_s: float = 0.0) -> Acceptance:
+def judge(site: Site, actuator: Actuator, trial: Trial) -> Acceptance:
+    """Raises JobFailed where the data says nothing about the actuator."""
+    return (_judge_at_machine if actuator.generator else _judge_by_readback)(site, actuator, trial)
+
+
+def overshoot(site: Site, actuator: Actuator, trial: Trial) -> str:
+    """A reason to stop the test early. A wrong scale fools the readback too, so the machine's PMU is asked."""
+    column, machine = next((m, each) for m, each in enumerate(machines(site)) if each.name == actuator.generator)
+    response = Spectra(trial).response(column, machine, actuator.lag_s)
+    if response and response.balance.is_clear and (gain := abs(response.balance.gain)) > MAX_EARLY_GAIN:
+        return f"it delivers {gain:.1f} times its setpoint; check `registers.scale` and `registers.power_unit`"
+    return ""
+
+
+def _judge_at_machine(site: Site, actuator: Actuator, trial: Trial) -> Acceptance:
     spectra, fleet, top_hz = Spectra(trial), machines(site), site.control.band_hz[1]
     responses = {machine.name: spectra.response(m, machine, actuator.lag_s) for m, machine in enumerate(fleet)}
     own, verdict = responses.pop(actuator.generator or ""), Acceptance()
     if own is None:
         raise JobFailed(f"too many of {actuator.generator}'s frames were missing or bad; the test says nothing")
-    fit, lag_s, dead_time_s = own.balance, actuator.lag_s, actuator.delay_s(trial.rate_hz) + transit_s
+    fit, lag_s, dead_time_s = own.balance, actuator.lag_s, actuator.delay_s(trial.rate_hz)
     others = {name: each.balance for name, each in responses.items() if each and _is_strong(each.balance)}
     if not _is_strong(fit) and others:
         name = max(others, key=lambda name: abs(others[name].gain))
@@ -81,9 +96,9 @@ def judge(site: Site, actuator: Actuator, trial: Trial, transit_s: float = 0.0) 
     return verdict
 
 
-def judge_by_readback(site: Site, actuator: Actuator, trial: Trial, transit_s: float = 0.0) -> Acceptance:
+def _judge_by_readback(site: Site, actuator: Actuator, trial: Trial) -> Acceptance:
     """With no machine to measure at, only the way to the device and back can be tested."""
-    gain, late_s = Spectra(trial).readback(actuator.lag_s, actuator.delay_s(trial.rate_hz) + transit_s)
+    gain, late_s = Spectra(trial).readback(actuator.lag_s, actuator.delay_s(trial.rate_hz))
     verdict = Acceptance(silent=abs(gain) < MIN_GAIN, responds=abs(gain) >= MIN_GAIN)
     verdict.notes.append("only its readback was tested; `wadc identify` measures what it does to the grid")
     if verdict.silent:
@@ -130,7 +145,7 @@ def _judge_fit(verdict: Acceptance, top_hz: float, fit: Fit, own: Response, lag_
 
 
 def _judge_readback(verdict: Acceptance, actuator: Actuator, top_hz: float, gain: float, late_s: float) -> None:
-    if actuator.register_map.readback_table == "none":
+    if not actuator.has_readback:
         verdict.notes.append("it has no readback, so the gateway cannot trip if it stops following")
     elif math.isnan(gain):
         verdict.faults.append(
@@ -144,7 +159,7 @@ def _judge_readback(verdict: Acceptance, actuator: Actuator, top_hz: float, gain
             verdict.faults.append(
                 f"its readback is {gain:.2f} times its setpoint: check the `registers.readback_` keys"
             )
-        elif 360 * top_hz * abs(late_s) > MAX_READBACK_ERROR_DEG:
+        elif actuator.generator and 360 * top_hz * abs(late_s) > MAX_READBACK_ERROR_DEG:  # else a probe measures it
             verdict.faults.append(
                 f"its readback trails by {late_s:.2f} s, which would trip the loop: check `lag_s` and `dead_time_s`, "
                 'have the device update it faster, or set `registers.readback_table = "none"`'
