@@ -16,9 +16,7 @@ def probe(
     idcode: Annotated[int, typer.Option(min=0, max=65535, help="The stream's IDCODE.")],
     frames: Annotated[int, typer.Option(min=0, help="Data frames to print; 0 stops at the configuration.")] = 5,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a frame.")] = False,
-    timeout_s: Annotated[
-        float, typer.Option("--timeout-s", "--timeout", min=0.1, max=3600, help="How long to wait in silence.")
-    ] = 5.0,
+    timeout_s: Annotated[float, typer.Option(min=0.1, max=3600, help="How long to wait in silence.")] = 5.0,
     header: Annotated[bool, typer.Option("--header", help="Also ask for the header frame.")] = False,
     write_site: Annotated[Path | None, typer.Option(help="Write a starter site file.")] = None,
     save_config: Annotated[Path | None, typer.Option(help="Store the configuration, for `config_file`.")] = None,

@@ -58,14 +58,11 @@ def replay(
 
 
 def _document(event: "Event", result: "Replay | None") -> dict[str, Any]:
-    from wadc.tools.replay.rerun import recorded_site
-
     document = {"triggers": [each._asdict() for each in event.triggers], "complete": event.complete}
     document["signals"] = len(event.signals.names) if event.signals else 0
     if event.take and result:
         peaks = dict(zip(event.take.actuators, abs(event.take.calls["mw"]).max(axis=0, initial=0.0), strict=True))
-        in_mw = [actuator.name for actuator in recorded_site(event).actuators if actuator.quantity == "MW"]
-        document |= {"frames": len(event.take.frames), "peaks": peaks, "peak_mw": {name: peaks[name] for name in in_mw}}
+        document |= {"frames": len(event.take.frames), "peaks": peaks}
         document |= {"same": result.same, "error_mw": result.error_mw, "changed_keys": result.changed_keys}
         document |= {"states": [each._asdict() for each in event.take.changes]}
         document |= {"replayed_states": [each._asdict() for each in result.changes]}

@@ -55,8 +55,8 @@ def test_a_saved_configuration_reads_a_spontaneous_sender_and_its_site_file_load
         assert "exists already" in str(wadc("probe", url, "--idcode", 7, "--save-config", stored).exception)
     assert load_config(stored) == CONFIG
     with streaming(CONFIG, values, udp_port=free_port()) as url:
-        assert "--save-config" in str(wadc("probe", url, "--idcode", 7, "--timeout", 0.3).exception)
-        assert "uses IDCODE 7" in str(wadc("probe", url, "--idcode", 8, "--timeout", 0.3).exception)
+        assert "--save-config" in str(wadc("probe", url, "--idcode", 7, "--timeout-s", 0.3).exception)
+        assert "uses IDCODE 7" in str(wadc("probe", url, "--idcode", 8, "--timeout-s", 0.3).exception)
         assert "11547.000" in wadc("probe", url, "--idcode", 7, "--config", stored, "--write-site", site).stdout
     assert [(source.url, source.config_file) for source in load_site(site).sources] == [(url, stored)]
 
