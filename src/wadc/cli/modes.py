@@ -77,7 +77,7 @@ def modes(
     """Find the modes, forced oscillations and ringdowns in a recording."""
     _spare_memory_work()
     from wadc.recordings.job import find_modes
-    from wadc.recordings.readers.programs import told_kind
+    from wadc.recordings.readers.dialects import told_kind
     from wadc.recordings.readers.reading import Options
 
     options = Options(

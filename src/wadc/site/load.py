@@ -1,7 +1,6 @@
 """Reads a site file, and words its faults for the person who typed it."""
 
 import hashlib
-import io
 import re
 import tomllib
 from collections.abc import Iterator
@@ -9,12 +8,12 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args
 
+import webencodings
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from wadc.site.schema import VERSION, Site
 from wadc.support.errors import BadInput
-from wadc.support.text import encoding_of
 
 MAX_BYTES = 4_000_000
 MAX_FAULTS = 20
@@ -45,7 +44,11 @@ def read_site(path: Path) -> tuple[Site, str]:
         raise BadInput(f"{path}: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise BadInput(f"{path}: a site file may have at most {MAX_BYTES // 10**6} MB")
-    text = io.TextIOWrapper(io.BytesIO(raw), encoding_of(raw), "replace").read()
+    try:
+        text = re.sub(r"\r\n?", "\n", webencodings.decode(raw, "utf-8", "strict")[0])
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise BadInput(f"{path}: line {line} is not {error.encoding.upper()} text. Save the file as UTF-8") from None
     if odd := OUTLANDISH.search(text):
         line = text.count("\n", 0, odd.start()) + 1
         raise BadInput(f"{path}: line {line} has a key of more than 20 parts, or a number of more than 100 digits")

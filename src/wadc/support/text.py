@@ -1,19 +1,10 @@
-"""Text from users' files, and text and times as they are shown."""
+"""Text and times as they are shown."""
 
 import re
 import unicodedata
 from datetime import UTC, datetime
 
 ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
-WESTERN = "Windows-1252"
-ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", WESTERN)
-
-
-def encoding_of(raw: bytes) -> str:
-    """Of a file that starts with `raw`. A few names among numbers are too little to tell other code pages by."""
-    import chardet
-
-    return chardet.detect(raw, include_encodings=ENCODINGS, no_match_encoding="utf-8")["encoding"] or "utf-8"
 
 
 def printable(text: str) -> str:

@@ -128,7 +128,6 @@ def test_a_truncated_dat_is_reported_and_not_padded(tmp_path, kind):
         (cfg()[:900], "truncated after line"),
         (cfg().replace("2.5,0", "x,0"), "line 4 is not what COMTRADE has there"),
         (cfg("FLOAT32"), "does not fit its configuration"),
-        (cfg(rate="1\n60,600"), "states 60 samples/s. Give the true rate with --rate"),
         (cfg(rate="1\n4800,600").replace(",Pa,", ",A,").replace("Rads", "A"), "waveforms"),
     ],
     ids=lambda value: value if len(value) < 70 else "",
@@ -136,6 +135,12 @@ def test_a_truncated_dat_is_reported_and_not_padded(tmp_path, kind):
 def test_refusals(tmp_path, configuration, message):
     with pytest.raises(BadInput, match=message):
         read(pair(tmp_path, configuration, dat("BINARY", rows())))
+
+
+def test_timestamps_win_over_the_stated_rate(tmp_path):
+    found = read(pair(tmp_path, cfg(rate="1\n60,600"), dat("BINARY", rows())))
+    assert (found.recording.rate_hz, found.recording.frame_count) == (30, 600)
+    assert "states 60 samples/s, but its timestamps show 30" in found.notes
 
 
 def test_half_a_pair(tmp_path):

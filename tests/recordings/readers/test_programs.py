@@ -9,7 +9,7 @@ import pytest
 
 from tests.recordings import samples
 from tests.recordings.samples import NAMES, START, assert_is_truth, read, saved, truth
-from wadc.recordings.readers import sheets
+from wadc.recordings.readers import unpack
 from wadc.support.errors import BadInput
 
 TRUTH = truth()
@@ -264,7 +264,7 @@ def test_damaged_files_are_refused_by_name(tmp_path, content, message):
 
 
 def test_what_unpacks_to_too_much_is_refused_unread(tmp_path, monkeypatch):
-    monkeypatch.setattr(sheets, "MAX_BYTES", 10**6)
+    monkeypatch.setattr(unpack, "MAX_BYTES", 10**6)
     with pytest.raises(BadInput, match="more than 1 MB"):
         read(saved(tmp_path, matlab({"y": np.zeros(200_000)})))
 

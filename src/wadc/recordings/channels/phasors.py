@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wadc.recordings.channels.units import typical
-from wadc.recordings.readers.column import Column, PhasorPart, Quantity, key
+from wadc.recordings.readers.column import Column, PhasorPart, Quantity
 from wadc.support.jit import jit
 
 THIRD_OF_A_TURN = cmath.rect(1, math.tau / 3)
@@ -65,7 +65,7 @@ def total(terms: Sum, values: np.ndarray) -> np.ndarray | None:
 
 
 def find_phasors(channels: Sequence[Column]) -> list[PhasorColumns]:
-    columns = {(c.quantity, key(c.station), key(c.phasor), c.part): k for k, c in enumerate(channels) if c.part}
+    columns = {c.identity: k for k, c in enumerate(channels) if c.part}
     phasors = []
     for (quantity, station, label, part), second in columns.items():
         if part in (PhasorPart.ANGLE, PhasorPart.IMAGINARY):

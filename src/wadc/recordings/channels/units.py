@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from wadc.recordings.readers.column import STAT_UNUSABLE, Column, PhasorPart, Quantity, key, listed, shown
+from wadc.recordings.readers.naming import DEGREE
 from wadc.recordings.readers.recording import Recording
 from wadc.support.errors import BadInput
 from wadc.support.power import power_mva
@@ -21,7 +22,8 @@ BASE_MVA = 100.0
 SANE_HZ = (45.0, 65.0)  # a dead station reads 0 Hz, or wraps to 65.536
 LARGEST = 1e12  # beyond it lie the values that stand for "none", such as 3.4e38
 SENTINELS = (-9999.0, -99999.0, -999999.0)
-DEGREE = math.pi / 180
+TURN_RAD = 6.3  # a little more than a turn
+FASTEST_SLIP_HZ = 3.0  # no running grid is this far from its nominal frequency
 
 
 class Units:
@@ -68,27 +70,31 @@ class Units:
         return None if math.isnan(level_hz) else 50.0 if level_hz < 55 else 60.0
 
     def _settle_angles(self, raw: np.ndarray) -> None:
-        unstated = [k for k, c in enumerate(self.channels) if c.part is PhasorPart.ANGLE and c.scale is None]
-        chosen = self._recording.reading.options.angles
-        if chosen:
-            unstated = [k for k, channel in enumerate(self.channels) if channel.part is PhasorPart.ANGLE]
-        if not unstated:
-            return
-        scale = {"degrees": DEGREE, "radians": 1.0}[chosen] if chosen else self._angle_scale(raw, unstated)
-        for column in unstated:
+        """An angle with no unit takes the one that its wraps show, else its format's, else that of its fellows."""
+        angles = [k for k, channel in enumerate(self.channels) if channel.part is PhasorPart.ANGLE]
+        if chosen := self._recording.reading.options.angles:
+            scales = dict.fromkeys(angles, DEGREE if chosen == "degrees" else 1.0)
+        else:
+            unstated = [k for k in angles if self.channels[k].scale is None]
+            wrapping = {k: scale for k in unstated if (scale := _scale_by_wraps(raw[k]))}
+            shown_scales = set(wrapping.values())
+            common = shown_scales.pop() if len(shown_scales) == 1 else None
+            scales = {
+                k: scale for k in unstated if (scale := wrapping.get(k) or common or self.channels[k].usual_scale)
+            }
+            if rest := [k for k in unstated if k not in scales and np.nan_to_num(raw[k]).any()]:
+                scales |= dict.fromkeys(rest, self._angle_scale(raw, rest))
+        for column, scale in scales.items():
             self.channels[column] = replace(self.channels[column], scale=scale)
 
     def _angle_scale(self, raw: np.ndarray, columns: list[int]) -> float:
-        """By where the angles wrap, else by how fast they turn beside a frequency, else by their size."""
-        angles = raw[columns]
-        steps, largest = np.abs(np.diff(angles)), np.fmax.reduce(np.abs(angles).ravel(), initial=0.0)
-        if largest < 6.3 and ((steps > 5.8) & (steps < 6.3)).any():
-            return 1.0
-        if largest <= 360.1 and (steps > 330).any():
-            return DEGREE
+        """Of angles that do not wrap: by how fast they turn beside a frequency, else by what radians could not be."""
         if (scale := self._scale_by_frequency(raw, columns)) is not None:
             return scale
-        if largest > 6.3 or not largest:
+        if _cannot_be_radians(raw[columns], self.rate_hz):
+            names = listed([self.channels[k].name for k in columns], 2)
+            remark = f"{names}: no unit is stated, and the values suggest degrees. If they are not, give --angles."
+            self._recording.reading.note(self._recording.paths[0], remark)
             return DEGREE
         raise BadInput(
             f"{self._recording.name}: {shown(self.channels[columns[0]].name)} states no unit, and its values could be "
@@ -144,6 +150,29 @@ def typical(values: np.ndarray) -> float:
     """The median of what is there; NaN if nothing is."""
     known = values[np.isfinite(values)]
     return float(np.median(known)) if len(known) else math.nan
+
+
+def _scale_by_wraps(angle: np.ndarray) -> float | None:
+    steps, largest = np.abs(np.diff(angle)), np.fmax.reduce(np.abs(angle), initial=0.0)
+    if largest < TURN_RAD and ((steps > 5.8) & (steps < TURN_RAD)).any():
+        return 1.0
+    return DEGREE if largest <= 360.1 and (steps > 330).any() else None
+
+
+def _cannot_be_radians(angles: np.ndarray, rate_hz: float) -> bool:
+    """Size alone proves nothing: off the nominal frequency, an angle that is not wrapped grows without end."""
+    known = [row[np.isfinite(row)] for row in angles]
+    first = np.array([row[0] for row in known])
+    start_turns_apart = np.ptp(first) > 2 * TURN_RAD
+    steps = np.nan_to_num(np.abs(np.diff(angles)))
+    turn_too_fast = np.mean(steps * rate_hz > math.tau * FASTEST_SLIP_HZ) > 0.1
+
+    def stays_far_out(row: np.ndarray) -> bool:
+        """It lies beyond a turn throughout, with no drift that could have taken it there."""
+        drift = abs(row[len(row) // 2 :].mean() - row[: len(row) // 2 + 1].mean())
+        return bool(np.abs(row).min() > TURN_RAD and np.abs(row).max() <= 360 and drift <= 0.25 * np.ptp(row))
+
+    return bool(start_turns_apart or turn_too_fast or any(map(stays_far_out, known)))
 
 
 def _sample(recording: Recording) -> np.ndarray:

@@ -14,7 +14,7 @@ from wadc.estimator.signals.terminals import Terminal, has_data
 from wadc.recordings.channels.lines import ends_of
 from wadc.recordings.channels.phasors import PhasorColumns, Sum, find_phasors, positive_sequences, total
 from wadc.recordings.channels.units import Units
-from wadc.recordings.readers.column import Column, PhasorPart, Quantity, key, wrap_period
+from wadc.recordings.readers.column import Column, PhasorPart, Quantity, key, unused, wrap_period
 
 Found = TypeVar("Found")
 UNITS = {Quantity.POWER: "MW", Quantity.SIGNAL: "Hz", Quantity.VOLTAGE: "V", Quantity.CURRENT: "A"}
@@ -78,7 +78,7 @@ def wire_by_names(units: Units, chosen: bool) -> Wiring:
     taken = {terminal.name for terminal in terminals}
     signals = []
     for k in sure if (terminals or sure) and not chosen else rest:
-        name = _unused(channels[k].name, taken)
+        name = unused(channels[k].name, taken)
         period = wrap_period(units.sample[k]) if channels[k].quantity is Quantity.OTHER else None
         signals.append(_as_speed(name, k, period, units.rate_hz) if period else as_it_is(name, _unit(channels[k]), k))
     return Wiring(terminals, signals)
@@ -128,12 +128,12 @@ def _terminals(channels: list[Column], sample: np.ndarray) -> list[TerminalWirin
         name = station if station and stations[key(station)] == 1 else f"{station} {label}".strip()
         bus, far_bus = lines.get(station, (None, None))
         frequency = frequencies.nearest(bus or station)
-        terminals.append(TerminalWiring(_unused(name or "PMU", taken), voltage, current, frequency, None, bus, far_bus))
+        terminals.append(TerminalWiring(unused(name or "PMU", taken), voltage, current, frequency, None, bus, far_bus))
     used = {terminal.frequency for terminal in terminals}
     for column, channel in enumerate(channels):
         if channel.quantity is Quantity.FREQUENCY and column not in used:
             name = channel.station if channel.station.strip("0123456789") else channel.name
-            terminals.append(TerminalWiring(_unused(name, taken), frequency=column))
+            terminals.append(TerminalWiring(unused(name, taken), frequency=column))
     return terminals
 
 
@@ -164,12 +164,3 @@ def _parent(station: str) -> str:
 def _number(label: str) -> str:
     """What V2 and I2 have in common."""
     return re.sub(r"(?<![a-z])[vui]", "", label.casefold(), count=1) if "+" not in label else "+"
-
-
-def _unused(name: str, taken: set[str]) -> str:
-    candidate, count = name, 1
-    while candidate in taken:
-        count += 1
-        candidate = f"{name} #{count}"
-    taken.add(candidate)
-    return candidate

@@ -14,9 +14,10 @@ from wadc.c37118.config_file import stored_config
 from wadc.c37118.data import DataFrame, Layout
 from wadc.c37118.frames import STAT_UNSYNCHRONISED, FrameError
 from wadc.gateway.intake.channels import WORST_FRAME_TIME_QUALITY
-from wadc.recordings.readers.column import Column, PhasorPart, distinct, shown, station_columns, tidy
+from wadc.recordings.readers.column import Column, PhasorPart, distinct, shown, station_columns, unused
 from wadc.recordings.readers.reading import NoRecording, Reading, Series, Spool
 from wadc.support.errors import BadInput
+from wadc.support.text import tidy
 
 FORMAT = "C37.118 capture"
 VALUES_AT_ONCE = 30_000  # for each stream, of which there may be hundreds
@@ -114,9 +115,11 @@ class _Stream:
         self._path, self._layout = path, layout
         channels: list[Column] = []
         indices: list[int] = []
+        names: set[str] = set()
         for station, at in zip(layout.config.stations, layout.stations, strict=True):
             phasors = [(phasor.name, phasor.is_current) for phasor in station.phasors]
-            channels += station_columns(_station_name(station, idcodes), phasors, [a.name for a in station.analogs])
+            name = unused(_station_name(station, idcodes), names)
+            channels += station_columns(name, phasors, [a.name for a in station.analogs])
             indices += [at.stat, *(k + part for k in at.phasors for part in (0, 1)), at.frequency_hz, *at.analogs]
         channels = distinct(channels)
         chosen = reading.choose(path, channels)

@@ -12,7 +12,8 @@ GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '’])\d{3}((?P=group)\d{3
 EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 59,985: a fraction, or thousands
 MISSING = {"", "-", "--", ".", "?", "nan", "-nan", "na", "n/a", "null", "none", "bad", "inf", "-inf", "infinity"}
 STATUS_WORDS = dict.fromkeys(("good", "ok", "valid", "normal"), 0) | dict.fromkeys(
-    ("bad", "invalid", "error", "suspect", "questionable"), STAT_ABSENT
+    ("bad", "invalid", "error", "suspect", "questionable", "*", "d"),
+    STAT_ABSENT,  # the last two are MedFasee's
 )
 
 

@@ -1,175 +1,202 @@
-"""Which columns of a table tell the time, and what time they tell."""
+"""What time a table's columns tell, put together from the coarsest to the finest."""
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
-from wadc.recordings.readers import cells, naming, stamps, zones
-from wadc.recordings.readers.column import key, listed, shown
+from wadc.recordings.readers import naming, stamps, zones
+from wadc.recordings.readers.column import key, shown
 from wadc.recordings.readers.header import JSIS, Header
-from wadc.recordings.readers.reading import NoRecording, Reading
+from wadc.recordings.readers.reading import Reading
+from wadc.recordings.readers.stamps import DATE_ORDERS, DAY_S
+from wadc.recordings.readers.table import texts_of, to_numpy
+from wadc.recordings.readers.time_columns import find_time_columns
 from wadc.support.errors import BadInput
 
-TIME_NAME = re.compile(
-    r"(utc |gps |unix |epoch |elapsed |relative |sim |simulation |local |(.* )?b )?"
-    r"(t|time|time ?stamp|date ?time|date|ts|utc|epoch|soc|s|sec|secs|seconds|zeit|tempo|temps|tiempo|tnow|tout|domain)"
-    r"( utc| in s)?"
-)
-MILLISECONDS_NAME = re.compile(r"ms|msec|millis|milliseconds?")
-ZONE_NAME = re.compile(r"(time ?)?zone|tz")
 START_IN_NAME = re.compile(r"_(\d{8}_\d{6})(?!\d)")
 EARLIEST_S, LATEST_S = 5e8, 4.3e9  # a count of seconds in here is a date, from 1985 to 2106
-# Other ways to count from an epoch: seconds for each count, and the epoch in seconds since 1970.
+# Seconds for each count, and the epoch in seconds since 1970. The fourth is .NET's.
 EPOCHS = ((1.0, 0.0), (1e-3, 0.0), (1e-6, 0.0), (1e-7, -62_135_596_800.0), (1e-9, 0.0))
-SPREADSHEET_EPOCH_S = -25_569.0 * stamps.DAY_S
+LONGEST_STEP_DAYS = 5e-5  # four seconds: a count that rises faster is not of days
 
 
-def _counts_seconds(texts: list[str]) -> bool:
-    """Whether the first column of a table with no header rises by a steady fraction."""
-    steps = np.diff(np.array([cells.number(text) for text in texts], float))
-    return len(steps) > 10 and 0 < steps.mean() <= 0.5 and steps.std() < 0.2 * steps.mean()
+class Since(Enum):
+    """What a time counts from."""
 
-
-def is_time_name(name: str) -> bool:
-    zone = zones.named_in(name)
-    stem = naming.split_unit(name)[0]
-    return any(TIME_NAME.fullmatch(key(text)) for text in (stem, stem.replace(zone, ""), stem.rpartition(".")[2]))
+    START = auto()
+    LOCAL_1970 = auto()
+    UTC_1970 = auto()
 
 
 class Clock:
-    """`columns` is empty when the table has no time, and then --rate gives it."""
+    """Is given the time columns of each block in turn, and settles the times once it has seen them all."""
 
     def __init__(self, path: Path, header: Header, reading: Reading) -> None:
         self._path, self._header, self._reading = path, header, reading
-        self._milliseconds = False
-        self._zones: dict[str, int] = {}
-        self.columns = self._find_columns()
-        sample = [" ".join(row[column] for column in self.columns) for row in header.sample]
-        self._example = next(filter(stamps.is_stamp, sample), "")
-        self.is_numeric = bool(self.columns) and not self._example
-        told = [k for k, name in enumerate(header.names) if ZONE_NAME.fullmatch(key(name))]
-        if self._example and told and stamps.is_stamp(f"{self._example} {header.sample[0][told[0]]}"):
-            self.columns = [*self.columns, told[0]]
-        beside = [k for k, name in enumerate(header.names) if MILLISECONDS_NAME.fullmatch(key(name))]
-        if self._example and beside and all(stamps.stamp_s(cell)[0] % 1 == 0 for cell in sample):
-            self.columns, self._milliseconds = [*self.columns, beside[0]], True
+        self._found = find_time_columns(path, header, reading.options)
+        self.text_columns, self.number_columns = self._found.texts, self._found.numbers
+        self.columns = self.text_columns + self.number_columns
+        spelled = [column for column in (self._found.date, self._found.stamp) if column is not None]
+        spellings = (" ".join(row[k] for k in spelled) for row in header.sample[len(header.sample) // 2 :])
+        self._example = next(filter(str.strip, spellings), "")
+        self._is_dated = self._found.date is not None or "year" in self._found.calendar
+        self._zones: dict[str, int] = {"": 0}
+        self._blocks: list[np.ndarray] = []
 
-    def read(self, columns: Sequence[Sequence[str]]) -> np.ndarray:
-        """For stamps in text: [rows, 3], the time if the month comes first and if the day does, and a zone's number."""
-        text_columns = columns[:-1] if self._milliseconds else columns
-        parsed = (stamps.read_stamp(" ".join(row)) for row in zip(*text_columns, strict=True))
-        numbered = [(*times_s, self._zones.setdefault(zone, len(self._zones))) for *times_s, zone in parsed]
-        times_s = np.array(numbered).reshape(-1, 3)
-        if self._milliseconds:
-            times_s[:, :2] += np.array([cells.number(cell) for cell in columns[-1]], float)[:, None] / 1000
-        return times_s
+    def add(self, numbers: np.ndarray, texts: list[pa.ChunkedArray]) -> np.ndarray:
+        """Returns which of the rows have a time. Only those are kept."""
+        found, columns = self._found, dict(zip(self.text_columns, texts, strict=True))
+        time_s, zone = np.zeros((len(numbers), len(DATE_ORDERS))), np.zeros(len(numbers))
+        if found.stamp is not None:
+            time_s, zone = self._stamps(columns[found.stamp])
+        if self._is_dated:
+            time_s = time_s % DAY_S  # some programs put a time of day on the date 1899-12-30
+        if found.date is not None:
+            time_s += np.array(list(map(stamps.day_s, texts_of(columns[found.date]))))
+        if found.zone is not None:
+            zone = self._zone_numbers(texts_of(columns[found.zone]))
+        time_s += _calendar_s(dict(zip(found.calendar, numbers.T, strict=False)))[:, None]
+        counts = numbers[:, len(found.calendar) :]
+        timed = np.isfinite(time_s).any(axis=1) & np.isfinite(counts).all(axis=1)
+        self._blocks.append(np.column_stack([time_s, zone, counts])[timed])
+        return timed
 
-    def settle(self, readings: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The time of each row, NaN where it has none, and whether the times count from 1970."""
+    def settle(self) -> tuple[dict[str, np.ndarray], bool]:
+        """The rows' times under each order of day and month that fits them, and whether they count from 1970.
+
+        Where the order makes no difference, the only key is the empty one.
+        """
+        month_first_s, day_first_s, zone, *counts = np.concatenate(self._blocks).T
         if not self.columns:
-            return np.arange(len(readings), dtype=float), False
-        if self.is_numeric:
-            return self._from_counts(readings[:, 0])
-        if not stamps.has_date(self._example):
-            time_s = readings[:, 0].copy()
-            period_s = 3600 if stamps.MINUTES_ONLY.fullmatch(self._example) else stamps.DAY_S
-            time_s[np.isfinite(time_s)] = np.unwrap(time_s[np.isfinite(time_s)], period=period_s)
-            return time_s, False
+            return {"": np.arange(len(zone), dtype=float)}, False
+        by_order = {"mdy": month_first_s, "dmy": day_first_s}
+        by_order = {order: time_s for order, time_s in by_order.items() if np.isfinite(time_s).all()}
+        if not by_order:
+            raise BadInput(f"{self._path}: its dates do not all fit one order of day and month. Check them")
+        if np.array_equal(month_first_s, day_first_s) or (self._header.format == JSIS and "mdy" in by_order):
+            by_order = {"": month_first_s}
+        for order, coarse_s in by_order.items():
+            time_s, since = self._put_together(coarse_s, counts)
+            by_order[order] = self._to_utc_s(time_s, zone) if since is Since.LOCAL_1970 else time_s
         if len(months := stamps.months_named(self._example.partition(":")[0])) > 1:
             self._reading.note(
                 self._path,
                 f"the month in {shown(self._example)} was read as month {months[0]}; in another language it is month "
                 f"{months[1]}. The modes are the same either way.",
             )
-        time_s = readings[:, self._date_order(readings[:, :2])].copy()
-        for zone, number in self._zones.items():
-            rows = readings[:, 2] == number
-            time_s[rows] = self._to_utc_s(time_s[rows], zone)
-        return time_s, True
+        return by_order, since is not Since.START
 
-    def _to_utc_s(self, local_s: np.ndarray, zone: str = "") -> np.ndarray:
+    def _stamps(self, column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+        """[rows, date orders] in seconds, and the number of each row's zone."""
+        if not pa.types.is_timestamp(column.type):
+            time_s, named = stamps.read_stamps(texts_of(column))
+            return time_s, self._zone_numbers(named)
+        counts = column.cast(pa.int64()).cast(pa.float64(), safe=False)
+        time_s = to_numpy(pa.Table.from_arrays([counts], ["time"])) * naming.TIME_UNITS_S[column.type.unit]
+        return time_s.repeat(len(DATE_ORDERS), axis=1), self._zone_numbers(
+            ["UTC" if column.type.tz else ""] * len(column)
+        )
+
+    def _zone_numbers(self, named: list[str]) -> np.ndarray:
+        numbers = {zone: self._zones.setdefault(zone, len(self._zones)) for zone in set(named)}
+        return np.array([numbers[zone] for zone in named], float)
+
+    def _put_together(self, time_s: np.ndarray, counts: list[np.ndarray]) -> tuple[np.ndarray, Since]:
+        """Each count is used only while rows still share a time."""
+        since = Since.LOCAL_1970 if self._is_dated or stamps.has_date(self._example) else Since.START
+        if since is Since.START:
+            time_s = np.unwrap(time_s, period=3600 if stamps.lacks_hour(self._example) else DAY_S)
+        for column, count in zip(self.number_columns[len(self._found.calendar) :], counts, strict=True):
+            if np.count_nonzero(np.diff(time_s)) > 0.9 * len(time_s):
+                break
+            if column == self._found.frame:
+                time_s = _refined(time_s, _share_of_second(count, time_s))
+            elif absolute := _from_epoch(count):
+                time_s, since = absolute
+            else:
+                is_of_day = since is Since.LOCAL_1970 and not (time_s % DAY_S).any()
+                time_s = _refined(time_s, (_of_day_s(count) if is_of_day else count) * self._unit_s(column))
+        start = START_IN_NAME.search(self._path.name)
+        if since is Since.START and not self._example and start and not math.isnan(stamps.stamp_s(start[1])[0]):
+            return time_s + stamps.stamp_s(start[1])[0], Since.LOCAL_1970
+        return time_s, since
+
+    def _unit_s(self, column: int) -> float:
+        name = self._header.names[column]
+        unit = self._header.units[column].strip("()[]") or naming.split_unit(name)[1] or key(name).replace(" ", "")
+        return naming.TIME_UNITS_S.get(unit.casefold(), 1.0)
+
+    def _to_utc_s(self, local_s: np.ndarray, zone_numbers: np.ndarray) -> np.ndarray:
         """A stamp's own zone counts first, then one in the heading of its column, then one in a title."""
-        header, column = self._header, self.columns[-1 if self.is_numeric else 0]
+        header, utc_s = self._header, local_s.copy()
         titles = [re.search(r"(?i)time ?zone\W+(\S.*)", " ".join(row[:3]).strip()) for row in header.rows[:-1]]
         stated = [zones.named_in(title[1]) or title[1] for title in titles if title]
-        headings = " ".join([*(header.names[k] for k in self.columns), header.units[column], self._example])
-        zone = zone or zones.named_in(headings) or "".join(stated[:1])
-        return zones.of_file(self._path, local_s, zone, self._reading)
+        headings = " ".join([*(f"{header.names[k]} {header.units[k]}" for k in self.columns), self._example])
+        for zone, number in self._zones.items():
+            if (rows := zone_numbers == number).any():
+                named = zone or zones.named_in(headings) or "".join(stated[:1])
+                utc_s[rows] = zones.of_file(self._path, local_s[rows], named, self._reading)
+        return utc_s
 
-    def _find_columns(self) -> list[int]:
-        header, options = self._header, self._reading.options
-        candidates = list(range(len(header.names)))
-        if options.time_column is not None:
-            candidates = [k for k in candidates if key(header.names[k]) == key(options.time_column)]
-            if not candidates:
-                raise BadInput(f"{self._path}: no column {shown(options.time_column)}; it has {listed(header.names)}")
-        dated = self._first(candidates, stamps.has_date)
-        if dated is not None:
-            return [dated]
-        if (timed := self._first(candidates, stamps.is_stamp)) is not None:
-            day = self._first(range(len(header.names)), stamps.is_date)
-            has_no_hour = self._first([timed], lambda cell: bool(stamps.MINUTES_ONLY.fullmatch(cell))) is not None
-            return [timed] if day is None or has_no_hour else [day, timed]
-        named = [
-            k
-            for k in candidates
-            if header.types[k].casefold() in ("t", "type")
-            or is_time_name(header.names[k])
-            or options.time_column is not None
-        ]
-        if (counted := self._first(named, cells.is_number)) is not None:
-            return [counted]
-        if not header.rows and options.rate_hz is None and _counts_seconds([row[0] for row in header.sample]):
-            return [0]
-        if named and options.rate_hz is None:
-            raise BadInput(
-                f"{self._path}: line {header.first_line + 1}: {shown(header.sample[0][named[0]])} in column "
-                f"{shown(header.names[named[0]])} is no time that wadc can read. Write it like "
-                "2024-01-31 13:05:00.033, or give --rate to take the rows as evenly spaced"
-            )
-        if options.rate_hz is None:
-            raise NoRecording(
-                f"{self._path}: no column of times among {listed(header.names)}. Name it with --time-column, "
-                "or give --rate to take the rows as evenly spaced"
-            )
-        return []
 
-    def _first(self, columns: Sequence[int], test: Callable[[str], bool]) -> int | None:
-        rows = self._header.sample[:7]
-        return next((k for k in columns if 2 * sum(test(row[k]) for row in rows) > len(rows)), None)
+def _calendar_s(fields: dict[str, np.ndarray]) -> np.ndarray:
+    """Seconds since 1970, or since midnight where the fields have no year."""
+    time_s = np.atleast_1d(3600.0 * fields.get("hour", 0) + 60.0 * fields.get("minute", 0))
+    if "year" not in fields:
+        return time_s
+    year = fields["year"] + 2000 * (fields["year"] < 100)
+    months = 12 * (year - 1970) + fields.get("month", 1) - 1
+    known = np.abs(months) < 12 * 300
+    first_days = np.where(known, months, 0).astype("datetime64[M]").astype("datetime64[D]").astype(float)
+    day = fields["day"] if "day" in fields else fields["day of year"]
+    return np.where(known, first_days + day - 1, np.nan) * DAY_S + time_s
 
-    def _from_counts(self, counts: np.ndarray) -> tuple[np.ndarray, bool]:
-        known = counts[np.isfinite(counts)]
-        if not len(known):
-            return counts, False
-        middle = np.median(known)
-        for count_s, epoch_s in EPOCHS:
-            if EARLIEST_S < middle * count_s + epoch_s < LATEST_S:
-                return counts * count_s + epoch_s, True
-        if 30_000 < middle < 80_000 and np.ptp(np.percentile(known, [25, 75])) < 5e-5 * len(known):
-            return self._to_utc_s(counts * stamps.DAY_S + SPREADSHEET_EPOCH_S), True
-        name, unit = self._header.names[self.columns[0]], self._header.units[self.columns[0]]
-        time_s = counts * naming.TIME_UNITS_S.get((unit.strip("()[]") or naming.split_unit(name)[1]).casefold(), 1.0)
-        start = START_IN_NAME.search(self._path.name)
-        start_s = stamps.stamp_s(start[1])[0] if start else math.nan
-        return (time_s, False) if math.isnan(start_s) else (self._to_utc_s(time_s + start_s), True)
 
-    def _date_order(self, readings: np.ndarray) -> int:
-        """0 for month first, 1 for day first: the reading that fits more rows, or else spans less time."""
-        if self._reading.options.date_order:
-            return int(self._reading.options.date_order == "dmy")
-        month_first, day_first = (
-            (-len(known), round(np.ptp(known) / stamps.DAY_S) if len(known) else 0)
-            for known in (time_s[np.isfinite(time_s)] for time_s in readings.T)
-        )
-        open_question = month_first == day_first and not np.array_equal(readings[:, 0], readings[:, 1], equal_nan=True)
-        if open_question and self._header.format != JSIS:
-            self._reading.note(
-                self._path,
-                f"the date in {shown(self._example)} was read with the month first; if the day comes first, "
-                "give --date-order dmy. The modes are the same either way.",
-            )
-        return int(day_first < month_first)
+def _from_epoch(counts: np.ndarray) -> tuple[np.ndarray, Since] | None:
+    """The times, if the counts are of a size that only dates have."""
+    middle = np.median(counts)
+    for count_s, epoch_s in EPOCHS:
+        if EARLIEST_S < middle * count_s + epoch_s < LATEST_S:
+            return counts * count_s + epoch_s, Since.UTC_1970
+    for day_of_1970 in stamps.DAYS_OF_1970:
+        if EARLIEST_S < (middle - day_of_1970) * DAY_S < LATEST_S and _rises_by_days(counts):
+            return (counts - day_of_1970) * DAY_S, Since.LOCAL_1970
+    return None
+
+
+def _rises_by_days(counts: np.ndarray) -> bool:
+    return bool(np.ptp(np.percentile(counts, [25, 75])) < LONGEST_STEP_DAYS * len(counts))
+
+
+def _of_day_s(counts: np.ndarray) -> np.ndarray:
+    """A number beside a date is a share of the day, or 130500 for 13:05:00, or else seconds."""
+    if counts.max() <= 1 and _rises_by_days(counts):
+        return counts * DAY_S
+    hours, minutes, seconds = counts // 10_000, counts // 100 % 100, counts % 100
+    # Seconds that span more than a minute pass through 60 to 99.
+    is_clock = max(minutes.max(), seconds.max()) < 60 and (np.ptp(counts) > 60 or counts.min() > DAY_S)
+    return 3600 * hours + 60 * minutes + seconds if is_clock and hours.max() < 24 else counts
+
+
+def _share_of_second(frames: np.ndarray, time_s: np.ndarray) -> np.ndarray:
+    """Of a count that starts again with each second, from 0 or from 1. Zeros if it does not start again."""
+    values, turns = np.unique(frames), np.diff(time_s) * np.diff(frames)
+    if len(values) < 2 or (turns > 0).sum() >= (turns < 0).sum():
+        return np.zeros(len(frames))
+    return np.asarray((frames - values[0]) / (np.ptp(values) + np.median(np.diff(values))))
+
+
+def _refined(coarse_s: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Times that rows share, told apart by the `seconds` beside them if the two agree."""
+    if not np.ptp(coarse_s):
+        return coarse_s + seconds
+    tick_s = next((tick_s for tick_s in (DAY_S, 3600, 60, 1) if not (coarse_s % tick_s).any()), 0)
+    if tick_s and np.ptp(coarse_s - seconds) <= 1.001 * tick_s and seconds.any():  # they run on from tick to tick
+        return np.asarray(seconds + (coarse_s - seconds).max())
+    if seconds.max() <= 1.001 * tick_s + (tick_s > 1):  # they start again with each tick, a leap second aside
+        return coarse_s + seconds
+    return coarse_s + seconds % 1 if tick_s == 1 and seconds.max() < 61 else coarse_s

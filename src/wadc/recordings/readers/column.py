@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -41,10 +42,16 @@ class Column:
     station: str = ""  # where it is measured: a PMU, a bus or a line's end
     phasor: str = ""  # which of that station's phasors, if it names them
     scale: float | None = None  # to volts, amperes, radians, hertz or MW; None if the file states no unit
+    usual_scale: float | None = None  # of an angle with no unit: the format's, which holds unless the data deny it
 
     @property
     def measures(self) -> str:
         return f"{self.quantity} {self.part}".strip()
+
+    @property
+    def identity(self) -> tuple[Quantity, str, str, PhasorPart]:
+        """What it measures and where, however that is spelled. V+ and V- are two phasors."""
+        return self.quantity, key(self.station), key(self.phasor) + "".join(re.findall("[+-]$", self.phasor)), self.part
 
     def at(self, place: str) -> "Column":
         """The same channel, told apart from its namesakes in another file or device."""
@@ -53,9 +60,9 @@ class Column:
 
 def station_columns(name: str, phasors: Iterable[tuple[str, bool]], analogs: Iterable[str]) -> list[Column]:
     """Of a C37.118 station, in the order of its frames. Each phasor is a name, and whether it is a current."""
-    columns = [Column(f"{name}.STAT", Quantity.STATUS, station=name)]
+    columns, labels = [Column(f"{name}.STAT", Quantity.STATUS, station=name)], set[str]()
     for phasor, is_current in phasors:
-        quantity, label = Quantity.CURRENT if is_current else Quantity.VOLTAGE, tidy(phasor)
+        quantity, label = Quantity.CURRENT if is_current else Quantity.VOLTAGE, unused(tidy(phasor), labels)
         columns.append(Column(f"{name}.{label}.MAG", quantity, PhasorPart.MAGNITUDE, name, label, 1.0))
         columns.append(Column(f"{name}.{label}.ANG", quantity, PhasorPart.ANGLE, name, label, 1.0))
     columns.append(Column(f"{name}.FREQ", Quantity.FREQUENCY, station=name, scale=1.0))
@@ -88,16 +95,35 @@ def listed(names: list[str], most: int = 6) -> str:
 
 def key(name: str) -> str:
     """A name without its letter case and punctuation, for comparing."""
-    return " ".join(re.findall(r"[^\W_]+", name.casefold()))
+    return " ".join(re.findall(r"(?:[^\W_]|\ufffd)+", name.casefold()))
 
 
 def distinct(channels: list[Column]) -> list[Column]:
     """Numbers the repeats of a name, so that no channel hides another."""
-    seen: dict[str, int] = {}
+    taken: set[str] = set()
     result = []
     for channel in channels:
-        count = seen[channel.name] = seen.get(channel.name, 0) + 1
-        if count > 1:
-            channel = replace(channel, name=f"{channel.name} #{count}", station=f"{channel.station} #{count}".strip())
-        result.append(channel)
+        name = unused(channel.name, taken)
+        result.append(replace(channel, name=name, station=(channel.station + name.removeprefix(channel.name)).strip()))
     return result
+
+
+def told_apart(channels: list[Column]) -> list[Column]:
+    """Numbers the station of a phasor's part that another name already gives, as 'Bus 1-2' does for 'BUS 1.2'."""
+    seen: Counter[object] = Counter()
+    result = []
+    for channel in channels:
+        seen[channel.identity] += 1
+        count = seen[channel.identity] if channel.part or channel.quantity is Quantity.FREQUENCY else 1
+        result.append(channel if count == 1 else replace(channel, station=f"{channel.station} #{count}".strip()))
+    return result
+
+
+def unused(name: str, taken: set[str]) -> str:
+    """The name, numbered if it is taken. It is then taken too."""
+    candidate, count = name, 1
+    while candidate in taken:
+        count += 1
+        candidate = f"{name} #{count}"
+    taken.add(candidate)
+    return candidate

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterator
 from io import BufferedReader, BytesIO
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +12,11 @@ from wadc.recordings.readers import zones
 from wadc.recordings.readers.column import Column, PhasorPart, Quantity
 from wadc.recordings.readers.comtrade_cfg import Cfg, read_cfg
 from wadc.recordings.readers.header import Header
+from wadc.recordings.readers.numbers import Numbers
 from wadc.recordings.readers.reading import Reading, Series, Spool
-from wadc.recordings.readers.rows import RowParser
-from wadc.recordings.readers.unpack import CHUNK_BYTES, Lines, head_text, open_bytes, text_blocks
+from wadc.recordings.readers.table import Wanted
+from wadc.recordings.readers.text import text_table
+from wadc.recordings.readers.unpack import CHUNK_BYTES, Lines, open_bytes
 from wadc.support.errors import BadInput
 
 SECTION = re.compile(rb"^(?:\xef\xbb\xbf)?--- *file type: *([a-z]+)[^\r\n]*---[ \t]*\r?\n", re.I | re.M)
@@ -58,8 +59,7 @@ def read_single(path: Path, file: BufferedReader, reading: Reading) -> list[Seri
 def _cfg(path: Path, raw: bytes, reading: Reading) -> Cfg:
     if len(raw) >= MAX_CFG_BYTES:
         raise BadInput(f"{path}: its configuration is longer than {MAX_CFG_BYTES >> 20} MB, which is the limit")
-    lines = Lines(path, text_blocks(BytesIO(raw), head_text(path, raw, reading)[1]))
-    return read_cfg(path, ("".join(lines) + lines.unended).split("\n"))
+    return read_cfg(path, Lines(path, BytesIO(raw), reading).whole().split("\n"))
 
 
 def _read_dat(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> list[Series]:
@@ -95,20 +95,19 @@ def _read_dat(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> l
 def _elapsed_s(
     path: Path, rate_hz: float | None, due_s: float, numbers: np.ndarray, ticks_s: np.ndarray, reading: Reading
 ) -> np.ndarray:
-    """By the timestamps, which show gaps that the sample numbers may hide; failing those, by the stated rate."""
+    """By the timestamps, which win over the stated rate and show gaps that the sample numbers may hide."""
     known = np.isfinite(ticks_s) & np.isfinite(numbers)
     stamped_s = ticks_s[known]
     step_s = float(np.median(np.diff(stamped_s))) if len(stamped_s) > 1 else 0.0
-    if step_s > 0 and (rate_hz is None or abs(step_s * rate_hz - 1) < 0.15):
+    if step_s > 0:
+        if rate_hz and abs(step_s * rate_hz - 1) > 0.15:
+            reading.note(
+                path, f"its CFG states {rate_hz:g} samples/s, but its timestamps show {1 / step_s:.4g}. They were used."
+            )
         before = np.maximum(np.cumsum(known) - 1, 0)
         return stamped_s[before] + (numbers - numbers[known][before]) * step_s
     if rate_hz is None:
         raise BadInput(f"{path}: it has no timestamps, and its configuration states no sample rate")
-    if step_s > 0 and not reading.options.rate_hz:
-        raise BadInput(
-            f"{path}: its timestamps are {step_s:.4g} s apart, but its CFG states {rate_hz:g} samples/s. "
-            "Give the true rate with --rate"
-        )
     return due_s + (numbers - np.fmin.reduce(numbers)) / rate_hz
 
 
@@ -138,8 +137,6 @@ def _binary(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Ite
 
 
 def _text(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Iterator[Samples]:
-    head = file.peek()
-    lines = Lines(path, text_blocks(file, head_text(path, head, reading)[1]))
     channels = [
         Column("sample", Quantity.LABEL),
         Column("timestamp", Quantity.LABEL),
@@ -149,21 +146,14 @@ def _text(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> Itera
     channels += [Column(f"digital {number + 1}", Quantity.LABEL) for number in range(cfg.digital_count)]
     bits = [first_digital + 16 * word + bit for word in cfg.stat_words for bit in ERROR_BITS]
     blank = [""] * len(channels)
-    header = Header("COMTRADE", ",", 0, [], [channel.name for channel in channels], blank, blank, channels, [])
-    parser = RowParser(path, header, reading, [*range(first_digital), *bits], [])
-    count, absent = 0, 999999 if cfg.revision == 1991 else 99999
-    for block in chain(lines, _last_line(path, lines, len(channels), reading)):
-        table = parser.parse(block).numbers
-        count += len(table)
-        analogs = np.where(table[:, 2:first_digital] == absent, np.nan, table[:, 2:first_digital])
-        flags = table[:, first_digital:].reshape(len(table), len(cfg.stat_words), len(ERROR_BITS)) > 0
-        yield table[:, :2], analogs, flags @ (1 << np.array(ERROR_BITS))
-    if head:
-        parser.report(count)
-
-
-def _last_line(path: Path, lines: Lines, width: int, reading: Reading) -> Iterator[str]:
-    if lines.unended.count(",") >= width - 1 and not lines.unended.endswith(","):
-        yield lines.unended + "\n"
-    elif lines.unended.strip():
-        reading.cut_short(path, "it ends in the middle of a sample")
+    header = Header("COMTRADE", [channel.name for channel in channels], blank, blank, channels, [], [])
+    table = text_table(path, file, reading, header)
+    columns = [*range(first_digital), *bits]
+    numbers, count = Numbers(table, columns, reading), 0
+    absent = 999999 if cfg.revision == 1991 else 99999
+    for values in map(numbers.of, table.blocks(Wanted(columns, [], numbers.decimal))):
+        count += len(values)
+        analogs = np.where(values[:, 2:first_digital] == absent, np.nan, values[:, 2:first_digital])
+        flags = values[:, first_digital:].reshape(len(values), len(cfg.stat_words), len(ERROR_BITS)) > 0
+        yield values[:, :2], analogs, flags @ (1 << np.array(ERROR_BITS))
+    numbers.report(count)

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from wadc.recordings.readers import naming, stamps
-from wadc.recordings.readers.column import Column, PhasorPart, Quantity, key, shown, tidy
+from wadc.recordings.readers.column import Column, PhasorPart, Quantity, key, shown
 from wadc.recordings.readers.reading import MAX_CHANNELS, is_export
 from wadc.support.errors import BadInput
+from wadc.support.text import tidy
 
 COUNTS = re.compile(r"\s*(\d+)\s*,\s*(\d+)\s*A\s*,\s*(\d+)\s*D[\s,]*", re.I)
 PHASOR_PHASE = re.compile(r"([abcrstpn+\-012])([mari])", re.I)
@@ -146,7 +147,8 @@ def _channel(name: str, phase: str, unit: str) -> Column:
     else:
         role = {"f": naming.FREQUENCY, "df": naming.OTHER}.get(phase.lower())
         channel = naming.describe(name, unit, role, tagged=bool(role))
-    # Angles are radians unless the unit says otherwise.
+    if channel.part is PhasorPart.ANGLE:
+        return replace(channel, usual_scale=1.0)  # radians
     return replace(channel, scale=1.0) if channel.part and channel.scale is None else channel
 
 

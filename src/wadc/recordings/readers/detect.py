@@ -3,17 +3,25 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from wadc.recordings.readers import comtrade, pscad, sheets
+from wadc.recordings.readers import comtrade, matfile, pscad
+from wadc.recordings.readers.column import shown
 from wadc.recordings.readers.comtrade_cfg import is_cfg
-from wadc.recordings.readers.reading import NoRecording, Reading, Series
-from wadc.recordings.readers.table import read_table
-from wadc.recordings.readers.unpack import Lines, head_text, open_bytes, text_blocks
+from wadc.recordings.readers.date_order import in_one_order
+from wadc.recordings.readers.matlab import matlab_tables
+from wadc.recordings.readers.reading import NoRecording, Reading, Series, left_out
+from wadc.recordings.readers.series import series_of
+from wadc.recordings.readers.table import Table
+from wadc.recordings.readers.text import text_table
+from wadc.recordings.readers.unpack import head_text, open_bytes
+from wadc.recordings.readers.workbook import OLD_MAGIC, workbook_tables
 from wadc.support.errors import BadInput
 
 ARCHIVE_MARKER = "archive.json"
 ZIP = b"PK\x03\x04"
+CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19]")
 OTHER_FORMATS = {
     (ZIP, b"7z\xbc\xaf", b"\xfd7zXZ", b"BZh91", b"\x28\xb5\x2f\xfd", b"Rar!"): "is an archive. Unpack it first",
     (b"\x89HDF", b"\x93NUMPY"): "holds arrays in a format that wadc does not read. Export it as CSV",
@@ -46,18 +54,25 @@ def files_in(paths: Sequence[Path]) -> list[Path]:
 
 
 def read_files(paths: Sequence[Path], reading: Reading) -> list[Series]:
-    """What is no recording is refused if it was named, and passed over with a remark if it lies in a folder."""
-    found = []
+    found, refusals = [], []
     for path in main_files(paths, reading):
         try:
             found += read_file(path, reading)
-        except NoRecording as refusal:
-            if not any(folder in path.parents for folder in paths):
+        except BadInput as refusal:
+            if not may_pass_over(path, paths, reading):
                 raise
-            reading.note(path, refusal.remark(path))
-    if not found:
-        raise BadInput(f"{paths[0]}: none of its files is a recording. {reading.notes[0]}")
-    return found
+            refusals.append(refusal)
+            reading.truncated.discard(path)
+            reading.note(path, left_out(path, refusal))
+    if not found and refusals:
+        none = BadInput(f"{paths[0]}: none of its files is a recording. {refusals[0]}")
+        raise next((refusal for refusal in refusals if not isinstance(refusal, NoRecording)), none)
+    return in_one_order(found, reading)
+
+
+def may_pass_over(path: Path, given: Sequence[Path], reading: Reading) -> bool:
+    """A file that cannot be used is refused if it was named. One in a folder, or in a long scan, gets a remark."""
+    return any(folder in path.parents for folder in given) or reading.options.span_s is not None
 
 
 def main_files(paths: Sequence[Path], reading: Reading) -> list[Path]:
@@ -67,8 +82,8 @@ def main_files(paths: Sequence[Path], reading: Reading) -> list[Path]:
 def _main_file(path: Path, reading: Reading) -> Path:
     """A DAT stands for its CFG and an OUT for its INF, so that naming either of them, or both, reads them once."""
     if re.search(r"(?i)\.dat(\.gz)?$", path.name) and (cfg := comtrade.companion(path, ".cfg")):
-        with open_bytes(cfg, reading) as file:
-            return cfg if is_cfg(head_text(cfg, file.peek(), reading)[0]) else path
+        with suppress(BadInput), open_bytes(cfg, reading) as file:
+            return cfg if is_cfg(head_text(file.peek(), reading)) else path
     return pscad.inf_beside(path) or path
 
 
@@ -80,12 +95,14 @@ def read_file(path: Path, reading: Reading) -> list[Series]:
     with open_bytes(path, reading) as file:
         if not (head := file.peek()):
             raise NoRecording(f"{path}: the file is empty")
-        if head.startswith(b"\xd0\xcf\x11\xe0") or (head.startswith(ZIP) and re.search(rb"xl/[\w/]+\.xml", head)):
-            return sheets.read_workbook(path, file, reading)
-        if head.startswith(b"MATLAB ") and head[126:128] in (b"IM", b"MI"):
-            return sheets.read_matlab(path, file, reading)
+        if head.startswith(OLD_MAGIC) or (head.startswith(ZIP) and re.search(rb"xl/[\w/]+\.xml", head)):
+            return _of_tables(workbook_tables(path, file, reading), reading)
+        if matfile.is_matlab(head):
+            return _of_tables(matlab_tables(path, file, reading), reading)
         if head.startswith(b"PAR1\x15"):
-            return sheets.read_parquet(path, file, reading)
+            from wadc.recordings.readers.parquet import parquet_tables  # its library is slow to load
+
+            return _of_tables(parquet_tables(path, file, reading), reading)
         if head.startswith(ZIP) and re.search(rb"header|\.npy", head[:200]):
             from wadc.recordings.readers.event import read_event  # it loads much of the gateway
 
@@ -95,12 +112,29 @@ def read_file(path: Path, reading: Reading) -> list[Series]:
                 raise NoRecording(f"{path}: it {problem}")
         if comtrade.SECTION.search(head[:100]):
             return comtrade.read_single(path, file, reading)
-        text, encoding = head_text(path, head, reading)
-        if not text:
+        text = head_text(head, reading)
+        # A C37.118 configuration, which starts with 0xAA, may be nearly all names.
+        if head.startswith(b"\xaa") or len(CONTROL_CHARACTER.findall(text)) > 0.02 * len(text) + 1:
             from wadc.recordings.readers.capture import read_capture  # its decoder is compiled, and slow to load
 
             return read_capture(path, file, reading)
         if is_cfg(text):
             return comtrade.read_pair(path, file, reading)
-        read = pscad.read_pscad if pscad.CHANNEL.match(text) else read_table
-        return read(path, Lines(path, text_blocks(file, encoding)), reading)
+        if pscad.CHANNEL.search(text):
+            return pscad.read_pscad(path, file, reading)
+        return series_of(text_table(path, file, reading), reading)
+
+
+def _of_tables(tables: list[Table], reading: Reading) -> list[Series]:
+    """Of one file's sheets or time bases. One that has no times is passed over if another has them."""
+    found, refusals = [], {}
+    for table in tables:
+        try:
+            found += series_of(table, reading)
+        except NoRecording as refusal:
+            refusals[table.label] = refusal
+    if refusals and not found:
+        raise next(iter(refusals.values()))
+    for label in refusals:
+        reading.note(tables[0].path, f"the sheet {shown(label)} has no column of times, and was left out.")
+    return found

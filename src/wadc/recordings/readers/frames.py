@@ -61,15 +61,28 @@ def place(series: Series, reading: Reading) -> Placed:
     if time_s[0] == time_s[-1]:
         problem = "it has only one row" if len(rows) == 1 else f"all its rows have the same time. {EVENLY}"
         raise BadInput(f"{series.path}: {problem}")
-    if series.rate_hz is None and _is_coarse(series, time_s, rows):
-        return _place_coarse(series, time_s, rows, reading)
-    return _place_fine(series, time_s, rows, reading)
+    if series.rate_hz and _bears_out(series.rate_hz, np.diff(time_s)):
+        return _place_fine(series, series.rate_hz, time_s, rows, reading)
+    if not series.simulated and _is_coarse(series, time_s, rows):
+        placed = _place_coarse(series, time_s, rows, reading)
+    else:
+        placed = _place_fine(series, _typical_rate_hz(np.diff(time_s)), time_s, rows, reading)
+    if series.rate_hz and series.rate_hz != placed.rate_hz:
+        stated = f"it states {series.rate_hz:g} frames/s, but its timestamps show {placed.rate_hz:g}"
+        reading.note(series.path, f"{stated}. They were used.")
+    return placed
 
 
-def _place_fine(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: Reading) -> Placed:
+def _bears_out(rate_hz: float, steps_s: np.ndarray) -> bool:
+    """Whether the times fit a stated rate. Even a stream that loses most frames has some that follow each other."""
+    frames = steps_s[steps_s > 0] * rate_hz
+    single = frames[np.abs(frames - 1) < 0.3]
+    return len(steps_s) < 10 or bool(len(single) > 0.1 * len(frames) and abs(single.mean() - 1) < 0.02)
+
+
+def _place_fine(series: Series, rate_hz: float, time_s: np.ndarray, rows: np.ndarray, reading: Reading) -> Placed:
     elapsed_s = time_s - time_s[0]
-    rate_hz = series.rate_hz or _typical_rate_hz(np.diff(elapsed_s))
-    may_be_simulated = not series.dated and not series.rate_hz and rate_hz > 9.9 and elapsed_s[-1] > 1
+    may_be_simulated = not series.dated and not series.rate_hz and rate_hz > 0.99 * MIN_RATE_HZ and elapsed_s[-1] > 1
     if may_be_simulated and rate_hz > MAX_RATE_HZ:
         return place(resampled(series, time_s, rows, reading), reading)
     _check_rate(series, rate_hz)
@@ -85,7 +98,8 @@ def _place_fine(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: R
         if np.mean(np.abs(exact - frames) < 0.35) > 0.995:
             offset_s = (frames[0] + phase) / trial_hz
             start_s = time_s[0] + (offset_s if abs(offset_s) > 1.5e-3 else 0.0)  # less than that is rounding
-            return Placed(series, trial_hz, float(start_s), (frames - frames[0]).astype(np.int64), rows)
+            kept = _after_events(series, frames, rows) if may_be_simulated else slice(None)
+            return Placed(series, trial_hz, float(start_s), (frames - frames[0]).astype(np.int64)[kept], rows[kept])
     # The times drift against any fixed grid, as those of a free-running clock do: count from row to row.
     steps = np.diff(elapsed_s) * rate_hz
     is_even = np.abs(steps - np.round(steps)) < 0.3
@@ -101,6 +115,16 @@ def _place_fine(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: R
     if (drift_s := np.abs(elapsed_s - frames / _usual(rate_hz, 1e-3)).max()) > 0.1:
         reading.note(series.path, f"its times drift by up to {drift_s:.2f} s against a steady rate.")
     return Placed(series, _usual(rate_hz, 1e-3), float(time_s[0]), frames, rows)
+
+
+def _after_events(series: Series, frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Which rows to keep. A solver writes an event's time twice in a row, and the second is what follows the event."""
+    twice = np.flatnonzero((np.diff(frames) == 0) & (np.diff(rows) == 1))
+    kept = np.ones(len(rows), bool)
+    if len(twice) and (series.simulated or len(twice) < max(10, 0.02 * len(rows))):
+        changes = np.abs(series.spool.take(rows[twice]) - series.spool.take(rows[twice + 1]))
+        kept[twice] = False if series.simulated else ~(changes > 0).any(axis=0)
+    return kept
 
 
 def _typical_rate_hz(steps_s: np.ndarray) -> float:
@@ -150,7 +174,9 @@ def _place_coarse(series: Series, time_s: np.ndarray, rows: np.ndarray, reading:
     rate_hz = _usual(inner[np.abs(inner - np.median(inner)) <= 1].mean() / tick_s, 0.01)
     _check_rate(series, rate_hz)
     # Rows of several devices at a true rate look the same as rows of one device with rounded times.
-    is_rounded = tick_s > 1 or (tick_s > 0.095 and _is_one_device(series, rows, int(np.median(inner))))
+    is_rounded = tick_s > 1 or (
+        (tick_s > 0.095 or tick_s == 0.01) and _is_one_device(series, rows, int(np.median(inner)))
+    )
     if not is_rounded or rate_hz not in USUAL_RATES_HZ:
         raise refusal
     reading.note(
@@ -162,8 +188,10 @@ def _place_coarse(series: Series, time_s: np.ndarray, rows: np.ndarray, reading:
     start_s = ticks_s[0] + max(0.0, tick_s - counts[0] / rate_hz)
     if np.ptp(firsts[1:] - ticks[1:] * per_tick) < 1.01 and inner.max() - inner.min() <= (per_tick % 1 > 0):
         return Placed(series, rate_hz, float(start_s), np.arange(len(rows)), rows)
-    if abs(per_tick - round(per_tick)) > 1e-6:
-        raise refusal
+    # At 25 rows a second, a tenth has two or three, but any two tenths have five.
+    joined = Fraction(per_tick).limit_denominator(100).denominator
+    ticks, starts = np.unique(ticks // joined, return_index=True)
+    firsts, counts, per_tick = firsts[starts], np.add.reduceat(counts, starts), per_tick * joined
     whole = counts == round(per_tick)
     if whole.mean() < 0.8:
         raise refusal

@@ -1,101 +1,91 @@
-"""The layout of a text table, from its first lines: the separator, the header rows and what the columns hold."""
+"""The header of a table, from its first rows: which of them name the columns, and what the columns hold."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
-from wadc.recordings.readers import cells, naming, programs, stamps
-from wadc.recordings.readers.column import Column, Quantity, key, shown, tidy
+from wadc.recordings.readers import cells, dialects, naming, stamps
+from wadc.recordings.readers.column import Column, PhasorPart, Quantity, key, shown
 from wadc.recordings.readers.reading import NoRecording
 from wadc.support.errors import BadInput
+from wadc.support.text import tidy
 
-SEPARATORS = ";\t|,"
-MAX_LINES_IN_A_CELL = 5
+HEAD_ROWS = (40, 400)  # the least and the most that a layout is judged from
 SAMPLE_CELLS = 6000
 POINT_ID = re.compile(r"\[[^\]]+\]\s*(?=\S)")
-QUOTED_OR_BARE = re.compile(r"""'(.*?)'(?!\S)|"(.*?)"(?!\S)|(\S+)""")
 POWERFACTORY_TIME = re.compile(r"b:tnow( in s)?|(Time|Zeit) in s", re.I)
+MARK_NAME = re.compile(r"faltante|missing", re.I)  # a last column that has a cell only where the row is no real data
 LIBRARY, JSIS, HISTORIAN, PLAIN = "test-case library CSV", "JSIS CSV", "openHistorian CSV", "plain CSV"
 
 
 @dataclass(frozen=True)
 class Header:
     format: str
-    separator: str | None  # None: any white space
-    first_line: int  # the index of the first line of data
-    rows: list[list[str]]  # all that stand above the data
     names: list[str]
     units: list[str]
     types: list[str]  # empty strings, but for the formats with four header rows
     channels: list[Column]  # one for each column
-    sample: list[list[str]]  # rows of data
+    sample: list[list[str]]  # the first rows of data, spelled out, which show what each column is for
+    rows: list[list[str]]  # all that stand above the data
+    first_line: int = 0  # the index of the first line of data
+
+    @property
+    def least_width(self) -> int:
+        """The fewest cells that a whole row has."""
+        return len(self.names) - bool(MARK_NAME.fullmatch(self.names[-1]))
+
+    def is_repeated(self, path: Path, line: int, row: list[str]) -> bool:
+        """Whether `row` is one of the header's, as where files were joined end to end."""
+        if row in self.rows:
+            return True
+        if row[0] and row[0] == self.names[0] and list(map(key, row)) != list(map(key, self.names)):
+            raise BadInput(f"{path}: line {line} starts another table, with other columns. Make it a file of its own")
+        return False
 
 
-def split_rows(lines: list[str], separator: str | None) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not empty, with the index of its line. A stray quote spoils only its own line."""
-    index = 0
-    while index < len(lines):
-        first, line = index, lines[index]
-        index += 1
-        if line.count('"') % 2:
-            following = enumerate(lines[index : index + MAX_LINES_IN_A_CELL], index)
-            last = next((number for number, later in following if later.count('"') % 2), None)
-            if last is not None:
-                line, index = " ".join(lines[first : last + 1]), last + 1
-        row = line.split(separator)
-        if separator is None and ("'" in line or '"' in line):
-            row = ["".join(cell) for cell in QUOTED_OR_BARE.findall(line)]
-        elif '"' in line and len(max(row, key=len)) < csv.field_size_limit() and not line.count('"') % 2:
-            row = next(csv.reader([line], delimiter=separator or ",", skipinitialspace=True))
-        if any(map(str.strip, row)):
-            yield first, row
+def named_header(format: str, names: Sequence[str], units: Sequence[str], sample: list[list[str]]) -> Header:
+    """For a format that names its columns itself."""
+    names, blank = list(map(tidy, names)), [""] * len(names)
+    units = list(units) or blank
+    return Header(format, names, units, blank, _plain(names, units, format)[1], sample, [names])
 
 
-def read_header(path: Path, lines: list[str]) -> Header:
-    separator = _separator(lines)
-    numbered = list(split_rows(lines, separator))
-    rows = [[cell.strip() for cell in row] for _, row in numbered]
+def read_header(path: Path, numbered: list[tuple[int, list[str]]], format: str = "") -> Header:
+    """`numbered` are the first rows that are not empty, each with the index of its line."""
+    rows = [row for _, row in numbered]
     if not rows:
         raise NoRecording(f"{path}: the file is empty")
     width = Counter(len(row) for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    if marked := next((row for row in rows if len(row) - width in (0, 1) and MARK_NAME.fullmatch(row[-1])), None):
+        width = len(marked)
+        rows = [[*row, ""] if len(row) == width - 1 else row for row in rows]
     typed = next((index for index in range(1, len(rows) - 1) if _are_typed(*rows[index - 1 : index + 2])), None)
     if typed is None:
         first = _first_data(rows, width)
     else:  # descriptions follow the units, unless someone has deleted them
         first = typed + 2 if any(map(_is_data, rows[typed + 2 : typed + 3])) else typed + 3
-    sample = [row for row in rows[first:] if len(row) == width][: max(20, SAMPLE_CELLS // width)]
+    sample = [row for row in rows[first:] if len(row) == width][: sample_length(width)]
     if not sample:
-        raise NoRecording(f"{path}: no rows of numbers were found; it starts with {shown(lines[numbered[0][0]])}")
+        raise NoRecording(f"{path}: no rows of numbers were found; it starts with {shown(' '.join(rows[0]))}")
     if typed is None:
         names, units = _names_and_units(rows[:first], width)
         types: list[str] = []
     else:
         names, types, units = rows[typed - 1 : typed + 2]
-    _check_width(path, numbered[first][0], names, sample, separator)
+    _check_width(path, numbered[first][0], names, sample)
     names, types, units = ([tidy(cell) for cell in (row + [""] * width)[:width]] for row in (names, types, units))
-    format, channels = _plain(names, units) if typed is None else _typed(names, types, units)
-    return Header(format, separator, numbered[first][0], rows[:first], names, units, types, channels, sample)
+    layout, channels = _plain(names, units) if typed is None else _typed(names, types, units)
+    return Header(format or layout, names, units, types, channels, sample, rows[:first], numbered[first][0])
 
 
-def _separator(lines: list[str]) -> str | None:
-    if hint := re.fullmatch(r'"?sep=([\t -~])"?', lines[0].strip(" "), re.I):
-        return hint[1]
-    filled = [line for line in lines if line.strip(SEPARATORS + " ")]
-    late = filled[len(filled) // 2 :][:10]
-
-    def readable_share(separator: str) -> float:
-        found = [cell for _, row in split_rows(late, separator) for cell in row[:50]]
-        return sum(_is_value(cell) or cells.is_missing(cell) for cell in found) / max(len(found), 1)
-
-    present = [separator for separator in SEPARATORS if 2 * sum(separator in line for line in late) > len(late)]
-    return max(present, key=readable_share, default=None)
+def sample_length(width: int) -> int:
+    return min(max(20, SAMPLE_CELLS // width), HEAD_ROWS[1])
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return cells.is_number(cell) or stamps.is_stamp(cell)
 
 
@@ -107,7 +97,7 @@ def _are_typed(names: list[str], types: list[str], units: list[str]) -> bool:
 
 
 def _is_data(row: list[str]) -> bool:
-    values = sum(map(_is_value, row[:100]))
+    values = sum(map(is_value, row[:100]))
     return values > 0 and 2 * (values + sum(map(cells.is_missing, row[:100]))) > len(row[:100])
 
 
@@ -125,10 +115,10 @@ def _first_data(rows: list[list[str]], width: int) -> int:
         found = [row[column] for row in late]
         numbers = [cells.number(cell) or 0.0 for cell in found]
         rising = all(a < b for a, b in pairwise(numbers))
-        return 2 * sum(map(_is_value, found)) > len(found), any(map(stamps.is_stamp, found)), rising
+        return 2 * sum(map(is_value, found)) > len(found), any(map(stamps.is_stamp, found)), rising
 
     anchor = max((column for column in range(width) if column < 20 or column >= width - 20), key=likeness)
-    data = (index for index, row in enumerate(rows) if len(row) == width and _is_value(row[anchor]))
+    data = (index for index, row in enumerate(rows) if len(row) == width and is_value(row[anchor]))
     return next((index for index in data if not rows[index][0].startswith("#") or anchor), len(rows))
 
 
@@ -140,7 +130,7 @@ def _names_and_units(above: list[list[str]], width: int) -> tuple[list[str], lis
     rows = [[re.sub(r"^'(.*)'$", r"\1", cell) for cell in row] for row in rows]
     for objects, variables in pairwise(rows):
         if POWERFACTORY_TIME.fullmatch(variables[0]) and len(objects) == len(variables) and objects[1:2] != [""]:
-            named = zip(map(programs.object_name, objects[1:]), variables[1:], strict=True)
+            named = zip(map(dialects.object_name, objects[1:]), variables[1:], strict=True)
             return [variables[0], *(f"{of} {variable}".strip() for of, variable in named)], []
 
     def sense(index: int) -> tuple[bool, bool, int, int, int]:
@@ -172,21 +162,27 @@ def _with_groups(groups: list[str], names: list[str]) -> list[str]:
     return joined
 
 
-def _check_width(path: Path, line: int, names: list[str], sample: list[list[str]], separator: str | None) -> None:
+def _check_width(path: Path, line: int, names: list[str], sample: list[list[str]]) -> None:
     named = max((index + 1 for index, name in enumerate(names) if name), default=0)
     filled = max(index + 1 for row in sample[:20] for index, cell in enumerate(row) if cell)
     if filled > len(names) or named > len(sample[0]):
-        commas = separator == "," and filled > named
+        commas = filled > named and any(cell.isdigit() for cell in sample[0])
         cure = ". If its numbers have decimal commas, export it again with semicolons between columns" if commas else ""
         raise BadInput(f"{path}: the header names {named} columns, but line {line + 1} has {len(sample[0])}{cure}")
 
 
-def _plain(names: list[str], units: list[str]) -> tuple[str, list[Column]]:
+def _plain(names: list[str], units: list[str], format: str = "") -> tuple[str, list[Column]]:
     tagged = any(POINT_ID.match(name) for name in names)
-    channels = [
-        programs.describe(POINT_ID.sub("", name, 1), unit, tagged=tagged)
-        for name, unit in zip(names, units, strict=True)
-    ]
+    channels = []
+    for name, unit in zip(names, units, strict=True):
+        channel = dialects.describe(POINT_ID.sub("", name, 1), unit, tagged=tagged, format=format)
+        if MARK_NAME.fullmatch(name):
+            channel = Column(name, Quantity.STATUS)
+        elif tagged and channel.part is PhasorPart.ANGLE:
+            channel = replace(channel, usual_scale=naming.DEGREE)
+        elif tagged and channel.part and channel.scale is None:
+            channel = replace(channel, scale=1.0)
+        channels.append(channel)
     return HISTORIAN if tagged else PLAIN, naming.complete(channels, by_position=False)
 
 

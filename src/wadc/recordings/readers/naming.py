@@ -8,7 +8,11 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from wadc.recordings.readers.column import Column, PhasorPart, Quantity, distinct, key, tidy
+from wadc.recordings.readers.column import Column, PhasorPart, Quantity, distinct, key
+from wadc.support.text import tidy
+
+DEGREE = math.pi / 180
+GUID = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.I)
 
 
 class Role(NamedTuple):
@@ -44,8 +48,14 @@ TYPES = PHASOR_CODES | table(
 # Tried in this order, since a weaker word may be part of a station's name.
 WORDS = [
     table({"dfdt rocof dfreq df change reactive mvar apparent mva factor": OTHER}),
-    table({"mag magnitude amplitude rms": MAGNITUDE, "ang angle theta": ANGLE}),
-    table({"freq frequency frequenz frequenza fq": FREQUENCY, "power mw": POWER, "status stat flag flags": STATUS}),
+    table({"mag magnitude amplitude rms mod modulo": MAGNITUDE, "ang angle angulo theta": ANGLE}),
+    table(
+        {
+            "freq frequency frequenz frequenza frequencia frequence frecuencia fq": FREQUENCY,
+            "power mw": POWER,
+            "status stat flag flags": STATUS,
+        }
+    ),
     table({"re real": REAL, "imag imaginary": IMAGINARY}),
     PHASOR_CODES,
     table({"voltage volt volts": V_MAGNITUDE, "current amps": I_MAGNITUDE, "quality": STATUS}),
@@ -58,7 +68,7 @@ KINDS = {
 PHASES = ("a", "b", "c", "r", "y")
 QUALIFIERS = {"phase", "phasor", "pos", "positive", "neg", "negative", "zero", "seq", "sequence", "active", "real"}
 LABEL_NAME = re.compile(
-    r"(.* )?((term|terminal|pmu|station|device|point|signal|bus|row)?id|idcode|"
+    r"(.* )?((term|terminal|pmu|station|device|point|signal|bus|row|unit)?id|idcode|"
     r"index|row|no|number|count|counter|sample|frame|digi\w*|time ?(code|quality)|"
     r"time|timestamp|date|soc|fracsec|ms|millisecond|milliseconds|unnamed)( ?\d+)?|"
 )
@@ -69,7 +79,7 @@ UNITS: dict[str, tuple[Role | None, float | None]] = {
         ("kv kilovolts", V_MAGNITUDE, 1e3),
         ("a amp amps ampere amperes", I_MAGNITUDE, 1.0),
         ("ka", I_MAGNITUDE, 1e3),
-        ("deg degs degree degrees °", ANGLE, math.pi / 180),
+        ("deg degs degree degrees ° graus grados", ANGLE, DEGREE),
         ("rad rads radian radians", ANGLE, 1.0),
         ("hz hertz", FREQUENCY, 1.0),
         ("mhz", FREQUENCY, 1e-3),
@@ -81,8 +91,17 @@ UNITS: dict[str, tuple[Role | None, float | None]] = {
     )
     for unit in units.split()
 }
-TIME_UNITS_S = {"s": 1.0, "sec": 1.0, "secs": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
-TIME_UNITS_S |= {"us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0, "minutes": 60.0}
+TIME_UNITS_S = {
+    unit: seconds
+    for units, seconds in (
+        ("s sec secs seconds", 1.0),
+        ("ms msec millis millisec millisecond milliseconds", 1e-3),
+        ("us μs usec μsec micros microsec microsecond microseconds", 1e-6),
+        ("ns nsec nanos nanosec nanosecond nanoseconds", 1e-9),
+        ("min minutes", 60.0),
+    )
+    for unit in units.split()
+}
 
 TOKEN = re.compile(
     r"(?i:voltage|current|frequency|magnitude|(?<![a-z])[vi][abcpry]?(?=mag(?!inary)|ang|real|imag)|(?<![a-z])(?:dfdt|rocof|mvar|k[va](?![a-z])))"
@@ -118,6 +137,10 @@ def describe(name: str, unit: str = "", role: Role | None = None, *, tagged: boo
     """`role` is what the format itself says. `tagged` names are point tags of a historian."""
     name = re.sub(r"^'(?=[=+@-])", "", tidy(name))
     stem, own_unit = split_unit(name)
+    if guid := GUID.search(stem):  # its letters are no words
+        rest = describe(GUID.sub("#", name), unit, role)
+        kind = Quantity.OTHER if rest.quantity is Quantity.LABEL else rest.quantity
+        return replace(rest, name=name, quantity=kind, station=rest.station.replace("#", guid[0], 1))
     unit_role, scale = UNITS.get((unit.strip("()[] ") or own_unit).casefold(), (None, None))
     named_role, station, phasor = _from_tag(stem, tagged) or _from_words(stem, role or unit_role)
     roles = [said for said in (role, unit_role, named_role) if said]
@@ -187,7 +210,7 @@ def _from_words(name: str, known: Role | None) -> tuple[Role | None, str, str]:
     rest, count = re.subn(r"(?i)(?<![a-z])imag(?![a-z])\.?", " ", name)
     if count and re.search(r"(?i)volt|curr|(?<![a-z])[vui][abc]?\d?(?![a-z\d])", rest):  # otherwise it is I mag
         name = re.sub(r"(?i)(?<![a-z])imag(?![a-z])\.?", "imaginary", name)
-    tokens = list(TOKEN.finditer(name))
+    tokens = list(TOKEN.finditer("".join(unicodedata.normalize("NFD", letter)[0] for letter in name)))  # no accents
     words = [token[0].casefold() for token in tokens]
     role, at = _role_word(words, known)
     used = set() if at is None else {at}

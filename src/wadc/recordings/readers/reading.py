@@ -13,9 +13,10 @@ from typing import IO
 
 import numpy as np
 
-from wadc.recordings.readers.column import Column, Quantity, tidy
+from wadc.recordings.readers.column import Column, Quantity
 from wadc.recordings.writers import EXPORT_VERSION
 from wadc.support.errors import BadInput, JobFailed
+from wadc.support.text import tidy
 
 MAX_CHANNELS = 20_000
 MAX_ROWS = 50_000_000  # nine days at 60 frames/s
@@ -23,9 +24,6 @@ MAX_ROWS = 50_000_000  # nine days at 60 frames/s
 
 class NoRecording(BadInput):
     """The file, or the sheet, is something else altogether."""
-
-    def remark(self, path: Path) -> str:
-        return f"left out: {str(self).removeprefix(f'{path}: ')}."
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class Options:
     decimal: str | None = None  # "point" or "comma"
     date_order: str | None = None  # "mdy" or "dmy"
     zone: str | None = None
-    measures: tuple[tuple[str, str], ...] = ()  # a pattern for columns or files, and a key of `programs.KINDS`
+    measures: tuple[tuple[str, str], ...] = ()  # a pattern for columns or files, and a key of `dialects.KINDS`
     angles: str | None = None  # "degrees" or "radians"
     encoding: str | None = None
     keep_flagged: bool = False
@@ -91,12 +89,21 @@ class Reading:
 
     def choose(self, path: Path, channels: list[Column]) -> list[int]:
         """The indices of the channels to read."""
-        if len(channels) > MAX_CHANNELS:
-            raise BadInput(f"{path}: it has {len(channels):,} channels; the limit is {MAX_CHANNELS:,}")
+        check_width(path, len(channels))
         if self.times_only:
             return []
         self.offered += channels
         return [index for index, channel in enumerate(channels) if self.options.wants(channel)]
+
+
+def check_width(path: Path, channel_count: int) -> None:
+    if channel_count > MAX_CHANNELS:
+        raise BadInput(f"{path}: it has {channel_count:,} channels; the limit is {MAX_CHANNELS:,}")
+
+
+def left_out(path: Path, refusal: BadInput) -> str:
+    """The remark on a file that is passed over."""
+    return f"left out: {str(refusal).removeprefix(f'{path}: ')}."
 
 
 class Spool:
@@ -164,9 +171,12 @@ class Series:
     time_s: np.ndarray  # of each of `rows`, as the file states it
     dated: bool  # the times count from 1970
     nominal_hz: float | None = None
-    rate_hz: float | None = None  # where the format states one that can be trusted
+    rate_hz: float | None = None  # where the format states one; the times win if they deny it
     exported: bool = False  # by wadc: phasors are then by generator, with the site file's corrections already made
     label: str = ""  # of a sheet among several
+    simulated: bool = False  # the format is a solver's, which writes a row before and after each event
+    # The times of all the spool's rows under each order of day and month that fits them, where that matters.
+    by_date_order: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def is_export(path: Path, cells: Iterable[str]) -> bool:

@@ -15,10 +15,10 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from wadc.recordings.readers import stamps, zones
-from wadc.recordings.readers.column import Column, Quantity, listed, shown
-from wadc.recordings.readers.detect import files_in, read_files
+from wadc.recordings.readers.column import Column, Quantity, listed, shown, told_apart
+from wadc.recordings.readers.detect import files_in, may_pass_over, read_files
 from wadc.recordings.readers.frames import EVENLY, Placed, place
-from wadc.recordings.readers.reading import Options, Reading, as_slice, matches
+from wadc.recordings.readers.reading import Options, Reading, Series, as_slice, left_out, matches
 from wadc.support.errors import BadInput
 from wadc.support.text import utc
 
@@ -72,7 +72,7 @@ class Recording:
         self.nominal_hz = next((part.series.nominal_hz for part in placed if part.series.nominal_hz), None)
         if any(part.series.dated != self.dated for part in placed):
             raise BadInput(f"{self.name}: some of the files have dates and some only count seconds; give them apart")
-        self._parts = _told_apart(_on_one_grid(placed, reading), reading)
+        self._parts = _named_by_file(_on_one_grid(placed, reading), reading)
         self.rate_hz, self.origin_s = self._parts[0].rate_hz, self._parts[0].start_s
         self.channels = _all_channels(self._parts)
         self._columns = {channel.name: column for column, channel in enumerate(self.channels)}
@@ -243,7 +243,24 @@ def _read_and_place(paths: Sequence[Path], reading: Reading) -> list[Placed]:
     enough = [series for series in useful if len(series.rows) > 1] or useful
     for series in (series for series in useful if len(series.rows) < len(enough[0].rows[:2])):
         reading.note(series.path, f"left out: {listed([c.name for c in series.channels], 2)}, with only one row.")
-    return [place(series, reading) for series in enough]
+    return _placed(enough, paths, reading)
+
+
+def _placed(every: list[Series], paths: Sequence[Path], reading: Reading) -> list[Placed]:
+    """A series whose times are of no use gets a remark, if its file is in a folder or has other series that are."""
+    placed, refusals = [], []
+    for series in every:
+        try:
+            placed.append(place(series, reading))
+        except BadInput as refusal:
+            refusals.append((series, refusal))
+    usable = {part.series.path for part in placed}
+    for series, cause in refusals:
+        if not placed or not (series.path in usable or may_pass_over(series.path, paths, reading)):
+            raise cause
+        names = listed([channel.name for channel in series.channels], 2)
+        reading.note(series.path, f"{names} {left_out(series.path, cause)}")
+    return placed
 
 
 def _on_one_grid(placed: list[Placed], reading: Reading) -> list[Placed]:
@@ -276,7 +293,7 @@ def _origin(part: Placed) -> tuple[Path, str]:
     return part.series.path, part.series.label
 
 
-def _told_apart(parts: list[Placed], reading: Reading) -> list[Placed]:
+def _named_by_file(parts: list[Placed], reading: Reading) -> list[Placed]:
     """Files of the same time whose columns have the same names are of different PMUs: each gets its file's name."""
     names = Counter(channel.name for part in parts for channel in part.series.channels)
     sharing = [part for part in parts if any(names[channel.name] > 1 for channel in part.series.channels)]
@@ -304,4 +321,4 @@ def _all_channels(parts: list[Placed]) -> list[Column]:
         for channel in part.series.channels:
             if channels.setdefault(channel.name, channel).scale != channel.scale:
                 raise BadInput(f"{part.series.path}: {shown(channel.name)} has another unit than in the file before")
-    return list(channels.values())
+    return told_apart(list(channels.values()))

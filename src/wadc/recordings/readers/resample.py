@@ -6,9 +6,12 @@ import numpy as np
 
 from wadc.recordings.readers.column import PhasorPart, Quantity, wrap_period
 from wadc.recordings.readers.reading import Reading, Series, Spool
+from wadc.support.errors import BadInput
 
 RATE_HZ = 100.0
-LONGEST_STEP_S = 0.1001  # a longer one is a gap, and stays one
+SHORT_STEP_S = 0.1001  # none this short is a gap
+MOST_GROWTH = 10.5  # solvers lengthen their step by a factor of at most ten at a time
+MAX_VALUES = 100_000_000
 VALUES_AT_ONCE = 1_000_000
 
 
@@ -16,11 +19,19 @@ def resampled(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: Rea
     """Each frame is the mean, over its own span, of the straight lines between the rows. `time_s` never falls."""
     spool, frames = Spool(series.path, reading.scratch, len(series.channels)), []
     count = max(2000, VALUES_AT_ONCE // len(series.channels))
-    edges = np.flatnonzero(np.diff(time_s) > LONGEST_STEP_S) + 1
-    for run in np.split(np.arange(len(rows)), edges):
+    runs = np.split(np.arange(len(rows)), _gaps(series, time_s, rows) + 1)
+    span_s = sum(time_s[run[-1]] - time_s[run[0]] for run in runs)
+    if span_s * RATE_HZ * len(series.channels) > MAX_VALUES:
+        raise BadInput(
+            f"{series.path}: its uneven rows span {span_s:.4g} s, and would give more than {MAX_VALUES:,} values at a "
+            "steady rate. Export it at a fixed rate, or choose fewer channels with --channel"
+        )
+    for run in runs:
         run_s = time_s[run]
         whole = np.arange(np.ceil(run_s[0] * RATE_HZ + 0.5), np.floor(run_s[-1] * RATE_HZ - 0.5) + 1)
-        for some in np.array_split(whole, min(len(whole), len(run) // count + 1)) if len(whole) else ():
+        for some in (
+            np.array_split(whole, min(len(whole), max(len(run), len(whole)) // count + 1)) if len(whole) else ()
+        ):
             bounds_s = np.append(some - 0.5, some[-1] + 0.5) / RATE_HZ
             low, high = np.searchsorted(run_s, bounds_s[[0, -1]])
             near = run[max(low - 1, 0) : high + 1]
@@ -29,6 +40,18 @@ def resampled(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: Rea
     reading.note(series.path, f"its rows are uneven or very close, and were averaged to {RATE_HZ:g} frames/s.")
     new_s = np.concatenate([np.empty(0), *frames]) / RATE_HZ
     return replace(series, spool=spool, rows=np.arange(len(spool)), time_s=new_s, rate_hz=RATE_HZ)
+
+
+def _gaps(series: Series, time_s: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The rows after which data is missing. A solver's long step is no gap: it grew to it, or nothing moved in it."""
+    steps_s = np.diff(time_s)
+    moving = np.flatnonzero(steps_s)
+    beside_s = np.pad(steps_s[moving], 1, mode="reflect")
+    sudden = moving[steps_s[moving] > np.maximum(SHORT_STEP_S, MOST_GROWTH * np.maximum(beside_s[:-2], beside_s[2:]))]
+    if series.simulated:
+        return sudden[:0]
+    before, after = series.spool.take(rows[sudden]), series.spool.take(rows[sudden + 1])
+    return np.asarray(sudden[~np.isclose(before, after, rtol=1e-7, atol=1e-9).all(axis=0)])
 
 
 @np.errstate(all="ignore")  # 1e308 and its like are blanked later

@@ -1,20 +1,27 @@
 """The bytes and the lines of a file, gzipped or not."""
 
+import codecs
 import gzip
 import io
-import re
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
+import webencodings
+
+from wadc.recordings.readers.column import shown
 from wadc.recordings.readers.reading import Reading
-from wadc.support.errors import BadInput
-from wadc.support.text import WESTERN, encoding_of
+from wadc.support.errors import BadInput, JobFailed
 
 CHUNK_BYTES = 1 << 20
 MAX_LINE_CHARACTERS = 4_000_000
+MAX_BYTES = 500_000_000  # of a file that is read whole, and of what it unpacks to
+END_OF_FILE = "\x1a"  # of MS-DOS, with which some programs still pad a file
+UNDECODED = "some letters could not be decoded, and show as \ufffd. Give its --encoding, such as windows-1252 or gbk."
 GZIP_MAGIC = b"\x1f\x8b"
 
 
@@ -51,36 +58,62 @@ class _Unpacked(io.RawIOBase):
         return size
 
 
-def head_text(path: Path, head: bytes, reading: Reading) -> tuple[str, str]:
-    """The start of a file as text, and its encoding. The text is empty if the file is binary."""
-    encoding = reading.options.encoding or encoding_of(head)
-    text = head[:100_000].decode(encoding, "replace").rstrip("\0")
-    # A C37.118 configuration, which starts with 0xAA, may be nearly all names.
-    odd, plain = len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4000])), len(text.encode("ascii", "ignore"))
-    if odd > 0.02 * len(text[:4000]) + 1 or 2 * plain < len(text) or head.startswith(b"\xaa"):
-        return "", encoding
-    if encoding == WESTERN and not reading.options.encoding and not text.isascii():
-        reading.note(path, f"it is not Unicode, and was read as {encoding}. If names look wrong, give --encoding.")
-    return text, encoding
+def whole(path: Path, file: io.BufferedReader) -> io.BytesIO:
+    content = io.BytesIO()
+    while content.write(file.read(1 << 24)):
+        check_size(path, content.tell())
+    content.seek(0)
+    return content
 
 
-def text_blocks(file: IO[bytes], encoding: str) -> Iterator[str]:
-    text = io.TextIOWrapper(file, encoding, "replace")
-    return iter(lambda: text.read(CHUNK_BYTES), "")
+def check_size(path: Path, byte_count: int) -> None:
+    if byte_count > MAX_BYTES:
+        raise BadInput(f"{path}: it holds more than {MAX_BYTES // 10**6} MB, the limit. Save it as CSV or Parquet")
+
+
+@contextmanager
+def by_library(path: Path, kind: str) -> Iterator[None]:
+    """The libraries for binary formats meet a damaged file with any exception at all."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (BadInput, JobFailed):
+        raise
+    except Exception as error:
+        raise BadInput(f"{path}: it cannot be read as {kind}: {shown(str(error) or repr(error))}") from None
+
+
+def decoded(chunks: Iterable[bytes], reading: Reading) -> Iterator[str]:
+    """By the byte-order mark, else by --encoding, else as UTF-8."""
+    name = reading.options.encoding or "utf-8"
+    return iter(webencodings.iter_decode(chunks, webencodings.Encoding(name, codecs.lookup(name)))[0])
+
+
+def head_text(head: bytes, reading: Reading) -> str:
+    """Enough of a file's start to tell its format by."""
+    return "".join(decoded([head[:8000]], reading)).replace("\0", "")
 
 
 class Lines:
     """Gives blocks of whole lines, each ended by LF. At the end, `unended` is what follows the last line end."""
 
-    def __init__(self, path: Path, blocks: Iterator[str]) -> None:
+    def __init__(self, path: Path, file: IO[bytes], reading: Reading) -> None:
         self.unended = ""
-        self._path, self._blocks = path, blocks
+        self._path, self._reading = path, reading
+        self._texts = decoded(iter(lambda: file.read(CHUNK_BYTES), b""), reading)
+        self._line_ends = io.IncrementalNewlineDecoder(None, translate=True)
+
+    def whole(self) -> str:
+        return "".join(self) + self.unended
 
     def __iter__(self) -> Iterator[str]:
-        for text in self._blocks:
-            for padding in filter(text.__contains__, "\0\x1a\ufeff"):  # looking is far quicker than replacing
+        for text in chain(self._texts, [""]):
+            is_last = not text
+            for padding in filter(text.__contains__, f"\0\ufeff{END_OF_FILE}"):  # looking is quicker than replacing
                 text = text.replace(padding, "")
-            text = self.unended + text
+            if "\ufffd" in text:
+                self._reading.note(self._path, UNDECODED)
+            text = self.unended + self._line_ends.decode(text, is_last)
             end = text.rfind("\n") + 1
             self.unended = text[end:]
             if len(self.unended) > MAX_LINE_CHARACTERS:

@@ -9,8 +9,9 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from wadc.recordings.readers import comtrade
+from wadc.recordings.readers.date_order import date_order, readings_of, under
 from wadc.recordings.readers.detect import is_archive, main_files, read_file
-from wadc.recordings.readers.reading import NoRecording, Options, Reading
+from wadc.recordings.readers.reading import Options, Reading, left_out
 from wadc.recordings.readers.recording import BREAK_S, chosen_range_s, total_bytes
 from wadc.recordings.scan.workers import Task, Workers, load
 from wadc.recordings.survey import OVERLAP_S
@@ -32,10 +33,11 @@ class Span:
     range_s: tuple[float, float]
     follows: bool
     files: list[Path]  # if one of them changes, the span's result is stale
+    date_order: str | None = None  # as all the recording's files decide it
 
     def within(self, options: Options) -> Options:
         config = options.config and options.config.absolute()
-        return replace(options, span_s=self.range_s, follows=self.follows, config=config)
+        return replace(options, span_s=self.range_s, follows=self.follows, config=config, date_order=self.date_order)
 
 
 @dataclass
@@ -56,18 +58,21 @@ def plan_spans(paths: Sequence[Path], options: Options, window_s: float, workers
     named = {path.absolute() for path in paths}
     tasks = [Task(times_of, (path, options, path in named), _with_samples(path)) for path in files]
     found = map(load, workers.run("indexing", tasks, light=total_bytes(paths) < LIGHT_BYTES))
-    runs = []
+    indexed = []
     for path, times in zip(files, found, strict=True):
         if times is None:
             return None
         if isinstance(times, str):
             reading.note(path, times)
         else:
-            runs += [(start_s, end_s, path) for start_s, end_s in times]
-    if not runs:
+            indexed.append((path, times))
+    if not indexed:
         return None
+    order = date_order(indexed, reading)
+    runs = [(start_s, end_s, path) for path, times in indexed for start_s, end_s in under(order, times).tolist()]
     longest_s = max(end_s - start_s for start_s, end_s, _ in runs)
     spans = _cut(runs, options, window_s, max(longest_s, min(3 * longest_s, LONG_SPAN_S)))
+    spans = [replace(span, date_order=order) for span in spans]
     is_chosen = bool(spans) and bool(options.start or options.end)
     return ScanPlan(spans, min(runs)[0], reading.notes) if len(spans) > 1 or is_chosen else None
 
@@ -104,21 +109,29 @@ def _cut(runs: list[Run], options: Options, window_s: float, least_s: float) -> 
     return spans
 
 
-def times_of(path: Path, options: Options, named: bool) -> list[tuple[float, float]] | str | None:
-    """The first and last time of each run of rows. None if it has no dates, and a remark if it is no recording."""
+def times_of(path: Path, options: Options, named: bool) -> dict[str, np.ndarray] | str | None:
+    """The first and last time of each run of rows, under each order of day and month that fits.
+
+    None if the file has no dates, and a remark if it cannot be used.
+    """
     with SpooledTemporaryFile() as scratch:
         try:
             every = read_file(path, Reading(options, scratch, times_only=True))
-        except NoRecording as refusal:
+        except BadInput as refusal:
             if named:
                 raise
-            return refusal.remark(path)
+            return left_out(path, refusal)
     if not all(series.dated for series in every):
         return None
-    time_s = np.sort(np.concatenate([series.time_s for series in every]))
-    time_s = time_s[np.isfinite(time_s)]
+    orders = {order for series in every for order in series.by_date_order} or {""}
+    by_order = {order: _runs(np.concatenate([under(order, readings_of(s)) for s in every])) for order in sorted(orders)}
+    return by_order if all(map(len, by_order.values())) else "left out: too few rows."
+
+
+def _runs(time_s: np.ndarray) -> np.ndarray:
+    time_s = np.sort(time_s[np.isfinite(time_s)])
     runs = np.split(time_s, np.flatnonzero(np.diff(time_s) > BREAK_S) + 1)
-    return [(float(run[0]), float(run[-1])) for run in runs if len(run) > STRAY_ROWS] or "left out: too few rows."
+    return np.array([(run[0], run[-1]) for run in runs if len(run) > STRAY_ROWS])
 
 
 def _with_samples(path: Path) -> list[Path]:
