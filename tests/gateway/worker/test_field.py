@@ -98,7 +98,7 @@ def test_any_doubt_stops_a_probe_at_zero_for_good(spoil, why):
 def test_a_probe_that_the_worker_no_longer_sizes_ends():
     loop = field_loop(history_s=40)
     loop.analyst.planning.follow_probe = lambda: None
-    with pytest.raises(JobFailed, match="no longer sizes"):
+    with pytest.raises(JobFailed, match="nothing sizes the probe"):
         loop.identify(30)
 
 

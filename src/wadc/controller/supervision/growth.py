@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wadc.controller.supervision.envelope import BIN_S, STEADY_GROWTH, STIRRED, Envelope
 from wadc.controller.supervision.supervisor import Cause, Finding
+from wadc.controller.supervision.swing import BIN_S, STEADY_GROWTH, STIRRED, SwingMonitor
 from wadc.support.checkpoint import Checkpointed
 
 SUSPECT_GROWTH, REGROWTH = 2.0, 1.5  # before a check, and beyond where a failed one left the swing
@@ -65,7 +65,7 @@ class GrowthWatch(Checkpointed):
     )
     ADDED = STATE
 
-    def __init__(self, envelope: Envelope, view: View) -> None:
+    def __init__(self, envelope: SwingMonitor, view: View) -> None:
         self._envelope, self._view = envelope, view
         self._grown = 1.0  # under control, since the swing was smallest
         self._struck_s = 0.0  # left of the time in which a disturbance is still unfolding

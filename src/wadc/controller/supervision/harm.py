@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from wadc.controller.runtime.design import Actuation
-from wadc.controller.supervision.envelope import Envelope
 from wadc.controller.supervision.growth import GrowthWatch, View
 from wadc.controller.supervision.supervisor import Cause, Finding
+from wadc.controller.supervision.swing import SwingMonitor
 from wadc.support.checkpoint import Checkpointed
 
 LEAST_HOLD_S = 1.0  # the amplitude is the highest peak of this long, or of half the slowest period
@@ -28,7 +28,7 @@ class SaturationWatch(Checkpointed):
     STATE = ("_saturated_s", "_open_s", "_free_s")
     ADDED = ("_free_s",)
 
-    def __init__(self, envelope: Envelope, max_saturation_s: float) -> None:
+    def __init__(self, envelope: SwingMonitor, max_saturation_s: float) -> None:
         self._envelope, self._max_saturation_s = envelope, max_saturation_s
         self._saturated_s = self._open_s = 0.0
         self._free_s = 0.0  # at full gain, since an actuator was last at a limit
@@ -52,7 +52,7 @@ class SwingWatch:
     """Judges the loop by the feedback signals alone: it knows neither the grid nor what the actuators deliver."""
 
     def __init__(self, max_saturation_s: float, view: View) -> None:
-        self.envelope = Envelope()
+        self.envelope = SwingMonitor()
         self.growth = GrowthWatch(self.envelope, view)
         self.saturation = SaturationWatch(self.envelope, max_saturation_s)
 

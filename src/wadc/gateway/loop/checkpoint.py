@@ -20,6 +20,7 @@ GONE = {
     *("_pending_mw", "_pending_s"),  # never read
     *("swing._energies", "swing._ambient", "swing._sum", "swing._span_s"),  # of the first test for growth
     *("swing._in_loop_spans", "swing._saturated", "swing._least_gain"),
+    *("player.ambient", "player.swing", "player.heard_s"),  # the probe had a swing monitor of its own
 }
 
 

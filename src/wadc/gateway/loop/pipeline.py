@@ -146,7 +146,7 @@ class Pipeline(Checkpointed):
         if self.supervisor.probing:
             response = self.sensing.vitals.swing_rad_s, feedback.delivered, feedback.delivered_at_s
             doubt = doubt or self.player.check_response(*response, self.output)
-            doubt = doubt or self.player.watch(self._period_s, self.sensing.vitals.energy)
+            doubt = doubt or self.player.watch(self._period_s, self.swing.envelope.over_ambient)
         gain = self.supervisor.update(elapsed_s, doubt, self._has_design)
         if self._probing:
             wishes, gain = self._play_probe(time_s)
@@ -337,8 +337,6 @@ class Pipeline(Checkpointed):
         columns["available"][row] = feedback.available
         if self._probing:
             columns["readbacks"][row], columns["readbacks_s"][row] = feedback.delivered, feedback.delivered_at_s
-        else:
-            self.player.listen(self._period_s, self.sensing.vitals.energy)
         self.output.deliver(time_s, self._period_s, columns["setpoints"][row], columns["delivered"][row])
 
     def _look_for_harm(self, saturated: bool, feedback: Feedback) -> Finding | None:

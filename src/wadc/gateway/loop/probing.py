@@ -13,18 +13,17 @@ from wadc.support.checkpoint import Checkpointed
 PROBE_LIFE_S = 10.0  # without a word from whoever sizes it
 MOST_SWING_HZ = 0.1  # of any machine or bus about their centre, whatever the ambient swing
 MOST_OVERSHOOT, READBACK_AT_REST = 2.0, 0.1  # a readback may be so many times the probe's peak, plus this of the limit
-AMBIENT_MEMORY_S, SWING_MEMORY_S = 60.0, 4.0
 MOST_SWING = 8.0  # in amplitude, over that before the probe. The worker aims at two; this is for when it fails to
 
 
 class ProbePlayer(Checkpointed):
-    STATE = ("_text", "inputs", "_age_s", "_ambient", "_swing", "_heard_s")
+    STATE = ("_text", "inputs", "_age_s")
     ADDED = STATE
 
     def __init__(self, signals: int, actuators: Sequence[str]) -> None:
         self._actuators, self._text = list(actuators), ""
         self.inputs = np.zeros(signals, dtype=bool)  # those that were good at the start, and must stay so
-        self._age_s = self._ambient = self._swing = self._heard_s = 0.0
+        self._age_s = 0.0
         self.take("")
 
     def take(self, text: str) -> None:
@@ -46,21 +45,13 @@ class ProbePlayer(Checkpointed):
         self.take(self._text)
         self._age_s = age_s
 
-    def listen(self, period_s: float, energy: float) -> None:
-        """While no probe plays."""
-        if energy > 0:
-            self._heard_s = min(self._heard_s + period_s, AMBIENT_MEMORY_S)
-            self._ambient = self._swing = self._ambient + (energy - self._ambient) * period_s / self._heard_s
-
-    def watch(self, period_s: float, energy: float) -> Finding | None:
+    def watch(self, period_s: float, over_ambient: float) -> Finding | None:
+        """Why the probe must stop, if it must. `over_ambient` is the swing's amplitude over its ambient one."""
         self._age_s += period_s
-        if energy > 0:
-            self._swing += (energy - self._swing) * period_s / SWING_MEMORY_S
         if self._age_s > PROBE_LIFE_S:
             return Finding(Cause.EXPIRED, "nothing sizes the probe any longer")
-        if self.probe and not self.probe.is_test and self._swing > MOST_SWING**2 * self._ambient:
-            ratio = math.sqrt(self._swing / max(self._ambient, 1e-30))
-            return Finding(Cause.DISTURBANCE, f"the swing is {ratio:.0f} times as large as before the probe")
+        if self.probe and not self.probe.is_test and over_ambient > MOST_SWING:
+            return Finding(Cause.DISTURBANCE, f"the swing is {over_ambient:.0f} times as large as before the probe")
         return None
 
     def check_response(

@@ -22,7 +22,7 @@ MOST_STEP, MOST_BULGE = 0.4, 0.3
 STEADY_GROWTH, LEAST_STEADY_S = 4.0, 4.0
 
 
-class Envelope(Checkpointed):
+class SwingMonitor(Checkpointed):
     """The swing's amplitude, as an rms in rad/s, every BIN_S. Held peaks have no ripple at any mode's frequency."""
 
     STATE = ("peaks", "amplitudes", "ambient", "learnt_s", "since_driven_s", "peak", "bin_s")
@@ -81,6 +81,11 @@ class Envelope(Checkpointed):
     @property
     def amplitude(self) -> float:
         return float(self.amplitudes[-1])
+
+    @property
+    def over_ambient(self) -> float:
+        """The amplitude as a multiple of the ambient one, or zero while that is unknown."""
+        return self.amplitude / self.ambient if self.ambient else 0.0
 
     @property
     def jumps(self) -> bool:
