@@ -10,6 +10,18 @@ HOLD_S = 30.0  # an alarm outlasts its mode by this, so that one poor estimate d
 MAX_UNCERTAINTY_PCT = 5.0  # no alarm is raised while the interval reaches further than this above its level
 
 
+def damping_level(mode: Mode, levels: AlarmLevels, standing: str | None) -> str | None:
+    """The level of alarm that a mode's damping calls for, if any, given the level that stands."""
+    limits = levels.at(mode.frequency_hz)
+    for level, limit_pct in (("alarm", limits.alarm_pct), ("warning", limits.warning_pct)):
+        if standing in (level, "alarm"):
+            if mode.damping_pct < limit_pct + levels.hysteresis_pct:
+                return level
+        elif mode.damping_pct < limit_pct and mode.damping_interval_pct[1] < limit_pct + MAX_UNCERTAINTY_PCT:
+            return level
+    return None
+
+
 class ModeAlarms:
     def __init__(self, levels: AlarmLevels, confirm_s: float = CONFIRM_S) -> None:
         self.levels, self._confirm_s = levels, confirm_s
@@ -17,12 +29,8 @@ class ModeAlarms:
         self._seen_s: dict[str, float] = {}
         self._weak_since_s: dict[str, float] = {}
 
-    def update(self, now_s: float, modes: Sequence[Mode], inferred_for_s: float = 0.0) -> None:
-        """`modes` have their ids, and leave out forced oscillations that are over.
-
-        With `inferred_for_s`, the estimates are indirect, and would be for that long. A warning then stands until
-        the whole interval clears its level, or its mode has been gone for that long.
-        """
+    def update(self, now_s: float, modes: Sequence[Mode]) -> None:
+        """`modes` have their ids, and leave out forced oscillations that are over."""
         earlier, self._weak_since_s = self._weak_since_s, {}
         for mode in modes:
             if mode.kind == "forced":
@@ -31,28 +39,16 @@ class ModeAlarms:
                 self._set(f"forced:{mode.id}", "warning", text, now_s)
             elif mode.valid:
                 name = f"damping:{mode.id}"
-                level = self._level(mode, self.standing.get(name))
-                may_be_weak = mode.damping_interval_pct[0] < self.levels.at(mode.frequency_hz).warning_pct
-                if inferred_for_s and name in self.standing and may_be_weak:
-                    level = level or "warning"
+                standing = self.standing.get(name)
+                level = damping_level(mode, self.levels, standing.level if standing else None)
                 if level and name not in self.standing and mode.damping_interval_pct[1] > 0:
                     self._weak_since_s[name] = earlier.get(name, now_s)
                     if now_s - self._weak_since_s[name] < self._confirm_s:
                         continue
                 self._set(name, level, f"{mode.frequency_hz:.2f} Hz mode has {mode.damping_pct:.1f} % damping", now_s)
         for name in list(self.standing):
-            if abs(now_s - self._seen_s.setdefault(name, now_s)) > max(HOLD_S, inferred_for_s):
+            if abs(now_s - self._seen_s.setdefault(name, now_s)) > HOLD_S:
                 self._set(name, None, "", now_s)
-
-    def _level(self, mode: Mode, standing: Alarm | None) -> str | None:
-        limits = self.levels.at(mode.frequency_hz)
-        for level, limit_pct in (("alarm", limits.alarm_pct), ("warning", limits.warning_pct)):
-            if standing and standing.level in (level, "alarm"):
-                if mode.damping_pct < limit_pct + self.levels.hysteresis_pct:
-                    return level
-            elif mode.damping_pct < limit_pct and mode.damping_interval_pct[1] < limit_pct + MAX_UNCERTAINTY_PCT:
-                return level
-        return None
 
     def _set(self, name: str, level: str | None, text: str, now_s: float) -> None:
         before = self.standing.get(name)

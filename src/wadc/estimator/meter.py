@@ -17,7 +17,7 @@ from wadc.estimator.events.watch import EventWatch
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import DEFAULT_LEVELS, Alarm, AlarmLevels, Analysis, EnergyFlow, Estimate, Ringdown
 from wadc.estimator.signals.channels import Channels, carry_over
-from wadc.estimator.signals.history import History
+from wadc.estimator.signals.history import History, Ring
 from wadc.estimator.signals.machines import Machine
 from wadc.estimator.tracking import Tracker
 from wadc.support.errors import BadInput
@@ -79,6 +79,7 @@ class ModeMeter:
         self._events = EventWatch(self._channels, fast_hz, self._levels)
         self._limit_cycles_hz: tuple[float, ...] = ()
         self._forced: list[ForcedLine] = []
+        self._lines: LineSearch | None = None  # of the last estimate
         self._estimator: AmbientEstimator | CovarianceEstimator
         if self._method == "covariance":
             self._estimator = CovarianceEstimator(self._channels, fast_hz, self.window_s, self._nominal_hz)
@@ -120,7 +121,7 @@ class ModeMeter:
             estimate = self._estimator.estimate(ring, found)
         else:
             estimate = self._estimator.estimate()
-        self._limit_cycles_hz, self._forced = tuple(found.limit_cycles_hz), found.forced
+        self._limit_cycles_hz, self._forced, self._lines = tuple(found.limit_cycles_hz), found.forced, found
 
         modes = [replace(mode, time_s=now_s) for mode in estimate.modes]
         ranking: list[EnergyFlow] = []
@@ -133,6 +134,28 @@ class ModeMeter:
         tracked = self._tracker.identify(sorted(modes, key=lambda mode: mode.frequency_hz))
         self._alarms.update(now_s, [mode for mode in tracked if mode.frequency_hz not in over_hz])
         return replace(estimate, modes=tracked, time_s=now_s, source_ranking=tuple(ranking))
+
+    def estimate_during(self, spans_s: Sequence[tuple[float, float]], shortest_s: float) -> Estimate:
+        """The natural modes of those parts of the window alone, without ids, if they hold `shortest_s` of good data.
+
+        Call it after `estimate`, whose forced oscillations it leaves out: a short span could not tell them itself.
+        """
+        ring = self._history.ring
+        numbers = [(ring.number(start_s), ring.number(end_s)) for start_s, end_s in spans_s]
+        if self._lines is None or not (numbers := [(first, end) for first, end in numbers if first < end]):
+            return Estimate(reason="not yet: no data")
+        offset = numbers[0][0]
+        samples = np.full((numbers[-1][1] - offset, len(self.names)), np.nan, np.float32)
+        for first, end in numbers:
+            samples[first - offset : end - offset] = ring.read(first, end)
+        seconds = len(samples) / ring.rate_hz
+        part = Ring(len(self.names), ring.rate_hz, seconds)
+        part.origin_s = ring.origin_s + offset / ring.rate_hz
+        part.push(samples)
+        estimator = AmbientEstimator(self._channels, ring.rate_hz, seconds, shortest_s)
+        estimator.push(part.start_s, samples)
+        estimate, now_s = estimator.estimate(part, self._lines), self._history.end_s
+        return replace(estimate, modes=tuple(replace(mode, time_s=now_s) for mode in estimate.modes), time_s=now_s)
 
     def finish(self) -> Analysis:
         """For data that has ended: an estimate with all its events, and no wait for later ones to confirm an alarm."""

@@ -10,5 +10,5 @@ def test_closing_the_loop_is_no_change_of_grid_though_a_missing_inertia_overrate
     loop = Offline(site, LinearPlant(grid(), Conditions(rate_hz=25), 0), 50, plant_names=grid().names)
     loop.history(250)
     loop.run(100)
-    assert loop.pipeline.supervisor.in_loop and loop.assessment.used_s > 250
+    assert loop.pipeline.supervisor.in_loop and loop.analyst.plan.grid_changed_s is None
     assert 0 < loop.assessment.modes[0].damping_pct < 4

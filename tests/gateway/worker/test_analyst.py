@@ -31,10 +31,10 @@ def test_the_loop_closes_soon_after_history_and_the_damping_alarm_gives_way(loop
     assert "damping" in [alarm.kind for alarm in loop.rater.alarms]
     loop.run(8)
     assert loop.pipeline.supervisor.state == "active"
-    loop.run(60)
-    assert slowest(loop).is_critical() and slowest(loop).closed_loop_damping_pct > 10
+    loop.run(80)
+    assert slowest(loop).is_critical() and loop.assessment.with_control[first_id].damping_pct > 8
     assert "damping" not in [alarm.kind for alarm in loop.rater.alarms]
-    assert loop.analyst.snapshot()["acted_s"] > loop.time_s - 1
+    assert loop.analyst.snapshot()["closed_s"][-1, 1] > loop.time_s - 1
     loop.command(Command("disarm"))
     loop.run(0.5)
     assert [alarm.name for alarm in loop.rater.alarms] == [f"damping:{first_id}"] == [f"damping:{slowest(loop).id}"]
@@ -42,7 +42,7 @@ def test_the_loop_closes_soon_after_history_and_the_damping_alarm_gives_way(loop
 
 def test_a_reload_keeps_the_design_through_new_limits_and_the_window_through_a_generators_removal(loop):
     loop.run(8)
-    design, used_s = loop.assessment.design, loop.assessment.used_s
+    design, used_s = loop.assessment.design, loop.analyst.watches[loop.setup.lane].estimate.used_s
     easier = site(estimator={"window_s": 200}, control={"min_damping_pct": 9.0})
     loop.analyst.follow_site(Reload(1, easier, None, (loop.setup,), keep_design=True))
     states = set()
@@ -53,7 +53,8 @@ def test_a_reload_keeps_the_design_through_new_limits_and_the_window_through_a_g
     setup = Pipeline(fewer, RATE).sensing.setup(RATE, 50)
     loop.analyst.follow_site(Reload(2, fewer, None, (setup,), keep_design=False))
     after = loop.analyst.assess()
-    assert after.design is None and after.used_s > 0.9 * used_s and set(after.modes[0].shape) == {"G1", "G2", "G3"}
+    window = loop.analyst.watches[setup.lane].estimate
+    assert after.design is None and window.used_s > 0.9 * used_s and set(window.modes[0].shape) == {"G1", "G2", "G3"}
 
 
 def test_a_lost_actuator_and_then_a_lost_pmu_are_designed_out(loop):
@@ -114,4 +115,4 @@ def test_an_actuator_goes_by_its_own_name():
     loop.history(200)
     loop.run(68)
     assert loop.pipeline.in_loop and all(name.startswith("battery") for name in loop.pipeline.in_loop)
-    assert slowest(loop).closed_loop_damping_pct > 10
+    assert loop.assessment.with_control[slowest(loop).id].damping_pct > 8

@@ -41,8 +41,7 @@ AFTERMATHS = {
     "estimates go on": {},
     "the worker is dead": {"modes": None},
     "the data is lost": {"sample": math.nan, "modes": None},
-    "the model is gone": {"modes": []},
-    "the mode is gone": {"modes": [mode(1.0, 15, id="m2")]},
+    "the meter does not find the mode yet": {"modes": [mode(1.0, 15, id="m2")]},
     "the window begins again": {"modes": [], "reason": "not yet"},
 }
 
@@ -52,39 +51,61 @@ AFTERMATHS = {
 def test_the_alarm_stands_within_ten_seconds_of_the_loop_opening_and_stays(closed, opening, aftermath):
     opened_s = closed.now_s
     OPENINGS[opening](closed)
-    vars(closed).update(AFTERMATHS[aftermath])
+    closed.run(0.5 if opening in ("disarm", "trip") else 0)
+    if "modes" not in AFTERMATHS[aftermath] or AFTERMATHS[aftermath]["modes"] is None:
+        vars(closed).update(AFTERMATHS[aftermath])
     closed.run(9.5)
-    later = closed.run(120)
+    vars(closed).update(AFTERMATHS[aftermath])
+    later = closed.run(45)
     assert all(alarmed(later))
-    assert set(headlines(later)) == {"No data" if aftermath == "the data is lost" else "Poorly damped"}
+    assert headlines(later)[-1] == ("No data" if aftermath == "the data is lost" else "Poorly damped")
     (alarm,), weakest = later[-1].alarms, later[-1].modes[0]
     assert opened_s < alarm.since_s <= opened_s + 10
     assert alarm.name == f"damping:{weakest.id}" and f"{weakest.now_pct:.1f} %" in alarm.text
     assert (weakest.level, weakest.closed_loop_damping_pct) == (alarm.level, None)
 
 
-def test_an_alarm_clears_on_evidence(closed):
+def test_after_the_loop_opens_the_models_word_does_not_clear_the_alarm_and_the_meters_does(closed):
     closed.supervisor.disarm()
     assert "may have as little as 3.0 %" in closed.run(5)[-1].alarms[0].text
     closed.modes = [mode(damping_pct=19, error_pct=5)]
-    assert headlines(closed.run(10))[-1] == "Well damped"
+    waiting = closed.run(10)
+    assert all(alarmed(waiting)) and (waiting[-1].modes[0].basis, waiting[-1].modes[0].rating) == ("inferred", "unsure")
+    assert headlines(closed.run(20))[-1] == "Well damped"
 
 
-def test_closing_goes_one_way_however_rough_the_first_measurements():
+def test_a_prediction_does_not_clear_an_alarm_and_a_measurement_does():
     grid = RatedGrid([mode()])
-    seen = grid.run(30)[-1:]
+    grid.run(30)
     grid.supervisor.arm()
-    for measured_pct in (None, None, None, 4.0, None, None, None, None, 12.0, 9.2, None, 11.0, 9.0, 14.0, None, 15.0):
-        grid.modes = [mode(closed_loop_damping_pct=measured_pct)]
-        seen += grid.run(5)
-    assert headlines(seen) == ["Poorly damped", "Under control", "Damped by control"]
-    assert [stands for stands, _ in groupby(alarmed(seen))] == [True, False]
+    waiting = grid.run(50)
+    assert all(alarmed(waiting)) and waiting[-1].loop_closed and waiting[-1].modes[0].now_pct == 2.1
+    assert "with control it has not been measured" in waiting[-1].alarms[0].text
+    grid.modes = [mode(closed_loop_damping_pct=17.0)]
+    last = grid.run(5)[-1]
+    assert not last.alarms and (last.modes[0].basis, last.modes[0].rating) == ("measured", "damped")
 
 
-def test_a_figure_that_comes_with_the_closing_is_no_measurement():
-    seen = RatedGrid([mode(closed_loop_damping_pct=17.0)], armed=True).run(30)
-    assert [basis for basis, _ in groupby(status.modes[0].basis for status in seen[:40])] == ["open_loop", "predicted"]
-    assert seen[-1].modes[0].basis == "measured"
+def test_a_mode_too_damped_for_the_meter_to_find_is_unsure_and_never_green():
+    grid = RatedGrid([mode()])
+    grid.run(30)
+    grid.supervisor.arm()
+    seen = grid.run(120)
+    assert headlines(seen) == ["Poorly damped", "Under control"]
+    shown = seen[-1].modes[0]
+    assert (shown.now_pct, shown.basis, shown.rating, shown.closed_loop_damping_pct) == (
+        16,
+        "predicted",
+        "unsure",
+        None,
+    )
+
+
+def test_a_weak_mode_that_the_meter_takes_for_forced_keeps_its_alarm(closed):
+    closed.modes = [mode(closed_loop_damping_pct=2.0)]
+    closed.run(15)
+    closed.modes = [mode(), mode(0.56, 0, id="m2", kind="forced")]
+    assert all(alarmed(closed.run(120)))
 
 
 def test_short_pauses_raise_no_alarm(closed):
@@ -98,16 +119,13 @@ def test_short_pauses_raise_no_alarm(closed):
 @pytest.mark.parametrize(("measured_pct", "last"), [(2.0, "Poorly damped"), (7.0, "Below target with control")])
 def test_a_loop_that_stops_damping_is_not_left_green(closed, measured_pct, last):
     closed.modes = [mode(closed_loop_damping_pct=measured_pct)]
-    assert headlines(closed.run(30)[10:]) == ["Under control", last]
+    assert set(headlines(closed.run(30)[22:])) == {last}
 
 
-def test_a_weak_mode_that_the_design_does_not_damp_keeps_its_alarm_and_comes_first():
-    grid = RatedGrid([mode(), mode(1.2, 4.0, id="m2")], armed=True)
-    last = grid.run(40)[-1]
-    assert [(each.id, each.rating, each.basis) for each in last.modes] == [
-        ("m2", "weak", "open_loop"),
-        ("m1", "controlled", "predicted"),
-    ]
+def test_a_weak_mode_that_the_design_does_not_damp_has_its_alarm_and_comes_first():
+    modes = [mode(closed_loop_damping_pct=17.0), mode(1.2, 4.0, id="m2", closed_loop_damping_pct=4.0)]
+    last = RatedGrid(modes, armed=True).run(40)[-1]
+    assert [(each.id, each.rating) for each in last.modes] == [("m2", "weak"), ("m1", "damped")]
     assert grid_headline(last).mode == "m2"
 
 

@@ -76,11 +76,11 @@ def test_a_mode_keeps_its_id_from_lane_to_lane_and_across_a_restart(both):
     assert moved.frequency_hz > 0.585 and moved.id == first.id
 
 
-@pytest.mark.parametrize(("ratio", "acted_s", "shown"), [(0.15, -200, 1), (0.15, 150, 0), (0.02, 150, 1)])
-def test_a_window_with_closed_loop_data_shows_a_weak_mode_but_vouches_for_none(ratio, acted_s, shown):
+@pytest.mark.parametrize(("acted_s", "used_s"), [(-200, 200), (140, 60)])
+def test_data_from_before_an_earlier_releases_last_setpoint_is_left_out(acted_s, used_s):
     analyst = Analyst(SITE, stored={"acted_s": np.array(START_S + acted_s)})
     analyst.set_up(watching("A", "B"))
-    assert len(run(analyst, 0, 200, ratio=ratio)[-1].modes) == shown
+    assert run(analyst, 0, 200)[-1].used_s == pytest.approx(used_s, abs=10)
 
 
 def test_samples_that_are_all_lost_do_not_make_an_estimate_younger(both):

@@ -43,9 +43,9 @@ def slow_emphasis(hertz: np.ndarray) -> np.ndarray:
 class AmbientEstimator:
     """Keeps the window at about 5 Hz, and its lagged covariances from one estimate to the next."""
 
-    def __init__(self, channels: Channels, fast_hz: float, window_s: float) -> None:
+    def __init__(self, channels: Channels, fast_hz: float, window_s: float, shortest_s: float = SHORTEST_S) -> None:
         factor = max(1, round(fast_hz / SLOW_HZ))
-        self._channels = channels
+        self._channels, self._shortest_s = channels, shortest_s
         self._decimator = Decimator(len(channels), factor)
         self._ring = Ring(len(channels), fast_hz / factor, window_s)
         self._levels: AngleAccumulator | None = None
@@ -66,11 +66,11 @@ class AmbientEstimator:
         signals = ring.read()
         if forced or len(is_speed) > MAX_ACCUMULATED:
             signals = without_forced(signals, ring.start_s, ring.rate_hz, forced)
-            found = identify_window(signals, is_speed, ring.rate_hz, slow_emphasis, MAX_COMPONENTS)
+            found = identify_window(signals, is_speed, ring.rate_hz, slow_emphasis, MAX_COMPONENTS, self._shortest_s)
         else:
-            found = identify(self._caught_up(), signals, slow_emphasis)
+            found = identify(self._caught_up(), signals, slow_emphasis, MAX_COMPONENTS, self._shortest_s)
         if not found.chosen.any():
-            lack = f"{SHORTEST_S:.0f} s are needed" if found.used_s < SHORTEST_S else "this rate needs more"
+            lack = f"{self._shortest_s:.0f} s are needed" if found.used_s < self._shortest_s else "this rate needs more"
             reason = f"not yet: {math.floor(found.used_s)} s of good, moving data, and {lack}"
             return Estimate(reason=reason, used_s=found.used_s)
 

@@ -95,7 +95,11 @@ def _integrate(speeds: np.ndarray, leak: float, angles: np.ndarray) -> np.ndarra
 
 
 def identify(
-    levels: AngleAccumulator, signals: np.ndarray, emphasis: Emphasis, most: int = MAX_COMPONENTS
+    levels: AngleAccumulator,
+    signals: np.ndarray,
+    emphasis: Emphasis,
+    most: int = MAX_COMPONENTS,
+    shortest_s: float = SHORTEST_S,
 ) -> Identified:
     """The poles of the `signals` that `levels` has in its window. With too little good data, nothing is fitted."""
     rate_hz, lags, chosen = levels.rate_hz, levels.accumulator.lags, np.zeros(signals.shape[1], bool)
@@ -103,7 +107,7 @@ def identify(
         chosen = choose_channels(signals, lags)
     present = np.isfinite(signals[:, chosen]).all(axis=1)
     count = int(complete_rows(present, lags).sum()) if chosen.any() else 0
-    if count < max(SHORTEST_S * rate_hz, ROWS_PER_COMPONENT, 5 * lags):
+    if count < max(shortest_s * rate_hz, ROWS_PER_COMPONENT, 5 * lags):
         return Identified.nothing(len(chosen), count / rate_hz)
 
     spectrum = band_spectrum(np.where(present[:, None], signals, np.nan), rate_hz, emphasis)
@@ -246,7 +250,12 @@ def _loadings(
 
 
 def identify_window(
-    signals: np.ndarray, is_speed: np.ndarray, rate_hz: float, emphasis: Emphasis, most: int
+    signals: np.ndarray,
+    is_speed: np.ndarray,
+    rate_hz: float,
+    emphasis: Emphasis,
+    most: int,
+    shortest_s: float = SHORTEST_S,
 ) -> Identified:
     """Identifies a window as a whole, with at `most` that many components.
 
@@ -255,7 +264,7 @@ def identify_window(
     if len(is_speed) <= MAX_ACCUMULATED:
         levels = AngleAccumulator(is_speed, rate_hz, len(signals))
         levels.push(signals)
-        return identify(levels, signals, emphasis, most)
+        return identify(levels, signals, emphasis, most, shortest_s)
 
     samples = np.isfinite(signals).sum(axis=0)
     if samples.max() < 10 * rate_hz:
@@ -275,7 +284,7 @@ def identify_window(
     if of_speeds.any():
         common = np.flatnonzero(of_speeds)[-1]
         mixing[common, of_speeds] = 1 / (basis[:, common].sum() or 1.0)
-    found = identify_window(project(signals, basis, is_speed) @ mixing, of_speeds, rate_hz, emphasis, most)
+    found = identify_window(project(signals, basis, is_speed) @ mixing, of_speeds, rate_hz, emphasis, most, shortest_s)
     loadings = matmul(spectrum.T, np.linalg.pinv(matmul(spectrum, basis)).T) @ np.linalg.pinv(mixing).T
     swings = [replace(swing, rms=loadings @ swing.rms) for swing in found.swings]
     return Identified(swings, found.used_s, chosen & found.chosen.any(), spread, found.order)

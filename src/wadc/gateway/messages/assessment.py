@@ -1,6 +1,6 @@
 """What the frame path and the analyst tell each other, besides blocks of samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from wadc.controller.runtime.design import Design
 from wadc.estimator import Alarm, Mode, Ringdown
@@ -46,11 +46,14 @@ class Alive:
 class Assessment:
     time_s: float | None = None  # of the newest frame in the estimate
     estimate_reason: str = "not yet: waiting for data"  # empty once there is an estimate
-    used_s: float = 0.0  # how much good data the estimate rests on
-    modes: tuple[Mode, ...] = ()
+    used_s: float = 0.0  # how much good data the meter has, taken with the loop as it is now
+    modes: tuple[Mode, ...] = ()  # of the grid without control
     alarms: tuple[Alarm, ...] = ()  # on swings and forced oscillations; those on damping depend on the loop
     ringdowns: tuple[Ringdown, ...] = ()  # those found since the assessment before
     planned: bool = False  # whether `design` is an answer, and not just silence
     design: Design | None = None
     proposed: Design | None = None  # it awaits approval
     plan_reason: str = ""
+    loop_closed: bool = False
+    inferred: bool = False  # `modes` are the model's, or old: the loop is closed, or has only just opened
+    with_control: dict[str, Mode] = field(default_factory=dict)  # by id: the closed-loop pole that the meter finds

@@ -90,7 +90,7 @@ def _age_s(status: Status) -> int | None:
 def _weakest_modes(status: Status) -> list[Any]:
     # By the worse of the two figures, so that a mode does not lose its place when the loop damps it.
     natural = [mode for mode in status.modes if mode.kind == "natural" and not mode.stale] if status.fresh else []
-    return sorted(natural, key=lambda mode: (not mode.valid, min(mode.damping_pct, mode.now_pct)))[:MODES]
+    return sorted(natural, key=lambda mode: (not mode.valid, min(mode.now_pct, mode.damping_pct)))[:MODES]
 
 
 # The heartbeat and the stale flag are set by the server, which alone can tell whether samples still come.

@@ -15,11 +15,13 @@ from wadc.gateway.messages.assessment import Assessment, Reload, Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.worker.lane_meter import LaneMeter
+from wadc.gateway.worker.loop_history import LoopHistory
+from wadc.gateway.worker.mode_list import ModeList
 from wadc.gateway.worker.mode_names import ModeNames, trimmed, twin
 from wadc.gateway.worker.planning import Planning
 from wadc.gateway.worker.terms import design_terms
 from wadc.site import Site
-from wadc.site.machines import alarm_levels, limits
+from wadc.site.machines import alarm_levels
 from wadc.support.checkpoint import Arrays, nest, unnest
 
 log = logging.getLogger(__name__)
@@ -38,7 +40,8 @@ class Analyst:
         self.commissioned, self._names = Commissioned(), ModeNames(self._stored)
         self._alarms_told: list[tuple[str, str]] = []
         self._forgotten_s = -math.inf
-        self._acted_s = float(self._stored.get("acted_s", -math.inf))  # when feedback last moved an actuator
+        self._loop, self._list = LoopHistory(self._stored), ModeList(self._names)
+        self._closed_told = False
 
     @property
     def plan(self) -> Plan | None:
@@ -82,38 +85,36 @@ class Analyst:
     def push(self, block: Block) -> None:
         if self.watches[block.lane].is_rewound_by(block):
             log.warning("%s: the window lay in the future, so a new one begins", block.lane)
-            self._acted_s = min(self._acted_s, block.start_s)
+            self._loop.rewind(block.start_s)
             self._start(self.watches[block.lane].setup)
         probed = self.planning is not None and block.start_s < self.planning.probed_until_s
         new = self.watches[block.lane].push(block, ambient=not probed)
-        if new and block.lane == CONTROL_LANE and self.planning:
+        if not new:
+            return
+        acted = False
+        if block.lane == CONTROL_LANE and self.planning:
             self.planning.push(new)
-            if not probed and new.columns["setpoints"].any():
-                self._acted_s = new.end_s
+            is_feedback = not probed or bool(self.plan and self.plan.design)
+            acted = is_feedback and bool(new.columns["setpoints"].any())
+        self._loop.push(new.start_s, new.end_s, acted, self._site.estimator.window_s)
 
     @property
     def due(self) -> bool:
         estimate_due = any(watch.due for watch in self.watches.values()) or self._urgent()
-        return estimate_due or _levels(self._alarms()) != self._alarms_told
+        return estimate_due or self._loop.closed != self._closed_told or _levels(self._alarms()) != self._alarms_told
 
     def assess(self) -> Assessment:
         planned, urgent = False, self._urgent()
+        switched, self._closed_told = self._loop.closed != self._closed_told, self._loop.closed
         for lane, watch in self.watches.items():
-            if watch.due or (urgent and lane == CONTROL_LANE):
-                watch.update()
+            if watch.due or switched or (urgent and lane == CONTROL_LANE):
+                watch.update(self._loop)
                 planned |= lane == CONTROL_LANE and self._make_plan(watch)
-        modes = self._names.identify(self._modes())
+        found = self._modes()
         self._alarms_told = _levels(alarms := self._alarms())
-        watches = list(self._current().values())
-        ready = [watch for watch in watches if watch.estimate.ready]
-        ends_s = [min(watch.estimate.time_s, watch.usable_s) for watch in ready or watches]
-        ends_s += [mode.time_s for mode in modes]  # the meter leaves a probe out, and the planner's model does not
         ringdowns = [ringdown for watch in self.watches.values() for ringdown in watch.meter.take_ringdowns()]
-        return Assessment(
-            time_s=max(ends_s) if ready or modes else None,
-            estimate_reason="" if ready or modes else watches[0].estimate.reason,
-            used_s=max((watch.estimate.used_s for watch in ready), default=0.0),
-            modes=modes,
+        return replace(
+            found,
             alarms=tuple(alarms),
             ringdowns=tuple(replace(each, modes=tuple(map(trimmed, each.modes))) for each in ringdowns),
             planned=planned,
@@ -122,31 +123,41 @@ class Analyst:
             plan_reason=self.plan.reason if self.plan else "",
         )
 
-    def _modes(self) -> list[Mode]:
-        """The control lane's modes, as without this gateway, and those that only the other signals show."""
-        modes: list[Mode] = []
-        for lane, watch in self._current().items():
-            seen = self.plan.modes if self.plan and lane == CONTROL_LANE else watch.estimate.modes
-            if max(watch.end_s - self._site.estimator.window_s, self._forgotten_s) < self._acted_s:
-                seen = self._without_flattered(seen, watch)
-            modes += [replace(mode, time_s=min(mode.time_s, watch.usable_s)) for mode in seen if not twin(mode, modes)]
-        return sorted(modes, key=lambda mode: mode.frequency_hz)
+    def _modes(self) -> Assessment:
+        """The control lane's modes, and those that only the other signals show."""
+        watches, closed = list(self._current().values()), self._loop.closed
+        ready = [watch for watch in watches if watch.present.ready]
+        seen: list[Mode] = []
+        for watch in watches:
+            own = [mode for mode in watch.present.modes if mode.kind == "natural"]
+            own += [mode for mode in watch.estimate.modes if mode.kind == "forced"]
+            seen += [replace(mode, time_s=min(mode.time_s, watch.usable_s)) for mode in own if not twin(mode, seen)]
+        ends_s = [min(watch.estimate.time_s, watch.usable_s) for watch in ready or watches]
+        used_s = max((watch.present.used_s for watch in ready), default=0.0)
+        if ready and not closed:
+            return Assessment(max(ends_s), "", used_s, self._list.measured(seen))
 
-    def _without_flattered(self, modes: tuple[Mode, ...], watch: LaneMeter) -> tuple[Mode, ...]:
-        """A meter whose window holds closed-loop data can show that a mode is weak, but not that it is sound."""
-        wanted, levels = limits(self._site), alarm_levels(self._site)
-        flattered = {
-            (mode.frequency_hz, mode.damping_pct)
-            for mode in watch.estimate.modes
-            if mode.damping_pct >= levels.at(mode.frequency_hz).warning_pct + levels.hysteresis_pct
-            and not mode.is_critical(wanted)
-        }
-        return tuple(mode for mode in modes if (mode.frequency_hz, mode.damping_pct) not in flattered)
+        modelled = self._modelled()
+        # The meter leaves a probe out, and the model does not.
+        now_s = max([*ends_s, *(min(mode.time_s, watches[0].usable_s) for mode in modelled)])
+        forced = [mode for mode in seen if mode.kind == "forced"]
+        modes = self._list.inferred(modelled, forced, now_s, self._site.estimator.window_s)
+        if not (ready or any(mode.kind == "natural" for mode in modes)):
+            return Assessment(estimate_reason=watches[0].present.reason, modes=modes, loop_closed=closed, inferred=True)
+        poles = [mode for mode in seen if mode.kind == "natural"]
+        modes, with_control = self._list.with_control(modes, poles, alarm_levels(self._site))
+        return Assessment(now_s, "", used_s, modes, with_control=with_control, loop_closed=closed, inferred=True)
+
+    def _modelled(self) -> list[Mode]:
+        """The model's modes of the grid without control, less any that a planner has only passed on from the meter."""
+        if not self.plan or CONTROL_LANE not in self._current():
+            return []
+        metered = {(mode.frequency_hz, mode.damping_pct) for mode in self.watches[CONTROL_LANE].estimate.modes}
+        natural = (mode for mode in self.plan.modes if mode.kind == "natural")
+        return [mode for mode in natural if (mode.frequency_hz, mode.damping_pct) not in metered]
 
     def snapshot(self) -> Arrays:
-        stored = self._stored | self._names.snapshot()
-        if self._acted_s > -math.inf:
-            stored["acted_s"] = np.array(self._acted_s)
+        stored = self._stored | self._names.snapshot() | self._loop.snapshot()
         for lane, watch in self.watches.items():
             stored |= nest(lane, watch.snapshot())
         if self.planning:
@@ -164,7 +175,9 @@ class Analyst:
     def _make_plan(self, watch: LaneMeter) -> bool:
         if not (self.planning and self.planning.make_plan(watch.end_s, watch.estimate.modes) and self.plan):
             return False
-        if (changed_s := self.plan.grid_changed_s) is not None and changed_s != self._forgotten_s:
+        # With the loop closed, the meter checks the model, and must not lose its data at the model's word.
+        changed_s = None if self._loop.closed else self.plan.grid_changed_s
+        if changed_s is not None and changed_s != self._forgotten_s:
             self._forgotten_s = changed_s
             for each in self.watches.values():
                 each.meter.forget(changed_s)

@@ -11,6 +11,8 @@ from wadc.estimator.results import Estimate
 from wadc.gateway.messages.assessment import Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, Block
 from wadc.gateway.messages.instant import COLUMNS
+from wadc.gateway.worker.loop_history import LoopHistory
+from wadc.gateway.worker.present_damping import PresentDamping
 from wadc.site import Site
 from wadc.site.machines import alarm_levels, machines
 from wadc.support.checkpoint import Arrays, nest, unnest
@@ -35,7 +37,11 @@ class LaneMeter:
             levels=alarm_levels(site),
             terminals=setup.terminals,
         )
-        self.estimate = Estimate(reason="not yet: no data")
+        self.estimate = Estimate(reason="not yet: no data")  # of the whole window
+        self.present = self.estimate  # of its part that tells of the grid and the loop as they are now
+        self._present = PresentDamping(self.meter, alarm_levels(site))
+        self._ramp_s = site.supervisor.ramp_s
+        self._seeks_change = setup.lane == CONTROL_LANE and site.gateway.mode == "control"
         self.known: dict[str, Mode] = {}  # by id, also a mode that only its alarm remembers
         self.end_s = self._estimated_s = -math.inf
         self.usable_s = -math.inf  # the end of the last block that held any usable sample
@@ -80,15 +86,18 @@ class LaneMeter:
         period_s = HISTORY_PERIOD_S if self._catching_up else self._period_s
         return self.end_s > self._estimated_s and self.end_s - self._estimated_s >= period_s - 0.25
 
-    def update(self) -> None:
+    def update(self, loop: LoopHistory) -> None:
         self._estimated_s = self.end_s
         self.estimate = self.meter.estimate()
+        spans, seeks_change = loop.present_spans(self._ramp_s), self._seeks_change and not self._catching_up
+        self.present = self._present.estimate(self.estimate, spans, loop.closed, seeks_change)
         alarmed = {alarm.name.partition(":")[2] for alarm in self.meter.alarms}
         self.known = {key: mode for key, mode in self.known.items() if key in alarmed}
         self.known |= {mode.id: mode for mode in self.estimate.modes}
 
     def snapshot(self) -> Arrays:
-        return {"end_s": np.array(self.end_s), **nest("meter", self.meter.snapshot())}
+        times = {"end_s": np.array(self.end_s), "changed_s": np.array(self._present.changed_s)}
+        return {**times, **nest("meter", self.meter.snapshot())}
 
     def restore(self, stored: Arrays) -> bool:
         """False when nothing is stored. Stations may have come and gone: the others keep their past."""
@@ -97,4 +106,5 @@ class LaneMeter:
         self.meter.restore(unnest("meter", stored))
         self.end_s = self.usable_s = float(stored["end_s"])
         self._estimated_s = self.end_s - self._period_s
+        self._present.changed_s = float(stored.get("changed_s", -math.inf))
         return True

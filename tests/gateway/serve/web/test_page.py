@@ -62,7 +62,11 @@ def test_from_start_through_trouble_to_silence(browser, served):
 
 def test_the_weakest_mode_is_shown_first_and_any_can_be_chosen(browser, served):
     others = [mode(1.3 + k / 10, 20, id=f"local{k}", shape={f"L{k}": 1}) for k in range(10)]
-    modes = [mode(0.3, 6, closed_loop_damping_pct=25.0), mode(1.2, 4, id="m2", shape={"WEAK": 1}), *others]
+    modes = [
+        mode(0.3, 6, closed_loop_damping_pct=25.0),
+        mode(1.2, 4, id="m2", closed_loop_damping_pct=4.0, shape={"WEAK": 1}),
+        *others,
+    ]
     record = {"time_s": NOW_S, "kind": "record", "text": "000001-x.npz holds: a trip", "file": "000001-x.npz"}
     served.send(closed_loop(modes=modes, events=[record]))
     page, faults = visit(browser, served.url)

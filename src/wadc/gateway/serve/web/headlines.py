@@ -88,11 +88,17 @@ def _by_modes(status: Status) -> Badge:
     for mode in rated(Rating.UNSURE):
         if mode.now_pct < max(mode.target_pct or 0, warning_pct[mode.id]):
             return Badge("unknown", "Damping uncertain", f"{mode.describe()}, but that is not sure yet.", mode.id)
+    for mode in rated(Rating.UNSURE):
+        if status.loop_closed and mode.is_critical(status.limits):
+            rest = "that is not sure yet" if mode.basis == Basis.MEASURED else "that has not been measured"
+            return Badge("idle", "Under control", f"{mode.describe()}; {rest}.", mode.id)
     for mode in rated(Rating.CONTROLLED):
-        rest = "that has not been measured yet" if mode.basis == Basis.PREDICTED else "that is about its target"
-        return Badge("idle", "Under control", f"{mode.describe()}; {rest}.", mode.id)
+        return Badge("idle", "Under control", f"{mode.describe()}; that is about its target.", mode.id)
     for mode in rated(Rating.DAMPED):
         return Badge("good", "Damped by control", f"{mode.describe()}.", mode.id)
     for mode in rated(Rating.SOUND, Rating.WATCHED):
         return Badge("good", "Well damped", f"{mode.describe()}, the least of any.", mode.id)
+    for mode in rated(Rating.UNSURE):
+        if mode.basis == Basis.INFERRED:
+            return Badge("unknown", "Damping uncertain", f"{mode.describe()}; that has not been measured.", mode.id)
     return Badge("good", "No weak mode", "No weakly damped oscillation stands out of the data.")

@@ -58,9 +58,11 @@ def _modes(status: Status) -> Iterator[Metric]:
 
     yield of_all("frequency_hertz", "Frequency of the oscillation.", lambda mode: mode.frequency_hz)
     yield damping("damping_now", "Damping that the grid has now, with the loop as it is.", lambda mode: mode.now_pct)
+    yield damping("damping_now_lower", "Lower end of its 90 % interval.", lambda mode: mode.now_interval_pct[0])
+    yield damping("damping_now_upper", "Upper end of its 90 % interval.", lambda mode: mode.now_interval_pct[1])
     yield of_all("age_seconds", "Age of the data behind that.", lambda mode: status.time_s - mode.now_s)
     verdicts = {(mode.id, mode.level, mode.rating.value, mode.basis.value): 1 for mode in status.modes}
-    yield _gauge("mode_verdict_info", "How the mode is judged.", verdicts, "mode", "level", "rating", "basis")
+    yield _gauge("mode_verdict_info", "How the mode is rated.", verdicts, "mode", "level", "rating", "basis")
     yield damping("target_damping", "Damping that meets both limits.", lambda mode: mode.target_pct)
     yield damping("damping", "Damping without this gateway's control.", lambda mode: mode.damping_pct)
     yield damping("damping_lower", "Lower end of its 90 % interval.", lambda mode: mode.damping_interval_pct[0])

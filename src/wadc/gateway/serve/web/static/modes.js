@@ -42,12 +42,15 @@ function row(mode, isChosen, closed) {
   const attributes = { type: "button", id: `mode-${mode.id}`, "aria-current": isChosen };
   const head = [html("button", attributes, number(mode.frequency_hz, 2, "Hz")), tag(mode.level, mode.rating)];
   if (mode.kind === "forced") return [...head, sourceText(mode), "–", "–"];
-  const [low, high] = mode.damping_interval_pct;
-  const error = html("small", {}, ` ±${number(low === null || high === null ? null : (high - low) / 2, 1)}`);
-  const now = [html("b", {}, number(mode.damping_now_pct, 1, "%"))];
-  now.push(mode.basis === "open_loop" ? error : html("small", { class: "basis" }, ` ${mode.basis}`));
-  const settles = mode.settling_s === null ? "never" : number(mode.settling_s, 0, "s");
-  return [...head, gauge(mode), now, closed ? [number(mode.damping_pct, 1, "%"), error] : settles];
+  const now = [html("b", {}, number(mode.damping_now_pct, 1, "%")), plusMinus(mode.damping_now_interval_pct)];
+  if (mode.basis !== "open_loop") now.push(html("small", { class: "basis" }, ` ${mode.basis}`));
+  const settles = mode.settling_s === null && mode.damping_pct !== null ? "never" : number(mode.settling_s, 0, "s");
+  const without = [number(mode.damping_pct, 1, "%"), plusMinus(mode.damping_interval_pct)];
+  return [...head, gauge(mode), now, closed ? without : settles];
+}
+
+function plusMinus([low, high]) {
+  return low === null || high === null ? "" : html("small", {}, ` ±${number((high - low) / 2, 1)}`);
 }
 
 const openMark = (x, y) => svg("circle", { cx: x, cy: y, r: 5, class: "open-mark" });
@@ -63,7 +66,8 @@ function gauge(mode) {
   const zone = (toPct, kind) => box(0, middle - 8, gaugeX(toPct), middle + 8, kind);
   const [low, high] = mode.damping_interval_pct;
   const [open, target] = [gaugeX(mode.damping_pct), gaugeX(mode.target_pct)];
-  const closed = mode.basis === "open_loop" ? null : gaugeX(mode.damping_now_pct);
+  const closed = ["measured", "predicted"].includes(mode.basis) ? gaugeX(mode.damping_now_pct) : null;
+  const hasOpen = mode.damping_pct !== null; // a pole of the closed loop alone has no figure without control
   return chart(
     GAUGE.width,
     GAUGE.height,
@@ -73,9 +77,8 @@ function gauge(mode) {
     zone(mode.alarm_pct, "zone alarm"),
     line(gaugeX(0), middle - 8, gaugeX(0), middle + 8, "zero"),
     mode.target_pct !== null && line(target, 1, target, GAUGE.height - 1, "target-mark"),
-    closed !== null && [line(open, middle, closed, middle, "shift"), closedMark(closed, middle, mode.basis)],
-    line(gaugeX(low ?? -100), middle, gaugeX(high ?? 100), middle, "interval"),
-    openMark(open, middle),
+    closed !== null && [hasOpen && line(open, middle, closed, middle, "shift"), closedMark(closed, middle, mode.basis)],
+    hasOpen && [line(gaugeX(low ?? -100), middle, gaugeX(high ?? 100), middle, "interval"), openMark(open, middle)],
   );
 }
 

@@ -67,7 +67,8 @@ function pastOf(mode, entries) {
     return [entry.time_s, near[0]];
   });
   const points = (key) => seen.map(([timeS, then]) => [timeS, then?.[key] ?? null]);
-  return { open: points("damping_pct"), closed: points("closed_loop_damping_pct"), interval: points("damping_interval_pct") };
+  const interval = points("damping_interval_pct").map(([timeS, ends]) => [timeS, ends?.some(Number.isFinite) ? ends : null]);
+  return { open: points("damping_pct"), closed: points("closed_loop_damping_pct"), interval };
 }
 
 function intervalBand(points, gapS, x, y) {
