@@ -50,6 +50,12 @@ def processor_s(pid):
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
+def memory_mb(pid):
+    """Resident, and as proportional set size."""
+    fields = dict(line.split()[:2] for line in Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines())
+    return [int(fields[key]) * 1024 / 1e6 for key in ("Rss:", "Pss:")]
+
+
 class Gateway:
     def __init__(self, process, listen):
         self.process, self._listen = process, listen
@@ -61,10 +67,15 @@ class Gateway:
         if self.process.poll() is not None:
             sys.exit(f"the gateway ended with status {self.process.returncode}")
 
+    def processes(self):
+        """The id of each, by its name."""
+        pids = Path(f"/proc/{self.process.pid}/task/{self.process.pid}/children").read_text().split()
+        children = {Path(f"/proc/{pid}/cmdline").read_text().split("\0")[-2]: pid for pid in pids}
+        return {"frame path": self.process.pid} | children
+
     def processor_s(self, child):
         """Of the child process of that name."""
-        pids = Path(f"/proc/{self.process.pid}/task/{self.process.pid}/children").read_text().split()
-        return sum(processor_s(pid) for pid in pids if Path(f"/proc/{pid}/cmdline").read_text().endswith(f"{child}\0"))
+        return processor_s(self.processes()[child])
 
     def peak_memory_mb(self):
         """Each process's own peak, added up; shared libraries count in each."""
