@@ -9,6 +9,7 @@ from pathlib import Path
 SPEED = (
     "decode",
     "latency",
+    "memory",
     "scale",
     "archive",
     "bridge",

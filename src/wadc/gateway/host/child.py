@@ -41,6 +41,20 @@ class ParentLink(Connection):
             raise EOFError from None
 
 
+def go_without(*modules: str) -> None:
+    """Keeps modules out of this process that its libraries load only because they are installed, to save memory.
+
+    pyarrow loads pandas to see whether an array is a Series, and numba loads `scipy.linalg` in case it is needed.
+    """
+
+    class Absent:
+        def find_spec(self, name: str, *_: object) -> None:
+            if name in modules:
+                raise ModuleNotFoundError(f"this process goes without {name}", name=name)
+
+    sys.meta_path.insert(0, Absent())
+
+
 class Child:
     """Keeps `target` ("module:function") running as `function(channel, *arguments)`.
 

@@ -3,13 +3,16 @@
 To add a point, add a row. A released point keeps its register, its channel name and its codes.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from enum import Enum
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from wadc.gateway.messages.status import Status
-from wadc.site import Site
+if TYPE_CHECKING:  # they bring NumPy and pydantic, which would double the memory of the Modbus server
+    from wadc.gateway.messages.status import Status
+    from wadc.site import Site
 
 Value = float | None  # None: not known
 Actuators = tuple[tuple[str, str], ...]  # each one's name and unit
@@ -185,7 +188,7 @@ class Sample(NamedTuple):
     values: list[Value]  # in the order of `point_table(actuators)`
 
     @classmethod
-    def of(cls, status: Status) -> "Sample":
+    def of(cls, status: Status) -> Sample:
         modes = _weakest_modes(status)
         values = [point.read(status) for point in GATEWAY_POINTS]
         values += [point.read(mode) for mode in modes for point in MODE_POINTS]

@@ -1,10 +1,13 @@
 """Where each protocol has each point, and the list that `wadc check --points` prints for whoever sets up a master."""
 
 from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 from wadc.gateway.serve.points import Kind, Point, driven_actuators, point_table
-from wadc.site import Site
 from wadc.support.errors import BadInput
+
+if TYPE_CHECKING:  # as in `points`
+    from wadc.site import Site
 
 ORDER_CODES = {1: "disarm", 2: "arm"}  # what is written to holding register 0
 COMMAND_ADDRESS, VALUES_FROM, FLAGS_FROM = 1, 1000, 10_000  # IEC 104 object addresses
@@ -15,13 +18,13 @@ def object_address(point: Point) -> int:
     return FLAGS_FROM + 16 * point.register + point.bit if point.kind is Kind.FLAG else VALUES_FROM + point.register
 
 
-def check_driver(site: Site) -> None:
+def check_driver(site: "Site") -> None:
     """Raises BadInput if the site asks for IEC 104 and its library is not installed."""
     if site.iec104 and not (find_spec("hat") and find_spec("hat.drivers")):
         raise BadInput("[iec104] needs an extra: pip install 'wadc[iec104]'")
 
 
-def point_list(site: Site) -> list[tuple[str, ...]]:
+def point_list(site: "Site") -> list[tuple[str, ...]]:
     """A heading, and then each point's place, type and meaning. With [iec104], its address and type there too."""
     rows = [("register", "type", "meaning", "iec104_address", "iec104_type")]
     for point in point_table(driven_actuators(site)):

@@ -13,7 +13,7 @@ from typing import Any
 from wadc.c37118 import Config, FrameError, FrameType, Server, encode_config
 from wadc.c37118.data import compile_decoder
 from wadc.c37118.server import Connection
-from wadc.gateway.host.child import ParentLink
+from wadc.gateway.host.child import ParentLink, go_without
 from wadc.gateway.host.server_process import serve_for_parent
 from wadc.gateway.intake.copies import Copy, CopyReceiver
 from wadc.gateway.messages.status import OutputStatus
@@ -179,6 +179,7 @@ class _Client(Connection):
 
 def serve(channel: ParentLink, table: OutputStream) -> None:
     """The target of the gateway's `Child`."""
+    go_without("scipy.linalg")
     output = OutputServer(table, channel.send)
     output.concentrator.layout.encode(0, [0] * output.concentrator.layout.width)  # compiles before anyone waits
     compile_decoder()
