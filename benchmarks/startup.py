@@ -1,16 +1,24 @@
-"""How long `wadc --help` and `wadc check` take, beside a Python that does nothing."""
+"""How long the operator's commands take, beside a Python that does nothing. A stand-in for the gateway answers them."""
 
+import asyncio
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.harness.gateway import beside
+from wadc.gateway.messages.status import Status
+from wadc.gateway.serve.operator.console import serve
+from wadc.gateway.serve.web.document import status_json
+from wadc.gateway.state.layout import StatePaths
+
 WADC = str(Path(sys.executable).with_name("wadc"))
-SITE = str(Path(__file__).parents[1] / "deploy" / "sites" / "control.toml")
+SITE = Path(__file__).parents[1] / "deploy" / "sites" / "control.toml"
 
 
-def seconds(*command: str) -> float:
+def seconds(*command) -> float:
     times_s = []
     for _ in range(9):
         began_s = time.perf_counter()
@@ -19,9 +27,21 @@ def seconds(*command: str) -> float:
     return statistics.median(times_s)
 
 
+def answer(socket):
+    async def handle(request):
+        return status_json(Status(time.time(), time.time(), "control", "disarmed"))
+
+    asyncio.run(serve(socket, handle))
+
+
 if __name__ == "__main__":
-    floor_s = seconds(sys.executable, "-c", "pass")
-    for arguments in (["--help"], ["check", SITE]):
-        took_s = seconds(WADC, *arguments)
-        beside = f"bare Python: {floor_s:.3f} s | {took_s / floor_s:.0f}"
-        print(f"| `wadc {arguments[0]}` | {took_s:.2f} s | {beside} | under 0.5 s |")
+    with tempfile.TemporaryDirectory() as folder, beside(answer, socket := StatePaths(Path(folder)).socket):
+        (site := Path(folder, "site.toml")).write_text(SITE.read_text().replace("/var/lib/wadc", folder))
+        while not socket.exists():
+            time.sleep(0.1)
+        floor_s = seconds(sys.executable, "-c", "pass")
+        for arguments in (["--help"], ["check", site], ["status", site], ["disarm", site]):
+            took_s = seconds(WADC, *arguments)
+            floor = f"bare Python: {floor_s:.3f} s | {took_s / floor_s:.0f}"
+            target = "under 0.5 s" if arguments == ["--help"] else "within 10 times"
+            print(f"| `wadc {arguments[0]}` | {took_s:.2f} s | {floor} | {target} |")

@@ -1,13 +1,18 @@
 """The `wadc` command. Each module here imports its heavy libraries inside its command, so that help is quick."""
 
+import atexit
+import gc
 import io
 import os
 import sys
 from importlib import import_module
-
-import typer
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from wadc.support.errors import BadInput, JobFailed
+
+if TYPE_CHECKING:
+    import typer
 
 # Command name -> "module:function" in this package.
 COMMANDS = {
@@ -37,7 +42,9 @@ COMMANDS = {
 }
 
 
-def build_app(only: str | None = None) -> typer.Typer:
+def build_app(only: str | None = None) -> "typer.Typer":
+    import typer
+
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
     @app.callback()
@@ -51,14 +58,36 @@ def build_app(only: str | None = None) -> typer.Typer:
     return app
 
 
+def _run(arguments: list[str]) -> None:
+    """Runs one command. Typer takes 15 times as long to start as Python, so the plainest urgent ones go round it."""
+    match arguments:
+        case ["status", path] | ["status", path, "--json"] if not path.startswith("-"):
+            from wadc.cli.running import show_status
+
+            return show_status(Path(path), "--json" in arguments)
+        case ["disarm", path] if not path.startswith("-"):
+            from wadc.cli.running import give_order
+
+            return give_order(Path(path), "disarm")
+        case ["check", _]:  # it is nearly all imports, which leave no garbage to look for
+            gc.disable()
+            atexit.register(gc.freeze)
+    build_app(arguments[0] if arguments else None)(prog_name="wadc")
+
+
 def main() -> None:
     # The matrices are small: more BLAS threads only take the frame path's core.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # looking for them reads every installed package
     if isinstance(sys.stdout, io.TextIOWrapper):  # a device's name must not stop a terminal that cannot show it
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="wadc")
+        _run(sys.argv[1:])
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:
+        sys.exit(1)
     except (BadInput, JobFailed) as error:
         print(f"wadc: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, BadInput) else 1)

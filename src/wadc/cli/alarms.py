@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from wadc.cli.operate import Reason, SiteFile, ask_gateway
+from wadc.cli.operate import Reason, SiteFile
+from wadc.cli.running import ask_gateway
 from wadc.support.text import printable, utc
 
 NAME_HELP = "The alarm's name, as `wadc status` shows it."

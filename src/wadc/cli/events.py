@@ -9,7 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from wadc.cli.operate import SiteFile, ask_gateway, state_folder
+from wadc.cli.operate import SiteFile
+from wadc.cli.running import ask_gateway, state_folder
 from wadc.support.errors import BadInput
 from wadc.support.json import plain
 from wadc.support.text import printable, utc

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from wadc.cli.operate import Reason, SiteFile, ask_gateway, asking
+from wadc.cli.operate import Reason, SiteFile, asking
+from wadc.cli.running import ask_gateway
 from wadc.support.errors import BadInput, JobFailed
 
 

@@ -27,7 +27,7 @@ def reload(
     as_json: Annotated[bool, typer.Option("--json", help="Print the changes as JSON.")] = False,
 ) -> None:
     """Make the running gateway take its edited site file. A file with a fault changes nothing."""
-    from wadc.gateway.serve.operator.console import NoGateway, ask
+    from wadc.gateway.serve.operator.client import NoGateway, ask
     from wadc.gateway.state.layout import StatePaths
     from wadc.site.advice import advice
     from wadc.site.load import read_site

@@ -1,24 +1,19 @@
 """Reads a site file, and words its faults for the person who typed it."""
 
 import hashlib
-import re
-import tomllib
 from collections.abc import Iterator
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args
 
-import webencodings
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from wadc.site.schema import VERSION, Site
 from wadc.support.errors import BadInput
+from wadc.support.toml import read_toml
 
-MAX_BYTES = 4_000_000
 MAX_FAULTS = 20
-# tomllib takes minutes over such a key, and Python refuses to print such a number.
-OUTLANDISH = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){20}|\b0[xob]\w{101}""")
 WORDING = {
     "list_type": "must be a list, in [ ]",
     "model_type": "must be a table",
@@ -37,25 +32,7 @@ def load_site(path: Path) -> Site:
 
 def read_site(path: Path) -> tuple[Site, str]:
     """Also the SHA-256 of the bytes that it was read from."""
-    try:
-        with open(path, "rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise BadInput(f"{path}: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise BadInput(f"{path}: a site file may have at most {MAX_BYTES // 10**6} MB")
-    try:
-        text = re.sub(r"\r\n?", "\n", webencodings.decode(raw, "utf-8", "strict")[0])
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise BadInput(f"{path}: line {line} is not {error.encoding.upper()} text. Save the file as UTF-8") from None
-    if odd := OUTLANDISH.search(text):
-        line = text.count("\n", 0, odd.start()) + 1
-        raise BadInput(f"{path}: line {line} has a key of more than 20 parts, or a number of more than 100 digits")
-    try:
-        tables = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise BadInput(f"{path}: not valid TOML: {error}{_offending_line(text, str(error))}") from None
+    tables, raw = read_toml(path)
     return parse_site(tables, Path(path)), hashlib.sha256(raw).hexdigest()
 
 
@@ -71,16 +48,6 @@ def parse_site(tables: dict[str, Any], path: Path = Path("site.toml")) -> Site:
         lines = [f"{path}: {_describe(fault, tables)}" for fault in faults[:MAX_FAULTS]]
         more = [f"and {len(faults) - MAX_FAULTS} more"] if len(faults) > MAX_FAULTS else []
         raise BadInput("\n".join(lines + more)) from None
-
-
-def _offending_line(text: str, message: str) -> str:
-    number = message.partition("at line ")[2].partition(",")[0]
-    if not number.isdigit():
-        return ""
-    line = text.split("\n")[int(number) - 1].strip()[:120]
-    if any(quote in line for quote in "“”‘’„"):
-        return f": {line!r} has curly quotes; use straight ones"
-    return f": {line!r}"
 
 
 def _describe(fault: ErrorDetails, tables: dict[str, Any]) -> str:

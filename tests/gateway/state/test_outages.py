@@ -21,7 +21,7 @@ from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions
 from wadc.emulator.site_file import site_text
 from wadc.gateway.serve.operator import tested
-from wadc.gateway.serve.operator.console import ask
+from wadc.gateway.serve.operator.client import ask
 from wadc.gateway.state.event_record import load_event
 from wadc.gateway.state.journal import read_journal
 from wadc.gateway.state.latch import read_latch

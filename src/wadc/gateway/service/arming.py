@@ -8,7 +8,8 @@ from typing import Any
 
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.status import Status
-from wadc.gateway.serve.operator.console import MAX_TEXT, Request
+from wadc.gateway.serve.operator.client import MAX_TEXT
+from wadc.gateway.serve.operator.console import Request
 from wadc.gateway.serve.operator.objections import Clearance, clearance
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import FramePath

@@ -10,7 +10,8 @@ from typing import Any
 from wadc.gateway.actuator_test.acceptance import Acceptance
 from wadc.gateway.host import logs
 from wadc.gateway.serve.operator.claims import claim_actuators
-from wadc.gateway.serve.operator.console import NoGateway, Request, ask, identify
+from wadc.gateway.serve.operator.client import NoGateway, ask
+from wadc.gateway.serve.operator.console import Request, identify
 from wadc.gateway.service.private_gateway import private_gateway, site_to_test
 from wadc.gateway.service.probe_orders import order_to_test
 from wadc.gateway.state.layout import StatePaths

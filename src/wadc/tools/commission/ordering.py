@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from wadc.gateway.serve.operator.console import ask
+from wadc.gateway.serve.operator.client import ask
 from wadc.gateway.serve.operator.tested import tables_digest
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Site

@@ -12,9 +12,11 @@ import pytest
 from tests.actuator_bridge.simulated import until
 from wadc.cli.operate import disarm
 from wadc.gateway.messages.status import ActuatorStatus, SourceStatus, Status
-from wadc.gateway.serve.operator.console import ask, serve
+from wadc.gateway.serve.operator.client import ask
+from wadc.gateway.serve.operator.console import serve
 from wadc.gateway.serve.operator.summary import summary
 from wadc.gateway.serve.web.document import status_json
+from wadc.gateway.state.layout import StatePaths
 from wadc.support.errors import BadInput, JobFailed
 
 
@@ -126,3 +128,32 @@ def test_the_summary_says_would_be_in_shadow_mode_and_passes_no_escape_code():
 def test_a_site_file_that_cannot_be_looked_at_is_named(tmp_path):
     with pytest.raises(BadInput, match="also takes the state folder"):
         disarm(tmp_path / ("x" * 300))
+
+
+def test_status_and_disarm_start_light_and_get_past_a_half_made_edit_but_guess_no_folder(tmp_path):
+    site, heard = tmp_path / "site.toml", []
+
+    async def handle(request):
+        heard.append(request.command)
+        return status_json(Status(1e9, 1e9, "control", "disarmed"))
+
+    async def wadc(command, *options):
+        words = sys.executable, "-X", "importtime", "-m", "wadc", command, site, *options
+        process = await asyncio.create_subprocess_exec(*words, stdout=-1, stderr=-1)
+        said, complaints = (each.decode() for each in await process.communicate())
+        return process.returncode, said, {line.rpartition("|")[2].strip() for line in complaints.splitlines()}
+
+    async def run():
+        (folder := tmp_path / "state").mkdir()
+        serving = asyncio.create_task(serve(StatePaths(folder).socket, handle))
+        site.write_text('[gateway]\nstate_dir = "state"\nmode = "contorl"')
+        for words, start in (["disarm"], "disarmed"), (["status"], "disarmed"), (["status", "--json"], "{"):
+            status, said, imported = await wadc(*words)
+            assert status == 0 and said.startswith(start) and "socket" in imported
+            assert not imported & {"typer", "pydantic", "asyncio", "numpy"}
+        site.write_text('[gateway]\nstatedir = "elsewhere"')
+        assert (await wadc("disarm"))[0] == 2
+        serving.cancel()
+
+    asyncio.run(run())
+    assert heard == ["disarm", "status", "status"]

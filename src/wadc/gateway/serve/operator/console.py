@@ -8,28 +8,19 @@ import shutil
 import socket
 import struct
 import sys
-import tempfile
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from wadc.gateway.serve.operator.client import MAX_REQUEST_BYTES, MAX_TEXT, TIMEOUT_S, VERSION, socket_address
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.text import printable
 
-VERSION = 1
 FINISHED_ANYWAY = ("status", "disarm")  # any other command is cancelled when its caller leaves
-MAX_PATH_BYTES = 100  # a socket's address holds 108 bytes on Linux and 104 on macOS
-MAX_REQUEST_BYTES = 16_384
-MAX_TEXT = 500
-TIMEOUT_S = 5.0
 NO_LOGIN = 2**32 - 1
-
-
-class NoGateway(JobFailed):
-    """Nothing listens on the socket."""
 
 
 @dataclass(frozen=True)
@@ -57,23 +48,6 @@ class Request:
 
 Answer = dict[str, Any] | bytes  # bytes are JSON already
 Handler = Callable[[Request], Awaitable[Answer]]  # raises JobFailed or BadInput to refuse
-
-
-@contextmanager
-def _address(path: Path) -> Iterator[str]:
-    """A name for `path` that fits a socket's address, however deep its folder lies."""
-    if len(os.fsencode(path)) <= MAX_PATH_BYTES:
-        yield str(path)
-    elif sys.platform == "linux":
-        folder = os.open(path.parent, os.O_PATH)
-        try:
-            yield f"/proc/self/fd/{folder}/{path.name}"
-        finally:
-            os.close(folder)
-    else:
-        with tempfile.TemporaryDirectory(dir="/tmp") as short:
-            os.symlink(path.parent.absolute(), f"{short}/state")
-            yield f"{short}/state/{path.name}"
 
 
 def _user(uid: int) -> str:
@@ -104,7 +78,7 @@ def _bind(path: Path, group: str | None) -> socket.socket:
     listener = socket.socket(socket.AF_UNIX)
     try:
         path.unlink(missing_ok=True)  # left by a kill: the folder's lock says that nobody else serves it
-        with _address(path) as address:
+        with socket_address(path) as address:
             listener.bind(address)
         # Nobody can connect before `listen`, so the mode is right from the first caller on.
         path.chmod(0o660)
@@ -177,34 +151,3 @@ async def _attend(handle: Handler, request: Request, reader: asyncio.StreamReade
     if work.cancelled():
         raise ConnectionResetError
     return work.result()
-
-
-def ask(
-    path: Path,
-    command: str,
-    arguments: dict[str, Any] | None = None,
-    on_progress: Callable[[dict[str, Any]], None] = lambda news: None,
-    timeout_s: float = TIMEOUT_S,
-) -> dict[str, Any]:
-    """The operator's end. Raises the gateway's refusal, or JobFailed if it sends nothing for `timeout_s`."""
-    request = json.dumps({"version": VERSION, "command": command, "arguments": arguments or {}}).encode() + b"\n"
-    if len(request) > MAX_REQUEST_BYTES:
-        raise BadInput(f"{command}: the request is longer than {MAX_REQUEST_BYTES} bytes")
-    try:
-        with socket.socket(socket.AF_UNIX) as link:
-            link.settimeout(timeout_s)
-            with _address(path) as address:
-                link.connect(address)
-            link.sendall(request)
-            with link.makefile("rb") as stream:
-                while "progress" in (reply := json.loads(stream.readline())):
-                    on_progress(reply["progress"])
-    except (FileNotFoundError, ConnectionRefusedError, NotADirectoryError):
-        raise NoGateway(f"no gateway is running with the state folder {path.parent}") from None
-    except PermissionError:
-        raise JobFailed(f"{path}: permission denied; only the service's user and its operator group may ask") from None
-    except (OSError, ValueError):
-        raise JobFailed(f"the gateway at {path} did not answer; `{command}` may not have been done") from None
-    if "refused" in reply:
-        raise (BadInput if reply.get("bad_input") else JobFailed)(reply["refused"])
-    return dict(reply["result"])

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wadc.gateway.serve.operator.console import NoGateway, ask
+from wadc.gateway.serve.operator.client import NoGateway, ask
 from wadc.gateway.state.folder import StateFolder, make_folders
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Actuator, Site

@@ -7,7 +7,7 @@ from typing import Literal
 
 from wadc.controller.runtime.design import Design
 from wadc.gateway.serve.operator.approved import find_design, load_approved
-from wadc.gateway.serve.operator.console import ask
+from wadc.gateway.serve.operator.client import ask
 from wadc.gateway.state.frozen_design import frozen_design, load_design
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Site
