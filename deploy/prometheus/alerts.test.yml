@@ -349,6 +349,18 @@ tests:
           - labels: 'ALERTS{alertname="WadcRecordFailing", alertstate="firing", severity="warning"}'
             value: 1
 
+  - name: WadcCertificateEnding
+    interval: 15s
+    input_series:
+      - {series: 'wadc_alarms{kind="certificate", level="warning"}', values: 0x3 1x4}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 45s, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 1m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcCertificateEnding", alertstate="firing", kind="certificate", level="warning", severity="warning"}'
+            value: 1
+
   - name: WadcArchiveAlarm
     interval: 15s
     input_series:

@@ -278,6 +278,14 @@ groups:
           summary: Frames are missing from the archive, or it cannot be written
           runbook: docs/runbook.md#wadcarchivelosing
 
+      - alert: WadcCertificateEnding
+        expr: wadc_alarms{kind="certificate"} > 0
+        labels:
+          severity: '{{ if eq $labels.level "alarm" }}critical{{ else }}warning{{ end }}'
+        annotations:
+          summary: A TLS certificate ends within 30 days, or has ended
+          runbook: docs/runbook.md#wadccertificateending
+
       - alert: WadcArchiveAlarm
         expr: wadc_alarms{kind="archive"} > 0
         labels:

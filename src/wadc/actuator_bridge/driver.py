@@ -1,12 +1,21 @@
 """What the rest of the product needs from a protocol. `modbus` is the example to follow."""
 
 from collections.abc import Awaitable, Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
+
+from wadc.support.tls import Keyring
 
 Point = Literal["heartbeat", "setpoint", "enabled", "ready", "delivered", "headroom_up", "headroom_down"]
 Update = tuple[float, int, bool]  # the setpoint in the actuator's own unit, the heartbeat, and whether in the loop
-Connections = dict[Hashable, Any]  # in which a protocol keeps what the devices behind one address share
+
+
+@dataclass(frozen=True)
+class Connections:
+    """What a site's devices have in common."""
+
+    keyring: Keyring = field(default_factory=Keyring)
+    shared: dict[Hashable, Any] = field(default_factory=dict)  # by protocol and address
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 from wadc.actuator_bridge.driver import Endpoint
 from wadc.actuator_bridge.modbus.endpoint import ModbusEndpoint
 
-SCHEMES: dict[str, Callable[[Mapping[str, Any]], Endpoint]] = {"modbus": ModbusEndpoint}
+SCHEMES: dict[str, Callable[[Mapping[str, Any]], Endpoint]] = {"modbus": ModbusEndpoint, "modbus+tls": ModbusEndpoint}
 
 
 def endpoint_for(keys: Mapping[str, Any]) -> Endpoint:

@@ -3,12 +3,15 @@
 import asyncio
 import os
 import socket
+import ssl
 import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from itertools import cycle
-from typing import Any
+from typing import Any, Protocol
+
+from wadc.support.tls import explain as explain_tls
 
 from . import datagrams
 from .config import Config
@@ -27,12 +30,20 @@ MAX_GATHERED_BYTES = 4096
 Send = Callable[[bytes], object]
 
 
+class TlsContexts(Protocol):
+    """Asked at each new connection: `client` for a tls:// URL, and `server` for tls-listen://."""
+
+    def client(self) -> ssl.SSLContext: ...
+
+    def server(self) -> ssl.SSLContext: ...
+
+
 class Client:
     """Receives the stream `idcode` from `url`, or from the first of `backup_urls` that works.
 
     `config` is a stored configuration, for a device that sends none. `interface` is the one to join a multicast
     group on. `senders` are the hosts whose datagrams, or connections to us, count.
-    With `listen_only`, no byte is ever sent.
+    With `listen_only`, no command is ever sent. `tls` is needed for the URLs that use it.
     A connection that gives no usable data for `timeout_s` is given up.
 
     Set `gather_s` to have the kernel gather that much of a TCP stream before it wakes us, which is far cheaper for
@@ -51,12 +62,16 @@ class Client:
         listen_only: bool = False,
         backup_urls: Sequence[str] = (),
         timeout_s: float = 5.0,
+        tls: TlsContexts | None = None,
     ) -> None:
         if not 0 <= idcode <= 0xFFFF:
             raise ValueError(f"IDCODE is 0 to 65535, not {idcode}")
         if config and config.idcode != idcode:
             raise ValueError(f"the stored configuration is that of IDCODE {config.idcode}, not {idcode}")
         self._endpoints = [parse_url(each) for each in (url, *backup_urls)]
+        if tls is None and any(endpoint.tls for endpoint in self._endpoints):
+            raise ValueError(f"{url!r} needs a certificate")
+        self._tls = tls
         self._idcode, self._handler, self.gather_s = idcode, handler, 0.0
         self._tcp: socket.socket | None = None
         self._gathered, self._period_s, self._read_s = 1, 0.0, 0.0  # frames a read, their spacing, the last read
@@ -173,12 +188,15 @@ class Client:
 
         if endpoint.scheme in ("tcp", "tcp-listen"):
             loop, make = asyncio.get_running_loop(), lambda: _TcpReader(self._receiver(ended), ended)
+            tls = self._tls if endpoint.tls else None
             if endpoint.scheme == "tcp":
-                transport, stream = await loop.create_connection(make, endpoint.host, endpoint.port)
+                context = tls.client() if tls else None
+                transport, stream = await loop.create_connection(make, endpoint.host, endpoint.port, ssl=context)
             else:
-                transport, stream = await loop.connect_accepted_socket(make, await self._accept(endpoint, senders))
-            stack.callback(transport.close)
-            self._tcp = None if local else transport.get_extra_info("socket")
+                accepted, context = await self._accept(endpoint, senders), tls.server() if tls else None
+                transport, stream = await loop.connect_accepted_socket(make, accepted, ssl=context)
+            stack.callback(transport.abort if tls else transport.close)  # to close TLS would wait for a silent peer
+            self._tcp = None if local or tls else transport.get_extra_info("socket")
             if local:
                 listen(local_host, local.port, {stream.peer})
             transport.resume_reading()
@@ -246,15 +264,19 @@ class _TcpReader(asyncio.BufferedProtocol):
         self._on_bytes(self._buffer[:nbytes].tobytes())
 
     def connection_lost(self, error: Exception | None) -> None:
-        if not self._ended.done():
+        if isinstance(error, ssl.SSLError) and not self._ended.done():
+            self._ended.set_result(_explain(error))
+        elif not self._ended.done():
             cause = f" ({_explain(error)})" if isinstance(error, OSError) else ""
             self._ended.set_result(f"the device closed the connection{cause}; some take one client only")
 
 
 def _explain(error: OSError) -> str:
+    if isinstance(error, ssl.SSLError):
+        return f"TLS: {explain_tls(error)}"
     if isinstance(error, socket.gaierror):
         return "the host name does not resolve"
-    return os.strerror(error.errno).lower() if error.errno else str(error)
+    return os.strerror(error.errno).lower() if error.errno else str(error) or "the device hung up"
 
 
 async def _resolve(host: str) -> list[str]:

@@ -7,6 +7,9 @@ from urllib.parse import SplitResult, parse_qsl, urlsplit
 DEFAULT_PORTS = {"tcp": 4712, "tcp-listen": 4712, "udp": 4713, "udp-listen": 4713, "multicast": 4713}
 OPTIONS: dict[str, tuple[str, ...]] = dict.fromkeys(DEFAULT_PORTS, ("config",))
 OPTIONS |= dict.fromkeys(("tcp", "udp"), ("data", "config"))
+OVER_TLS = {"tls": "tcp", "tls-listen": "tcp-listen"}
+DEFAULT_PORTS |= dict.fromkeys(OVER_TLS, 4712)
+OPTIONS |= dict.fromkeys(OVER_TLS, ("config",))  # no `data`, since datagrams would go around the TLS
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class Endpoint:
     port: int
     data: "Endpoint | None" = None
     config: int | None = None
+    tls: bool = False  # then `scheme` is that of what goes inside it
 
     @property
     def commanded(self) -> bool:
@@ -28,7 +32,7 @@ class Endpoint:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     def __str__(self) -> str:
-        return f"{self.scheme}://{self.address}"
+        return f"{self.scheme.replace('tcp', 'tls') if self.tls else self.scheme}://{self.address}"
 
 
 def parse_url(url: str) -> Endpoint:
@@ -43,7 +47,8 @@ def _parse(url: str) -> Endpoint:
     parts = urlsplit(url)
     if "://" not in url or parts.scheme not in DEFAULT_PORTS:
         raise ValueError(
-            "it must start with tcp://, tcp-listen://, udp://, udp-listen:// or multicast://, as in tcp://192.0.2.1:4712"
+            "it must start with tcp://, tcp-listen://, tls://, tls-listen://, udp://, udp-listen:// or multicast://, "
+            "as in tcp://192.0.2.1:4712"
         )
     if parts.path.strip("/") or parts.fragment or "@" in parts.netloc:
         raise ValueError("only a host, a port and options may follow the scheme")
@@ -59,7 +64,8 @@ def _parse(url: str) -> Endpoint:
     if options.get("config", "2") not in ("2", "3"):
         raise ValueError("config= is 2 or 3, the configuration frame to use")
     data = _data_endpoint(options["data"]) if "data" in options else None
-    return Endpoint(parts.scheme, host, port, data, int(options["config"]) if "config" in options else None)
+    config = int(options["config"]) if "config" in options else None
+    return Endpoint(OVER_TLS.get(parts.scheme, parts.scheme), host, port, data, config, parts.scheme in OVER_TLS)
 
 
 def _host(parts: SplitResult) -> str:

@@ -38,6 +38,10 @@ def check(
         from wadc.gateway.serve.scada.point_list import check_driver
 
         check_driver(site)
+    if site.tls:
+        from wadc.support.tls import load_credentials
+
+        load_credentials(site.tls)
     if points:
         return _print_points(site_file, site)
     sizes = len(site.sources), len(site.generators), len(site.signals), len(site.actuators)

@@ -11,7 +11,10 @@ from wadc.support.errors import BadInput
 def probe(
     url: Annotated[
         str,
-        typer.Argument(metavar="URL", help="tcp://, tcp-listen://, udp://, udp-listen:// or multicast://HOST:PORT."),
+        typer.Argument(
+            metavar="URL",
+            help="tcp://, tcp-listen://, tls://, tls-listen://, udp://, udp-listen:// or multicast://HOST:PORT.",
+        ),
     ],
     idcode: Annotated[int, typer.Option(min=0, max=65535, help="The stream's IDCODE.")],
     frames: Annotated[int, typer.Option(min=0, help="Data frames to print; 0 stops at the configuration.")] = 5,
@@ -24,11 +27,16 @@ def probe(
     interface: Annotated[str | None, typer.Option(help="This host's address on the multicast's network.")] = None,
     senders: Annotated[list[str] | None, typer.Option("--sender", help="Take data from this address only.")] = None,
     listen_only: Annotated[bool, typer.Option("--listen-only", help="Send no command.")] = False,
+    tls: Annotated[
+        tuple[Path, Path, Path] | None,
+        typer.Option(metavar="CERTIFICATE KEY AUTHORITY", help="The files of [tls], for a URL that uses it."),
+    ] = None,
 ) -> None:
     """Connect to one PMU or PDC, and print its configuration and data."""
     import asyncio
     from ipaddress import ip_address
 
+    from wadc.site.tls import Tls
     from wadc.tools.commission.sources.prober import Prober
     from wadc.tools.commission.sources.starter import Target, refuse_to_replace, save, starter_site
 
@@ -37,7 +45,8 @@ def probe(
             ip_address(address)
         if not timeout_s > 0:
             raise ValueError("--timeout-s must be a number")
-        target = Target(url, idcode, config, interface, tuple(senders or ()), listen_only)
+        files = Tls(certificate=tls[0], key=tls[1], authority=tls[2]) if tls else None
+        target = Target(url, idcode, config, interface, tuple(senders or ()), listen_only, files)
         prober = Prober(target, frames, timeout_s, as_json)
     except ValueError as error:
         raise BadInput(str(error)) from None

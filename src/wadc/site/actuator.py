@@ -27,7 +27,9 @@ DeviceUrl = Annotated[Name, AfterValidator(_device_url)]
 class Device(Table):
     """The keys that say how to reach a device."""
 
-    url: DeviceUrl | None = Field(default=None, description="The device's address, as modbus://host:port.")
+    url: DeviceUrl | None = Field(
+        default=None, description="The device's address, as modbus://host:port or modbus+tls://host:port."
+    )
     unit: int = Field(default=1, ge=0, le=255, description="Its Modbus unit number.")
     connect_delay_s: float = Field(
         default=0.0, ge=0, le=60, description="A wait after connecting, for a device that is deaf at first."
@@ -35,6 +37,10 @@ class Device(Table):
     own_connection: bool = Field(
         default=False, description="True to share no connection with the other units at this address."
     )
+
+    @property
+    def uses_tls(self) -> bool:
+        return "+tls://" in (self.url or "").lower()
 
     @property
     def endpoint(self) -> Endpoint:

@@ -1,5 +1,7 @@
 """Values that are legal but unlikely."""
 
+import os
+import stat
 from collections.abc import Iterator
 
 from wadc.site.schema import Site
@@ -24,6 +26,11 @@ def advice(site: Site) -> Iterator[str]:
         yield "[control] start_armed = true skips the actuator test and `wadc arm`: for laboratories only"
     if site.gateway.address[0] in ("0.0.0.0", "::"):
         yield "[gateway] listen: every network of this host can read the page and the metrics"
+    if site.tls:
+        if plain := [name for name, is_secure in site.links() if not is_secure]:
+            yield f"these links do not use [tls]: {', '.join(plain[:10])}{' and more' * (len(plain) > 10)}"
+        if os.path.exists(site.tls.key) and os.stat(site.tls.key).st_mode & stat.S_IROTH:
+            yield f"[tls] key: every user of this host can read {site.tls.key}; run `chmod o-r` on it"
     for output in site.outputs:
         if output.address[0] in ("0.0.0.0", "::") and not output.clients:
             yield f"[[output]] {output.listen}: every network of this host can read the stream; list its `clients`"

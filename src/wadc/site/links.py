@@ -6,13 +6,14 @@ from wadc.actuator_bridge.driver import Connections, Permit
 from wadc.actuator_bridge.link import Link
 from wadc.actuator_bridge.timing import Timing
 from wadc.site.actuator import Actuator, Permissive
+from wadc.support.tls import Keyring
 
 
 class Links:
     """Links from one of these share a connection where they share an address."""
 
-    def __init__(self) -> None:
-        self._connections: Connections = {}
+    def __init__(self, keyring: Keyring | None = None) -> None:
+        self._connections = Connections(keyring or Keyring())
 
     def to_actuator(self, actuator: Actuator, **options: Any) -> Link:
         endpoint = actuator.endpoint

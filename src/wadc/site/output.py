@@ -29,6 +29,9 @@ class OutputStream(Table):
     clients: list[ClientAddress] = Field(
         default=[], max_length=64, description="The IP addresses that may connect; by default, any."
     )
+    tls: bool = Field(
+        default=False, description="True to take only clients with a certificate from the [tls] authority."
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -15,6 +15,9 @@ class Scada(Table):
     clients: list[ClientAddress] = Field(
         default=[], max_length=64, description="The IP addresses that may send commands; any address may read."
     )
+    tls: bool = Field(
+        default=False, description="True to take only clients with a certificate from the [tls] authority."
+    )
 
     @model_validator(mode="after")
     def _commands_have_clients(self) -> Self:

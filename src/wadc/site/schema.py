@@ -1,7 +1,7 @@
 """The whole site file, and the tables that set the gateway's behaviour."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 from itertools import pairwise
 from pathlib import Path
@@ -14,6 +14,7 @@ from wadc.site.archive import Archive
 from wadc.site.output import OutputStream
 from wadc.site.scada import Iec104, Scada
 from wadc.site.table import Listen, Name, SitePath, Table, host_and_port
+from wadc.site.tls import Tls
 from wadc.site.wiring import Generator, Signal, Source
 
 VERSION = 1
@@ -201,6 +202,7 @@ class Site(Table):
     )
     scada: Scada | None = Field(default=None, description="A Modbus/TCP server for the substation's RTU.")
     iec104: Iec104 | None = Field(default=None, description="An IEC 60870-5-104 server for the control room.")
+    tls: Tls | None = Field(default=None, description="The certificate and authority of every link that uses TLS.")
     archive: Archive | None = Field(default=None, description="A rolling store of every phasor and estimate.")
     outputs: list[OutputStream] = Field(
         default=[],
@@ -229,6 +231,16 @@ class Site(Table):
         """Whether it controls from PMUs on buses, with no machine data."""
         return self.gateway.mode != "monitor" and not self.generators
 
+    def links(self) -> Iterator[tuple[str, bool]]:
+        """Each table that stands for a link, and whether that uses TLS."""
+        yield from ((f"[[source]] {source.name!r}", source.uses_tls) for source in self.sources)
+        yield from ((f"[[actuator]] {actuator.name!r}", actuator.uses_tls) for actuator in self.actuators)
+        if self.permissive and self.permissive.url:
+            yield "[permissive]", self.permissive.uses_tls
+        yield from ((f"[[output]] {output.listen}", output.tls) for output in self.outputs)
+        servers = {"[scada]": self.scada, "[iec104]": self.iec104}
+        yield from ((name, server.tls) for name, server in servers.items() if server)
+
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
         names = [generator.name for generator in self.generators]
@@ -244,6 +256,8 @@ class Site(Table):
         servers = filter(None, [self.gateway, self.scada, self.iec104, *self.outputs])
         _refuse_repeats("tables have the `listen` address", (server.listen for server in servers))
         refuse_shared_registers(self.actuators)
+        if self.tls is None and (secure := next((name for name, is_secure in self.links() if is_secure), None)):
+            raise ValueError(f"{secure} uses TLS, which needs a [tls] table")
         for actuator in self.actuators:
             if actuator.generator is None and actuator.name in names:
                 raise ValueError(f"[[actuator]] {actuator.name!r} has a [[generator]]'s name, but no `generator` key")

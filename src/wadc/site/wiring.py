@@ -25,7 +25,7 @@ class Source(Table):
 
     name: Name = Field(description="Its name in the status, the log and the metrics.")
     url: SourceUrl = Field(
-        description="How it is reached: tcp://, tcp-listen://, udp://, udp-listen:// or multicast://."
+        description="How it is reached: tcp://, tcp-listen://, tls://, tls-listen://, udp://, udp-listen:// or multicast://."
     )
     idcode: Idcode = Field(description="The stream's IDCODE; a PDC's stream has its own.")
     backup_urls: list[SourceUrl] = Field(default=[], max_length=8, description="Other addresses, tried in turn.")
@@ -41,6 +41,18 @@ class Source(Table):
         default=None,
         description="Whether every station is monitored; by default, only if no other table uses this source.",
     )
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.url.lower().startswith("tls")
+
+    @model_validator(mode="after")
+    def _no_plain_backup(self) -> Self:
+        if any(url.lower().startswith("tls") != self.uses_tls for url in self.backup_urls):
+            raise ValueError(
+                "url and backup_urls must all use TLS, or none: to cut one link would else force a plain one"
+            )
+        return self
 
     @property
     def takes_any_sender(self) -> bool:

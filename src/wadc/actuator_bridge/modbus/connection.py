@@ -7,6 +7,7 @@ import asyncio
 import math
 import os
 import socket
+import ssl
 import struct
 import time
 from collections import deque
@@ -15,6 +16,7 @@ from contextlib import suppress
 from typing import cast
 
 from wadc.actuator_bridge.modbus.messages import Mismatch, Reply, parse_reply
+from wadc.support.tls import Keyring, explain
 
 HEADER = struct.Struct(">HHHB")  # transaction, protocol, length from here on, unit
 LARGEST_FRAME = 260
@@ -64,8 +66,7 @@ class ModbusConnection(asyncio.BufferedProtocol):
                 self._turn_timer.cancel()
             # A reset, not a close: the kernel must not go on retransmitting an old setpoint after a network outage.
             with suppress(OSError):
-                raw = self._transport.get_extra_info("socket")
-                raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             self._transport.abort()
 
     def end(self, reason: str) -> None:
@@ -96,9 +97,10 @@ class ModbusConnection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._socket = transport.get_extra_info("socket")
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.end("the device closed the connection")
+        self.end(f"TLS: {explain(error)}" if isinstance(error, ssl.SSLError) else "the device closed the connection")
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._buffer[self._filled :]
@@ -195,7 +197,9 @@ class UnitSession:
 class ModbusHost:
     """One address. Many devices take a single client, so all that stands behind it shares a connection."""
 
-    def __init__(self, host: str, port: int) -> None:
+    def __init__(self, host: str, port: int, keyring: Keyring | None = None) -> None:
+        """With a `keyring` it speaks Modbus/TCP Security, which is the same inside mutual TLS."""
+        self._keyring = keyring
         self.deaf_s = 0.0  # for which it ignores a new connection
         self._address = host, port
         self._connection: ModbusConnection | None = None
@@ -213,6 +217,8 @@ class ModbusHost:
             began_s = math.inf
             try:
                 connection = await self._connect()
+            except ssl.SSLError as error:
+                on_lost(f"cannot connect: TLS: {explain(error)}")
             except OSError as error:
                 cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
                 on_lost(f"cannot connect: {cause or 'no answer'}")
@@ -235,6 +241,6 @@ class ModbusHost:
         async with self._connecting, asyncio.timeout(CONNECT_S):
             if self._connection is None or self._connection.ended:
                 _, self._connection = await asyncio.get_running_loop().create_connection(
-                    ModbusConnection, *self._address
+                    ModbusConnection, *self._address, ssl=self._keyring.client() if self._keyring else None
                 )
             return self._connection

@@ -1,4 +1,4 @@
-"""A device behind a `modbus://` URL: a unit at an address, with a register map or a contact."""
+"""A device behind a `modbus://` or `modbus+tls://` URL: a unit at an address, with a register map or a contact."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -20,6 +20,7 @@ class ModbusEndpoint:
         host, port = parse_url(keys["url"])
         self._keys, self._unit = keys, keys.get("unit", 1)
         self._address = "127.0.0.1" if host == "localhost" else host, port
+        self._tls = keys["url"].lower().startswith("modbus+tls")
         self._registers = registers = keys.get("registers") or RegisterMap()
         self.has_readback = registers.readback_table != "none"
         self.reads_total, self.echoes_heartbeat = registers.readback_is_total, registers.heartbeat_reads_back
@@ -66,8 +67,8 @@ class ModbusEndpoint:
         return PolledPermissive(self._host(connections), self._unit, contact)
 
     def _host(self, connections: Connections) -> ModbusHost:
-        host = ModbusHost(*self._address)
+        host = ModbusHost(*self._address, connections.keyring if self._tls else None)
         if not self._keys["own_connection"]:
-            host = connections.setdefault(("modbus", self._address), host)
+            host = connections.shared.setdefault(("modbus", self._address, self._tls), host)
         host.deaf_s = max(host.deaf_s, self._keys["connect_delay_s"])
         return host

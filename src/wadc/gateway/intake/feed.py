@@ -11,6 +11,7 @@ from wadc.gateway.intake.usage import PointFindings, Usage
 from wadc.gateway.messages.status import SourceStatus
 from wadc.site import Source
 from wadc.support.errors import BadInput
+from wadc.support.tls import Keyring
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ def connection(source: Source) -> str:
     return source.model_dump_json(exclude={"name", "monitor_all", "ignore_time_quality", "use_modified_data"})
 
 
-def make_client(source: Source, handler: Handler) -> Client:
+def make_client(source: Source, handler: Handler, keyring: Keyring) -> Client:
     return Client(
         source.url,
         source.idcode,
@@ -48,6 +49,7 @@ def make_client(source: Source, handler: Handler) -> Client:
         senders=source.senders,
         listen_only=source.listen_only,
         backup_urls=source.backup_urls,
+        tls=keyring,
     )
 
 
@@ -60,7 +62,9 @@ class Feed:
         source: Source,
         on_config: Callable[["Feed"], None],
         on_data: Callable[["Feed", bytes, float], None],
+        keyring: Keyring,
     ) -> None:
+        self._keyring = keyring
         self.number, self.source, self._on_config, self._on_data = number, source, on_config, on_data
         self.status = SourceStatus(source.name)
         self.layout: Layout | None = None
@@ -79,7 +83,7 @@ class Feed:
 
     def client(self) -> Client:
         """Always the same one. The first call may read the disk, and raise BadInput."""
-        self._client = self._client or make_client(self.source, self)
+        self._client = self._client or make_client(self.source, self, self._keyring)
         return self._client
 
     def gather(self, seconds: float) -> None:

@@ -27,6 +27,7 @@ from wadc.gateway.intake.watchlist import Watchlist
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.site import Site
+from wadc.support.tls import Keyring
 
 log = logging.getLogger(__name__)
 
@@ -58,9 +59,11 @@ class Intake:
         clock: Callable[[], float],
         wake: Callable[[], None] = lambda: None,
         rate_hz: int | None = None,
+        keyring: Keyring | None = None,
     ) -> None:
         """`wake` asks for `drain` to be called soon. `clock` is read only when a configuration comes."""
         self._consumer, self._clock, self._rate_hz = consumer, clock, rate_hz or site.gateway.rate_hz
+        self._keyring = keyring or Keyring()
         self.feeds: list[Feed] = []
         self.machines: Lane | None = None
         self.signals: Lane | None = None
@@ -79,7 +82,8 @@ class Intake:
         """The present ones where the connection is the same, and new ones. It changes nothing."""
         present = {connection(feed.source): feed for feed in self.feeds}
         return [
-            present.get(connection(source)) or Feed(next(self._numbers), source, self._on_config, self._on_data)
+            present.get(connection(source))
+            or Feed(next(self._numbers), source, self._on_config, self._on_data, self._keyring)
             for source in site.sources
         ]
 

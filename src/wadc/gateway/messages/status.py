@@ -12,7 +12,7 @@ from wadc.gateway.messages.rated_mode import RatedMode
 
 DELAY_BOUNDS_S = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 1.0, 5.0)
 PROCESSING_BOUNDS_S = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.05, 0.25)
-UPKEEP_ALARMS = ("archive",)  # kinds of alarm
+UPKEEP_ALARMS = ("archive", "certificate")  # kinds of alarm
 
 
 class Histogram:
@@ -166,6 +166,7 @@ class Status:
     restarts: dict[str, int] = field(default_factory=dict)  # by process: worker, web
     storage_error: str = ""  # why the record cannot be written, if so
     archive: ArchiveStatus | None = None
+    certificate_ends_s: dict[str, float] = field(default_factory=dict)  # "own" and "authority", with a [tls] table
     outputs: list[OutputStatus] = field(default_factory=list)
     processing_latency: Histogram = field(default_factory=lambda: Histogram(PROCESSING_BOUNDS_S))
     loop_latency: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS_S))

@@ -15,6 +15,7 @@ from wadc.gateway.service.site_edits import link_settings
 from wadc.site import Site
 from wadc.site.actuator import Actuator, Permissive
 from wadc.site.links import Links
+from wadc.support.tls import Keyring
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +28,8 @@ class Actuators:
     In control mode a link writes nothing, not even zeros, unless its actuator is `writable` or `on_trial`.
     """
 
-    def __init__(self, site: Site) -> None:
-        self._factory, self._shadow = Links(), site.gateway.mode == "shadow"
+    def __init__(self, site: Site, keyring: Keyring) -> None:
+        self._factory, self._shadow = Links(keyring), site.gateway.mode == "shadow"
         self.loop_latency = Histogram(DELAY_BOUNDS_S)
         self.links: list[Link] = []
         self.by_name: dict[str, Link] = {}

@@ -24,6 +24,7 @@ from wadc.gateway.service import frame_path_status
 from wadc.gateway.service.alarm_handling import AlarmHandling
 from wadc.gateway.service.archive_link import ArchiveLink
 from wadc.gateway.service.arming import Arming
+from wadc.gateway.service.certificate_watch import CertificateWatch
 from wadc.gateway.service.commissioning import Commissioning
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import ZERO_S, FramePath
@@ -50,6 +51,7 @@ PARTS: list[type[Part]] = [
     Iec104Link,
     ArchiveLink,
     OutputLink,
+    CertificateWatch,
 ]
 PUBLISH_S = 0.25
 WORKER_START_S = 60.0  # for compiling, so that a source's history does not meet a worker that cannot take it
@@ -66,6 +68,7 @@ class Appliance:
         self.context = PartContext(site, folder, self.event_log.note, self.operate)
         self.worker = WorkerLink(self.context, frozen, self._on_assessment)
         self.path = FramePath(site, frozen, folder, self.event_log, self.worker, self._on_tick, self.request_stop)
+        self.context.keyring = self.path.keyring
         self.parts = Parts(PARTS, self.context, self.spawn)
         self.arming = Arming(folder, self.event_log, self.path)
         self.handling = AlarmHandling(folder, self.event_log.note)

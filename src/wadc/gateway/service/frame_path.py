@@ -32,6 +32,7 @@ from wadc.gateway.state.supervisor_memory import SupervisorMemory
 from wadc.gateway.worker.mode_rater import ModeRater
 from wadc.site import Site
 from wadc.support.checkpoint import Arrays
+from wadc.support.tls import Keyring
 
 TICK_S = 0.025
 SLICE_S, SLICE_WITHOUT_CONTROL_S = 0.0001, 0.005  # of monitoring, between two looks at the sockets
@@ -61,8 +62,9 @@ class FramePath:
         self._supervisor, self._recorder = event_log.supervisor, event_log.recorder
         self.monitored_signals, self.rater = 0, ModeRater(site)
         self.processing_latency = Histogram(PROCESSING_BOUNDS_S)
-        self.actuators, self.traces = Actuators(site), Traces(site)
-        self.intake = Intake(site, self, time.time, self._wake, round(frozen.rate_hz) if frozen else None)
+        self.keyring = Keyring(site.tls)
+        self.actuators, self.traces = Actuators(site, self.keyring), Traces(site)
+        self.intake = Intake(site, self, time.time, self._wake, round(frozen.rate_hz) if frozen else None, self.keyring)
         self.pipeline = Pipeline(site, RATE_UNTIL_KNOWN_HZ, supervisor=self._supervisor)
         self._memory = SupervisorMemory(folder)
         self._memory.recall(self.pipeline, time.time())

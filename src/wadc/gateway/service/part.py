@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Coroutine, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from wadc.gateway.messages.status import Status
 from wadc.gateway.serve.operator.console import Handler
 from wadc.gateway.state.folder import StateFolder
 from wadc.site import Site
+from wadc.support.tls import Keyring
 
 Setpoints = tuple[float, np.ndarray, np.ndarray]  # an instant's timestamp, and each actuator's setpoint and readback
 Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
@@ -26,6 +27,7 @@ class PartContext:
     folder: StateFolder
     note: Callable[..., None]  # `EventLog.note`
     operate: Handler
+    keyring: Keyring = field(default_factory=Keyring)  # the frame path's
     may_delete: bool = False  # the reload that brought `site` confirmed what the archive will delete
 
     def note_loss(self, text: str) -> None:

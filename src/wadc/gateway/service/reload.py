@@ -31,6 +31,7 @@ from wadc.site.changes import KeyChange, changes
 from wadc.site.load import read_site
 from wadc.site.table import host_and_port
 from wadc.support.errors import BadInput, JobFailed
+from wadc.support.tls import Credentials, load_credentials
 
 RELEASE = version("wadc")
 HELD = (
@@ -52,6 +53,7 @@ class Edit:
     clearance: Clearance
     commissioned: Commissioned
     deletes: str  # what the archive would lose at once, if that is much
+    credentials: Credentials | None  # read anew, also where the file is the same
 
     @property
     def objections(self) -> list[str]:
@@ -115,7 +117,10 @@ class Reloader:
         for feed in feeds:
             feed.client()  # it reads its config_file
         deletes = loss_on_confirming(site.archive, time.time()) if site.archive else ""
-        return Edit(site, digest, frozen, feeds, changes(before, site), stored, load_commissioned(site), deletes)
+        credentials = load_credentials(site.tls) if site.tls else None
+        return Edit(
+            site, digest, frozen, feeds, changes(before, site), stored, load_commissioned(site), deletes, credentials
+        )
 
     def _describe(self, edit: Edit) -> dict[str, Any]:
         return {
@@ -190,7 +195,7 @@ class Reloader:
         self._arming.follow_clearance(site, edit.clearance, "disarmed by the reload")
         self._context.folder.resize(site.record.max_disk_mb)
         self._path.follow_site(site, edit.frozen, edit.feeds, against_design, hold_feedback)
-        self._context.site = site
+        self._context.site, self._context.keyring.credentials = site, edit.credentials
         if edit.commissioned != self._commissioning.in_force:
             self._commissioning.put_in_force(edit.commissioned)
         logging.getLogger("wadc").setLevel(site.gateway.log_level.upper())

@@ -24,7 +24,7 @@ class ScadaLink(ServerLink):
 
     @classmethod
     def wanted(cls, site: Site) -> list[tuple[object, ...]]:
-        return [(*site.scada.address, site.scada.orders, site.scada.clients)] if site.scada else []
+        return [(site.scada,)] if site.scada else []
 
     async def run(self) -> None:
         async with self._orders:

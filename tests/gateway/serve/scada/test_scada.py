@@ -74,7 +74,7 @@ async def joined(gateway, clock=time.monotonic):
     """The two ends in one process."""
     (settings,) = ScadaLink.wanted(gateway.context.site)
     link = ScadaLink(settings, gateway.context)
-    outstation = Outstation(*settings[2:], link._hear, clock)
+    outstation = Outstation(settings[0].orders, settings[0].clients, link._hear, clock)
     link.child.send, link.child.run, link.listening = outstation.on_message, asyncio.Event().wait, True
     async with running(link), await listen(ModbusServer(outstation).protocol, "127.0.0.1", 0) as listening:
         yield link, listening.sockets[0].getsockname()[1]

@@ -8,7 +8,6 @@ import asyncio
 import logging
 import math
 import struct
-from collections.abc import Sequence
 from contextlib import closing, suppress
 from typing import Any, cast
 
@@ -33,6 +32,7 @@ from wadc.gateway.serve.points import (
 )
 from wadc.gateway.serve.scada.outstation import Outcome, Outstation
 from wadc.gateway.serve.scada.point_list import ORDER_CODES
+from wadc.site.scada import Scada
 
 UNITS = (1, 0, 255)  # the Modbus/TCP guide has 255 and 0 address the TCP device itself
 READ_HOLDING, READ_INPUT, WRITE_ONE, WRITE_MANY = FUNCTIONS = 3, 4, 6, 16
@@ -41,10 +41,11 @@ EXCEPTIONS = {Outcome.FORBIDDEN: ExcCodes.ILLEGAL_FUNCTION, Outcome.FAILED: ExcC
 UNKNOWN_WORD = 0xFFFF
 
 
-def serve(channel: ParentLink, host: str, port: int, orders: Sequence[str], clients: Sequence[str]) -> None:
+def serve(channel: ParentLink, table: Scada) -> None:
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it would log every malformed request
-    outstation = Outstation(orders, clients, channel.send)
-    asyncio.run(serve_for_parent(channel, ModbusServer(outstation).protocol, (host, port), outstation.on_message))
+    outstation = Outstation(table.orders, table.clients, channel.send)
+    protocol = ModbusServer(outstation).protocol
+    asyncio.run(serve_for_parent(channel, protocol, table.address, outstation.on_message, table.tls))
 
 
 def input_registers(values: dict[Point, Value]) -> list[int]:

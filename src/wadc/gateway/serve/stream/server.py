@@ -183,4 +183,4 @@ def serve(channel: ParentLink, table: OutputStream) -> None:
     output = OutputServer(table, channel.send)
     output.concentrator.layout.encode(0, [0] * output.concentrator.layout.width)  # compiles before anyone waits
     compile_decoder()
-    asyncio.run(serve_for_parent(channel, output.connection, table.address, output.take))
+    asyncio.run(serve_for_parent(channel, output.connection, table.address, output.take, table.tls))

@@ -71,6 +71,7 @@ def status_json(status: Status) -> dict[str, Any]:
         "restarts": status.restarts,
         "storage_error": status.storage_error,
         "archive": status.archive and vars(status.archive),
+        "certificate_ends_s": status.certificate_ends_s,
         "outputs": [vars(output) for output in status.outputs],
         "events": status.events,
     }

@@ -189,6 +189,8 @@ def _gateway(status: Status) -> Iterator[Metric]:
     yield _gauge("storage_failing", "1 while the record cannot be written.", bool(status.storage_error))
     yield _counter("shed", "Work that was dropped to keep up.", status.shed, "what")
     yield _counter("restarts", "Restarts of the gateway's other processes.", status.restarts, "process")
+    left_s = {name: end_s - status.time_s for name, end_s in status.certificate_ends_s.items()}
+    yield _gauge("certificate_left_seconds", "Time until the certificate expires.", left_s, "certificate")
     if archive := status.archive:
         yield _gauge("archive_failing", "1 while the archive cannot be written.", bool(archive.error))
         yield _gauge("archive_bytes", "The archive's size on the disk.", archive.disk_bytes)

@@ -7,13 +7,14 @@ from wadc.gateway.serve.operator.claims import claim_actuators
 from wadc.site import Actuator, Site
 from wadc.site.links import Links
 from wadc.support.errors import JobFailed
+from wadc.support.tls import Keyring
 from wadc.tools.commission.sources.diagnosis import Diagnosis
 
 CONFIRM = "confirm with the plant that its input adds to the schedule"
 
 
 async def inspect_actuators(site: Site) -> list[tuple[str, Diagnosis]]:
-    links = Links()
+    links = Links(Keyring(site.tls))
     findings = await asyncio.gather(*(_inspect(links, actuator) for actuator in site.actuators))
     return [(each.name, finding) for each, finding in zip(site.actuators, findings, strict=True) if finding]
 

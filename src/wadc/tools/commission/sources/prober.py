@@ -15,6 +15,7 @@ from wadc.c37118.config_frames import encode_config
 from wadc.c37118.data import Layout
 from wadc.c37118.frames import FrameType, read_prefix
 from wadc.support.errors import JobFailed
+from wadc.support.tls import Keyring
 from wadc.tools.commission.sources.advice import advise
 from wadc.tools.commission.sources.listing import Record, describe
 from wadc.tools.commission.sources.starter import Target
@@ -34,6 +35,7 @@ class Prober:
             senders=target.senders,
             listen_only=target.listen_only,
             timeout_s=timeout_s,
+            tls=Keyring(target.tls) if target.tls else None,
         )
         self._layout: Layout | None = None
         self._frames = 0

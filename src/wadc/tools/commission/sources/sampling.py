@@ -10,6 +10,7 @@ from wadc.c37118 import DataFrame, Layout
 from wadc.gateway.intake.feed import make_client
 from wadc.gateway.intake.traits import StreamTraits, TraitWatch
 from wadc.site import Source
+from wadc.support.tls import Keyring
 from wadc.tools.commission.sources.advice import advise
 
 SAMPLES = 50
@@ -20,7 +21,7 @@ MAX_CATCH_UP_S = 150.0  # an hour of history, at 30 times real time
 class SourceSample:
     """The handler of one source's client."""
 
-    def __init__(self, source: Source, seconds: float) -> None:
+    def __init__(self, source: Source, seconds: float, keyring: Keyring) -> None:
         self.source, self._seconds = source, seconds
         self.layout: Layout | None = None
         self.samples: list[DataFrame] = []
@@ -28,7 +29,7 @@ class SourceSample:
         self.drops: Counter[str] = Counter()
         self.address = ""
         self.failures: list[str] = []
-        self._client = make_client(source, self)
+        self._client = make_client(source, self, keyring)
         self._times_s: list[float] = []
         self._delays_s: list[float] = []
         self._done = asyncio.Event()

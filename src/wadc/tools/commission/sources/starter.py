@@ -10,6 +10,7 @@ from pathlib import Path
 
 from wadc.c37118.config import Config, Phasor, Station
 from wadc.gateway.intake.traits import POSITIVE_SEQUENCE
+from wadc.site.tls import Tls
 from wadc.support.errors import BadInput, JobFailed
 
 PHASE_A = re.compile(r"(?<=[VI_ .:-])A")
@@ -51,6 +52,7 @@ class Target:
     interface: str | None = None
     senders: tuple[str, ...] = ()
     listen_only: bool = False
+    tls: Tls | None = None
 
 
 def refuse_to_replace(*paths: Path | None) -> None:
@@ -84,6 +86,8 @@ def starter_site(target: Target, config: Config, path: Path, config_file: Path |
         "listen_only": target.listen_only or None,
     }
     lines = [OPENING, "[[source]]", *(f"{key} = {_toml(value)}" for key, value in source.items() if value is not None)]
+    if target.tls:
+        lines += ["", "[tls]", *(f"{key} = {_toml(os.path.relpath(file, path.parent))}" for key, file in target.tls)]
     lines.append(ACTUATOR)
     repeats = Counter(station.name for station in config.stations)
     for station in config.stations:

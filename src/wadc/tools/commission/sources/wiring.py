@@ -14,6 +14,7 @@ from wadc.recordings.readers.column import listed
 from wadc.site import Generator, Site
 from wadc.support.power import power_mva
 from wadc.support.text import printable
+from wadc.support.tls import Keyring
 from wadc.tools.commission.sources import diagnosis
 from wadc.tools.commission.sources.diagnosis import Diagnosis
 from wadc.tools.commission.sources.inputs import inspect_actuators
@@ -49,7 +50,8 @@ def check_live(site: Site, seconds: float) -> bool:
 
 
 async def _listen(site: Site, seconds: float) -> tuple[list[SourceSample], Findings]:
-    surveys = [SourceSample(source, seconds) for source in site.sources]
+    keyring = Keyring(site.tls)
+    surveys = [SourceSample(source, seconds, keyring) for source in site.sources]
     async with asyncio.TaskGroup() as group:
         inspection = group.create_task(inspect_actuators(site))
         for survey in surveys:

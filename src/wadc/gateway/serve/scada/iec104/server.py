@@ -43,7 +43,7 @@ def serve(channel: ParentLink, table: Iec104) -> None:
 
     async def run() -> None:
         watching = asyncio.create_task(server.watch())
-        await serve_for_parent(channel, server.protocol, table.address, server.on_message)
+        await serve_for_parent(channel, server.protocol, table.address, server.on_message, table.tls)
         watching.cancel()
 
     asyncio.run(run())
