@@ -181,8 +181,8 @@ class Offline:
         pushed, self._pushed = self._pushed, False
         if pushed and self.analyst.due:
             self.assessment = assessment = self.analyst.assess()
-            if assessment.planned:
-                self.calls.command(Command("plan", assessment.plan_reason, assessment.design), now_s)
+            for command in Command.of(assessment):
+                self.calls.command(command, now_s)
             self.rater.take(assessment)
             self.on_assessment(assessment)
         if pushed or self.tick % 4 == 0:

@@ -15,6 +15,7 @@ MIN, MAX, RAMP, LAG, DEAD = range(5)
 @jit
 def _limit(
     wishes: np.ndarray,
+    watermark: np.ndarray,
     acting: np.ndarray,
     gain: float,
     elapsed_s: float,
@@ -23,9 +24,10 @@ def _limit(
     setpoints: np.ndarray,
     enabled: np.ndarray,
     saturated: np.ndarray,
+    marked: np.ndarray,
 ) -> bool:
     for k in range(len(setpoints)):
-        wanted = gain * wishes[k]
+        wanted = gain * wishes[k] + watermark[k]  # whole from the start of a ramp, which it must vouch for
         lowest, highest = max(ratings[MIN, k], headroom[0, k]), min(ratings[MAX, k], headroom[1, k])
         enabled[k] = gain > 0 and acting[k] and np.isfinite(wanted)
         if enabled[k]:
@@ -34,6 +36,7 @@ def _limit(
             setpoints[k] = min(max(ramped, lowest), highest)
         else:
             setpoints[k] = 0.0  # at once: no ramp rate holds a doubtful setpoint in place
+        marked[k] = watermark[k] if enabled[k] else 0.0
         saturated[k] = enabled[k] and not lowest < setpoints[k] < highest
     return bool(saturated.any())
 
@@ -55,6 +58,7 @@ def _mean_held(times_s: np.ndarray, written: np.ndarray, newest: int, until_s: f
 def _deliver(
     times_s: np.ndarray,
     written: np.ndarray,
+    marks: np.ndarray,
     newest: int,
     end_s: float,
     period_s: float,
@@ -62,8 +66,10 @@ def _deliver(
     lagged: np.ndarray,
     arrived: np.ndarray,
     delivered: np.ndarray,
+    watermark: np.ndarray,
 ) -> None:
     for k in range(len(lagged)):
+        watermark[k] = _mean_held(times_s, marks[:, k], newest, end_s, period_s)
         arrived[k] = _mean_held(times_s, written[:, k], newest, end_s, period_s)
         held = _mean_held(times_s, written[:, k], newest, end_s - ratings[DEAD, k], period_s)
         lag_s = max(ratings[LAG, k], 1e-6)
@@ -87,8 +93,8 @@ def _lagged_at(times_s: np.ndarray, written: np.ndarray, newest: int, at_s: floa
 
 
 class Output(Checkpointed):
-    STATE = ("setpoints", "enabled", "saturated", "_lagged", "_times_s", "_written", "_newest", "measured_s")
-    ADDED = ("measured_s",)
+    STATE = ("setpoints", "enabled", "saturated", "_lagged", "_times_s", "_written", "_newest", "measured_s", "_marks")
+    ADDED = ("measured_s", "_marks")
 
     def __init__(self, actuations: Sequence[Actuation]) -> None:
         count = len(actuations)
@@ -98,6 +104,7 @@ class Output(Checkpointed):
         self.setpoints, self._lagged = np.zeros(count), np.zeros(count)
         self.enabled, self.saturated = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
         self._times_s, self._written = np.zeros(REMEMBERED_WRITES), np.zeros((REMEMBERED_WRITES, count))
+        self._marked, self._marks = np.zeros(count), np.zeros_like(self._written)  # the watermark's part of those
         self._newest = 0
         self._stated_s = self._ratings[[LAG, DEAD]]
         self.measured_s = np.full((2, count), np.nan)  # the lags and dead times that a probe has found
@@ -105,19 +112,24 @@ class Output(Checkpointed):
     def follow_measured(self) -> None:
         self._ratings[[LAG, DEAD]] = np.where(np.isnan(self.measured_s), self._stated_s, self.measured_s)
 
-    def limit(self, wishes: np.ndarray, acting: np.ndarray, gain: float, elapsed_s: float) -> bool:
+    def limit(
+        self, wishes: np.ndarray, watermark: np.ndarray, acting: np.ndarray, gain: float, elapsed_s: float
+    ) -> bool:
         """Sets `setpoints` and `enabled` from the law's wish for each actuator. Returns whether any is at a limit."""
-        results = self.setpoints, self.enabled, self.saturated
-        return _limit(wishes, acting, gain, elapsed_s, self._ratings, self.headroom, *results)
+        results = self.setpoints, self.enabled, self.saturated, self._marked
+        return _limit(wishes, watermark, acting, gain, elapsed_s, self._ratings, self.headroom, *results)
 
     def note_written(self, at_s: float) -> None:
         self._newest = (self._newest + 1) % REMEMBERED_WRITES
         self._times_s[self._newest], self._written[self._newest] = at_s, self.setpoints
+        self._marks[self._newest] = self._marked
 
-    def deliver(self, end_s: float, period_s: float, arrived: np.ndarray, delivered: np.ndarray) -> None:
-        """Advances the model over one frame. It gives means: of the setpoints, and of what they deliver."""
-        history = self._times_s, self._written, self._newest
-        _deliver(*history, end_s, period_s, self._ratings, self._lagged, arrived, delivered)
+    def deliver(
+        self, end_s: float, period_s: float, arrived: np.ndarray, delivered: np.ndarray, watermark: np.ndarray
+    ) -> None:
+        """Advances the model over one frame. It gives the means of the setpoints, their effect and watermark."""
+        history = self._times_s, self._written, self._marks, self._newest
+        _deliver(*history, end_s, period_s, self._ratings, self._lagged, arrived, delivered, watermark)
 
     def expected_at(self, actuator: int, at_s: float) -> float:
         """What the writes should have made it deliver at a moment of the last second or so."""

@@ -3,6 +3,7 @@
 A doubt pauses the loop, which comes back by itself. A harm trips it, and it stays open until it is armed again.
 """
 
+import json
 import math
 from collections.abc import Callable
 from enum import StrEnum
@@ -50,6 +51,12 @@ class Cause(StrEnum):
     SATURATION = "saturation"
     NOT_FOLLOWING = "not_following"
     LATCHED = "latched"  # by an earlier run
+    # What the watermark shows
+    REVERSED = "reversed"
+    UNANSWERED = "unanswered"  # the data answers no actuator as it should
+    DEAD = "dead"
+    DELAYED = "delayed"
+    GRID_CHANGED = "grid_changed"
 
 
 class Finding(NamedTuple):
@@ -147,8 +154,10 @@ class Supervisor(Checkpointed):
         "swing_doubtful",
         "interrupted",
         "_quick",
+        "_taken_out",
     )
     ADDED = (
+        "_taken_out",
         "probing",
         "probe_fault",
         "interrupted",
@@ -172,6 +181,7 @@ class Supervisor(Checkpointed):
         self.probing, self.probe_fault = False, ""
         self.hold_off_s = self._recent_pauses = self._lasting_pauses = 0.0
         self.swing_large = self.swing_doubtful = self.interrupted = self._quick = False
+        self._taken_out = "{}"  # as JSON, since a checkpoint holds texts
         self.state = self._rule().state
 
     def update(self, elapsed_s: float, doubt: Finding | None, has_design: bool) -> float:
@@ -225,7 +235,12 @@ class Supervisor(Checkpointed):
             self.trips += harm.cause != Cause.LATCHED
         self.end_probe(harm.text)
 
+    def take_out(self, actuator: str, fault: Finding) -> None:
+        """No design may use it until the next arming."""
+        self._taken_out = json.dumps(self.taken_out | {actuator: fault})
+
     def arm(self) -> None:
+        self._taken_out = "{}"
         self.armed, self.harm, self.harm_text = self.mode != "monitor", Cause.NONE, ""
         self._settle()
 
@@ -248,7 +263,7 @@ class Supervisor(Checkpointed):
 
     def memory(self) -> Arrays:
         """The part of the snapshot that outlasts a restart. A trip does too, in the latch."""
-        kept = ("hold_off_s", "recent_pauses", "lasting_pauses", "swing_doubtful")
+        kept = ("taken_out", "hold_off_s", "recent_pauses", "lasting_pauses", "swing_doubtful")
         return {key: array for key, array in self.snapshot().items() if key in kept} | {
             "closed": np.array(self.in_loop)
         }
@@ -258,6 +273,11 @@ class Supervisor(Checkpointed):
         self.restore(self.snapshot() | memory)
         if memory.get("closed") and not self.has_seen_good_data:
             self._count_pause()
+
+    @property
+    def taken_out(self) -> dict[str, Finding]:
+        """The actuators that the watermark has shown to be dead or late, each with why."""
+        return {name: Finding(Cause(cause), text) for name, (cause, text) in json.loads(self._taken_out).items()}
 
     @property
     def held_off(self) -> bool:

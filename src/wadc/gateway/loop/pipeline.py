@@ -16,14 +16,17 @@ from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.law import Law
 from wadc.controller.runtime.limits import Output
 from wadc.controller.runtime.readback import Following
+from wadc.controller.runtime.watermark import WatermarkPlayer
 from wadc.controller.supervision.growth import BUSES, ROTORS
 from wadc.controller.supervision.harm import FollowWatch, SwingWatch
+from wadc.controller.supervision.results import Fault
 from wadc.controller.supervision.supervisor import Cause, Finding, Supervisor
 from wadc.gateway.loop.bus_sensing import BusSensing
 from wadc.gateway.loop.checkpoint import stamped, upgraded
 from wadc.gateway.loop.interlocks import Interlocks
 from wadc.gateway.loop.probing import ProbePlayer
 from wadc.gateway.loop.sensing import RotorSensing, Sensing
+from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.blocks import CONTROL_LANE, Block, Gatherer
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import COLUMNS, Instant
@@ -61,6 +64,7 @@ class Command:
     """A "plan" brings a design, or none, with its reason as `text`. A "latch" restores a trip of an earlier run.
 
     A "probe" and a "resize_probe" have a `Probe` as their text, and "following" the measured lags and dead times.
+    A "watermark" has a `Watermark`, a "key" the secret that it is made from, and a "fault" what it has shown.
     """
 
     kind: Literal[
@@ -75,6 +79,9 @@ class Command:
         "resize_probe",
         "end_probe",
         "following",
+        "watermark",
+        "key",
+        "fault",
         "stop",
     ]
     text: str = ""
@@ -84,6 +91,18 @@ class Command:
     @classmethod
     def following(cls, measured: Mapping[str, Following]) -> Self:
         return cls("following", json.dumps({name: (each.lag_s, each.dead_time_s) for name, each in measured.items()}))
+
+    @classmethod
+    def of(cls, assessment: Assessment) -> list[Self]:
+        """What the frame path must be told of an assessment, in order."""
+        commands = []
+        if assessment.watermark is not None:
+            commands.append(cls("watermark", assessment.watermark.to_json()))
+        if assessment.planned:
+            commands.append(cls("plan", assessment.plan_reason, assessment.design))
+        if assessment.fault:
+            commands.append(cls("fault", json.dumps(assessment.fault)))
+        return commands
 
 
 def make_supervisor(site: Site) -> Supervisor:
@@ -115,6 +134,7 @@ class Pipeline(Checkpointed):
         self.interlocks = Interlocks(site.supervisor)
         self.law = Law(self.names, self.actuator_names, rate_hz)
         self.player = ProbePlayer(len(self.names), self.actuator_names)
+        self.watermark = WatermarkPlayer(self.actuator_names, rate_hz)
         self.supervisor = supervisor or make_supervisor(site)
         self.output = Output(actuations(site, rate_hz))
         self.swing = SwingWatch(site.supervisor.max_saturation_s, BUSES if feedback else ROTORS)
@@ -123,6 +143,7 @@ class Pipeline(Checkpointed):
         columns: dict[str, tuple[int, type]] = {"signals": (len(self.names), float), "delay_s": (1, float)}
         columns |= {"setpoints": (count, float), "delivered": (count, float), "available": (count, bool)}
         columns |= {"readbacks": (count, float), "readbacks_s": (count, float)}
+        columns |= {"watermark": (count, float), "taken_out": (count, bool)}
         columns["values"] = (len(self.sensing.terminals) * COLUMNS, float)
         self.gatherer = Gatherer(CONTROL_LANE, rate_hz, columns, on_block)
         self.tick, self.heard_s, self._now_s = -1, -math.inf, math.nan
@@ -148,10 +169,11 @@ class Pipeline(Checkpointed):
             doubt = doubt or self.player.check_response(*response, self.output)
             doubt = doubt or self.player.watch(self._period_s, self.swing.envelope.over_ambient)
         gain = self.supervisor.update(elapsed_s, doubt, self._has_design)
+        watermark = self.watermark.at(instant.tick) if gain else self._nothing
         if self._probing:
             wishes, gain = self._play_probe(time_s)
         self.output.headroom = feedback.headroom
-        saturated = self._put_out(wishes, gain, elapsed_s, now_s + feedback.transit_s, time_s)
+        saturated = self._put_out(wishes, watermark, gain, elapsed_s, now_s + feedback.transit_s, time_s)
         # The setpoints are on their way: what follows delays nothing.
         self._gather(instant, now_s, feedback)
         if harm := self._look_for_harm(saturated and not self._probing, feedback):
@@ -207,6 +229,12 @@ class Pipeline(Checkpointed):
                 for k, name in enumerate(self.actuator_names):
                     self.output.measured_s[:, k] = measured.get(name, np.nan)
                 self.output.follow_measured()
+            case "watermark":
+                self.watermark.take(command.text)
+            case "key":
+                self.watermark.key = command.text
+            case "fault":
+                self._act_on(Fault(*json.loads(command.text)))
             case "stop":
                 self.supervisor.stop()
         self._follow_law()
@@ -243,6 +271,7 @@ class Pipeline(Checkpointed):
         self.supervisor.recall(unnest("supervisor", memory))
         for name, part in self.swing.parts().items():
             part.restore(unnest(name, memory))
+        self._follow_law()
 
     def _parts(self) -> dict[str, Checkpointed | Law]:
         return {
@@ -250,6 +279,7 @@ class Pipeline(Checkpointed):
             "interlocks": self.interlocks,
             "law": self.law,
             "player": self.player,
+            "watermark": self.watermark,
             "supervisor": self.supervisor,
             "output": self.output,
             **self.swing.parts(),
@@ -262,12 +292,27 @@ class Pipeline(Checkpointed):
         self._has_design, design = bool(self._law_acting.any()), None if self._probing else self.law.design
         self._acting_mask = self.player.acting if self._probing else self._law_acting
         self._acting = np.flatnonzero(self._acting_mask).tolist()
+        self._taken_out = np.isin(self.actuator_names, list(self.supervisor.taken_out))
+        self._barred = [] if self._probing else [self.actuator_names[k] for k in self._acting if self._taken_out[k]]
         self._slowest_hz = min(design.modes_hz, default=1.0) if design else 1.0
         self.interlocks.design = design
         probed = [self.names[k] for k in np.flatnonzero(self.player.inputs)] if self._probing else ()
         self.sensing.expect(
             design.inputs if design else probed, self._slowest_hz if design and design.modes_hz else math.nan
         )
+
+    def _act_on(self, fault: Fault) -> None:
+        """A changed grid needs a new design, a dead or late actuator another in its place, and all else a person."""
+        finding = Finding(Cause(fault.cause), fault.text)
+        if finding.cause == Cause.GRID_CHANGED:
+            self.law.adopt(None, fade=False)
+            self.supervisor.lose_design(fault.text)
+        elif finding.cause in (Cause.DEAD, Cause.DELAYED):
+            for name in fault.actuators:
+                self.supervisor.take_out(name, finding)
+            self.supervisor.update(0.0, finding, self._has_design)
+        else:
+            self.supervisor.trip(finding)
 
     def _play_probe(self, time_s: float) -> tuple[np.ndarray, float]:
         """The setpoints and their gain. The frame in which it ends has zeros, whatever the law would like."""
@@ -306,14 +351,18 @@ class Pipeline(Checkpointed):
     def _about_actuators(self, feedback: Feedback) -> Finding | None:
         if not feedback.permitted:
             return Finding(Cause.PERMISSIVE, "the permissive is open")
+        if self._barred:
+            return self.supervisor.taken_out[self._barred[0]]
         for k in self._acting:
             if not feedback.available[k]:
                 return Finding(Cause.ACTUATOR, f"the actuator {self.actuator_names[k]} is not available")
         return None
 
-    def _put_out(self, wishes: np.ndarray, gain: float, elapsed_s: float, at_s: float, stamp_s: float) -> bool:
+    def _put_out(
+        self, wishes: np.ndarray, watermark: np.ndarray, gain: float, elapsed_s: float, at_s: float, stamp_s: float
+    ) -> bool:
         output = self.output
-        saturated = output.limit(wishes, self._acting_mask, gain, elapsed_s)
+        saturated = output.limit(wishes, watermark, self._acting_mask, gain, elapsed_s)
         if self._sink:
             self._sink(output.setpoints, output.enabled, stamp_s)
             # Never later than the supervisor allows, so that a host clock that leaps leaves no setpoint in the model.
@@ -327,17 +376,18 @@ class Pipeline(Checkpointed):
 
     def _open(self, now_s: float) -> None:
         if self.output.enabled.any():
-            self._put_out(self._nothing, 0.0, 0.0, now_s, math.nan)
+            self._put_out(self._nothing, self._nothing, 0.0, 0.0, now_s, math.nan)
 
     def _gather(self, instant: Instant, now_s: float, feedback: Feedback) -> None:
         row, columns, time_s = self.gatherer.row(instant.tick), self.gatherer.columns, instant.tick / self.rate_hz
         columns["signals"][row] = self.sensing.signals
         columns["values"][row] = instant.values.take(self.sensing.terminals, axis=0).ravel()
         columns["delay_s"][row] = now_s - time_s + feedback.transit_s
-        columns["available"][row] = feedback.available
+        columns["available"][row], columns["taken_out"][row] = feedback.available, self._taken_out
         if self._probing:
             columns["readbacks"][row], columns["readbacks_s"][row] = feedback.delivered, feedback.delivered_at_s
-        self.output.deliver(time_s, self._period_s, columns["setpoints"][row], columns["delivered"][row])
+        means = columns["setpoints"][row], columns["delivered"][row], columns["watermark"][row]
+        self.output.deliver(time_s, self._period_s, *means)
 
     def _look_for_harm(self, saturated: bool, feedback: Feedback) -> Finding | None:
         gain, probing = self.supervisor.gain, self.supervisor.probing

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 
 from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.watermark import Watermark
+from wadc.controller.supervision.results import Fault, Measurement
 from wadc.estimator import Alarm, Mode, Ringdown
 from wadc.site import Site
 
@@ -54,6 +56,9 @@ class Assessment:
     design: Design | None = None
     proposed: Design | None = None  # it awaits approval
     plan_reason: str = ""
+    watermark: Watermark | None = None  # its new size, if that has changed
+    measurement: Measurement | None = None  # the latest that the watermark has given of the running design
+    fault: Fault | None = None  # found since the assessment before
     loop_closed: bool = False
     inferred: bool = False  # `modes` are the model's, or old: the loop is closed, or has only just opened
     with_control: dict[str, Mode] = field(default_factory=dict)  # by id: the closed-loop pole that the meter finds

@@ -52,10 +52,15 @@ CAUSES = {  # of a pause below 100, of a trip above
     "permissive": 14,
     "disturbance": 15,
     "growth_check": 16,
+    "dead": 17,
+    "delayed": 18,
+    "grid_changed": 19,
     "growth": 101,
     "saturation": 102,
     "not_following": 103,
     "latched": 104,
+    "reversed": 105,
+    "unanswered": 106,
 }
 
 

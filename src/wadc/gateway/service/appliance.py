@@ -180,8 +180,8 @@ class Appliance:
         assessment = self.commissioning.vet(assessment)
         self.event_log.follow_assessment(assessment, time.time())
         self.path.rater.take(assessment)
-        if assessment.planned:
-            self.path.command(Command("plan", assessment.plan_reason, assessment.design))
+        for command in Command.of(assessment):
+            self.path.command(command)
         for part in self.parts:
             part.on_assessment(assessment)
 

@@ -74,7 +74,8 @@ class Arming:
         reason, site, disarms = request.text("reason"), self._path.site, self.disarms
         if not self._supervisor.armed:
             await self.look()
-        if self._supervisor.armed:  # a refusal would be untrue
+        puts_back = request.local and self._supervisor.taken_out
+        if self._supervisor.armed and not puts_back:  # a refusal would be untrue
             return self._note(request, f"already armed when {request.who} asked", reason)
         faults = self._objections()
         if self._supervisor.harm and not request.local:

@@ -97,6 +97,10 @@ class EventLog:
             text = f"design {proposed.digest} on {', '.join(proposed.actuators)} is proposed: {proposed.reason}"
             self.note(now_s, "proposal", text, design=proposed.summary())
             self._folder.save_design(now_s, proposed.version, proposed.to_json())
+        if fault := assessment.fault:
+            fields = {"cause": fault.cause.value, "actuators": list(fault.actuators)}
+            self.note(now_s, "self_check", fault.text, logging.WARNING, **fields)
+            self.recorder.trigger("self_check", fault.text, now_s)
         for ringdown in assessment.ringdowns:
             modes = [{"frequency_hz": mode.frequency_hz, "damping_pct": mode.damping_pct} for mode in ringdown.modes]
             found = ", ".join(f"{mode.frequency_hz:.2f} Hz at {mode.damping_pct:.1f} %" for mode in ringdown.modes)

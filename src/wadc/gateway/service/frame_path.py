@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
@@ -39,6 +40,7 @@ SLICE_S, SLICE_WITHOUT_CONTROL_S = 0.0001, 0.005  # of monitoring, between two l
 GATHER_FRAMES_S = 0.005  # monitoring waits this long, so that it works in batches, and behind the setpoints
 RATE_UNTIL_KNOWN_HZ = 50
 ZERO_S = 2.0
+KEY_LIFE_S = 60.0  # an event record holds the watermark's key, so that must be out of use soon after
 
 
 class Runner(Protocol):
@@ -72,7 +74,7 @@ class FramePath:
         self.block_tap: Callable[[Block], None] | None = None  # also gets the control lane's blocks
         self._calls: Any = self.pipeline  # the recorder's tape around it, once there are frames
         self._clock, self._ticked_s, self._tick_soon = HostClock(), -math.inf, False
-        self._following = Command.following({})
+        self._following, self._keyed_s = Command.following({}), -math.inf
         self._frames: list[Received] = []
         self._setpoints: list[Setpoints] = []
         self._signal_units: dict[str, str] = {}
@@ -173,7 +175,7 @@ class FramePath:
             self.pipeline.restore(stood)
         self.traces.name_places(self.pipeline.sensing.places)
         self.pipeline.command(self._following, time.time())
-        self._calls = self._recorder.tap(self.pipeline)
+        self._calls, self._keyed_s = self._recorder.tap(self.pipeline), -math.inf
         self._worker.set_up(self.pipeline.sensing.setup(rate_hz, self._recorder.nominal_hz))
 
     def _renew_pipeline(self, carry_on: bool) -> None:
@@ -246,6 +248,9 @@ class FramePath:
         self.actuators.refresh(self.permissive(now_s)[0])
         self.intake.poll(now_s, self.pipeline.sensing.rotors.health)
         self._calls.idle(time.time(), self.actuators.feedback)
+        if self.pipeline.law.design and abs(now_s - self._keyed_s) > KEY_LIFE_S:
+            self._keyed_s = now_s
+            self.command(Command("key", secrets.token_hex(16)))
         self._recorder.tick(now_s)
         self._memory.follow(self.pipeline, now_s)
         self._event_log.follow_state(now_s)
