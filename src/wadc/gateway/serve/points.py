@@ -10,7 +10,7 @@ from enum import Enum
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-if TYPE_CHECKING:  # they bring NumPy and pydantic, which would double the memory of the Modbus server
+if TYPE_CHECKING:  # they bring NumPy, which the SCADA processes have no other use for
     from wadc.gateway.messages.status import Status
     from wadc.site import Site
 
