@@ -16,6 +16,8 @@ MODE_HZ, DAMPING_PCT = 0.6, 4.0
 RATE_HZ = 30
 START = datetime(2024, 3, 14, 9, 26, 53, tzinfo=UTC)
 NAMES = ("North", "South")
+KINDS = ("Frequency", "VoltageMag", "VoltageAng", "CurrentMag", "CurrentAng")
+HEADINGS = [f"{name}_{kind}" for name in NAMES for kind in KINDS]
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,7 @@ def library(data=None):
 
 def plain(data=None, times=None, separator=","):
     data = data or truth()
-    kinds = ("Frequency", "VoltageMag", "VoltageAng", "CurrentMag", "CurrentAng")
-    header = [["Timestamp", *(f"{name}_{kind}" for name in NAMES for kind in kinds)]]
+    header = [["Timestamp", *HEADINGS]]
     return text(header, times or stamps(data.time_s), data.table(), separator)
 
 
@@ -142,3 +143,14 @@ def assert_is_truth(found, data=None, *, absent=(), frames=slice(None), toleranc
             expected = getattr(data, quantity)[:, station].copy()
             expected[list(absent)] = np.nan
             np.testing.assert_allclose(getattr(terminal, quantity), expected[frames], rtol=tolerance, equal_nan=True)
+
+
+def swing(time_s):
+    return 100 + 10 * np.sin(2 * np.pi * 0.7 * time_s)
+
+
+def assert_is_the_swing(found, name, sign=1):
+    samples_mw, recording = found.signals[name], found.recording
+    time_s = recording.time_s(recording.stretches[0].start) + np.arange(len(samples_mw)) / recording.rate_hz
+    assert time_s[-1] > 1.4
+    np.testing.assert_allclose(samples_mw, sign * swing(time_s), atol=0.03)

@@ -42,6 +42,11 @@ def test_as_windows_saves_it(tmp_path, encoding):
     assert load(tmp_path, TEXT.replace("\n", "\r\n"), encoding) == load(tmp_path, TEXT)
 
 
+def test_text_that_is_not_unicode_is_refused_by_its_line(tmp_path):
+    with pytest.raises(BadInput, match="line 2 is not UTF-8 text"):
+        load(tmp_path, "\n# Süd\n" + TEXT, "cp1252")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -181,3 +181,33 @@ def test_degrees_against_a_moving_reference_are_not_taken_for_radians(tmp_path):
     columns = {"A angle": drift + swing_deg, "A freq": 60.1 + swing_hz, "B angle": drift, "B freq": 60.1 + 0 * time_s}
     found = read(table(tmp_path, columns))
     np.testing.assert_allclose(np.angle(found.terminals["B"].voltage_v, deg=True), drift, atol=1e-5)
+
+
+@pytest.mark.parametrize("start_rad", [0.3, 40])
+def test_angles_that_drift_past_a_turn_are_not_taken_for_degrees(tmp_path, start_rad):
+    angle_rad = start_rad + 0.5 * truth().time_s
+    with pytest.raises(BadInput, match="--angles"):
+        read(table(tmp_path, {"A angle": angle_rad, "B angle": angle_rad - 0.3}))
+
+
+@pytest.mark.parametrize("levels", [(35,), (-4, 12)], ids=["far out", "turns apart"])
+def test_degrees_that_cannot_be_radians_are_remarked_on(tmp_path, levels):
+    found = read(table(tmp_path, {f"G{level} angle": level + np.sin(4 * truth().time_s) for level in levels}))
+    assert [np.angle(t.voltage_v[0], deg=True) for t in found.terminals.values()] == pytest.approx(levels)
+    assert "suggest degrees" in found.notes
+
+
+@pytest.mark.parametrize("names", [("A angle", "B angle"), ("[1] A-PA1:ABBVH", "[2] B-PA1:ABBVH")])
+def test_each_angle_that_wraps_shows_its_own_unit(tmp_path, names):
+    found = read(table(tmp_path, {names[0]: np.angle(VOLTAGE_V), names[1]: np.angle(VOLTAGE_V, deg=True)}))
+    for name in "AB":
+        np.testing.assert_allclose(found.terminals[name].voltage_v, VOLTAGE_V / abs(VOLTAGE_V), atol=1e-4)
+
+
+@pytest.mark.parametrize("names", [("Bus 1-2", "BUS 1.2", "Bus 1 2"), ("A", "A", "A #2")])
+def test_names_that_clash_hide_no_channel(tmp_path, names):
+    header = ["Time", *(f"{name} V {part}" for name in names for part in ("mag", "ang"))]
+    columns = [values for k in (1, 2, 3) for values in polar("", k * VOLTAGE_V).values()]
+    found = read(saved(tmp_path, samples.text([header], map(str, truth().time_s), np.column_stack(columns))))
+    sizes = [abs(terminal.voltage_v[0] / VOLTAGE_V[0]) for terminal in found.terminals.values()]
+    assert sizes == pytest.approx([1, 2, 3])

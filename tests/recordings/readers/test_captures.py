@@ -141,3 +141,15 @@ def test_a_truncated_pcap(tmp_path):
     found = read(saved(tmp_path, shared("captures/C37.118_1PMU_UDP.pcap").read_bytes()[:20_001]))
     assert found.recording.reading.truncated
     assert 150 < found.recording.frame_count < 200
+
+
+def test_timestamps_win_over_the_configured_rate(tmp_path):
+    found = read(saved(tmp_path, joined(stream(1, [0, 1], truth(20, 25), rate_hz=30))))
+    assert (found.recording.rate_hz, found.recording.gaps) == (25, [])
+    assert "states 30 frames/s, but its timestamps show 25" in found.notes
+
+
+def test_twin_stations_of_one_stream_stay_two(tmp_path):
+    found = read(saved(tmp_path, joined(stream(1, [0, 1], names=("A", "A"), idcodes=(1, 1)))))
+    assert list(found.terminals) == ["A", "A #2"]
+    assert_is_truth(found, tolerance=1e-4)

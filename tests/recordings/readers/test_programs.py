@@ -1,20 +1,29 @@
 """Files as other programs write them."""
 
-import io
+import tracemalloc
 from datetime import timedelta
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.recordings import samples
-from tests.recordings.samples import NAMES, START, assert_is_truth, read, saved, truth
-from wadc.recordings.readers import unpack
+from tests.recordings.samples import (
+    HEADINGS,
+    KINDS,
+    NAMES,
+    START,
+    assert_is_the_swing,
+    assert_is_truth,
+    read,
+    saved,
+    swing,
+    truth,
+)
 from wadc.support.errors import BadInput
 
 TRUTH = truth()
-KINDS = ("Frequency", "VoltageMag", "VoltageAng", "CurrentMag", "CurrentAng")
-HEADINGS = [f"{name}_{kind}" for name in NAMES for kind in KINDS]
 QUANTITIES = {
     "BusVolMag": abs(TRUTH.voltage_v) / 132e3,
     "BusVolAng": np.angle(TRUTH.voltage_v, deg=True),
@@ -98,15 +107,8 @@ def test_powerworld(tmp_path):
     assert list(found.signals) == ["Gen 7 #1 Speed"]
 
 
-def swing(time_s):
-    return 100 + 10 * np.sin(2 * np.pi * 0.7 * time_s)
-
-
-def assert_is_the_swing(found, name):
-    samples_mw, recording = found.signals[name], found.recording
-    time_s = recording.time_s(recording.stretches[0].start) + np.arange(len(samples_mw)) / recording.rate_hz
-    assert time_s[-1] > 1.4
-    np.testing.assert_allclose(samples_mw, swing(time_s), atol=0.03)
+def test_a_table_with_no_header(tmp_path):
+    assert_is_the_swing(read(saved(tmp_path, table([], swing(TRUTH.time_s)[:, None]))), "column 2")
 
 
 def test_pscad_with_steps_of_250_microseconds(tmp_path):
@@ -195,45 +197,6 @@ def test_an_old_workbook_with_a_sheet_for_each_quantity(tmp_path):
     np.testing.assert_allclose(found.terminals["8"].voltage_v, TRUTH.voltage_v[:, 1] / 132e3, rtol=1e-9)
 
 
-def matlab(variables):
-    from scipy.io import savemat
-
-    savemat(content := io.BytesIO(), variables, do_compression=True)
-    return content.getvalue()
-
-
-DSI_NAMES = [f"{name} {kind}" for name in NAMES for kind in ("FreqL", "VMag", "VAngL", "IMag", "IAngL")]
-PHASORS = {"V": TRUTH.voltage_v, "I": TRUTH.current_a, "freq": TRUTH.frequency_hz}
-
-
-@pytest.mark.parametrize(
-    "variables",
-    [
-        {
-            "PSMsigsX": np.column_stack([TRUTH.time_s, TRUTH.table()]),
-            "chankeyX": [f"%{k:4}  {name}" for k, name in enumerate(["Time", *DSI_NAMES], 1)],
-            "chansX": np.arange(11),
-        },
-        {"t": TRUTH.time_s, "data": TRUTH.table().T, "names": np.array(HEADINGS, object)},
-        {"pmu": {"time": TRUTH.time_s} | PHASORS},
-        {"fs": 30} | PHASORS,
-    ],
-    ids=["DSI Toolbox", "names in cells", "a struct of complex phasors", "a rate"],
-)
-def test_matlab(tmp_path, variables):
-    found = read(saved(tmp_path, matlab(variables), "event.mat"))
-    assert_is_truth(found)
-    assert found.recording.rate_hz == 30
-
-
-def test_a_bare_matrix(tmp_path):
-    found = read(saved(tmp_path, matlab({"y": np.column_stack([TRUTH.time_s, swing(TRUTH.time_s)])})))
-    assert_is_the_swing(found, "y 2")
-    with pytest.raises(BadInput, match="--rate"):
-        read(saved(tmp_path, matlab({"y": swing(TRUTH.time_s)})))
-    assert_is_the_swing(read(saved(tmp_path, table([], swing(TRUTH.time_s)[:, None]))), "column 2")
-
-
 @pytest.mark.parametrize("zone", [None, "UTC", "Asia/Kolkata"])
 def test_parquet(tmp_path, zone):
     import pandas
@@ -251,8 +214,6 @@ def test_parquet(tmp_path, zone):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (matlab({"y": TRUTH.table()})[:900], "cannot be read as a MATLAB file"),
-        (b"MATLAB 7.3".ljust(126) + b"IM", "-v7"),
         (b"PAR1\x15" + bytes(99), "cannot be read as Parquet"),
         (b"PK\x03\x04xl/workbook.xml", "cannot be read as a workbook"),
     ],
@@ -261,12 +222,6 @@ def test_parquet(tmp_path, zone):
 def test_damaged_files_are_refused_by_name(tmp_path, content, message):
     with pytest.raises(BadInput, match=f"recording.csv: .*{message}"):
         read(saved(tmp_path, content))
-
-
-def test_what_unpacks_to_too_much_is_refused_unread(tmp_path, monkeypatch):
-    monkeypatch.setattr(unpack, "MAX_BYTES", 10**6)
-    with pytest.raises(BadInput, match="more than 1 MB"):
-        read(saved(tmp_path, matlab({"y": np.zeros(200_000)})))
 
 
 def test_an_event_record_of_the_first_release():
@@ -280,3 +235,124 @@ def test_memory_goes_by_the_data_and_not_by_its_span(tmp_path):
     time_s = np.concatenate([start_s + np.arange(90) / 30 for start_s in (0, 290, 580, 870)])
     found = read(saved(tmp_path, table([["Time", "P (MW)"]], swing(time_s)[:, None], time_s)))
     assert [len(stretch) for stretch in found.recording.stretches] == [90] * 4
+
+
+@pytest.mark.parametrize("separator", [",", "    "])
+@pytest.mark.parametrize("pattern", ["{name}", "{number} - {name} : fault"], ids=["dyntools", "a plot's export"])
+def test_psse(tmp_path, pattern, separator):
+    names = ["VOLT 151 [NUCPANT 500.00]", "ANGL 151 [NUCPANT 500.00]", "SPD 101[NUC-A 21.600]1"]
+    names += ["POWR 151 TO 152 CKT 1", "VARS 101[MW PLANT 21.600]1"]
+    header = [["Two areas"], ["Time(s)", *(pattern.format(name=name, number=k) for k, name in enumerate(names, 1))]]
+    time_s = np.sort(np.append(np.arange(-2, 360) / 120, [1.0, 1.1]))  # the fault's and the clearing's stand twice
+    after = np.append(np.diff(time_s) > 0, True)
+    values = np.column_stack([1 + 0 * time_s, time_s, *[swing(time_s) * after] * 3])
+    found = read(saved(tmp_path, table(header, values, time_s, separator)))
+    assert [channel.measures for channel in found.recording.channels] == [
+        *("voltage magnitude", "voltage angle", "signal", "power", "other")
+    ]
+    np.testing.assert_allclose(
+        np.angle(found.terminals["151 [NUCPANT 500.00]"].voltage_v, True), time_s[after], atol=1e-4
+    )
+    assert list(found.signals) == header[1][3:5]
+    assert_is_the_swing(found, header[1][3])
+
+
+def test_medfasee_marks_the_rows_that_it_made_up(tmp_path):
+    lines = [
+        "Terminal: NORTE",
+        "Taxa: 30 fasores/s",
+        "",
+        "Tempo_(SOC)   VA_mod_(V)   VA_ang_(graus)   Frequência   Faltante",
+    ]
+    for k, (hertz, volts, degrees) in enumerate(TRUTH.table()[:, :3]):
+        lines.append(
+            f"{START.timestamp() + k / 30:.4f}   {volts:.6f}   {degrees:.6f}   {hertz:.6f}" + "   *" * (k in (3, 500))
+        )
+    found = read(saved(tmp_path, "\r\n".join(lines)))
+    (terminal,) = found.terminals.values()
+    assert np.flatnonzero(np.isnan(terminal.frequency_hz)).tolist() == [3, 500]
+    np.testing.assert_allclose(terminal.voltage_v[501:], TRUTH.voltage_v[501:, 0], rtol=1e-6)
+    assert (found.recording.origin_s, found.notes) == (START.timestamp(), "")
+
+
+def test_a_solver_s_long_steps_are_no_gaps_but_a_hole_is(tmp_path):
+    steps_s = np.concatenate([0.01 * 2.0 ** np.arange(9), np.random.default_rng(1).uniform(0.01, 0.03, 300)])
+    time_s = np.cumsum(steps_s)
+    found = read(saved(tmp_path, table([["t", "P (MW)"]], 3 * time_s[:, None], time_s)))
+    assert (found.recording.gaps, "left out" in found.notes) == ([], False)
+    np.testing.assert_allclose(found.signals["P (MW)"][:500], 0.03 * np.arange(2, 502), atol=1e-4)
+    time_s[200:] += 1
+    (gap,) = read(saved(tmp_path, table([["t", "P (MW)"]], 3 * time_s[:, None], time_s))).recording.gaps
+    assert gap.duration_s == pytest.approx(1, abs=0.05)
+
+
+def long_table(heading, tags):
+    stamps = samples.stamps(TRUTH.time_s[:100])
+    rows = [
+        f"{tag},{stamp},{x:.9g}"
+        for stamp, row in zip(stamps, TRUTH.table(), strict=False)
+        for tag, x in zip(tags, row, strict=False)
+    ]
+    return "\n".join([f"{heading},Timestamp,Value", *rows, ""])
+
+
+GUIDS = [f"f6f506{k}a-2545-454d-9c8c-b2d6108144df" for k in range(10)]
+
+
+def test_the_letters_of_a_guid_mean_nothing(tmp_path):
+    found = read(saved(tmp_path, long_table("Signal ID", GUIDS[:2])))
+    assert [(c.name, c.measures) for c in found.recording.channels] == [(guid, "other") for guid in GUIDS[:2]]
+
+
+def test_a_tag_in_two_columns_beside_its_guid(tmp_path):
+    tags = [f"{guid},{heading.replace('_', ',')}" for guid, heading in zip(GUIDS, HEADINGS, strict=True)]
+    assert_is_truth(read(saved(tmp_path, long_table("Signal ID,Station,Signal", tags))), frames=slice(100))
+
+
+def test_a_damaged_file_in_a_folder_is_named_and_passed_over(tmp_path):
+    saved(tmp_path, samples.plain(), "good.csv")
+    broken = saved(tmp_path, b"PAR1\x15" + bytes(99), "broken.parquet")
+    saved(tmp_path, samples.plain(times=samples.stamps(60 * TRUTH.time_s)), "slow.csv")
+    found = read(tmp_path)
+    assert_is_truth(found)
+    assert "broken.parquet: left out: it cannot be read as Parquet" in found.notes
+    assert "slow.csv: North_Frequency, North_VoltageMag and 8 more left out: its rows are 2 s apart" in found.notes
+    with pytest.raises(BadInput, match=r"broken\.parquet"):
+        read(tmp_path / "good.csv", broken)
+
+
+def test_parquet_keeps_its_types_and_names_what_it_passes_over(tmp_path):
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    columns = {
+        "day": [START.date()] * 100,
+        "clock": [moment.time() for moment in moments(100)],
+        "harmonics": [[1.0, 2.0]] * 100,
+        "Frequency": pa.array([Decimal("59.985"), None] * 50),
+        "Status": pa.array(["Good"] * 98 + ["Bad"] * 2).dictionary_encode(),
+    }
+    parquet.write_table(pa.table(columns), tmp_path / "event.parquet")
+    found = read(tmp_path / "event.parquet")
+    assert (found.recording.origin_s, found.recording.rate_hz) == (START.timestamp(), 30)
+    np.testing.assert_allclose(found.terminals["Frequency"].frequency_hz, [59.985, np.nan] * 49 + [np.nan] * 2)
+    assert "left out: harmonics" in found.notes
+
+
+def test_a_workbook_with_a_date_and_tenths_in_two_cells_and_a_stray_one(tmp_path):
+    import openpyxl
+
+    sheet = (book := openpyxl.Workbook()).active
+    sheet.append(["Date", "Time", "P (MW)"])
+    for k in range(200):
+        moment = START.replace(tzinfo=None) + timedelta(seconds=k * 4 // 10 / 10)
+        sheet.append([moment.date(), moment.time(), "Bad" if k == 7 else float(k)])
+    sheet["XFD5000"] = "x"
+    book.save(tmp_path / "event.xlsx")
+    tracemalloc.start()
+    found = read(tmp_path / "event.xlsx")
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (found.recording.origin_s, found.recording.rate_hz) == (START.timestamp(), 25)
+    np.testing.assert_array_equal(found.signals["P (MW)"], np.where(np.arange(200) == 7, np.nan, np.arange(200)))
+    assert peak_bytes < 100e6

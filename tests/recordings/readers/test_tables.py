@@ -260,3 +260,17 @@ def test_a_missing_file_and_a_folder(tmp_path):
     for path in (tmp_path / "absent.csv", tmp_path):
         with pytest.raises(BadInput, match=r"cannot read it|has no files"):
             read(path)
+
+
+def test_spaces_between_numbers_with_decimal_commas(tmp_path):
+    assert_is_truth(read(saved(tmp_path, with_decimal_commas(samples.library()).replace(";", "  "))))
+
+
+def test_devices_whose_clocks_differ_are_not_merged(tmp_path):
+    rows = [
+        f"{name},{t + late_s:.4f},{hertz}\n"
+        for t in truth().time_s
+        for name, late_s, hertz in (("A", 0, 60), ("B", 1 / 60, 59))
+    ]
+    found = read(saved(tmp_path, "".join(["PMU,Time,Frequency\n", *rows])))
+    assert {name: np.nanmean(terminal.frequency_hz) for name, terminal in found.terminals.items()} == {"A": 60, "B": 59}

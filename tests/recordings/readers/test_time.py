@@ -259,3 +259,60 @@ def test_a_date_beside_times_that_have_lost_their_hour(tmp_path):
 def test_a_month_that_two_languages_read_differently_is_remarked_on(tmp_path):
     found = read(with_times(tmp_path, stamps(TIME_S, "%d listopada %Y %H:%M:%S.%f")))
     assert "read as month 11; in another language it is month 10" in found.notes
+
+
+def of_day_s(time_s):
+    return (START_S + time_s) % 86400
+
+
+def joined(*columns):
+    return [";".join(map(str, cells)) for cells in zip(*columns, strict=True)]
+
+
+WHOLE = stamps(TIME_S, "%Y-%m-%d %H:%M:%S")
+FRAME = np.arange(600) % 30
+SPREAD = {
+    "year;month;day;hour;min;sec": stamps(TIME_S, "%Y;%m;%d;%H;%M;%S.%f"),
+    "YY;MM;DD;hh;mm;ss;ms": stamps(TIME_S, "%y;%m;%d;%H;%M;%S;%f"),
+    "Year;DOY;Hour;Minute;Second": stamps(TIME_S, "%Y;%j;%H;%M;%S.%f"),
+    "Year;Month;Day;Time": stamps(TIME_S, "%Y;%m;%d;%H:%M:%S.%f"),
+    "a;b;c;e;g;j": stamps(TIME_S, "%Y;%m;%d;%H;%M;%S.%f"),
+    "Date;Hour;Minute;Second": stamps(TIME_S, "%d.%m.%Y;%H;%M;%S.%f"),
+    "Date;Time": stamps(TIME_S, "%Y%m%d;%H%M%S.%f"),
+    "Day;Clock": stamps(TIME_S, "%Y-%m-%d 00:00:00;1899-12-30 %H:%M:%S.%f"),
+    "Time;Seconds": stamps(TIME_S, "%Y-%m-%d %H:%M;%S.%f"),
+    "Date;Seconds": joined(stamps(TIME_S, "%Y-%m-%d"), of_day_s(TIME_S).round(3)),
+    "date;time": joined([45365] * 600, of_day_s(TIME_S) / 86400),
+    "Start;Elapsed": joined(WHOLE[:1] * 600, TIME_S.round(3)),
+    "Timestamp;t": joined(WHOLE, (TIME_S + 100.4).round(3)),
+    "Timestamp;Frame": joined(WHOLE, FRAME + 1),
+    "Timestamp;ConvNum": joined(WHOLE, FRAME),
+    "SOC;FRACSEC": joined((START_S + TIME_S).astype(int), FRAME * 2**24 // 30),
+    "epoch;microseconds": joined((START_S + TIME_S).astype(int), FRAME * 10**6 // 30),
+}
+
+
+@pytest.mark.parametrize("heading", SPREAD)
+def test_a_time_in_several_cells(tmp_path, heading):
+    path = saved(tmp_path, samples.plain(None, SPREAD[heading], ";").replace("Timestamp", heading))
+    found = read(without_rows(path, {100, 101}))
+    assert_is_truth(found, absent=[100, 101])
+    assert (found.recording.origin_s, found.notes) == (pytest.approx(START_S, abs=2e-3), "")
+    assert len(found.recording.channels) == 10
+
+
+def test_tenths_at_25_rows_a_second_with_rows_missing(tmp_path):
+    data = truth(20, 25)
+    found = read(without_rows(with_times(tmp_path, (stamp[:-2] for stamp in stamps(data.time_s)), data), {101}))
+    assert_is_truth(found, data, absent=range(100, 105))
+
+
+@pytest.mark.parametrize("days", [("12/03", "13/03"), ("03/12", "03/13"), ("11/03", "12/03")], ids=str)
+def test_day_and_month_are_decided_once_for_all_files(tmp_path, days):
+    lines = samples.plain(times=stamps(TIME_S, "DAY/2024 %H:%M:%S.%f", START.replace(hour=23, minute=59, second=50)))
+    header, *rows = lines.splitlines(keepends=True)
+    for name, day, part in zip("ab", days, (rows[:300], rows[300:]), strict=True):
+        saved(tmp_path, header + "".join(part).replace("DAY", day), f"{name}.csv")
+    found = read(tmp_path)
+    assert_is_truth(found)
+    assert (datetime.fromtimestamp(found.recording.origin_s, UTC).month, found.notes) == (3, "")

@@ -100,3 +100,15 @@ def test_processes_and_a_cluster_give_the_same_result(folder):
         assert {each.laddr.ip for each in listening} == {"127.0.0.1"}
         assert document(folder, *SHORT, "--cluster", cluster.scheduler_address) == expected
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 3
+
+
+def test_a_scan_takes_one_order_of_day_and_month_and_passes_over_a_damaged_file(folder):
+    """Only the last span proves that the day comes first."""
+    for path in folder.iterdir():
+        day = "13/03/2024" if path.name == "0.csv" else "12/03/2024"
+        path.write_text(path.read_text().replace("2024-03-14", day))
+    (folder / "broken.xlsx").write_bytes(b"PK\x03\x04xl/workbook.xml")
+    found = document(folder, *SHORT, "--jobs", 1)
+    assert found["recording"]["start"].startswith("2024-03-12")
+    assert found["recording"]["frames"] == 9000
+    assert [note[:21] for note in found["notes"]] == ["broken.xlsx: left out"]

@@ -104,12 +104,13 @@ class Units:
     def _scale_by_frequency(self, raw: np.ndarray, columns: list[int]) -> float | None:
         """dθ/dt = 2π·(f − f₀), compared over half seconds.
 
-        Where there are two stations their difference is used, since a simulator's angles may have a moving reference.
+        A station with no frequency takes another's. Where there are two stations their difference is used, since a
+        simulator's angles may have a moving reference.
         """
         frequencies = {key(c.station): k for k, c in enumerate(self.channels) if c.quantity is Quantity.FREQUENCY}
         span, pairs = max(1, round(self.rate_hz / 2)), {}
         for column in columns if raw.shape[1] >= 4 * span else ():
-            partner = frequencies.get(key(self.channels[column].station))
+            partner = frequencies.get(key(self.channels[column].station), next(iter(frequencies.values()), None))
             if partner is not None and partner not in pairs:
                 hertz = raw[partner] * (self.channels[partner].scale or 1.0)
                 offset_hz = hertz - (50 if typical(hertz) < 55 else 60)

@@ -123,7 +123,7 @@ def describe(name: str, unit: str = "", *, tagged: bool = False, format: str = "
 
 def object_name(path: str) -> str:
     r"""G1, of PowerFactory's Grid\Plant\G1.ElmSym."""
-    return re.sub(r"\.Elm\w+$", "", path.rpartition("\\")[2])
+    return re.sub(r"(?i)\.Elm\w+$", "", path.rpartition("\\")[2])
 
 
 def role_in_title(title: str) -> Role | None:

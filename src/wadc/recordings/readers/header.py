@@ -15,7 +15,7 @@ from wadc.support.text import tidy
 
 HEAD_ROWS = (40, 400)  # the least and the most that a layout is judged from
 SAMPLE_CELLS = 6000
-POINT_ID = re.compile(r"\[[^\]]+\]\s*(?=\S)")
+POINT_ID = re.compile(r"^\[[^\]]+\]\s*(?=\S)")
 POWERFACTORY_TIME = re.compile(r"b:tnow( in s)?|(Time|Zeit) in s", re.I)
 MARK_NAME = re.compile(r"faltante|missing", re.I)  # a last column that has a cell only where the row is no real data
 LIBRARY, JSIS, HISTORIAN, PLAIN = "test-case library CSV", "JSIS CSV", "openHistorian CSV", "plain CSV"
@@ -66,7 +66,7 @@ def read_header(path: Path, numbered: list[tuple[int, list[str]]], format: str =
     if typed is None:
         first = _first_data(rows, width)
     else:  # descriptions follow the units, unless someone has deleted them
-        first = typed + 2 if any(map(_is_data, rows[typed + 2 : typed + 3])) else typed + 3
+        first = typed + 2 if any(map(is_data, rows[typed + 2 : typed + 3])) else typed + 3
     sample = [row for row in rows[first:] if len(row) == width][: sample_length(width)]
     if not sample:
         raise NoRecording(f"{path}: no rows of numbers were found; it starts with {shown(' '.join(rows[0]))}")
@@ -93,10 +93,10 @@ def _are_typed(names: list[str], types: list[str], units: list[str]) -> bool:
     codes = [cell.casefold() for cell in types if cell]
     known = [code for code in codes if code in naming.TYPES]
     mostly_types = 2 * len(known) >= len(codes) and any(naming.TYPES[code] is not naming.LABEL for code in known)
-    return mostly_types and _is_full(names, len(types)) and not _is_data(units) and not _is_data(types)
+    return mostly_types and _is_full(names, len(types)) and not is_data(units) and not is_data(types)
 
 
-def _is_data(row: list[str]) -> bool:
+def is_data(row: list[str]) -> bool:
     values = sum(map(is_value, row[:100]))
     return values > 0 and 2 * (values + sum(map(cells.is_missing, row[:100]))) > len(row[:100])
 
@@ -129,9 +129,10 @@ def _names_and_units(above: list[list[str]], width: int) -> tuple[list[str], lis
 
     rows = [[re.sub(r"^'(.*)'$", r"\1", cell) for cell in row] for row in rows]
     for objects, variables in pairwise(rows):
-        if POWERFACTORY_TIME.fullmatch(variables[0]) and len(objects) == len(variables) and objects[1:2] != [""]:
-            named = zip(map(dialects.object_name, objects[1:]), variables[1:], strict=True)
-            return [variables[0], *(f"{of} {variable}".strip() for of, variable in named)], []
+        is_time = [bool(POWERFACTORY_TIME.fullmatch(tidy(variable))) for variable in variables]
+        if any(is_time) and len(objects) == len(variables) and objects[1:2] != [""]:
+            named = zip(map(dialects.object_name, objects), variables, is_time, strict=True)
+            return [variable if alone else f"{of} {variable}".strip() for of, variable, alone in named], []
 
     def sense(index: int) -> tuple[bool, bool, int, int, int]:
         some = rows[index][:100]

@@ -83,8 +83,8 @@ def lacks_hour(cell: str) -> bool:
     return bool(MINUTES_ONLY.fullmatch(cell))
 
 
-def is_midnight(cell: str) -> bool:
-    return any(time_s % DAY_S == 0 for time_s in stamp_s(cell))
+def is_past_midnight(cell: str) -> bool:
+    return any(time_s % DAY_S > 0 for time_s in stamp_s(cell))
 
 
 def is_day_number(cell: str) -> bool:

@@ -14,7 +14,7 @@ from pyarrow import csv as arrow_csv
 
 from wadc.recordings.readers import cells
 from wadc.recordings.readers.column import shown
-from wadc.recordings.readers.header import HEAD_ROWS, Header, is_value, read_header, sample_length
+from wadc.recordings.readers.header import HEAD_ROWS, Header, is_data, is_value, read_header, sample_length
 from wadc.recordings.readers.reading import Reading
 from wadc.recordings.readers.table import Block, Table, Tally, Wanted, is_text
 from wadc.recordings.readers.unpack import END_OF_FILE, Lines
@@ -37,13 +37,7 @@ def text_table(path: Path, file: IO[bytes], reading: Reading, header: Header | N
     separator = _separator(head)
     rows = [(index, [cell.strip() for cell in row]) for index, row in split_rows(head, separator)]
     if header:
-        first_line = next(
-            (index for index, row in rows if is_value(row[0]) and len(row) > 1 and not row[1].isalpha()), 0
-        )
-        sample = [row for index, row in rows if index >= first_line and len(row) == len(header.names)]
-        header = replace(header, sample=sample[: sample_length(len(header.names))], first_line=first_line)
-        if rows and not sample:
-            raise BadInput(f"{path}: its rows have {len(rows[-1][1])} fields, but {len(header.names)} are named for it")
+        header = _with_rows(path, header, rows)
     else:
         header = read_header(path, rows if separator else _with_spaced_names(head, rows))
     data = chain(start.split("\n", header.first_line)[header.first_line :], texts)
@@ -99,6 +93,16 @@ def _separator(lines: list[str]) -> str | None:
     best = max(present, key=readable_share, default=None)
     are_decimal_commas = best == "," and readable_share(",") < readable_share(None) > 0.8
     return None if are_decimal_commas else best
+
+
+def _with_rows(path: Path, header: Header, rows: list[tuple[int, list[str]]]) -> Header:
+    """Completes a header that another file gave, from the first rows of this one."""
+    width = len(header.names)
+    first_line = next((index for index, row in rows if is_data(row)), 0)
+    sample = [row[:width] for index, row in rows if index >= first_line and len(row) >= width and not any(row[width:])]
+    if rows and not sample:
+        raise BadInput(f"{path}: its rows have {len(rows[-1][1])} fields, but {width} are named for it")
+    return replace(header, sample=sample[: sample_length(width)], first_line=first_line)
 
 
 def _with_spaced_names(lines: list[str], rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:

@@ -124,7 +124,7 @@ def _dates_and_stamps(sample: _Sample, candidates: list[int]) -> TimeColumns:
     stamped = sample.mostly(every, stamps.is_stamp)
     dated = sample.mostly(stamped, stamps.has_date)
     # A spreadsheet writes a date with the time 00:00.
-    midnights = [k for k in dated if all(stamps.is_midnight(row[k]) for row in sample.rows)]
+    midnights = [k for k in dated if not any(stamps.is_past_midnight(row[k]) for row in sample.rows)]
     ranked = sorted(set(stamped) & set(candidates), key=lambda k: (k in midnights, k not in dated, k))
     found = TimeColumns(stamp=next(iter(ranked), None))
     if found.stamp is not None and sample.mostly([found.stamp], stamps.lacks_hour):
