@@ -71,7 +71,7 @@ class Case:
     terminals: list[Terminal]
     fault_s: float | None = None
     forced_hz: float | None = None
-    forced_s: float = 0.0  # how long the record holds it
+    at_resonance: bool = False
     source: int = 0  # the bus
     wave: str = ""
 
@@ -98,11 +98,11 @@ def draw(seed: int) -> Case:
         loads[(time_s >= start_s) & (time_s < start_s + 0.1), random.integers(grid.count, 3 * grid.count)] = -1
         angles += scaled(no_shaft, loads, lambda speeds: abs(speeds).max(), 30 * 10 ** random.uniform())
     if seed % 3 == 2:
-        at_resonance = random.uniform() < 0.4
+        case.at_resonance = at_resonance = random.uniform() < 0.4
         case.forced_hz = random.choice(grid.poles[:3]).imag / math.tau if at_resonance else random.uniform(0.2, 2)
         case.wave, case.source = random.choice(["sine", *WAVES]), int(random.integers(grid.count))
         start_s = start_s if case.fault_s or random.uniform() < 0.5 else -WARM_UP_S
-        case.forced_s, shaft = seconds - max(start_s, 0), no_shaft.copy()
+        shaft = no_shaft.copy()
         harmonics = [np.sin(k * math.tau * case.forced_hz * time_s) / k for k in WAVES[case.wave]]
         shaft[:, case.source] = sum(harmonics) * (time_s >= start_s)
         angles += scaled(shaft, no_load, lambda speeds: speeds[-300:].std(axis=0).max(), 5 * 8 ** random.uniform())

@@ -142,7 +142,7 @@ def test_a_main_swing_that_its_neighbours_blur_is_still_told_first():
     signal += sum(wave(130, hertz, [height], damping_pct, from_s=120) for hertz, damping_pct, height in truth)
     (ringdown,) = analyse([], RATE_HZ, signals={"P": signal[:, 0]}).ringdowns
     assert [mode.frequency_hz for mode in ringdown.modes] == pytest.approx([1.1, 0.5], abs=0.05)
-    assert not ringdown.modes[0].valid
+    assert ringdown.modes[0].damping_interval_pct[0] < 20 < ringdown.modes[0].damping_interval_pct[1]
 
 
 def test_the_ringdown_of_one_real_pmu():

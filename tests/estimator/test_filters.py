@@ -22,6 +22,14 @@ def test_spikes_go_and_short_gaps_are_bridged_but_a_step_and_a_long_gap_stay():
     assert np.nanmax(abs(out - clean[: len(out)])) < 0.25
 
 
+def test_the_crests_of_a_swing_after_a_calm_are_no_spikes():
+    signal = 1e-6 * np.random.default_rng(0).normal(size=(1800, 1))
+    signal[900:] += sine(2)[:900]
+    despiker = Despiker(1, 30)
+    despiker.push(signal)
+    assert despiker.spikes[0] == 0
+
+
 def test_rounding_does_not_make_spikes_of_a_coarse_channels_steps():
     random = np.random.default_rng(0)
     coarse = 0.01 * np.round(2 * sine(0.1)) + 1e-14 * random.normal(size=(1800, 1))

@@ -55,6 +55,33 @@ def test_a_minute_of_forcing_after_a_fault_is_one_oscillation_also_at_resonance(
     assert all(mode.damping_pct > 1 for mode in fitted if mode.kind == "natural")
 
 
+def resonance(seconds, from_s, hertz=0.5, damping_pct=4.0):
+    """A mode's answer to a forcing at its own frequency."""
+    return wave(seconds, hertz, INTER_AREA, 0, from_s) - wave(seconds, hertz, INTER_AREA, damping_pct, from_s)
+
+
+@pytest.mark.parametrize("fault", [0, 1])
+def test_half_a_minute_of_forcing_at_resonance_is_forced(fault):
+    kick = fault * (0.5 * wave(40, 0.5, INTER_AREA, 4, from_s=10) + 0.3 * wave(40, 1.2, LOCAL, 8, from_s=10))
+    found = [estimate(ambient(40, seed) + kick + 0.25 * resonance(40, 10)) for seed in range(10)]
+    assert sum([round(mode.frequency_hz, 1) for mode in forced(each)] == [0.5] for each in found) >= 8
+
+
+def test_a_resonance_that_swells_and_sags_is_forced():
+    time_s = np.arange(round(90 * RATE_HZ))[:, None] / RATE_HZ
+    found = estimate(ambient(90) + 0.15 * resonance(90, 30) * (1 - ((time_s - 60) / 55) ** 2))
+    assert [round(mode.frequency_hz, 1) for mode in forced(found)] == [0.5]
+    assert all(mode.damping_pct > 1 for mode in found.modes if mode.kind == "natural" and mode.valid)
+
+
+def test_what_is_left_of_a_wandering_line_is_no_valid_mode():
+    for seed in range(5):
+        drift = np.cumsum(np.random.default_rng(seed).normal(0, 0.004, 3600))
+        line = np.cos(2 * np.pi * 1.7 * np.arange(3600) / RATE_HZ + drift)
+        found = estimate(ambient(120, seed) + 0.01 * np.outer(line, LOCAL))
+        assert not [m for m in found.modes if m.kind == "natural" and m.valid and abs(m.frequency_hz - 1.7) < 0.05]
+
+
 def test_the_fundamental_is_told_where_the_grid_resonates_with_a_harmonic():
     found = estimate(ambient(90) + 0.01 * wave(90, 0.4, LOCAL) + 0.2 * wave(90, 1.2, LOCAL))
     assert [round(mode.frequency_hz, 2) for mode in forced(found)] == [0.4]

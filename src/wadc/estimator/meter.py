@@ -16,6 +16,7 @@ from wadc.estimator.covariance import CovarianceEstimator
 from wadc.estimator.events.watch import EventWatch
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import DEFAULT_LEVELS, Alarm, AlarmLevels, Analysis, EnergyFlow, Estimate, Ringdown
+from wadc.estimator.sightings import with_ringdown_modes
 from wadc.estimator.signals.channels import Channels, carry_over
 from wadc.estimator.signals.history import History, Ring
 from wadc.estimator.signals.machines import Machine
@@ -112,6 +113,9 @@ class ModeMeter:
 
     def estimate(self) -> Estimate:
         """The window's modes, natural and forced, under ids that hold from one call to the next."""
+        return self._estimate(with_ringdowns=False)
+
+    def _estimate(self, with_ringdowns: bool) -> Estimate:
         ring = self._history.ring
         if not ring.end:
             return Estimate(reason="not yet: no data")
@@ -121,12 +125,16 @@ class ModeMeter:
             estimate = self._estimator.estimate(ring, found)
         else:
             estimate = self._estimator.estimate()
-        self._limit_cycles_hz, self._forced, self._lines = tuple(found.limit_cycles_hz), found.forced, found
+        self._limit_cycles_hz, self._lines = tuple(found.limit_cycles_hz), found
+        self._forced = [line for line in found.forced if not any(map(line.is_refuted_by, self._events.ringdowns))]
+        if with_ringdowns and (ringdowns := self._natural_ringdowns()):
+            natural = tuple(with_ringdown_modes(estimate.modes, ringdowns))
+            estimate = replace(estimate, modes=natural, ready=True, reason="")
 
         modes = [replace(mode, time_s=now_s) for mode in estimate.modes]
         ranking: list[EnergyFlow] = []
-        over_hz = {line.frequency_hz for line in found.forced if not line.standing}
-        for line in (line for line in found.forced if line.reported):
+        over_hz = {line.frequency_hz for line in self._forced if not line.standing}
+        for line in (line for line in self._forced if line.reported):
             flows, metered = self._energy.locate(line) if self._energy else ((), False)
             mode = self._forced_mode(line, found.spread)
             modes.append(replace(mode, time_s=now_s, source=flows[0].name if flows else None, source_metered=metered))
@@ -158,11 +166,11 @@ class ModeMeter:
         return replace(estimate, modes=tuple(replace(mode, time_s=now_s) for mode in estimate.modes), time_s=now_s)
 
     def finish(self) -> Analysis:
-        """For data that has ended: an estimate with all its events, and no wait for later ones to confirm an alarm."""
+        """For data that has ended: all its events, and an estimate in which its ringdowns' modes count too."""
         ring, channels = self._history.ring, self._channels
-        self._events.finish(ring, math.inf)
-        self._alarms = ModeAlarms(self._levels, confirm_s=0.0)
-        estimate = self.estimate()
+        self._events.finish(ring)
+        self._alarms = ModeAlarms(self._levels, confirm_s=0.0)  # no later estimate will confirm one
+        estimate = self._estimate(with_ringdowns=self._method != "covariance")
         spikes = zip(self.names, self._history.despiker.spikes, strict=True)
         return Analysis(
             **vars(estimate),
@@ -198,9 +206,9 @@ class ModeMeter:
         def natural(ringdown: Ringdown) -> Ringdown:
             lines = [line for line in self._forced if line.onset_s < ringdown.end_s and ringdown.start_s < line.end_s]
             fitted = [replace(line, start_s=ringdown.start_s, end_s=ringdown.end_s) for line in lines]
-            return replace(
-                ringdown, modes=tuple(m for m in ringdown.modes if not any(f.accounts_for(m) for f in fitted))
-            )
+            modes = tuple(mode for mode in ringdown.modes if not any(line.accounts_for(mode) for line in fitted))
+            only_scraps = ringdown.modes[0] not in modes and not any(mode.valid for mode in modes)
+            return replace(ringdown, modes=() if only_scraps else modes)
 
         return tuple(ringdown for ringdown in map(natural, self._events.ringdowns) if ringdown.modes)
 

@@ -49,6 +49,7 @@ class Mode:
     frequency_error_hz: float = 0.0  # one standard deviation
     source_metered: bool = True  # false when `source` is only the nearest to it that the data shows
     targeted: bool = False  # a design damps it, so it stays critical until its interval clears the limits
+    ringdown_s: float | None = None  # in a recording's list of modes: the start of the ringdown that it is taken from
 
     @classmethod
     def from_pole(cls, pole: complex, decay_error: float = 0.0, **details: Any) -> "Mode":

@@ -51,14 +51,24 @@ class Alarm:
 
 
 @dataclass(frozen=True)
+class Trace:
+    """Evenly spaced values of one signal."""
+
+    start_s: float
+    rate_hz: float
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Ringdown:
     """The free swing after a disturbance at `start_s`, fitted up to `end_s`."""
 
     start_s: float
     end_s: float
-    channel: str  # where the disturbance stood out most
+    channel: str  # where its strongest mode is largest
     modes: tuple[Mode, ...]  # the strongest first
     fit_pct: float  # the share of the swing's energy that the fit explains
+    curve: Trace | None = None  # the fit on `channel`, in that channel's unit
 
     def to_json(self, limits: Limits = DEFAULT_LIMITS) -> dict[str, Any]:
         return {

@@ -1,6 +1,7 @@
 """A survey in words, tables and JSON. The terminal and the report show the same ones."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from wadc.estimator.modes import Mode
@@ -33,6 +34,11 @@ class SummaryTable(NamedTuple):
     rows: list[list[str]]
 
 
+class Finding(NamedTuple):
+    text: str
+    warning: bool = False
+
+
 def to_json(survey: Survey) -> dict[str, Any]:
     """Keys that end in `offset_s` count from the first row. Other times are the file's own."""
     recording, limits = survey.recording, survey.settings.limits
@@ -43,12 +49,14 @@ def to_json(survey: Survey) -> dict[str, Any]:
 
     def of_track(track: Track) -> dict[str, Any]:
         lowest = {"lowest_damping_pct": track.lowest.to_json()["damping_pct"], "lowest_time_s": track.lowest.time_s}
-        return track.typical.to_json(limits) | {"windows": track.window_count} | lowest
+        origin = {"windows": track.window_count, "ringdown_offset_s": _ringdown_offset_s(survey, track.typical)}
+        return track.typical.to_json(limits) | origin | lowest
 
     def in_trend(mode: Mode) -> dict[str, Any]:
         return {name: value for name, value in mode.to_json(limits).items() if name in TREND_KEYS}
 
     return {
+        "verdict": " ".join(finding.text for finding in findings(survey)),
         "modes": [of_track(track) for track in survey.tracks],
         "ready": survey.ready,
         "reason": survey.reason,
@@ -107,19 +115,77 @@ def headline(survey: Survey) -> str:
     )
 
 
-def verdict(survey: Survey, track: Track) -> str:
-    mode = track.typical
+def findings(survey: Survey) -> list[Finding]:
+    """What a reader should know first, in sentences."""
+    modes, found = [track.typical for track in survey.tracks], []
+    for mode in (mode for mode in modes if mode.kind == "forced"):
+        place = "likeliest source is at" if mode.source_metered else "source is not metered, and lies nearest to"
+        source = f" Its {place} {mode.source}." if mode.source else ""
+        until = duration(survey.recording.offset_s(mode.time_s))
+        when = f", largest in the window that ends at {until}" if len(survey.windows) > 1 else ""
+        found.append(Finding(f"A forced oscillation at {mode.frequency_hz:.2f} Hz{when}.{source}", warning=True))
+    if survey.ready:
+        found += _damping_findings([mode for mode in modes if mode.kind == "natural"], survey)
+    else:
+        found.append(Finding(f"No estimate: {survey.reason}.", warning=True))
+    if survey.ringdowns:
+        first, which = survey.ringdowns[0], "" if len(survey.ringdowns) == 1 else ", the first"
+        main = _listed_modes(first.modes[:1]) + " (uncertain)" * (not first.modes[0].valid)
+        at_s = survey.recording.offset_s(first.start_s)
+        found.append(Finding(f"{counted(len(survey.ringdowns), 'ringdown')}{which} at {at_s:.1f} s, mainly {main}."))
+    if survey.recording.truncated:
+        found.append(Finding("The recording is truncated.", warning=True))
+    return found
+
+
+def _damping_findings(modes: list[Mode], survey: Survey) -> list[Finding]:
+    """Only a mode that is sure is called critical. One outside the controlled band may still be weak."""
+    limits, levels, found = survey.settings.limits, survey.settings.levels, []
+    sure = [mode for mode in modes if mode.valid]
+    growing = [mode for mode in sure if mode.damping_interval_pct[1] < 0]
+    critical = [mode for mode in sure if mode.is_critical(limits) and mode not in growing]
+    weak = [mode for mode in sure if mode.damping_pct < levels.at(mode.frequency_hz).warning_pct]
+    weak = [mode for mode in weak if mode not in growing + critical]
+    for word, some in (("growing", growing), ("critical", critical), ("weak", weak)):
+        if some:
+            found.append(Finding(f"{counted(len(some), f'{word} mode')}: {_listed_modes(some)}.", warning=True))
+    if not found:
+        found.append(Finding("No critical mode was found." if modes else "No natural mode stands out of the noise."))
+    unsure = [mode for mode in modes if not mode.valid]
+    if doubtful := [mode for mode in unsure if mode.damping_interval_pct[0] < limits.min_damping_pct]:
+        where = listed([f"{mode.frequency_hz:.2f}" for mode in doubtful])
+        found.append(Finding(f"{counted(len(doubtful), 'uncertain mode')} may be weak: {where} Hz."))
+    return found
+
+
+def _listed_modes(modes: Sequence[Mode]) -> str:
+    return ", ".join(f"{mode.frequency_hz:.2f} Hz at {mode.damping_pct:z.1f} %" for mode in modes)
+
+
+def _ringdown_offset_s(survey: Survey, mode: Mode) -> float | None:
+    return None if mode.ringdown_s is None else survey.recording.offset_s(mode.ringdown_s)
+
+
+def rating(survey: Survey, mode: Mode) -> str:
     if mode.kind == "forced":
         return f"forced, {mode.source_text}" if mode.source else "forced"
-    words = ["critical"] * mode.is_critical(survey.settings.limits) + ["uncertain"] * (not mode.valid)
-    return ", ".join(words)
+    if not mode.valid:
+        return "uncertain"
+    return ", ".join(
+        ["growing"] * (mode.damping_interval_pct[1] < 0) + ["critical"] * mode.is_critical(survey.settings.limits)
+    )
 
 
 def modes_table(survey: Survey) -> SummaryTable:
     table = SummaryTable(["Hz", "damping %", "90 % interval", "settling s", "rms", "largest at", "verdict"], [])
     for track in survey.tracks:
         mode = track.typical
-        table.rows.append([*_mode_cells(mode), _amplitude(mode), mode.channel, verdict(survey, track)])
+        table.rows.append([*_mode_cells(mode), _amplitude(mode), mode.channel, rating(survey, mode)])
+    if any(track.typical.ringdown_s is not None for track in survey.tracks):
+        table.header.insert(-1, "from")
+        for row, track in zip(table.rows, survey.tracks, strict=True):
+            at_s = _ringdown_offset_s(survey, track.typical)
+            row.insert(-1, "all the data" if at_s is None else f"ringdown at {at_s:.1f} s")
     if len(survey.windows) > 1:
         table.header[4:4] = ["lowest %", "windows"]
         for row, track in zip(table.rows, survey.tracks, strict=True):
@@ -134,7 +200,7 @@ def ringdowns_table(survey: Survey) -> SummaryTable:
     )
     for ringdown in survey.ringdowns:
         event = [f"{survey.recording.offset_s(ringdown.start_s):.1f}", ringdown.channel, f"{ringdown.fit_pct:.0f}"]
-        fitted = [[*_mode_cells(mode), "" if mode.valid else "uncertain"] for mode in ringdown.modes] or [[""] * 5]
+        fitted = [[*_mode_cells(mode), rating(survey, mode)] for mode in ringdown.modes]
         table.rows.extend([*(event if index == 0 else [""] * 3), *cells] for index, cells in enumerate(fitted))
     return table
 
@@ -230,6 +296,6 @@ def _mode_cells(mode: Mode) -> list[str]:
     if mode.kind == "forced":
         return [f"{mode.frequency_hz:.3f}", "", "", ""]
     low_pct, high_pct = mode.damping_interval_pct
-    interval = f"{low_pct:.1f} to {high_pct:.1f}" if has_interval(mode) else "-"
+    interval = f"{low_pct:z.1f} to {high_pct:z.1f}" if has_interval(mode) else "-"
     settling = f"{mode.settling_s:.1f}" if math.isfinite(mode.settling_s) else "never"
-    return [f"{mode.frequency_hz:.3f}", f"{mode.damping_pct:.1f}", interval, settling]
+    return [f"{mode.frequency_hz:.3f}", f"{mode.damping_pct:z.1f}", interval, settling]

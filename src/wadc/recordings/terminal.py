@@ -15,13 +15,11 @@ def text(survey: Survey) -> str:
 
 def _lines(survey: Survey) -> Iterator[str]:
     yield summary.headline(survey)
-    if survey.tracks:
-        yield from _section(
-            "Modes" if len(survey.windows) == 1 else "Modes, each in its median window", summary.modes_table(survey)
-        )
-    else:
-        yield ""
-        yield "No mode stands out of the noise." if survey.ready else f"No estimate: {printable(survey.reason)}."
+    yield ""
+    for finding in summary.findings(survey):
+        yield from textwrap.wrap(printable(finding.text), 100)
+    title = "Modes" if len(survey.windows) == 1 else "Modes, each in its median window"
+    yield from _section(title, summary.modes_table(survey))
     if survey.tracks and survey.settings.method == "covariance":
         yield from _remark(summary.COVARIANCE_CAVEAT)
     for track in (track for track in survey.tracks if track.source_ranking):

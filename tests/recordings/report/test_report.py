@@ -10,7 +10,7 @@ import pytest
 from tests.needs import program, shared
 from tests.recordings import samples
 from tests.recordings.samples import saved, truth
-from tests.recordings.test_command import modes
+from tests.recordings.test_command import document, modes
 from wadc.recordings.report.digest import FREQUENCIES_HZ, outline, spectrum
 
 NAME = "<img src=x>$\\a$&北"
@@ -44,6 +44,21 @@ def test_a_long_recording_in_a_browser(tmp_path):
     assert NAME in text
     assert "1 gap, 5 s in all" in text
     assert overflow <= 0
+
+
+def test_a_ringdown_that_is_all_there_is_leads_every_output(tmp_path):
+    time_s = np.arange(0, 12, 0.02)
+    swing = np.exp(0.05 * time_s) * np.sin(2 * np.pi * 0.8 * np.maximum(time_s - 1, 0))
+    path = saved(
+        tmp_path, "t,g1,g2\n" + "".join(f"{t:.2f},{x:.6f},{-x / 2:.6f}\n" for t, x in zip(time_s, swing, strict=True))
+    )
+    report, verdict = tmp_path / "out.html", "1 growing mode: 0.80 Hz at -1.0 %."
+    assert modes(path, "--report", report).stdout.splitlines()[2] == verdict
+    found = document(path)
+    assert found["ready"] and found["verdict"].startswith(verdict)
+    assert [(m["critical"], round(m["ringdown_offset_s"])) for m in found["modes"]] == [(True, 1)]
+    assert verdict in report.read_text()
+    assert headings(report.read_text())[0] == "Ringdowns" and "Mode shapes" in headings(report.read_text())
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
-from wadc.estimator.ambient.steadiness import Steadiness, has_line_at, steadiness_of
+from wadc.estimator.ambient.sinusoids import Sinusoid, steady_sinusoids
+from wadc.estimator.ambient.steadiness import Pole, Steadiness, grew_before, has_line_at, steadiness_of
 from wadc.estimator.modes import Mode
+from wadc.estimator.results import Ringdown
 from wadc.estimator.signals.components import (
     band_rms,
     band_spectrum,
@@ -31,8 +34,10 @@ BRIEF_S = 120.0  # a line rises with the window's length, so in a shorter one le
 BUMP_OVER_FLOOR = 3.0
 SWELL_WIDTH = 0.15  # of its frequency: peaks that near are its side bands
 UNDAMPED_PCT = 0.2
+NEARLY_STEADY_PCT = 0.7  # a free swing with less damping can pass for a line
 SUSPECT_PCT = 2.0  # a model's pole with less damping is tried as a forced oscillation
 MAX_MULTIPLE = 5  # a harmonic can be found first, since the grid may resonate with it
+FUNDAMENTAL_OVER_BESIDE = 120.0  # more than for a harmonic, since a false one would rename the oscillation
 MAX_BLUR = 0.7  # a pole's error times the length of the data
 LEAST_SHARE = 0.15  # of some channel's rms: instruments leave smaller lines than that
 
@@ -56,6 +61,17 @@ class ForcedLine:
             return apart < 0.04 and mode.damping_pct < 5
         resolution = 1 / ((self.end_s - self.start_s) * mode.frequency_hz)
         return apart < max(0.015 / multiple, resolution) and mode.damping_pct < np.clip(100 * resolution, 1, 3)
+
+    def is_refuted_by(self, ringdown: Ringdown) -> bool:
+        """Whether a ringdown's fit shows beyond doubt that this oscillation slowly grows or decays."""
+
+        def is_unsteady(mode: Mode) -> bool:
+            low_pct, high_pct = mode.damping_interval_pct
+            return mode.damping_pct < NEARLY_STEADY_PCT and abs(mode.damping_pct) > 1.5 * (high_pct - low_pct)
+
+        fitted = [mode for mode in ringdown.modes if abs(mode.frequency_hz / self.frequency_hz - 1) < 0.015]
+        overlaps = self.start_s < ringdown.end_s and ringdown.start_s < self.end_s
+        return overlaps and bool(fitted) and all(map(is_unsteady, fitted))
 
 
 class LineSearch:
@@ -89,7 +105,7 @@ class LineSearch:
         basis, _ = choose_basis(spectrum, self.spread > 0, is_speed, COMPONENTS, keep_noise=True)
         del spectrum  # as large as the window
         if basis.shape[1]:
-            columns = project(self._signals, basis, is_speed)
+            columns = self._components = project(self._signals, basis, is_speed)
             if len(is_speed) <= EACH_CHANNEL_UP_TO or self._signals.size <= EACH_VALUE_UP_TO:
                 # A local source may show on one small machine alone, and so in no leading component.
                 columns = np.column_stack([columns, self._signals])
@@ -97,6 +113,9 @@ class LineSearch:
             self._steps = np.diff(columns, axis=0)
             self._weights = fault_weights(self._signals, rate_hz)
             self._search(top_hz)
+            if len(self._signals) < BRIEF_S * rate_hz:
+                for sinusoid in self._sinusoids:
+                    self._admit_sinusoid(sinusoid)
 
     @property
     def forced(self) -> list[ForcedLine]:
@@ -127,13 +146,41 @@ class LineSearch:
             and shape_likeness(mode, other) > 0.9
             for other in others
         )
-        undamped = (sharp or twinned) and max(-low_pct, high_pct) < UNDAMPED_PCT
+        pole = Pole.UNKNOWN
+        if (sharp or twinned) and max(-low_pct, high_pct) < UNDAMPED_PCT:
+            pole = Pole.SINUSOID
+        elif low_pct < UNDAMPED_PCT and high_pct > 0 and abs(mode.damping_pct) < 2 * UNDAMPED_PCT:
+            pole = Pole.MAY_BE_UNDAMPED
         if abs(mode.damping_pct) > SUSPECT_PCT or not self._steps.size:
             return False
+        found = steadiness_of(self._clearest(mode.frequency_hz), self._rate_hz, mode.frequency_hz, pole)
+        if found and abs(found.frequency_hz / mode.frequency_hz - 1) < 0.03:
+            return self._admit(found)
+        sinusoids = () if pole is Pole.UNKNOWN else self._sinusoids
+        return any(self._admit_sinusoid(s) for s in sinusoids if abs(s.frequency_hz / mode.frequency_hz - 1) < 0.015)
+
+    def may_explain(self, mode: Mode) -> bool:
+        """Whether a weak pole sits on a line. If that wanders, subtracting a sinusoid leaves just such a pole."""
+        return mode.damping_interval_pct[0] < 1 and any(
+            abs(mode.frequency_hz - line.frequency_hz) * (line.end_s - line.start_s) < 2 for line in self._found
+        )
+
+    @cached_property
+    def _sinusoids(self) -> list[Sinusoid]:
+        return steady_sinusoids(self._components, self._rate_hz)
+
+    def _clearest(self, hertz: float) -> np.ndarray:
+        """The column in which that frequency stands out most."""
         steps = self._steps * self._weights
-        clarity = abs(_amplitude(steps, mode.frequency_hz / self._rate_hz)) / (centred(steps).std(axis=0) + 1e-30)
-        found = steadiness_of(self._steps[:, np.argmax(clarity)], self._rate_hz, mode.frequency_hz, undamped)
-        return bool(found and abs(found.frequency_hz / mode.frequency_hz - 1) < 0.03 and self._admit(found))
+        clarity = abs(_amplitude(steps, hertz / self._rate_hz)) / (centred(steps).std(axis=0) + 1e-30)
+        return self._steps[:, np.argmax(clarity)]
+
+    def _admit_sinusoid(self, sinusoid: Sinusoid) -> bool:
+        hertz, known_hz = sinusoid.frequency_hz, [*self.limit_cycles_hz, *(line.frequency_hz for line in self._found)]
+        if any(abs(hertz / each - 1) < 0.03 for each in known_hz):
+            return False
+        grew = grew_before(self._clearest(hertz), hertz / self._rate_hz, sinusoid.first)
+        return self._admit(Steadiness(hertz, sinusoid.first, len(self._steps), True, True, sinusoid.onset, grew))
 
     def _search(self, top_hz: float) -> None:
         candidates, self.bumps_hz = _peaks(self._steps * self._weights, self._rate_hz, top_hz)
@@ -163,7 +210,9 @@ class LineSearch:
         if found.coherent:
             during = centred(self._steps[found.first : found.end])
             lower_hz = [hertz / k for k in range(MAX_MULTIPLE, 1, -1) if hertz / k > max(BAND_HZ[0], 6 / seconds)]
-            lowest_hz = next((each for each in lower_hz if has_line_at(during, each / self._rate_hz)), hertz)
+            lowest_hz = next(
+                (each for each in lower_hz if has_line_at(during, each / self._rate_hz, FUNDAMENTAL_OVER_BESIDE)), hertz
+            )
             multiples_hz = lowest_hz * np.arange(1, 12)
             family_hz += [each for each in multiples_hz.tolist() if has_line_at(during, each / self._rate_hz)]
         start_s, end_s, onset_s = (self._start_s + k / self._rate_hz for k in (found.first, found.end, found.onset))

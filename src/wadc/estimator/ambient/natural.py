@@ -19,7 +19,8 @@ from wadc.estimator.ambient.subspace import (
 )
 from wadc.estimator.modes import Z_90, Mode, is_narrow
 from wadc.estimator.results import Estimate
-from wadc.estimator.signals.channels import Channels
+from wadc.estimator.sightings import is_overtone
+from wadc.estimator.signals.channels import Channels, move_together
 from wadc.estimator.signals.filters import Decimator
 from wadc.estimator.signals.history import Ring
 
@@ -79,9 +80,11 @@ class AmbientEstimator:
         if fast.rate_hz > ring.rate_hz and any(hertz > top_hz for hertz in lines.bumps_hz):
             local = self._local_modes(fast, forced, top_hz)
             modes += [m for m in local if all(m.frequency_hz > 1.03 * slow.frequency_hz for slow in modes)]
-        modes = [
-            mode for mode in modes if not lines.explains(mode, modes, found.used_s) and not _is_overtone(mode, modes)
-        ]
+        modes = [mode for mode in modes if not lines.explains(mode, modes, found.used_s)]
+        if sum(line.coherent for line in lines.forced) > len(forced):  # a line that was left in has bent the model
+            return self.estimate(fast, lines)
+        modes = [mode for mode in modes if not is_overtone(mode, _large_beside(mode, modes))]
+        modes = [replace(mode, valid=False) if lines.may_explain(mode) else mode for mode in modes]
         modes = [mode for mode in modes if _shows_in_spectrum(mode, ring.rate_hz, lines.bumps_hz)]
         names = tuple(name for name, chosen in zip(self._channels.names, found.chosen, strict=True) if chosen)
         return Estimate(tuple(modes), True, used_s=found.used_s, channels=names, order=found.order)
@@ -115,9 +118,7 @@ class AmbientEstimator:
 
     def _is_governor_mode(self, swing: FittedPole) -> bool:
         """The slow mode in which all machines move together is the frequency control's, and no swing."""
-        speeds = swing.rms[list(self._channels.machines)]
-        together = len(speeds) > 1 and abs(speeds.mean()) ** 2 > 0.8 * np.mean(abs(speeds) ** 2)
-        return bool(together and swing.pole.imag < math.tau * GOVERNOR_HZ)
+        return swing.pole.imag < math.tau * GOVERNOR_HZ and move_together(swing.rms[list(self._channels.machines)])
 
 
 def _shows_in_spectrum(mode: Mode, rate_hz: float, bumps_hz: Sequence[float]) -> bool:
@@ -125,15 +126,11 @@ def _shows_in_spectrum(mode: Mode, rate_hz: float, bumps_hz: Sequence[float]) ->
     return mode.frequency_hz < rate_hz / 3 or any(abs(hertz - mode.frequency_hz) < 0.06 for hertz in bumps_hz)
 
 
-def _is_overtone(mode: Mode, others: Sequence[Mode]) -> bool:
-    """A swing of a degree or more bends the power-angle curve, which adds small copies at 2 and 3 times its pole."""
-    return any(
-        other.unit == "Hz"
-        and other.amplitude / other.frequency_hz > NONLINEAR_RAD
-        and (mode.unit != "Hz" or mode.amplitude < 0.1 * other.amplitude)
-        and any(abs(mode.pole / (multiple * other.pole) - 1) < 0.03 for multiple in (2, 3))
-        for other in others
-    )
+def _large_beside(mode: Mode, others: Sequence[Mode]) -> list[Mode]:
+    """The swings of a degree or more, of which `mode` is small enough to be an overtone. The largest comes first."""
+    large = [other for other in others if other.unit == "Hz" and other.amplitude / other.frequency_hz > NONLINEAR_RAD]
+    large = [other for other in large if mode.unit != "Hz" or mode.amplitude < 0.1 * other.amplitude]
+    return sorted(large, key=lambda other: -other.amplitude)
 
 
 def with_interval(swing: FittedPole, seconds: float) -> Mode:

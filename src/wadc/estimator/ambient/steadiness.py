@@ -6,6 +6,7 @@ is a line without them, or a swell that holds its height for longer than a free 
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 from scipy import fft, ndimage
@@ -14,7 +15,7 @@ SKIRT_BINS = 16
 LEAST_NATURAL_DAMPING = 0.004
 LEAST_NATURAL_DECAYS = 1.0  # decay rate times the window: a slower mode cannot be told from a line
 LINE_EVIDENCE = 7.0  # log-likelihood of a line over that of the likeliest natural mode
-EVIDENCE_CYCLES = 250  # over the window's cycles, on top of that: in a short window any weak mode looks steady
+EVIDENCE_CYCLES = 500  # over the window's cycles, on top of that: in a short window any weak mode looks steady
 LINE_OVER_SKIRTS = 32.0
 ENVELOPE_CYCLES = 1.5  # the standard deviation of its smoothing
 PLATEAU_HEIGHTS = (0.65, 1.5)  # of the height that the envelope keeps for LEAST_CYCLES
@@ -23,7 +24,6 @@ LEAST_CYCLES, HARMONIC_CYCLES, SWELL_CYCLES, PLATEAU_CYCLES = 9, 14, 30, 150
 MAX_SAG = 0.002  # of a plateau, as the damping ratio that would explain it
 WANDER_PER_CYCLE = 0.004  # rms, of a sinusoid's height: a free swing with 0.2 % damping strays as far from one
 MAX_WANDER = 0.15
-WANDER_THROUGHOUT = 0.012  # times the root of its cycles: noise would stir a mode with 0.4 % damping five times as far
 LINE_OVER_BESIDE = 40.0  # at a frequency that is known beforehand
 GROWTH_CYCLES = 6  # from an eighth of the plateau to half of it
 
@@ -39,12 +39,20 @@ class Steadiness:
     grew: bool = False  # exponentially, into a plateau that still stands: an unstable mode's limit cycle
 
 
-def steadiness_of(signal: np.ndarray, rate_hz: float, hertz: float, undamped: bool = False) -> Steadiness | None:
-    """None for a natural mode. `undamped` says that a model has already found it to be a pure sinusoid."""
+class Pole(Enum):
+    """What a model of all the channels has found at a peak."""
+
+    UNKNOWN = auto()
+    MAY_BE_UNDAMPED = auto()  # its interval reaches zero
+    SINUSOID = auto()  # undamped, and sharper than noise would leave it
+
+
+def steadiness_of(signal: np.ndarray, rate_hz: float, hertz: float, pole: Pole = Pole.UNKNOWN) -> Steadiness | None:
+    """Where the oscillation at that peak is steady, or None for a natural mode."""
     present = np.isfinite(signal)
     signal = np.where(present, signal - np.mean(signal[present]), 0.0)
     cycles = _peak_frequency(signal, hertz / rate_hz, 1 / len(signal))
-    switched = _switched_on(signal, present, cycles, rate_hz, undamped)
+    switched = _switched_on(signal, present, cycles, rate_hz, pole)
     # A line that began late or has ended must be subtracted only where it is.
     if not (switched and (switched.onset or not switched.standing)) and _is_line(signal, present, cycles):
         return Steadiness(cycles * rate_hz, 0, len(signal), coherent=True, standing=True)
@@ -66,13 +74,13 @@ def _faint_line(signal: np.ndarray, present: np.ndarray, cycles: float, rate_hz:
 
 
 def _switched_on(
-    signal: np.ndarray, present: np.ndarray, cycles: float, rate_hz: float, undamped: bool
+    signal: np.ndarray, present: np.ndarray, cycles: float, rate_hz: float, pole: Pole
 ) -> Steadiness | None:
     """By its plateau, which need not fill the window."""
     envelope, period = abs(_envelope(signal, present, cycles)), round(1 / cycles)
     first, end = _plateau(envelope, period)
     held = present[first:end].sum() * cycles
-    if held < (4 if undamped else LEAST_CYCLES):
+    if held < (4 if pole is Pole.SINUSOID else LEAST_CYCLES):
         return None
     top = np.median(envelope[first:end])
     standing = bool(envelope[-4 * period :].max() > top / 2)
@@ -99,10 +107,10 @@ def _switched_on(
     swelled = rose and len(before) > 8 * period and envelope[end:].max(initial=0) < PLATEAU_HEIGHTS[1] * top
     inner = parts[0] if parts and alone and held >= HARMONIC_CYCLES and (sag < MAX_SAG or level) else None
     if not (
-        undamped
+        pole is Pole.SINUSOID
+        or (pole is Pole.MAY_BE_UNDAMPED and swelled and held >= HARMONIC_CYCLES)
         or (rose and level and (standing or held >= SWELL_CYCLES))
         or (sag < MAX_SAG and held >= (SWELL_CYCLES if swelled else PLATEAU_CYCLES))
-        or (throughout and held >= 12 and parts and wanders[0] < WANDER_THROUGHOUT * math.sqrt(min(held, 100)))
         or (inner and (_has_harmonic(signal[inner], cycles) or _is_line(signal[inner], present[inner], cycles)))
     ):
         return None
@@ -115,13 +123,13 @@ def _switched_on(
     return Steadiness(cycles * rate_hz, first, end, coherent, standing, onset, grew)
 
 
-def has_line_at(signals: np.ndarray, cycles: float) -> bool:
+def has_line_at(signals: np.ndarray, cycles: float, over_beside: float = LINE_OVER_BESIDE) -> bool:
     """Whether any column has a line at just that frequency: far above the bins around it, and alike in both halves."""
     offsets = np.array([0, -3, -2, 2, 3, *range(4, 11), *range(-10, -3)]) / len(signals)
     waves = np.array([_wave(cycles + offset, len(signals)) for offset in offsets])
     tapered = waves * np.hanning(len(signals))
     power = (tapered.real @ signals) ** 2 + (tapered.imag @ signals) ** 2
-    clear = (power[0] > LINE_OVER_BESIDE * np.median(power[1:], axis=0)) & (power[0] > 10 * power[1:5].mean(axis=0))
+    clear = (power[0] > over_beside * np.median(power[1:], axis=0)) & (power[0] > 10 * power[1:5].mean(axis=0))
     early, late = (
         (wave * np.hanning(len(wave))) @ half
         for wave, half in zip(np.array_split(waves[0], 2), np.array_split(signals[:, clear], 2), strict=True)
@@ -219,6 +227,12 @@ def _longest_run(marks: np.ndarray) -> tuple[int, int]:
 
 def _has_harmonic(signal: np.ndarray, cycles: float) -> bool:
     return any(has_line_at(signal[:, None], order * cycles) for order in (2, 3))
+
+
+def grew_before(signal: np.ndarray, cycles: float, first: int) -> bool:
+    """Whether an oscillation that is steady from sample `first` got there as an unstable mode would."""
+    envelope = abs(_envelope(np.nan_to_num(signal), np.isfinite(signal), cycles))
+    return _grew(envelope[:first] / np.median(envelope[first:]), cycles)
 
 
 def _grew(rise: np.ndarray, cycles: float) -> bool:

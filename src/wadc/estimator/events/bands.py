@@ -51,7 +51,6 @@ class BandLevels:
     channel: np.ndarray  # which that is
     excess: np.ndarray  # the unusual part of the last moment's swing, summed over the channels: it compares the bands
     sudden: np.ndarray  # the channel with the most sudden sample, or −1
-    size: np.ndarray  # that sample's square over the ambient one
     lobes: np.ndarray  # the unusually large half cycles in a row on `channel`
 
 
@@ -83,7 +82,7 @@ def _follow_levels(
 ) -> tuple[np.ndarray, ...]:
     bands, count, channels = x.shape
     brief, turns, lobes = recent[0], recent[1], np.zeros((count, bands))
-    ratios, excess, sizes = np.zeros((count, bands)), np.zeros((count, bands)), np.zeros((count, bands))
+    ratios, excess = np.zeros((count, bands)), np.zeros((count, bands))
     worst, sudden = np.zeros((count, bands), np.int64), np.full((count, bands), -1)
     usual, briefly = np.zeros((bands, channels)), 1 / (BRIEF_S * rate_hz)
     for t in range(count):
@@ -122,7 +121,7 @@ def _follow_levels(
                     else:
                         turns[b, c] = 0.0
                     if known and square > most_sudden * max(level, lately[c]):
-                        most_sudden, sudden[t, b], sizes[t, b] = square / max(level, lately[c]), c, square / level
+                        most_sudden, sudden[t, b] = square / max(level, lately[c]), c
                     # One channel that stands still is frozen. When most do, it is a simulation without noise.
                     if square > 0 or moving < 0:
                         ambient[c] += pace * (taught - ambient[c])
@@ -130,7 +129,7 @@ def _follow_levels(
                 if known and now[c] > highest * level:
                     highest, worst[t, b] = now[c] / level, c
             ratios[t, b], lobes[t, b] = math.sqrt(highest), abs(turns[b, worst[t, b]])
-    return ratios, worst, excess, sudden, sizes, lobes
+    return ratios, worst, excess, sudden, lobes
 
 
 class BandAlarms:

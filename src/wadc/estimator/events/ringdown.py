@@ -1,198 +1,205 @@
-"""Modes of a free swing: a matrix pencil over many channels, refined by least squares."""
+"""The modes of a free swing: whether it is one at all, and which poles of its fit are the grid's."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import optimize
 
+from wadc.estimator.events.exponentials import TREND_DEGREE, Exponentials, detrended, pencil, stationary_cost
 from wadc.estimator.modes import Mode, is_narrow
-from wadc.estimator.signals.channels import Channels
+from wadc.estimator.sightings import is_overtone
+from wadc.estimator.signals.channels import Channels, move_together
 from wadc.estimator.signals.components import centred
 
 BAND_HZ = (0.1, 5.0)
+RECOVERY_HZ = 0.2  # below it, governors and voltage controls bring the grid back
+LEAST_CYCLES, LEAST_SLOW_CYCLES = 1.0, 3.0  # in the fit: a recovery's overshoot looks like a cycle or two
 MAX_COMPONENTS = 10
-MAX_ORDER = 24
-MAX_DAMPING = 0.5
-LEAST_ENERGY_SHARE = 0.005
-MAIN_ENERGY_SHARE = 0.5
+FAINTEST_SHARE = 0.005  # of the swing's rms: a grid is no more linear than that
+BENT_SHARE = 0.1  # and the most that its nonlinearity leaves unexplained
+REFINED_EVIDENCE = 4.0  # about the most that refinement adds to a fit that is in doubt
+# Shares of the swing's energy. A faint pole with much damping is mostly the end of the disturbance itself.
+LEAST_SHARE, LEAST_BRIEF_SHARE, MAIN_SHARE = 0.005, 0.05, 0.5
+BRIEF_DAMPING, MAX_DAMPING = 0.3, 0.5
+CLEAR_FIT = 0.8  # with less explained, and no mode that is sure, there is nothing to tell
 WIDEST_INTERVAL_PCT = 55.0
-WEAKEST_SINGULAR_SHARE = 0.01
-ITERATIONS = 12
 OVER_BEFORE = 2.5  # a mode's amplitude over what there was at its frequency before the disturbance
 BEFORE_S = 10.0
+GROWING_OVER_MISFIT = 6.0  # a growing mode's last amplitude: noise, too, has stretches in which it swells
 # Modes that were too faint to fit move the others. These make the intervals of `benchmarks.mode_reliability` hold.
-ERROR_FACTOR, LEAST_ERROR_SHARE = 1.45, 0.05
+ERROR_FACTOR, LEAST_ERROR_SHARE, LEAST_ERROR_PER_S = 1.6, 0.05, 0.002
 
 
-def fit_ringdown(
-    signals: np.ndarray, rate_hz: float, names: Sequence[str], ambient: np.ndarray | None = None
-) -> tuple[Mode, ...]:
-    """Modes, the strongest first, of speeds in rad/s that start just after a disturbance and have no gaps.
+@dataclass(frozen=True)
+class SwingFit:
+    modes: tuple[Mode, ...] = ()  # the strongest first
+    explained: float = 0.0  # the share of the swing's energy
+    early_misfit: float = 0.0  # the residual's rms in the first half second, over that of the rest
+    curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # the fit to each channel, with its trend
 
-    `ambient` are the same channels before it: they set how much is fitted, and make the intervals honest.
-    """
+
+def fit_ringdown(signals: np.ndarray, rate_hz: float, names: Sequence[str]) -> tuple[Mode, ...]:
+    """Modes, the strongest first, of speeds in rad/s that are known to ring freely, and have no gaps."""
     step = max(1, int(rate_hz / 10))
-
-    def thinned(x: np.ndarray) -> np.ndarray:
-        return x[: len(x) // step * step].reshape(-1, step, x.shape[1]).mean(axis=1)
-
+    thinned = signals[: len(signals) // step * step].reshape(-1, step, len(names)).mean(axis=1)
     channels = Channels(names, ["rad/s"] * len(names), None)
-    before = np.empty((0, len(names))) if ambient is None else thinned(ambient)
-    return fit_swing(thinned(signals), before, rate_hz / step, channels)[0]
+    return fit_swing(thinned, thinned[:0], rate_hz / step, channels, -math.inf).modes
 
 
 def fit_swing(
-    signals: np.ndarray, ambient: np.ndarray, rate_hz: float, channels: Channels
-) -> tuple[tuple[Mode, ...], float]:
-    """Fits y = trend + Σ Re(a·exp(λt)). Returns the modes, and the share of the energy that the fit explains."""
+    signals: np.ndarray, ambient: np.ndarray, rate_hz: float, channels: Channels, least_evidence: float
+) -> SwingFit:
+    """Fits the channels that have no gap. It gives no modes if ambient noise explains them about as well.
+
+    `ambient` holds the same channels before the disturbance, as far as that is known.
+    """
     usable = np.isfinite(signals).all(axis=0)
-    swings = _detrended(np.where(usable, signals, 0.0).astype(float))
-    spread = swings.std(axis=0)
-    scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
-    if (speeds := channels.is_speed & (spread > 0)).any():
-        scale[speeds] = 1 / math.sqrt(np.mean(spread[speeds] ** 2))
-    _, sizes, directions = np.linalg.svd(swings * scale, full_matrices=False)
-    if not sizes[0] > 0:
-        return (), 0.0
-    basis = scale[:, None] * directions[: min(MAX_COMPONENTS, np.sum(sizes > WEAKEST_SINGULAR_SHARE * sizes[0]))].T
-    y = swings @ basis
+    levels = np.where(usable, signals, 0.0).astype(float)
+    swings, fast = detrended(levels - levels[0]), without_recovery(levels - levels[0], rate_hz)
+    before = centred(ambient).astype(float)
+    basis = swing_basis(fast, before, rate_hz, channels.is_speed)
+    if not basis.shape[1]:
+        return SwingFit()
+    y, before, size = swings @ basis, before @ basis, float(np.linalg.norm(fast @ basis)) / math.sqrt(len(fast))
     # Stretches of ambient data stand for what the loads added to the ringdown.
-    before = centred(ambient).astype(float) @ basis
     whole = np.isfinite(ambient[:, usable]).mean(axis=1) > 0.9
     starts = [k for k in range(0, len(before) - len(y) + 1, max(1, len(y) // 8)) if whole[k : k + len(y)].all()]
-    noises = [_detrended(before[k : k + len(y)]) for k in starts]
+    noises = [detrended(before[k : k + len(y)]) for k in starts]
 
-    time_s = np.arange(len(y)) / rate_hz
-    poles = _pencil(y, noises, rate_hz)
-    if not len(poles):
-        return (), 0.0
-    poles = _polish(poles, y, time_s)
-    # Noise and a swing's own nonlinearity bend its decay, which a growing pole beside the true one would mimic.
-    while len(twins := _growing_twins(poles, y, time_s)):
-        poles = _polish(np.delete(poles, twins[0]), y, time_s)
-    design, residual, jacobian = _linearised(poles, y, time_s)
-    sensitivity = np.linalg.pinv(jacobian, 1e-9)
-    # The residual is seldom white: what it has at a pole's own frequency is what moves that pole.
-    shifted = [np.roll(residual, k * len(y) // 8, axis=0) for k in range(1, 8)]
-    variance = 3 * np.mean([(sensitivity @ r.ravel()) ** 2 for r in shifted], axis=0)
-    if noises:
-        variance = np.maximum(variance, np.mean([(sensitivity @ noise.ravel()) ** 2 for noise in noises], axis=0))
-    errors = np.sqrt(variance).reshape(2, -1)
+    faintest = FAINTEST_SHARE * size
+    fit = Exponentials(pencil(y, rate_hz, noises, faintest), y, rate_hz)
+    if least_evidence > REFINED_EVIDENCE and _evidence(fit, faintest) < least_evidence - REFINED_EVIDENCE:
+        return SwingFit(early_misfit=_early_misfit(fit, faintest))  # as for most ambient data: spare the work
+    fit = _without_growing_twins(fit.completed(noises, faintest), BENT_SHARE * size)
+    nothing = SwingFit(early_misfit=_early_misfit(fit, faintest))
+    if not fit.poles.imag.any() or _evidence(fit, faintest) < least_evidence:
+        return nothing
 
-    weights = np.linalg.lstsq(design, swings, rcond=1e-9)[0]
-    found = []
-    for k, pole in enumerate(poles):
-        amplitude = weights[k] - 1j * weights[len(poles) + k]
-        share = np.sum(_detrended(np.outer(np.exp(pole * time_s), amplitude @ basis).real) ** 2) / np.sum(y**2)
-        # A slow pole that seems to grow is the system frequency on its way somewhere.
-        least_cycles = 1 if pole.real < 0 else 4
-        in_band = max(BAND_HZ[0], least_cycles / time_s[-1]) <= pole.imag / math.tau <= BAND_HZ[1]
-        if np.linalg.norm(amplitude @ basis) < OVER_BEFORE * _size(
-            before[-round(BEFORE_S * rate_hz) :], pole / rate_hz
-        ):
+    amplitudes = fit.amplitudes(swings)
+    modes = _modes(fit, amplitudes, basis, fit.pole_errors(noises), before, channels, fast.std(axis=0))
+    explained = float(1 - np.sum(without_recovery(fit.residual, rate_hz) ** 2) / (len(y) * size**2))
+    if explained < CLEAR_FIT and not any(mode.valid for mode in modes):
+        return nothing
+    return SwingFit(modes, explained, nothing.early_misfit, levels - swings + detrended((fit.waves @ amplitudes).real))
+
+
+def without_recovery(x: np.ndarray, rate_hz: float) -> np.ndarray:
+    """Less all that is slower than a mode, however large. A polynomial follows a cycle with about π degrees."""
+    return detrended(x, TREND_DEGREE + round(math.pi * BAND_HZ[0] * len(x) / rate_hz))
+
+
+def swing_basis(swings: np.ndarray, ambient: np.ndarray, rate_hz: float, is_speed: np.ndarray) -> np.ndarray:
+    """The principal components of a swing, as weights [channels, components]. A noisy channel counts for less."""
+    spread = swings.std(axis=0)
+    noise = np.median(abs(np.diff(swings, 6, axis=0)), axis=0) / 20  # the rms of white noise; a swing hardly adds
+    recent = ambient[-len(swings) :]
+    if len(recent) > max(rate_hz, 2 * TREND_DEGREE):
+        noise = np.maximum(noise, without_recovery(recent, rate_hz).std(axis=0))
+    unit = np.hypot(noise, 0.2 * spread)
+    if (speeds := is_speed & (spread > 0)).any():
+        unit[speeds] = math.sqrt(np.mean(unit[speeds] ** 2))
+    scale = np.divide(1, unit, out=np.zeros_like(unit), where=spread > 0)
+    _, sizes, directions = np.linalg.svd(swings * scale, full_matrices=False)
+    return scale[:, None] * directions[: min(MAX_COMPONENTS, np.sum(sizes > 2 * FAINTEST_SHARE * sizes[0]))].T
+
+
+def _evidence(fit: Exponentials, faintest: float) -> float:
+    """How much likelier the leading components are as this fit plus noise than as stationary noise alone.
+
+    It is the log-likelihood gained for each parameter, since enough poles would explain any noise.
+    """
+    swing, left = (without_recovery(x[:, :3], fit.rate_hz) for x in (fit.y, fit.residual))
+    # Without some white noise in both, an autoregression foretells any smooth signal exactly.
+    dither = np.hypot(0.2 * faintest, 0.3 * left.std(axis=0)) * np.random.default_rng(0).standard_normal(left.shape)
+    parameters = (len(fit.poles) + np.count_nonzero(fit.poles.imag)) * (1 + swing.shape[1])
+    return float(np.sum(stationary_cost(swing + dither) - stationary_cost(left + dither)) / max(parameters, 1))
+
+
+def _early_misfit(fit: Exponentials, faintest: float) -> float:
+    misfit, early = np.sum(fit.residual**2, axis=1) + faintest**2, max(1, round(0.5 * fit.rate_hz))
+    return math.sqrt(misfit[:early].mean() / misfit[early:].mean())
+
+
+def _without_growing_twins(fit: Exponentials, max_misfit: float) -> Exponentials:
+    """Noise and a swing's own nonlinearity bend its decay, which a growing pole beside the true one would mimic."""
+    swinging = fit.poles.imag > math.tau * BAND_HZ[0]
+    for k in np.flatnonzero(swinging & (fit.poles.real > 0)):
+        cycles_apart = abs(fit.poles.imag[swinging] - fit.poles[k].imag) * fit.time_s[-1] / math.tau
+        if np.sum(cycles_apart < 1.5) > 1 and not _grows(fit.y, fit.poles[k].imag / math.tau / fit.rate_hz):
+            simpler = Exponentials(np.delete(fit.poles, k), fit.y, fit.rate_hz).refined()
+            if simpler.misfit < max(2 * fit.misfit, max_misfit):
+                return _without_growing_twins(simpler, max_misfit)
+    return fit
+
+
+def _modes(
+    fit: Exponentials,
+    amplitudes: np.ndarray,
+    basis: np.ndarray,
+    errors: np.ndarray,
+    before: np.ndarray,
+    channels: Channels,
+    spread: np.ndarray,
+) -> tuple[Mode, ...]:
+    """The poles that are the grid's modes. `amplitudes` are on the channels, and `before` on the components."""
+    heights, shares = np.linalg.norm(amplitudes @ basis, axis=1), _energy_shares(fit)
+    found: list[tuple[float, Mode]] = []
+    for k in np.argsort(-shares):
+        pole, hertz = complex(fit.poles[k]), fit.poles[k].imag / math.tau
+        if shares[k] < (LEAST_BRIEF_SHARE if -pole.real > BRIEF_DAMPING * abs(pole) else LEAST_SHARE):
             continue
-        if pole.real >= 0 and not _grows(y, pole / rate_hz):
+        if _is_recovery(hertz, fit.time_s[-1], amplitudes[k, channels.is_speed]):
             continue
-        if in_band and abs(pole.real) < MAX_DAMPING * abs(pole) and share >= LEAST_ENERGY_SHARE:
-            error = math.hypot(ERROR_FACTOR * errors[0, k], LEAST_ERROR_SHARE * pole.real)
-            mode = Mode.from_pole(complex(pole), error, **channels.describe(amplitude / math.sqrt(2), spread))
-            valid = is_narrow(*mode.damping_interval_pct, mode.damping_pct)
-            found.append((share, replace(mode, valid=valid, frequency_error_hz=float(errors[1, k] / math.tau))))
-    return _worth_telling(found), float(1 - np.sum(residual**2) / np.sum(y**2))
+        if heights[k] < OVER_BEFORE * _height(before[-round(BEFORE_S * fit.rate_hz) :], hertz / fit.rate_hz):
+            continue
+        if pole.real > 0 and heights[k] < GROWING_OVER_MISFIT * fit.misfit:
+            continue
+        error = math.hypot(ERROR_FACTOR * errors[0, k], LEAST_ERROR_SHARE * pole.real, LEAST_ERROR_PER_S)
+        rms = amplitudes[k] * math.sqrt(np.mean(abs(fit.waves[:, k]) ** 2) / 2)
+        mode = Mode.from_pole(pole, error, **channels.describe(rms, spread))
+        valid = is_narrow(*mode.damping_interval_pct, mode.damping_pct)
+        mode = replace(mode, valid=valid, frequency_error_hz=float(errors[1, k] / math.tau))
+        if not is_overtone(mode, [stronger for _, stronger in found]):
+            found.append((shares[k], mode))
+    return _worth_telling(found)
 
 
-def _size(y: np.ndarray, pole_per_sample: complex) -> float:
-    """The amplitude at that pole's frequency, over all components."""
+def _energy_shares(fit: Exponentials) -> np.ndarray:
+    """Each pole's share of the swing, without the drift that it rides on. Zero for a pole that is no oscillation."""
+    hertz = fit.poles.imag / math.tau
+    oscillates = (hertz >= BAND_HZ[0]) & (hertz <= BAND_HZ[1]) & (abs(fit.poles.real) < MAX_DAMPING * abs(fit.poles))
+    parts = (np.outer(wave, row).real for wave, row in zip(fit.waves.T, fit.amplitudes(fit.y), strict=True))
+    energies = oscillates * np.array([np.sum(without_recovery(part, fit.rate_hz) ** 2) for part in parts])
+    return energies / (energies.sum() + np.sum(fit.residual**2))
+
+
+def _is_recovery(hertz: float, seconds: float, speeds: np.ndarray) -> bool:
+    """Whether a pole is the system's slow way back after a fault: it barely repeats, or all speeds move together."""
+    if hertz < RECOVERY_HZ:
+        return hertz * seconds < LEAST_SLOW_CYCLES or move_together(speeds)
+    return hertz * seconds < LEAST_CYCLES
+
+
+def _height(y: np.ndarray, cycles: float) -> float:
+    """The amplitude at that many cycles a sample, over all components."""
     if len(y) < 4:
         return 0.0
     taper = np.hanning(len(y))
-    wave = taper * np.exp(-1j * pole_per_sample.imag * np.arange(len(y)))
-    return float(2 * np.linalg.norm(wave @ _detrended(y)) / taper.sum())
+    wave = taper * np.exp(-1j * math.tau * cycles * np.arange(len(y)))
+    return float(2 * np.linalg.norm(wave @ detrended(y, 1)) / taper.sum())
 
 
-def _grows(y: np.ndarray, pole_per_sample: complex) -> bool:
+def _grows(y: np.ndarray, cycles: float) -> bool:
     """Whether the data itself rises at that frequency, and in the end is mostly that swing."""
     thirds = np.array_split(y, 3)
-    early, middle, late = (_size(part, pole_per_sample) for part in thirds)
-    return bool(late > max(early, middle) and late**2 > np.sum(_detrended(thirds[2]).var(axis=0)))
-
-
-def _growing_twins(poles: np.ndarray, y: np.ndarray, time_s: np.ndarray) -> list[int]:
-    """The poles that grow where the data does not, nearer to another than the data's length can resolve."""
-    return [
-        k
-        for k, pole in enumerate(poles)
-        if pole.real > 0
-        and np.sum(abs(poles.imag - pole.imag) * time_s[-1] < 1.5 * math.tau) > 1
-        and not _grows(y, pole * time_s[1])
-    ]
+    early, middle, late = (_height(part, cycles) for part in thirds)
+    return bool(late > max(early, middle) and late**2 > np.sum(detrended(thirds[2]).var(axis=0)))
 
 
 def _worth_telling(found: list[tuple[float, Mode]]) -> tuple[Mode, ...]:
     """Modes that overlap blur each other. The main ones are told even so, or a minor one would pass for the swing."""
     told = [(share, mode) for share, mode in found if np.ptp(mode.damping_interval_pct) < WIDEST_INTERVAL_PCT]
-    if told and all(share < MAIN_ENERGY_SHARE for share, _ in told):
-        told += [(share, mode) for share, mode in found if share >= MAIN_ENERGY_SHARE]
+    if told and all(share < MAIN_SHARE for share, _ in told):
+        told += [(share, mode) for share, mode in found if share >= MAIN_SHARE]
     return tuple(mode for _, mode in sorted(told, key=lambda pair: -pair[0]))
-
-
-def _detrended(x: np.ndarray) -> np.ndarray:
-    slope = np.linspace(-1, 1, len(x))
-    return x - x.mean(axis=0) - np.outer(slope / (slope @ slope), slope @ x)
-
-
-def _hankel(y: np.ndarray) -> np.ndarray:
-    """[delay, every start of every component], with what a straight line would give taken out of each delay."""
-    windows = np.lib.stride_tricks.sliding_window_view(y, min(len(y) // 3, 80), axis=0)
-    return _detrended(windows.reshape(len(windows), -1)).reshape(-1, windows.shape[2]).T
-
-
-def _pencil(y: np.ndarray, noises: Sequence[np.ndarray], rate_hz: float) -> np.ndarray:
-    """The poles of the directions that stand above ambient noise: one of each conjugate pair, and the real ones."""
-    hankel = _hankel(y)
-    power, left = np.linalg.eigh(hankel @ hankel.T)
-    sizes, left = np.sqrt(abs(power[::-1])), left[:, ::-1]
-    noise = np.full(len(sizes), np.median(sizes) * (1 + 3 * math.sqrt(len(hankel) / hankel.shape[1])))
-    if noises:
-        noise = np.maximum(noise, 1.5 * np.linalg.norm(left.T @ _hankel(noises[-1]), axis=1))
-    clear = np.flatnonzero(sizes > np.maximum(noise, WEAKEST_SINGULAR_SHARE * sizes[0]))
-    order = min(max(2, clear[-1] + 1 if len(clear) else 0), MAX_ORDER, len(sizes) // 2)
-    roots = np.linalg.eigvals(np.linalg.lstsq(left[:-1, :order], left[1:, :order], rcond=None)[0])
-    roots = roots[(roots.imag > 0) | ((roots.imag == 0) & (roots.real > 0))]
-    return _bounded(np.log(roots + 0j) * rate_hz, len(y) / rate_hz)
-
-
-def _bounded(poles: np.ndarray, seconds: float) -> np.ndarray:
-    return np.clip(poles.real, -20, 3 / seconds) + 1j * abs(poles.imag)
-
-
-def _linearised(poles: np.ndarray, y: np.ndarray, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The design matrix, the residual with the best amplitudes, and the fit's slope by each pole's two parts."""
-    waves = np.exp(np.outer(time_s, poles))
-    design = np.column_stack([waves.real, waves.imag, np.ones_like(time_s), time_s / time_s[-1]])
-    inverse = np.linalg.pinv(design, 1e-9)
-    weights, count = inverse @ y, len(poles)
-    slopes = (time_s[:, None] * waves)[:, None, :] * (weights[:count] - 1j * weights[count : 2 * count]).T
-    slopes = np.concatenate([slopes.real, -slopes.imag], axis=2).reshape(len(y), -1)
-    return design, y - design @ weights, (slopes - design @ (inverse @ slopes)).reshape(-1, 2 * count)
-
-
-def _polish(poles: np.ndarray, y: np.ndarray, time_s: np.ndarray) -> np.ndarray:
-    """Least squares on the poles, with the amplitudes projected out. A real pole stays real."""
-    parts = np.concatenate([poles.real, poles.imag])
-    free = np.concatenate([np.ones(len(poles), bool), poles.imag > 0])
-
-    def poles_of(values: Sequence[float]) -> np.ndarray:
-        parts[free] = values
-        return _bounded(np.array([1, 1j]) @ parts.reshape(2, -1), time_s[-1])
-
-    @lru_cache(maxsize=1)
-    def at(*values: float) -> tuple[np.ndarray, np.ndarray]:
-        _, residual, jacobian = _linearised(poles_of(values), y, time_s)
-        return -residual.ravel(), jacobian[:, free]
-
-    best = optimize.least_squares(lambda x: at(*x)[0], parts[free], lambda x: at(*x)[1], max_nfev=ITERATIONS)
-    return poles_of(best.x)

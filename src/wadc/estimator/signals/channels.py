@@ -80,6 +80,11 @@ class Channels:
         }
 
 
+def move_together(speeds: np.ndarray) -> bool:
+    """Whether complex swings of several speeds are mostly the common frequency's, with none against the others."""
+    return bool(len(speeds) > 1 and abs(speeds.mean()) ** 2 > 0.8 * np.mean(abs(speeds) ** 2))
+
+
 def carry_over(stored: np.ndarray, then: Sequence[Hashable], now: Sequence[Hashable], blank: float) -> np.ndarray:
     """Rearranges stored channels for another list, so that a window outlasts a change of stations.
 

@@ -56,8 +56,11 @@ def _despike(
                             place -= 1
                         near[place] = x[k, c]
                         count += 1
-                if limit > 0 and seen[c] >= 10 and abs(value - near[count // 2]) > limit:
-                    value = near[count // 2]
+                median = near[count // 2]
+                # The crest of a sudden swing is no spike: its neighbours lie as far on the median's other side.
+                other_side = median - near[0] if value > median else near[count - 1] - median
+                if limit > 0 and seen[c] >= 10 and abs(value - median) > max(limit, other_side):
+                    value = median
                     spikes[c] += 1
             change = abs(x[t, c] - x[t - 1, c])
             if change > ROUNDING * (1 + abs(x[t, c])):  # a channel that is coarsely quantised mostly stands still

@@ -27,6 +27,9 @@ class Ring:
     def end_s(self) -> float:
         return self.origin_s + self.end / self.rate_hz
 
+    def time_s(self, number: float) -> float:
+        return self.origin_s + number / self.rate_hz
+
     def number(self, time_s: float) -> int:
         """Of the sample nearest to that time, within those held."""
         if not self.end:

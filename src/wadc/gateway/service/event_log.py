@@ -102,9 +102,10 @@ class EventLog:
             self.note(now_s, "self_check", fault.text, logging.WARNING, **fields)
             self.recorder.trigger("self_check", fault.text, now_s)
         for ringdown in assessment.ringdowns:
-            modes = [{"frequency_hz": mode.frequency_hz, "damping_pct": mode.damping_pct} for mode in ringdown.modes]
-            found = ", ".join(f"{mode.frequency_hz:.2f} Hz at {mode.damping_pct:.1f} %" for mode in ringdown.modes)
-            text = f"largest at {ringdown.channel}: {found or 'no mode fitted'}"
+            sure = [mode for mode in ringdown.modes if mode.valid]
+            modes = [{"frequency_hz": mode.frequency_hz, "damping_pct": mode.damping_pct} for mode in sure]
+            found = ", ".join(f"{mode.frequency_hz:.2f} Hz at {mode.damping_pct:.1f} %" for mode in sure)
+            text = f"largest at {ringdown.channel}: {found or 'no mode is certain'}"
             self.note(ringdown.start_s, "ringdown", text, start_s=ringdown.start_s, modes=modes)
             self.recorder.trigger("ringdown", text, ringdown.start_s)
 

@@ -91,7 +91,7 @@ def damping_by_frequency(survey: Survey, modes: list[Mode]) -> Figure:
     settling_pct = 100 * np.sin(np.arctan2(4 / limits.max_settling_s, math.tau * band_hz))
     axes.fill_between(band_hz, bottom_pct, np.maximum(limits.min_damping_pct, settling_pct), color=RED, alpha=0.1, lw=0)
     for mode in modes:
-        colour = RED if mode.is_critical(limits) else BLUE
+        colour = RED if mode.valid and mode.is_critical(limits) else BLUE
         axes.plot([mode.frequency_hz] * 2, _interval_pct(mode), color=colour, linewidth=1.6)
         axes.plot(mode.frequency_hz, mode.damping_pct, "o", color=colour, markerfacecolor=colour if mode.valid else "w")
     axes.set(xlim=(0, top_hz), ylim=(bottom_pct, top_pct), xlabel="frequency, Hz", ylabel="damping, %")
@@ -171,7 +171,10 @@ def ringdowns(survey: Survey, digest: Digest, events: list[Ringdown]) -> Figure:
     for number, ringdown in enumerate(events, 1):
         axes = figure.add_subplot(rows, columns, number)
         time_s, values = digest.excerpts[ringdown.start_s]
-        axes.plot(time_s - ringdown.start_s, values)
+        axes.plot(time_s - ringdown.start_s, values, color=BLUE)
+        if curve := ringdown.curve:
+            fitted_s = curve.start_s - ringdown.start_s + np.arange(len(curve.values)) / curve.rate_hz
+            axes.plot(fitted_s, curve.values, color=RED, linestyle="--", linewidth=1.2)
         axes.axvspan(0, ringdown.end_s - ringdown.start_s, color=AMBER, alpha=0.2, linewidth=0)
         axes.set_title(_short(ringdown.channel, 50), loc="left", pad=2, fontsize=9)
         since = f"seconds from {survey.recording.offset_s(ringdown.start_s):.1f} s"

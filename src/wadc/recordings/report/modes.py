@@ -17,40 +17,23 @@ def modes_page(survey: Survey, digest: Digest) -> Page:
     paths = survey.recording.paths
     title = printable(paths[0].name) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
     page = Page(f"Modes in {title}", summary.headline(survey))
-    _findings(page, survey)
+    for finding in summary.findings(survey):
+        page.notice(finding.text, warning=finding.warning)
+    only_ringdowns = bool(survey.tracks) and all(track.typical.ringdown_s is not None for track in survey.tracks)
+    if only_ringdowns:
+        _ringdowns(page, survey, digest)
     _modes(page, survey)
     _sources(page, survey)
     _signals(page, survey, digest)
     _shapes(page, survey)
     _trend(page, survey)
-    _events(page, survey, digest)
+    if not only_ringdowns:
+        _ringdowns(page, survey, digest)
+    if survey.alarms:
+        page.heading("Swings above the ambient level")
+        page.table(*summary.alarms_table(survey))
     _quality(page, survey)
     return page
-
-
-def _findings(page: Page, survey: Survey) -> None:
-    modes, limits = [track.typical for track in survey.tracks], survey.settings.limits
-    if not survey.ready:
-        page.notice(f"No estimate: {survey.reason}.", warning=True)
-    for mode in (mode for mode in modes if mode.kind == "forced"):
-        place = "likeliest source is at" if mode.source_metered else "source is not metered, and lies nearest to"
-        source = f" Its {place} {mode.source}." if mode.source else ""
-        until = summary.duration(survey.recording.offset_s(mode.time_s))
-        when = f", largest in the window that ends at {until}" if len(survey.windows) > 1 else ""
-        page.notice(f"A forced oscillation at {mode.frequency_hz:.2f} Hz{when}.{source}", warning=True)
-    critical = [f"{m.frequency_hz:.2f} Hz at {m.damping_pct:.1f} %" for m in modes if m.is_critical(limits)]
-    if critical:
-        page.notice(f"{summary.counted(len(critical), 'critical mode')}: {', '.join(critical)}.", warning=True)
-    elif survey.ready:
-        unsure = sum(not mode.valid for mode in modes)
-        caveat = f" But {summary.counted(unsure, 'uncertain mode')} may hide a weak one." if unsure else ""
-        page.notice(f"No critical mode was found.{caveat}")
-    if survey.ringdowns:
-        first_s = survey.recording.offset_s(survey.ringdowns[0].start_s)
-        which = "" if len(survey.ringdowns) == 1 else ", the first"
-        page.notice(f"{summary.counted(len(survey.ringdowns), 'ringdown')}{which} at {first_s:.1f} s.")
-    if survey.recording.truncated:
-        page.notice("The recording is truncated: see Data quality.", warning=True)
 
 
 def _modes(page: Page, survey: Survey) -> None:
@@ -59,7 +42,7 @@ def _modes(page: Page, survey: Survey) -> None:
     limits = survey.settings.limits
     modes = [track.typical for track in survey.tracks]
     page.heading("Modes")
-    marked = [index for index, mode in enumerate(modes) if mode.kind == "forced" or mode.is_critical(limits)]
+    marked = [index for index, mode in enumerate(modes) if summary.rating(survey, mode) not in ("", "uncertain")]
     page.table(*summary.modes_table(survey), marked=marked)
     if len(survey.windows) > 1:
         page.text(
@@ -70,7 +53,7 @@ def _modes(page: Page, survey: Survey) -> None:
     if natural := [mode for mode in modes if mode.kind == "natural"]:
         page.figure(
             figures.damping_by_frequency(survey, natural),
-            f"Damping with its 90 % interval, by the {survey.settings.method} method. Shaded: critical, which is "
+            "Damping with its 90 % interval. Shaded: critical, which is "
             f"{limits.band_hz[0]:g} to {limits.band_hz[1]:g} Hz with under {limits.min_damping_pct:g} % of damping or "
             f"over {limits.max_settling_s:g} s to settle. Hollow: too uncertain to act on.",
         )
@@ -138,15 +121,12 @@ def _trend(page: Page, survey: Survey) -> None:
         page.table(*summary.trend_table(survey, MAX_TRENDS), folded="Damping in each window, %")
 
 
-def _events(page: Page, survey: Survey, digest: Digest) -> None:
+def _ringdowns(page: Page, survey: Survey, digest: Digest) -> None:
     if survey.ringdowns:
         page.heading("Ringdowns")
         page.table(*summary.ringdowns_table(survey))
     if drawn := [ringdown for ringdown in survey.ringdowns if ringdown.start_s in digest.excerpts][:MAX_RINGDOWNS]:
-        page.figure(figures.ringdowns(survey, digest, drawn), "Amber: the free swing that was fitted.")
-    if survey.alarms:
-        page.heading("Swings above the ambient level")
-        page.table(*summary.alarms_table(survey))
+        page.figure(figures.ringdowns(survey, digest, drawn), "Blue: the recording. Dashed: the fitted curve.")
 
 
 def _quality(page: Page, survey: Survey) -> None:
