@@ -49,7 +49,13 @@ class Gateway(Table):
         default=None, description="The Unix group that may give commands; by default the service's own."
     )
     reader_group: Name | None = Field(
-        default=None, description="A Unix group that may read the archive and the record, and change nothing."
+        default=None, description="A Unix group that may read the status, archive and record, and change nothing."
+    )
+    approver_group: Name | None = Field(
+        default=None, description="The Unix group that may read, and approve designs; by default the operators approve."
+    )
+    separate_approver: bool = Field(
+        default=False, description="True to require that one person approves a design, and another arms."
     )
     host_names: list[Name] = Field(
         default=[], description="Names under which the page answers beside this host's own, such as a proxy's."
@@ -256,6 +262,8 @@ class Site(Table):
         servers = filter(None, [self.gateway, self.scada, self.iec104, *self.outputs])
         _refuse_repeats("tables have the `listen` address", (server.listen for server in servers))
         refuse_shared_registers(self.actuators)
+        if self.gateway.separate_approver and (self.control.start_armed or not self.control.approval):
+            raise ValueError("[gateway] separate_approver needs [control] approval = true, and no start_armed")
         if self.tls is None and (secure := next((name for name, is_secure in self.links() if is_secure), None)):
             raise ValueError(f"{secure} uses TLS, which needs a [tls] table")
         for actuator in self.actuators:

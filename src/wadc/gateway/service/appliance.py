@@ -31,6 +31,7 @@ from wadc.gateway.service.frame_path import ZERO_S, FramePath
 from wadc.gateway.service.output_link import OutputLink
 from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
 from wadc.gateway.service.reload import RELEASE, Reloader
+from wadc.gateway.service.roles import Roles
 from wadc.gateway.service.scada_link import Iec104Link, ScadaLink
 from wadc.gateway.service.warm_up import warm_up
 from wadc.gateway.service.web_link import WebLink
@@ -74,15 +75,16 @@ class Appliance:
         self.handling = AlarmHandling(folder, self.event_log.note)
         self.commissioning = Commissioning(folder, self.event_log, self.path, self.worker, self.arming)
         self.reloader = Reloader(file, self.context, self.path, self.parts, self.arming, self.commissioning, self.spawn)
+        self.roles = Roles(self.context, self.arming)
         self.commands: dict[str, Handler] = {
             "reload": self.reloader.reload,
             "announce-test-actuator": self.commissioning.announce_test,
             "test-actuator": self.commissioning.test,
             "announce-identify": self.commissioning.announce_identify,
             "identify": self.commissioning.identify,
-            "approve": self.commissioning.approve,
+            "approve": self.roles.approving(self.commissioning.approve),
             "status": self._status,
-            "arm": self._arm,
+            "arm": self.roles.arming(self._arm),
             "disarm": self._disarm,
             "acknowledge": self.handling.acknowledge,
             "shelve": self.handling.shelve,
@@ -100,7 +102,12 @@ class Appliance:
         gateway = self.context.site.gateway
         self.event_log.note(time.time(), "start", f"started in {gateway.mode} mode", release=RELEASE, hash=self._digest)
         self.arming.start()
-        desk = serve(self.folder.layout.socket, self.operate, gateway.operator_group)
+        desk = serve(
+            self.folder.layout.socket,
+            self.roles.guarding(self.operate),
+            gateway.operator_group,
+            self.roles.other_groups,
+        )
         try:
             timers = self.path.keep_time(), self.arming.keep_reviewing(), systemd.feed_watchdog()
             for job in (desk, self.worker.child.run(), *timers, self._start()):
@@ -210,7 +217,7 @@ def run_gateway(site: Site, file: Path, digest: str) -> None:
     """Runs until SIGTERM or SIGINT."""
     when_compiling(_say_compiling)
     os.umask(os.umask(access.PRIVATE_UMASK) | access.PRIVATE_UMASK)  # the other processes inherit it
-    readers = access.group_ids(site.gateway.reader_group)
+    readers = access.group_ids(site.gateway.reader_group, site.gateway.approver_group)
     with StateFolder(site.gateway.state_dir, site.record.max_disk_mb) as folder:
         folder.share_with(readers)
         asyncio.run(_serve(site, folder, file, digest))

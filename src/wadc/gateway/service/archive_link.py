@@ -35,7 +35,7 @@ class ArchiveLink(Part):
         super().__init__(settings, context)
         self.child = Child("archive", TARGET, (), self._hear, self._on_start, context.note_loss, SILENCE_S)
         self._copies, self._delivery = CopySender(), Delivery()
-        self._readers = tuple(group_ids(context.site.gateway.reader_group))
+        self._readers = tuple(group_ids(context.site.gateway.reader_group, context.site.gateway.approver_group))
         self._alarms: dict[str, Alarm] = {}
         self._noted_early = -math.inf, 0  # when, and at how many bytes
         self._told: Site | None = None  # whose terms the process has

@@ -35,7 +35,14 @@ class Arming:
         self.stored = Clearance([])  # as the disk was at the last look
         self._looking: asyncio.Future[Clearance] | None = None
         self.disarms = 0
+        self._armer = "", -1  # who last armed here, and at what count of disarms
         self._last_text, self._last_s = "", -math.inf
+
+    @property
+    def armed_by(self) -> str | None:
+        """Who armed the gateway. None while it is not armed, and empty if that was not done by a command here."""
+        who, disarms = self._armer
+        return None if not self._supervisor.armed else who if disarms == self.disarms else ""
 
     def start(self) -> None:
         """Before anything is connected, so it may wait for the disk."""
@@ -87,6 +94,7 @@ class Arming:
             raise JobFailed(f"not armed: {'; '.join(faults)}")
         self._note(request, f"armed by {request.who}", reason)
         self._folder.save_trip(None)
+        self._armer = request.who, self.disarms
         self._path.command(Command("arm", request.who))
 
     def disarm(self, request: Request) -> None:

@@ -6,7 +6,16 @@ from typing import Any
 from wadc.controller.runtime.design import Design
 from wadc.site import Actuator, Site
 
-NEED_RESTART = ("mode", "state_dir", "rate_hz", "operator_group", "reader_group", "log_format")  # of [gateway]
+NEED_RESTART = (
+    "mode",
+    "state_dir",
+    "rate_hz",
+    "operator_group",
+    "reader_group",
+    "approver_group",
+    "separate_approver",
+    "log_format",
+)  # of [gateway]
 # What a running design outlasts: the planner reviews it against the new values. Any other key of these tables ends it.
 LIMITS = {
     "control": {"min_damping_pct", "max_settling_s", "band_hz", "min_redesign_s", "start_armed"},

@@ -31,6 +31,11 @@ def load_approved(site: Site) -> Design | None:
         return None
 
 
+def load_approver(site: Site) -> str | None:
+    """Who gave the stored approval, as the journal names them. Raises BadInput if that cannot be read."""
+    return FORMAT.load(StatePaths(site.gateway.state_dir).approval, lambda approval: str(approval["who"]))
+
+
 def _approved_design(approval: Document) -> Design:
     design = Design.from_json(json.dumps(approval["design"]))
     if design.digest != approval["hash"]:

@@ -64,7 +64,9 @@ def ask(
     except (FileNotFoundError, ConnectionRefusedError, NotADirectoryError):
         raise NoGateway(f"no gateway is running with the state folder {path.parent}") from None
     except PermissionError:
-        raise JobFailed(f"{path}: permission denied; only the service's user and its operator group may ask") from None
+        raise JobFailed(
+            f"{path}: permission denied; only the service's user and the site file's groups may ask"
+        ) from None
     except (OSError, ValueError):
         raise JobFailed(f"the gateway at {path} did not answer; `{command}` may not have been done") from None
     if "refused" in reply:

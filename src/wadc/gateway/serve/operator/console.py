@@ -4,23 +4,34 @@ import asyncio
 import json
 import os
 import pwd
+import re
 import shutil
 import socket
 import struct
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from wadc.gateway.serve.operator.client import MAX_REQUEST_BYTES, MAX_TEXT, TIMEOUT_S, VERSION, socket_address
+from wadc.support.access import set_access
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.text import printable
 
 FINISHED_ANYWAY = ("status", "disarm")  # any other command is cancelled when its caller leaves
 NO_LOGIN = 2**32 - 1
+SO_PEERGROUPS, MAX_OPTION_BYTES = 59, 1024  # Linux's, which Python does not name; and the most that Python asks for
+PERSON = re.compile(r"(.*) \(uid \d+, process \d+(?:, logged in as (.*))?\)")  # as `identify` writes it
+
+
+class Caller(NamedTuple):
+    """The process at the other end of the socket."""
+
+    uid: int
+    groups: frozenset[int]
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,7 @@ class Request:
     arguments: dict[str, Any] = field(default_factory=dict)
     progress: Callable[[dict[str, Any]], None] = lambda news: None
     local: bool = True  # it came by this socket, and not from SCADA
+    caller: Caller | None = None  # where the kernel tells
 
     def argument(self, name: str, kind: type, default: Any = None) -> Any:
         value = self.arguments.get(name)
@@ -66,22 +78,31 @@ def identify(pid: int, uid: int) -> str:
     return f"{_user(uid)} (uid {uid}, process {pid}{login})"
 
 
-async def _caller(peer: socket.socket) -> str:
-    """As the kernel reports it: the caller has no say."""
+def person_in(who: str) -> str:
+    """The person behind a caller, who stays the same under sudo and from one process to the next."""
+    return (match[2] or match[1]) if (match := PERSON.match(who)) else who
+
+
+def _caller(peer: socket.socket) -> tuple[str, Caller | None]:
+    """As the kernel reports it: the caller has no say. Looking a name up may wait for a directory server."""
     if sys.platform != "linux":
-        return "a user of the service's group"
-    pid, uid, _ = struct.unpack("iII", peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
-    return await asyncio.to_thread(identify, pid, uid)  # looking a name up may ask a directory server
+        return "a user of the service's group", None
+    pid, uid, gid = struct.unpack("iII", peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+    try:
+        groups = list(memoryview(peer.getsockopt(socket.SOL_SOCKET, SO_PEERGROUPS, MAX_OPTION_BYTES)).cast("I"))
+    except OSError:  # it is in over 256 groups
+        groups = os.getgrouplist(_user(uid), gid)
+    return identify(pid, uid), Caller(uid, frozenset([gid, *groups]))
 
 
-def _bind(path: Path, group: str | None) -> socket.socket:
+def _bind(path: Path, group: str | None, others: Sequence[int]) -> socket.socket:
     listener = socket.socket(socket.AF_UNIX)
     try:
         path.unlink(missing_ok=True)  # left by a kill: the folder's lock says that nobody else serves it
         with socket_address(path) as address:
             listener.bind(address)
         # Nobody can connect before `listen`, so the mode is right from the first caller on.
-        path.chmod(0o660)
+        set_access(path, 0o660, others)
         if group is not None:
             shutil.chown(path, group=group)
     except (OSError, LookupError) as error:
@@ -93,9 +114,11 @@ def _bind(path: Path, group: str | None) -> socket.socket:
     return listener
 
 
-async def serve(path: Path, handle: Handler, group: str | None = None) -> None:
-    """Answer until cancelled."""
-    server = await asyncio.start_unix_server(partial(_answer, handle), sock=_bind(path, group), limit=MAX_REQUEST_BYTES)
+async def serve(path: Path, handle: Handler, group: str | None = None, others: Sequence[int] = ()) -> None:
+    """Answers until cancelled. `group` and `others` can connect, and `handle` decides what each may do."""
+    server = await asyncio.start_unix_server(
+        partial(_answer, handle), sock=_bind(path, group, others), limit=MAX_REQUEST_BYTES
+    )
     try:
         await asyncio.Future()
     finally:
@@ -120,10 +143,10 @@ async def _answer(handle: Handler, reader: asyncio.StreamReader, writer: asyncio
 
     try:
         line = await asyncio.wait_for(reader.readuntil(b"\n"), TIMEOUT_S)
-        who = await _caller(writer.get_extra_info("socket"))
+        who, caller = await asyncio.to_thread(_caller, writer.get_extra_info("socket"))
         try:
             command, arguments = _parse(line)
-            request = Request(command, who, arguments, lambda news: send({"progress": news}))
+            request = Request(command, who, arguments, lambda news: send({"progress": news}), caller=caller)
             work = handle(request) if command in FINISHED_ANYWAY else _attend(handle, request, reader)
             answer = await work
             writer.write(b'{"result": %s}\n' % (answer if isinstance(answer, bytes) else json.dumps(answer).encode()))
