@@ -21,7 +21,10 @@ def reload(
         bool, typer.Option("--yes", "-y", help="At a terminal, do not ask before opening the loop.")
     ] = False,
     delete: Annotated[
-        bool, typer.Option("--delete", help="Agree that the archive deletes much at once, if its limits call for that.")
+        bool,
+        typer.Option(
+            "--delete", help="Agree that much of the archive or record is deleted, if the limits call for it."
+        ),
     ] = False,
     reason: Reason = "",
     as_json: Annotated[bool, typer.Option("--json", help="Print the changes as JSON.")] = False,

@@ -42,6 +42,25 @@ def test_no_setpoint_is_passed_on_for_history(tmp_path):
     assert len(asyncio.run(run())) == 1
 
 
+def test_a_typo_in_the_record_s_size_deletes_nothing_until_a_person_agrees(tmp_path):
+    async def run():
+        async with closed_loop(tmp_path) as bench:
+            folder = bench.gateway.folder
+            for number in range(1, 6):
+                (folder.layout.designs / f"{number:06d}-old.json").write_bytes(bytes(300_000))
+            for may_delete in (False, True):
+                answer = await bench.reload(
+                    lambda tables: tables.update(record={"max_disk_mb": 10}), may_delete=may_delete
+                )
+                folder.save_design(0, 1, "{}")
+                folder.flush()
+                alarms = [alarm.name for alarm in bench.gateway.status(bench.now_s).alarms]
+                assert "MB of the journal" in answer["deletes"] and ("archive:record" in alarms) != may_delete
+                assert (folder.layout.designs / "000001-old.json").exists() != may_delete
+
+    asyncio.run(run())
+
+
 def put(table, **keys):
     return lambda tables: (tables[table][0] if isinstance(tables[table], list) else tables[table]).update(keys)
 

@@ -58,6 +58,9 @@ class EventLog:
         self._follow_data(status)
         status.storage_error, status.events = self._folder.error, list(self._folder.journal.recent)
         status.events_dir = self._folder.layout.events
+        if excess := self._folder.excess:
+            text = f"[record] max_disk_mb would delete {excess.words}; it is kept until `wadc reload --delete`"
+            status.alarms += (Alarm("archive:record", "warning", text, status.started_s),)
 
     def follow_state(self, now_s: float) -> None:
         """Cheap, unless the state has changed."""

@@ -25,7 +25,9 @@ from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.commissioning import Commissioning, load_commissioned
 from wadc.gateway.service.frame_path import FramePath
 from wadc.gateway.service.part import PartContext, Parts, Spawn
+from wadc.gateway.state.folder import Excess, record_excess
 from wadc.gateway.state.frozen_design import frozen_design
+from wadc.gateway.state.layout import StatePaths
 from wadc.site import Site
 from wadc.site.changes import KeyChange, changes
 from wadc.site.load import read_site
@@ -52,13 +54,18 @@ class Edit:
     changes: list[KeyChange]
     clearance: Clearance
     commissioned: Commissioned
-    deletes: str  # what the archive would lose at once, if that is much
+    archive_loss: str  # what it would delete at once, if that is much
+    record_excess: Excess | None
     credentials: Credentials | None  # read anew, also where the file is the same
 
     @property
     def objections(self) -> list[str]:
         """To being armed with it."""
         return self.clearance.objections
+
+    @property
+    def deletes(self) -> str:
+        return ", and ".join(filter(None, [self.archive_loss, self.record_excess and self.record_excess.words]))
 
 
 class Reloader:
@@ -116,10 +123,20 @@ class Reloader:
         feeds = self._path.intake.feeds_for(site)
         for feed in feeds:
             feed.client()  # it reads its config_file
-        deletes = loss_on_confirming(site.archive, time.time()) if site.archive else ""
+        excess = record_excess(StatePaths(site.gateway.state_dir, site.record.max_disk_mb))
+        loss = loss_on_confirming(site.archive, time.time()) if site.archive else ""
         credentials = load_credentials(site.tls) if site.tls else None
         return Edit(
-            site, digest, frozen, feeds, changes(before, site), stored, load_commissioned(site), deletes, credentials
+            site,
+            digest,
+            frozen,
+            feeds,
+            changes(before, site),
+            stored,
+            load_commissioned(site),
+            loss,
+            excess,
+            credentials,
         )
 
     def _describe(self, edit: Edit) -> dict[str, Any]:
@@ -183,17 +200,17 @@ class Reloader:
         )
         level = logging.WARNING if answer["opens"] else logging.INFO
         self._context.note(time.time(), "reload", text, level, who=request.who, release=RELEASE, **answer)
-        self._path.guarded(lambda: self._take_over(edit))
+        self._path.guarded(lambda: self._take_over(edit, may_delete))
         if may_delete and edit.deletes:
-            self._context.may_delete = True
+            self._context.may_delete = bool(edit.archive_loss)
             text = f"{request.who} has agreed to delete {edit.deletes}"
             self._context.note(time.time(), "archive", text, logging.WARNING, who=request.who)
 
-    def _take_over(self, edit: Edit) -> None:
+    def _take_over(self, edit: Edit, may_delete: bool) -> None:
         site, against_design = edit.site, "; ".join(self._against_design(edit))
         hold_feedback = self._holds_feedback(edit)
         self._arming.follow_clearance(site, edit.clearance, "disarmed by the reload")
-        self._context.folder.resize(site.record.max_disk_mb)
+        self._context.folder.resize(site.record.max_disk_mb, None if may_delete else edit.record_excess)
         self._path.follow_site(site, edit.frozen, edit.feeds, against_design, hold_feedback)
         self._context.site, self._context.keyring.credentials = site, edit.credentials
         if edit.commissioned != self._commissioning.in_force:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from io import FileIO
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from wadc.gateway.state.disk_writer import DiskWriter
 from wadc.gateway.state.journal import Journal
@@ -19,6 +19,7 @@ from wadc.support.errors import JobFailed
 from wadc.support.text import utc
 
 STAMP = "%Y%m%dT%H%M%SZ"
+OVERFULL = 1.1  # of a share: to delete more than a tenth at once needs a person's word
 
 
 def make_folders(layout: StatePaths) -> None:
@@ -28,12 +29,41 @@ def make_folders(layout: StatePaths) -> None:
         folder.mkdir(0o750, exist_ok=True)
 
 
+class Excess(NamedTuple):
+    """What a smaller size would delete."""
+
+    words: str
+    holding_mb: float  # a size at which it stays
+
+
+def record_excess(layout: StatePaths) -> Excess | None:
+    """None unless a part of the record is far beyond its share, as after a typo in the size. It reads the disk."""
+    events = [path for _, path in numbered(layout.events, ".npz")]
+    trips = [path for path in events if path.stem.endswith("-trip")]
+    parts = [("events", trips), ("events", [path for path in events if path not in trips])]
+    parts += [("journal", [path for _, path in numbered(layout.journal, ".jsonl")])]
+    parts += [("designs", [path for _, path in numbered(layout.designs, ".json")])]
+    lost_bytes, fullest = 0, 0.0
+    for part, paths in parts:
+        with suppress(OSError):
+            used_bytes = sum(path.stat().st_size for path in paths[:-1])  # the newest always stays
+            lost_bytes += max(used_bytes - layout.budget_bytes(part), 0)
+            fullest = max(fullest, used_bytes / max(layout.budget_bytes(part), 1))
+    if fullest <= OVERFULL:
+        return None
+    # Twice, since up to half of a share is kept free for the next file.
+    return Excess(
+        f"{lost_bytes / 1e6:,.1f} MB of the journal, designs and event records", 2 * fullest * layout.max_disk_mb
+    )
+
+
 class StateFolder:
     """Only opening, closing, `flush` and `sync_journal` wait for the disk."""
 
     def __init__(self, path: Path, max_disk_mb: float = 1000.0) -> None:
-        self.layout = layout = StatePaths(Path(path), max_disk_mb)
-        self._lock = _lock(layout)
+        self._lock = _lock(StatePaths(Path(path)))
+        self.excess = record_excess(StatePaths(Path(path), max_disk_mb))  # kept until a person agrees
+        self.layout = layout = StatePaths(Path(path), self.excess.holding_mb if self.excess else max_disk_mb)
         for folder in (layout.root, layout.designs, layout.events):
             for draft in folder.glob(f".*{UNFINISHED}"):
                 with suppress(OSError):
@@ -56,8 +86,9 @@ class StateFolder:
         self.flush()  # a new latch may be on its way
         share_folder(layout.root, [path.name for path in own], readers)
 
-    def resize(self, max_disk_mb: float) -> None:
-        self.layout = StatePaths(self.layout.root, max_disk_mb)
+    def resize(self, max_disk_mb: float, excess: Excess | None = None) -> None:
+        """With `excess`, what is stored stays, whatever the new size."""
+        self.excess, self.layout = excess, StatePaths(self.layout.root, excess.holding_mb if excess else max_disk_mb)
         self.journal.budget_bytes = self.layout.budget_bytes("journal")
 
     def load_trip(self, now_s: float) -> Trip | None:
