@@ -175,7 +175,8 @@ def comtrade_writer(path: Path, span_s: float, nominal_hz: float, trigger_s: flo
         lines += [utc(at_s, "%d/%m/%Y,%H:%M:%S.%f") for at_s in (first_s, first_s if trigger_s is None else trigger_s)]
         _blaming(cfg_path, cfg.write)("\r\n".join([*lines, "FLOAT32", str(tick_us), "0,0", "0,0", ""]).encode())
         _blaming(dat_path, dat.flush)()
-        cfg_path.resolve().unlink(missing_ok=True)  # an earlier one must never be seen beside the new samples
+        if cfg_path.is_file():  # an earlier one must never be seen beside the new samples
+            cfg_path.resolve().unlink()
 
 
 def columns_of(station: StationSeries, *, degrees: bool) -> list[_Column]:

@@ -9,6 +9,7 @@ from io import FileIO
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from wadc.gateway.state import event_record, journal
 from wadc.gateway.state.disk_writer import DiskWriter
 from wadc.gateway.state.journal import Journal
 from wadc.gateway.state.latch import Trip, read_latch, write_latch
@@ -38,10 +39,10 @@ class Excess(NamedTuple):
 
 def record_excess(layout: StatePaths) -> Excess | None:
     """None unless a part of the record is far beyond its share, as after a typo in the size. It reads the disk."""
-    events = [path for _, path in numbered(layout.events, ".npz")]
-    trips = [path for path in events if path.stem.endswith("-trip")]
+    events = [path for _, path in numbered(layout.events, event_record.SUFFIX)]
+    trips = [path for path in events if path.stem.endswith(f"-{event_record.TRIP}")]
     parts = [("events", trips), ("events", [path for path in events if path not in trips])]
-    parts += [("journal", [path for _, path in numbered(layout.journal, ".jsonl")])]
+    parts += [("journal", [path for _, path in numbered(layout.journal, journal.SUFFIX)])]
     parts += [("designs", [path for _, path in numbered(layout.designs, ".json")])]
     lost_bytes, fullest = 0, 0.0
     for part, paths in parts:
@@ -82,9 +83,8 @@ class StateFolder:
     def share_with(self, readers: Sequence[int]) -> None:
         """Lets these groups read the record, and no other user, whatever an earlier run allowed."""
         layout = self.layout
-        own = layout.latch, layout.handled_alarms, layout.window, layout.model, layout.approval, *layout.folders
         self.flush()  # a new latch may be on its way
-        share_folder(layout.root, [path.name for path in own], readers)
+        share_folder(layout.root, [path.name for path in layout.files + layout.folders], readers)
 
     def resize(self, max_disk_mb: float, excess: Excess | None = None) -> None:
         """With `excess`, what is stored stays, whatever the new size."""

@@ -36,6 +36,10 @@ class StatePaths:
         return self.root / "window.npz"
 
     @property
+    def supervisor_memory(self) -> Path:
+        return self.root / "supervisor.npz"
+
+    @property
     def model(self) -> Path:
         return self.root / "model.json"
 
@@ -62,6 +66,11 @@ class StatePaths:
     @property
     def probes(self) -> Path:
         return self.actuator_tests / "probes.json"
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Those of the record that lie directly in the folder."""
+        return self.latch, self.handled_alarms, self.window, self.supervisor_memory, self.model, self.approval
 
     @property
     def folders(self) -> tuple[Path, ...]:

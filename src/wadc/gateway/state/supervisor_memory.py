@@ -34,7 +34,7 @@ class SaveSchedule:
 
 class SupervisorMemory:
     def __init__(self, folder: StateFolder) -> None:
-        self._folder, self._path = folder, folder.layout.root / "supervisor.npz"
+        self._folder, self._path = folder, folder.layout.supervisor_memory
         self._schedule = SaveSchedule()
 
     def recall(self, pipeline: Pipeline, now_s: float) -> None:
