@@ -38,11 +38,13 @@ def document(site_file, from_s=DAY_S, to_s=END_S, now_s=END_S + HOUR_S):
 
 
 def lossy_minute(folder, usage=()):
-    """A minute of history, then 30 s in which a fifth of the frames is lost, then 30 s in which none is."""
+    """A slow start, a minute of history, 30 s in which a fifth of the frames is lost, and 30 s in which none is."""
     layout = stream("A", rate=10)
     history = [(*each[:3], NOON_S) for each in frames(layout, NOON_S - 60, 60)]
     live = [each for k, each in enumerate(frames(layout, NOON_S, 60)) if k % 5 or k >= 300]
-    samples = [GatewaySample(NOON_S + k, "monitor", "monitoring", "", False, False, False, True) for k in range(61)]
+    samples = [
+        GatewaySample(NOON_S + k, "monitor", "monitoring", "", False, False, False, True, k < 0) for k in range(-9, 61)
+    ]
     write(archiver(folder), history + live + live[:50], samples=samples, usage=list(usage))
 
 

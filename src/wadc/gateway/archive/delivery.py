@@ -19,6 +19,7 @@ class GatewaySample(NamedTuple):
     active: bool
     loop_closed: bool
     fresh: bool
+    starting: bool = False  # no frame is due yet; not a column
 
     @classmethod
     def of(cls, status: Status) -> "GatewaySample":

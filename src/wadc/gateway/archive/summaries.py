@@ -43,7 +43,7 @@ class Summaries:
 
     def follow(self, samples: Sequence[GatewaySample], usage: Sequence[Mapping[str, float]]) -> None:
         """Takes a batch's samples, before its frames are counted."""
-        self._started_s = min([self._started_s, *(sample.time_s for sample in samples)])
+        self._started_s = min([self._started_s, *(sample.time_s for sample in samples if not sample.starting)])
         self._samples += len(usage)
         for source, share in chain.from_iterable(shares.items() for shares in usage):
             self._counts[source].unused += 1 - share
@@ -75,7 +75,7 @@ class Summaries:
                 run = before[1:]
                 rows.append(before._asdict() | {"time": round(1e6 * before.time_s), "seconds": 0.0})
             rows[-1]["seconds"] += seconds
-            self._counted_s += seconds
+            self._counted_s += 0.0 if before.starting else seconds
         return rows
 
     def source_rows(self, sources: Sequence[str], is_last: bool) -> Iterator[Row]:

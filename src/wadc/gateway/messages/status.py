@@ -132,6 +132,7 @@ class Status:
     state: str = "starting"  # one of `controller.supervisor.State`
     cause: str = ""  # one of `controller.supervisor.Cause`, or empty
     reason: str = ""
+    starting: bool = False  # it has not yet called its sources
     ready: bool = False  # frames are arriving and there is an estimate
     armed: bool = False
     arm_objections: list[str] = field(default_factory=list)  # why `wadc arm` would be refused now

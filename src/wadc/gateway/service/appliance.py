@@ -138,6 +138,7 @@ class Appliance:
         self.worker.report(status)
         frame_path_status.report(self.path, status)
         if self._starting:
+            status.starting = True
             status.estimate_reason = f"not yet: {COMPILING if self.compiling else self._starting}"
         self.event_log.report(status)
         self.arming.report(status)
