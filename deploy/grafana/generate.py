@@ -130,7 +130,7 @@ def control_loop() -> list:
         figure("Design", "Its version. `wadc review` shows it.", "wadc_design_version"),
         figure("Awaiting approval", "Designs that are proposed.", "wadc_design_awaiting_approval", warn_from=1),
         figure("Objections to arming", "`wadc status` names them.", "wadc_control_objections", warn_from=1),
-        figure("Probed model's age", "Since `wadc identify`.", "wadc_model_age_seconds", "s"),
+        figure("Probed model's age", "Since the last probe.", "wadc_model_age_seconds", "s"),
         timeline(
             "Supervisor",
             "Setpoints go out only while it is ramping, active or probing.",
@@ -176,6 +176,44 @@ def control_loop() -> list:
                 "median": quantile(0.5, "wadc_processing_latency_seconds"),
                 "99th percentile": quantile(0.99, "wadc_processing_latency_seconds"),
             },
+        ),
+        graph(
+            "Measured effect: gain",
+            "Each actuator's effect on each mode over the model's, with its 90 % interval. 1 is as modelled.",
+            "none",
+            {
+                "{{actuator}} on {{mode}}": "wadc_effect_gain_ratio",
+                "{{actuator}} on {{mode}}, lower": "wadc_effect_gain_lower_ratio",
+                "{{actuator}} on {{mode}}, upper": "wadc_effect_gain_upper_ratio",
+            },
+        ),
+        graph(
+            "Measured effect: phase",
+            "Against the model's. Beyond 90° either way, the loop feeds that mode.",
+            "degree",
+            {
+                "{{actuator}} on {{mode}}": "wadc_effect_phase_degrees",
+                "{{actuator}} on {{mode}}, lower": "wadc_effect_phase_lower_degrees",
+                "{{actuator}} on {{mode}}, upper": "wadc_effect_phase_upper_degrees",
+            },
+        ),
+        graph("Measured gain margin", "At each actuator.", "dB", {"{{actuator}}": "wadc_loop_gain_margin_decibels"}),
+        graph(
+            "Measured phase margin", "At each actuator.", "degree", {"{{actuator}}": "wadc_loop_phase_margin_degrees"}
+        ),
+        timeline(
+            "Self-check",
+            "Why the loop's own test has opened it, or taken an actuator out.",
+            {"{{actuator}} {{cause}}": "wadc_self_check_fault_info"},
+            off=("clear", "transparent"),
+            on=("found", "red"),
+        ),
+        timeline(
+            "New probe",
+            "An armed gateway makes it by itself, within the site's limits.",
+            {"needed": "wadc_model_outdated", "waits for a person": "wadc_model_awaiting_person"},
+            off=("no", "transparent"),
+            on=("yes", "orange"),
         ),
         timeline(
             "Actuators",

@@ -145,6 +145,44 @@ tests:
           - labels: 'ALERTS{alertname="WadcTargetOutOfReach", alertstate="firing", severity="warning"}'
             value: 1
 
+  - name: WadcSelfCheckFault
+    interval: 15s
+    input_series:
+      - {series: 'wadc_self_check_fault_info{actuator="A", cause="dead"}', values: _x4 1x8}
+      - {series: 'wadc_self_check_fault_info{actuator="B", cause="grid_changed"}', values: 1x12}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 45s, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 1m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcSelfCheckFault", alertstate="firing", actuator="A", cause="dead", severity="critical"}'
+            value: 1
+
+  - name: WadcNewProbeNeeded
+    interval: 15s
+    input_series:
+      - {series: 'wadc_model_awaiting_person', values: 0x3 1x8}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 1m45s, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 2m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcNewProbeNeeded", alertstate="firing", severity="warning"}'
+            value: 1
+
+  - name: WadcMarginLow
+    interval: 15s
+    input_series:
+      - {series: 'wadc_loop_gain_margin_decibels{actuator="A"}', values: 8x50}
+      - {series: 'wadc_loop_phase_margin_degrees{actuator="A"}', values: 45x3 15x46}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 10m45s, exp_samples: []}
+      - expr: ALERTS
+        eval_time: 11m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcMarginLow", alertstate="firing", actuator="A", severity="warning"}'
+            value: 1
+
   - name: WadcActuatorUnavailable
     interval: 15s
     input_series:

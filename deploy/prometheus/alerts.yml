@@ -111,6 +111,32 @@ groups:
           summary: The actuators at hand cannot bring every mode to the target
           runbook: docs/runbook.md#wadctargetoutofreach
 
+      - alert: WadcSelfCheckFault
+        expr: wadc_self_check_fault_info{cause!="grid_changed"} == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: 'The loop has found a fault at {{ $labels.actuator }}: {{ $labels.cause }}'
+          runbook: docs/runbook.md#wadcselfcheckfault
+
+      - alert: WadcNewProbeNeeded
+        expr: wadc_model_awaiting_person == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: The model is out of date, and the gateway will not probe by itself
+          runbook: docs/runbook.md#wadcnewprobeneeded
+
+      - alert: WadcMarginLow
+        expr: wadc_loop_gain_margin_decibels < 3 or wadc_loop_phase_margin_degrees < 20
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: The loop's measured margin at {{ $labels.actuator }} is small
+          runbook: docs/runbook.md#wadcmarginlow
+
       - alert: WadcActuatorUnavailable
         expr: |
           wadc_actuator_available == 0

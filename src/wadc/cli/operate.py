@@ -25,7 +25,7 @@ def status(site_file: SiteFile, as_json: AsJson = False) -> None:
 
 
 def arm(site_file: SiteFile, reason: Reason = "") -> None:
-    """Let the running gateway close the loop. This also clears a trip."""
+    """Let the running gateway close the loop, and probe again by itself when it must. This also clears a trip."""
     give_order(site_file, "arm", reason)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from wadc.gateway.serve.operator.client import ask
-from wadc.gateway.serve.operator.summary import headline, summary
+from wadc.gateway.serve.operator.summary import arming_notice, headline, summary
 from wadc.gateway.state.layout import StatePaths
 from wadc.support.errors import BadInput
 from wadc.support.toml import read_toml
@@ -18,7 +18,8 @@ def show_status(site_file: Path, as_json: bool = False) -> None:
 
 
 def give_order(site_file: Path, command: str, reason: str = "") -> None:
-    print(headline(ask_gateway(site_file, command, {"reason": reason})))
+    status = ask_gateway(site_file, command, {"reason": reason})
+    print(headline(status), *(arming_notice(status) if command == "arm" else ()), sep="\n")
 
 
 def ask_gateway(site_file: Path, command: str, *more: Any, **options: Any) -> dict[str, Any]:

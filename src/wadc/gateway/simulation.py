@@ -2,7 +2,8 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
 from typing import Any, Protocol
 
@@ -18,11 +19,13 @@ from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.worker.analyst import Analyst
 from wadc.gateway.worker.mode_rater import ModeRater
+from wadc.gateway.worker.relearning import Relearning, Situation
 from wadc.site import Site, parse_site
 from wadc.support.errors import JobFailed
 
 START_S = 1_700_000_000
 READBACK_S = 0.1
+FOLLOW_S = 0.5  # between two looks at a probe
 
 
 class SteppedPlant(Protocol):
@@ -86,7 +89,10 @@ class Offline:
         self.setup = self.pipeline.sensing.setup(self.rate_hz, nominal_hz)
         self.analyst = Analyst(site, frozen)
         self.analyst.set_up(self.setup)
-        self._pushed = False
+        self._pushed = self._probing = False
+        self.relearning, self._wants_probe = Relearning(), ""
+        self.failed_probes: list[str] = []  # why, of those that it has made unasked
+        self._own_probe: Generator[ProbeNews | None] | None = None
         self.calls: Any = self.pipeline  # or a recorder's tape around it
         names = list(plant_names or self.pipeline.names)
         self._metered = np.array([names.index(name) for name in self.pipeline.names])
@@ -125,6 +131,8 @@ class Offline:
                 self._now_s = self.time_s
                 self.calls.idle(self._now_s, self._feedback)
             self._consult(self._now_s)
+            if self.tick % round(FOLLOW_S * self.rate_hz) == 0:
+                self._relearn()
             self._hold_until(end_s)
             mean_mw, self._energy_mws = self._energy_mws * self.rate_hz, np.zeros(len(self._held_mw))
             measured = self._measure(mean_mw)
@@ -135,22 +143,44 @@ class Offline:
 
     def identify(self, seconds: float, seed: int = 0, each_frame: Callable[[], None] | None = None) -> ProbeNews:
         """As `wadc identify` does it, on all actuators. Raises JobFailed."""
+        with closing(self._probe(ProbeOrder(seconds, tuple(self.pipeline.actuator_names), seed))) as course:
+            while not (news := next(course)):
+                self.run(FOLLOW_S, each_frame)
+        return news
+
+    def _probe(self, order: ProbeOrder) -> Generator[ProbeNews | None]:
+        """The course of a probe. It yields None whenever time must pass, and at last the news of the model."""
         supervisor, in_force = self.pipeline.supervisor, self.analyst.commissioned
-        news = self.analyst.start_probe(ProbeOrder(seconds, tuple(self.pipeline.actuator_names), seed))
+        news, self._probing = self.analyst.start_probe(order), True
         try:
             if news.probe:
                 self.command(Command("probe", news.probe.to_json()))
             while news.probe and self.analyst.planning and (supervisor.probing or not supervisor.probe_fault):
-                self.run(0.5, each_frame)
+                yield None
                 if (latest := self.analyst.planning.follow_probe()) and (news := latest).probe:
                     self.command(Command("resize_probe", news.probe.to_json()))
             if not news.identified:
                 raise JobFailed(news.failure or supervisor.probe_fault or "no readback follows")
             in_force = replace(in_force, model=news.model, identified=news.identified)
-            return news
         finally:
+            self._probing = False
             self.command(Command("end_probe"))
             self.commission(in_force)
+        yield news
+
+    def _relearn(self) -> None:
+        """Probes unasked when the live gateway would."""
+        identified, pipeline = self.analyst.commissioned.identified, self.pipeline
+        situation = Situation(self._wants_probe, identified, pipeline.swing.envelope.over_ambient, self._probing)
+        if self.relearning.is_due(self.time_s, self.site, pipeline.supervisor, situation):
+            self.relearning.begin(self.time_s)
+            self._own_probe = self._probe(ProbeOrder(self.site.relearn.probe_s, tuple(identified), self.tick % 2**31))
+        try:
+            if self._own_probe and next(self._own_probe):
+                self._own_probe, self._wants_probe = None, ""
+        except JobFailed as failure:
+            self._own_probe = None
+            self.failed_probes.append(str(failure))
 
     def commission(self, commissioned: Commissioned) -> None:
         self.analyst.commission(commissioned)
@@ -184,6 +214,7 @@ class Offline:
             for command in Command.of(assessment):
                 self.calls.command(command, now_s)
             self.rater.take(assessment)
+            self._wants_probe = assessment.wants_probe if assessment.planned else self._wants_probe
             self.on_assessment(assessment)
         if pushed or self.tick % 4 == 0:
             self.rater.update(now_s, self.pipeline.supervisor, self.pipeline.law.design)

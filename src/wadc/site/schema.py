@@ -179,6 +179,13 @@ class Supervision(Table):
     )
 
 
+class Relearn(Table):
+    enabled: bool = Field(default=True, description="If false, the gateway always waits for `wadc identify`.")
+    probe_s: float = Field(default=120, ge=30, le=600, description="The length of such a probe.")
+    max_per_day: int = Field(default=4, ge=1, le=48, description="The most probes in any 24 hours, failed ones too.")
+    min_interval_s: float = Field(default=600, ge=60, le=86400, description="The least time between their starts.")
+
+
 class Record(Table):
     before_s: float = Field(default=30, ge=1, le=300, description="What an event record holds before its trigger.")
     after_s: float = Field(default=30, ge=1, le=300, description="What it holds after the trigger.")
@@ -202,6 +209,9 @@ class Site(Table):
     )
     control: Control = Field(default_factory=Control, description="What the loop must achieve.")
     supervisor: Supervision = Field(default_factory=Supervision, description="When the loop pauses or trips.")
+    relearn: Relearn = Field(
+        default_factory=Relearn, description="How an armed gateway probes by itself when its model is out of date."
+    )
     record: Record = Field(default_factory=Record, description="Event records.")
     permissive: Permissive | None = Field(
         default=None, description="An outside contact that must be closed for control."

@@ -204,3 +204,35 @@ def test_a_model_of_no_use_is_named(tmp_path, damage):
     path.write_text(damage(path.read_text()))
     model, identified, (why,) = load_identification(site(tmp_path))
     assert model is None and not identified and str(path) in why
+
+
+async def outdated(site, looks_s):
+    """The status of an armed gateway whose model is out of date, and the probes that it has ordered."""
+    save_identification(site, 0, "ann", probed().model, probed().identified)
+    async with fed(site) as gateway:
+        asked = []
+
+        async def probe_again(who, seconds):
+            asked.append((who, seconds))
+            raise JobFailed("too little response")
+
+        gateway.commissioning.probe_again = probe_again
+        gateway._on_assessment(Assessment(planned=True, wants_probe="the grid has changed"))
+        for ahead_s in looks_s:
+            await gateway.self_probing.look(time.time() + ahead_s)
+        return gateway.status(time.time()), asked
+
+
+def test_its_own_probes_are_journalled_and_a_restart_gives_it_no_more(tmp_path):
+    once = field_site(gateway={"state_dir": str(tmp_path)}, relearn={"max_per_day": 1})
+    status, asked = asyncio.run(outdated(once, [0, 11]))
+    steps = [event["text"] for event in status.events if event["kind"] == "relearn"]
+    assert asked == [("the gateway", 120)] and len(steps) == 3 and "too little response" in steps[-1]
+    status, asked = asyncio.run(outdated(once, [1000, 1011]))
+    assert not asked and [alarm.name for alarm in status.alarms] == ["model:outdated"]
+
+
+def test_a_damaged_record_of_its_own_probes_counts_as_all_used(tmp_path):
+    (tmp_path / "own-probes.json").write_text("{")
+    status, asked = asyncio.run(outdated(field_site(gateway={"state_dir": str(tmp_path)}), [1000, 1011]))
+    assert not asked and status.relearning.needs_person

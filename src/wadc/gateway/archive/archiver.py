@@ -86,6 +86,7 @@ class Archiver:
         rows[tables.SETPOINTS] = _setpoint_series(batch)
         for table, found in (
             (tables.MODES, [row for estimate in batch.estimates for row in estimate]),
+            (tables.EFFECTS, batch.effects),
             (tables.GATEWAY, summaries.gateway_rows(batch.samples)),
             (tables.SOURCES, list(summaries.source_rows(batch.terms.sources, is_last))),
             (tables.ACTUATORS, list(summaries.actuator_rows(rows[tables.SETPOINTS]))),
@@ -129,6 +130,7 @@ class Batcher:
         batch.setpoints += delivery.setpoints
         batch.samples += delivery.samples
         batch.estimates += delivery.estimates
+        batch.effects += delivery.effects
         if now_s - self._opened_s >= BATCH_S or batch.size_bytes >= BATCH_BYTES:
             self._pass_on(batch.terms, now_s)
 

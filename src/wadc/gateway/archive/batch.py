@@ -28,6 +28,7 @@ class Batch:
     samples: list[GatewaySample] = field(default_factory=list)
     usage: list[dict[str, float]] = field(default_factory=list)
     estimates: list[list[dict[str, Any]]] = field(default_factory=list)
+    effects: list[dict[str, Any]] = field(default_factory=list)
     frames: int = 0
     size_bytes: int = 0
 

@@ -1,5 +1,6 @@
 """What the frame path hands to the archive's process, a few times a second. It imports no Parquet library."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -44,11 +45,42 @@ class Delivery:
     samples: list[GatewaySample] = field(default_factory=list)
     usage: list[dict[str, float]] = field(default_factory=list)  # for each sample: `used_shares`
     estimates: list[list[dict[str, Any]]] = field(default_factory=list)  # each as rows of the table `modes`
+    effects: list[dict[str, Any]] = field(default_factory=list)  # rows of that table
 
 
 def used_shares(status: Status) -> dict[str, float]:
     """For each source with a station that is not being used: the share of its due samples that is."""
     return {source.name: source.completeness for source in status.sources if source.unused}
+
+
+def effect_rows(status: Status) -> list[dict[str, Any]]:
+    """What the loop's self-check shows now."""
+    measured = status.fresh_measurement
+    wholes: dict[str, dict[str, Any]] = defaultdict(dict)
+    for response in measured.responses:
+        low, high = response.gain_interval
+        wholes[response.actuator] |= {
+            "gain": response.gain,
+            "gain_low": low,
+            "gain_high": high,
+            "later_s": response.later_s,
+        }
+    for margins in measured.margins:
+        wholes[margins.actuator] |= margins._asdict()
+    for fault in status.faults:
+        for name in fault.actuators:
+            wholes[name]["fault"] = fault.cause.value
+    rows = [row | {"actuator": name} for name, row in wholes.items()]
+    for effect in measured.effects:
+        ends = zip(
+            ("gain_low", "gain_high", "phase_low_deg", "phase_high_deg"),
+            effect.gain_interval + effect.phase_interval_deg,
+            strict=True,
+        )
+        rows.append(
+            {key: getattr(effect, key) for key in ("actuator", "frequency_hz", "gain", "phase_deg")} | dict(ends)
+        )
+    return [row | {"time": round(1e6 * status.time_s), "seconds": measured.seconds} for row in rows]
 
 
 def mode_rows(status: Status, estimate_s: float) -> list[dict[str, Any]]:

@@ -75,9 +75,19 @@ ACTUATORS = ArchiveTable(
     SETPOINTS.keys,
     dict.fromkeys(("seconds", "setpoint_up", "setpoint_down", "readback_up", "readback_down", "peak"), DOUBLE),
 )
+# An actuator has a row for each mode, and one with no frequency for its whole response, its margins and its fault.
+EFFECTS = ArchiveTable(
+    "effects",
+    {"actuator": TEXT},
+    dict.fromkeys(
+        ("frequency_hz", "gain", "gain_low", "gain_high", "phase_deg", "phase_low_deg", "phase_high_deg"), DOUBLE
+    )
+    | dict.fromkeys(("later_s", "gain_margin_db", "phase_margin_deg", "delay_margin_s", "seconds"), DOUBLE)
+    | {"fault": TEXT},
+)
 
 # In the order in which a batch is published. `frequency` is last, since readers take their instants from it.
 TABLES = {
     table.name: table
-    for table in (MODES, GATEWAY, SOURCES, ACTUATORS, SETPOINTS, ANALOGS, DIGITALS, PHASORS, FREQUENCY)
+    for table in (MODES, GATEWAY, SOURCES, ACTUATORS, EFFECTS, SETPOINTS, ANALOGS, DIGITALS, PHASORS, FREQUENCY)
 }

@@ -59,6 +59,7 @@ class Assessment:
     watermark: Watermark | None = None  # its new size, if that has changed
     measurement: Measurement | None = None  # the latest that the watermark has given of the running design
     fault: Fault | None = None  # found since the assessment before
+    wants_probe: str = ""  # why the model will not do any longer, if so
     loop_closed: bool = False
     inferred: bool = False  # `modes` are the model's, or old: the loop is closed, or has only just opened
     with_control: dict[str, Mode] = field(default_factory=dict)  # by id: the closed-loop pole that the meter finds

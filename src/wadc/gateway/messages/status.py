@@ -6,13 +6,15 @@ from pathlib import Path
 
 from wadc.controller.design.probed.report import ProbeReport
 from wadc.controller.runtime.design import Design
+from wadc.controller.supervision.results import Fault, Measurement
 from wadc.estimator import Alarm, AlarmLevels, Limits
 from wadc.gateway.messages.journal_entry import JournalEntry
 from wadc.gateway.messages.rated_mode import RatedMode
 
 DELAY_BOUNDS_S = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 1.0, 5.0)
 PROCESSING_BOUNDS_S = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.05, 0.25)
-UPKEEP_ALARMS = ("archive", "certificate")  # kinds of alarm
+MEASUREMENT_LIFE_S = 90.0  # three of the longest periods between estimates
+UPKEEP_ALARMS = ("archive", "certificate", "model", "actuator")  # kinds of alarm
 
 
 class Histogram:
@@ -124,6 +126,17 @@ class Handling:
     shelved_until_s: float | None = None
 
 
+@dataclass(frozen=True)
+class RelearningStatus:
+    """Whether the gateway will probe by itself."""
+
+    wanted: str = ""  # why a new probe is needed, if one is
+    obstacle: str = ""  # why it has not begun
+    needs_person: bool = False  # that will not pass by itself soon
+    probes_left: int = 0  # of those allowed in 24 hours
+    limits: str = ""  # in words; empty if it never probes by itself
+
+
 @dataclass
 class Status:
     time_s: float
@@ -157,6 +170,9 @@ class Status:
     model: ProbeReport | None = None  # of the probed model in force
     model_s: float | None = None  # when that was measured
     identified: list[str] = field(default_factory=list)  # the actuators that it vouches for
+    measurement: Measurement | None = None  # the latest that the closed loop has made of itself
+    faults: tuple[Fault, ...] = ()  # that its self-check has found, and that stand; the gravest first
+    relearning: RelearningStatus = field(default_factory=RelearningStatus)
     loop_delay_s: float | None = None
     sources: list[SourceStatus] = field(default_factory=list)
     generators: list[GeneratorStatus] = field(default_factory=list)
@@ -175,6 +191,13 @@ class Status:
     trace: Trace = field(default_factory=Trace)
     events_dir: Path | None = None  # where the page finds the event records
     archive_dir: Path | None = None  # and the trend
+
+    @property
+    def fresh_measurement(self) -> Measurement:
+        """An empty one in place of one that no longer tells of the present, as when the loop has been open."""
+        if self.measurement and abs(self.time_s - self.measurement.time_s) < MEASUREMENT_LIFE_S:
+            return self.measurement
+        return Measurement(self.time_s, 0.0)
 
     @property
     def estimate_age_s(self) -> float | None:

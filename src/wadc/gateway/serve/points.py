@@ -5,21 +5,25 @@ To add a point, add a row. A released point keeps its register, its channel name
 
 from __future__ import annotations
 
+import cmath
+import math
 from collections.abc import Callable, Sequence
 from enum import Enum
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-if TYPE_CHECKING:  # they bring NumPy, which the SCADA processes have no other use for
+if TYPE_CHECKING:  # they bring NumPy and pydantic, which would double the memory of the Modbus server
+    from wadc.controller.supervision.results import ModeEffect
     from wadc.gateway.messages.status import Status
     from wadc.site import Site
 
 Value = float | None  # None: not known
 Actuators = tuple[tuple[str, str], ...]  # each one's name and unit
 
-FLAGS_AT, MODES_AT, ACTUATORS_AT = 3, 10, 100  # registers; 9 and 58 to 99 are free
+FLAGS_AT, MODES_AT, ACTUATORS_AT = 3, 10, 100  # registers
 LARGEST_FLOAT32 = 3.4e38  # a larger value counts as not known
 MODES = 8
+EFFECTS_AT, EFFECTS, EFFECT_WIDTH = 64, 3, 12
 WIDTH = 6  # the registers of one mode, or of one actuator
 
 STATES = {
@@ -101,6 +105,27 @@ def _weakest_modes(status: Status) -> list[Any]:
     return sorted(natural, key=lambda mode: (not mode.valid, min(mode.now_pct, mode.damping_pct)))[:MODES]
 
 
+def _fault_code(status: Status) -> int | None:
+    return CAUSES.get(status.faults[0].cause) if status.faults else 0
+
+
+def _least_margin(status: Status, field: str) -> float | None:
+    margins = (getattr(each, field) for each in status.fresh_measurement.margins)
+    return min((margin for margin in margins if margin is not None), default=None)
+
+
+def _furthest_effects(status: Status) -> list[tuple[int, ModeEffect]]:
+    """Those that differ most from the model, each with its actuator's number."""
+    numbers = {actuator.name: k for k, actuator in enumerate(status.actuators, 1)}
+    effects = [each for each in status.fresh_measurement.effects if each.actuator in numbers]
+    effects.sort(key=lambda each: -abs(cmath.rect(each.gain, math.radians(each.phase_deg)) - 1))
+    return [(numbers[each.actuator], each) for each in effects[:EFFECTS]]
+
+
+def _half_width(interval: tuple[float, float]) -> float:
+    return (interval[1] - interval[0]) / 2
+
+
 # The heartbeat and the stale flag are set by the server, which alone can tell whether samples still come.
 HEARTBEAT = Point(Kind.WORD, 0, "heartbeat: goes up while the frame path runs, and wraps", lambda s: 0)
 STALE = _flag(6, "stale: the frame path does not report, and no other point is known", lambda s: False)
@@ -129,11 +154,16 @@ GATEWAY_POINTS = (
     _flag(10, "arming would be refused", lambda s: s.arm_objections, "CANNOT ARM"),
     _flag(11, "the record cannot be written", lambda s: s.storage_error, "RECORD FAILING"),
     _flag(12, "shadow mode: state and cause are what they would be", lambda s: s.mode == "shadow", "SHADOW MODE"),
+    _flag(13, "the model is out of date, and a new probe is needed", lambda s: s.relearning.wanted),
     Point(Kind.WORD, 4, "how many modes follow", lambda s: len(_weakest_modes(s))),
     ACTUATOR_COUNT,
     ESTIMATE_AGE,
     Point(Kind.WORD, 7, "sources that are connected", lambda s: sum(source.connected for source in s.sources)),
     Point(Kind.WORD, 8, "sources in all", lambda s: len(s.sources)),
+    Point(Kind.WORD, 9, "what the loop's self-check has found, with the codes of the cause", _fault_code),
+    Point(Kind.FLOAT, 58, "least measured gain margin, dB", lambda s: _least_margin(s, "gain_margin_db")),
+    Point(Kind.FLOAT, 60, "least measured phase margin, degrees", lambda s: _least_margin(s, "phase_margin_deg")),
+    Point(Kind.FLOAT, 62, "least measured delay margin, s", lambda s: _least_margin(s, "delay_margin_s")),
 )
 # These repeat for each mode and each actuator. Their registers count from the first of its own.
 MODE_POINTS = (
@@ -145,6 +175,17 @@ MODE_POINTS = (
         "mode {name}: % damping with the loop closed",
         lambda m: m.closed_loop_damping_pct,
         "MODE{name} LOOP PCT",
+    ),
+)
+# Each is read from an actuator's number and its effect on one mode.
+EFFECT_POINTS = (
+    Point(Kind.WORD, 0, "effect {name}: the actuator's number, from 1; 65535 if there is none", lambda e: e[0]),
+    Point(Kind.FLOAT, 2, "effect {name}: the mode's Hz", lambda e: e[1].frequency_hz),
+    Point(Kind.FLOAT, 4, "effect {name}: measured gain over the model's", lambda e: e[1].gain),
+    Point(Kind.FLOAT, 6, "effect {name}: half its 90 % interval", lambda e: _half_width(e[1].gain_interval)),
+    Point(Kind.FLOAT, 8, "effect {name}: measured phase less the model's, degrees", lambda e: e[1].phase_deg),
+    Point(
+        Kind.FLOAT, 10, "effect {name}: half its 90 % interval, degrees", lambda e: _half_width(e[1].phase_interval_deg)
     ),
 )
 SETPOINT = Point(Kind.FLOAT, 0, "setpoint of {name} in {unit}", lambda a: a.setpoint, "SET {name}")
@@ -164,6 +205,8 @@ def point_table(actuators: Actuators) -> tuple[Point, ...]:
     table = list(GATEWAY_POINTS)
     for k in range(MODES):
         table += _placed(MODE_POINTS, MODES_AT + WIDTH * k, name=str(k + 1))
+    for k in range(EFFECTS):
+        table += _placed(EFFECT_POINTS, EFFECTS_AT + EFFECT_WIDTH * k, name=str(k + 1))
     for k, (name, unit) in enumerate(actuators):
         table += _placed(ACTUATOR_POINTS, ACTUATORS_AT + WIDTH * k, name=name, unit=unit)
     return tuple(table)
@@ -198,6 +241,9 @@ class Sample(NamedTuple):
         values = [point.read(status) for point in GATEWAY_POINTS]
         values += [point.read(mode) for mode in modes for point in MODE_POINTS]
         values += [None] * len(MODE_POINTS) * (MODES - len(modes))
+        effects = _furthest_effects(status)
+        values += [point.read(effect) for effect in effects for point in EFFECT_POINTS]
+        values += [None] * len(EFFECT_POINTS) * (EFFECTS - len(effects))
         values += [point.read(actuator) for actuator in status.actuators for point in ACTUATOR_POINTS]
         return cls(status.time_s, tuple((each.name, each.unit) for each in status.actuators), values)
 

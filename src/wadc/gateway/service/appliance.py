@@ -33,6 +33,8 @@ from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
 from wadc.gateway.service.reload import RELEASE, Reloader
 from wadc.gateway.service.roles import Roles
 from wadc.gateway.service.scada_link import Iec104Link, ScadaLink
+from wadc.gateway.service.self_check_status import SelfCheckStatus
+from wadc.gateway.service.self_probing import SelfProbing
 from wadc.gateway.service.warm_up import warm_up
 from wadc.gateway.service.web_link import WebLink
 from wadc.gateway.service.worker_link import WorkerLink
@@ -74,6 +76,8 @@ class Appliance:
         self.arming = Arming(folder, self.event_log, self.path)
         self.handling = AlarmHandling(folder, self.event_log.note)
         self.commissioning = Commissioning(folder, self.event_log, self.path, self.worker, self.arming)
+        self.self_check = SelfCheckStatus(self.event_log.supervisor)
+        self.self_probing = SelfProbing(folder, self.event_log, self.path, self.commissioning)
         self.reloader = Reloader(file, self.context, self.path, self.parts, self.arming, self.commissioning, self.spawn)
         self.roles = Roles(self.context, self.arming)
         self.commands: dict[str, Handler] = {
@@ -109,7 +113,12 @@ class Appliance:
             self.roles.other_groups,
         )
         try:
-            timers = self.path.keep_time(), self.arming.keep_reviewing(), systemd.feed_watchdog()
+            timers = (
+                self.path.keep_time(),
+                self.arming.keep_reviewing(),
+                self.self_probing.run(),
+                systemd.feed_watchdog(),
+            )
             for job in (desk, self.worker.child.run(), *timers, self._start()):
                 self.spawn(job)
             await self.stop.wait()
@@ -143,6 +152,8 @@ class Appliance:
         self.event_log.report(status)
         self.arming.report(status)
         self.commissioning.report(status)
+        self.self_check.report(status)
+        self.self_probing.report(status)
         for part in self.parts:
             part.report(status)
         self.handling.report(status)
@@ -190,6 +201,9 @@ class Appliance:
         self.path.rater.take(assessment)
         for command in Command.of(assessment):
             self.path.command(command)
+        if assessment.planned:
+            self.self_probing.wanted = assessment.wants_probe
+        self.self_check.take(assessment)
         for part in self.parts:
             part.on_assessment(assessment)
 

@@ -7,7 +7,7 @@ import time
 from dataclasses import replace
 
 from wadc.estimator import Alarm
-from wadc.gateway.archive.delivery import ArchiveTerms, Delivery, GatewaySample, mode_rows, used_shares
+from wadc.gateway.archive.delivery import ArchiveTerms, Delivery, GatewaySample, effect_rows, mode_rows, used_shares
 from wadc.gateway.host.child import Child
 from wadc.gateway.intake.copies import CopySender
 from wadc.gateway.intake.feed import Received
@@ -19,6 +19,7 @@ from wadc.support.access import group_ids
 TARGET = "wadc.gateway.archive.archiver:archive"
 SEND_S, SEND_FRAMES = 0.25, 100  # whichever comes first, so that no one message holds up a frame
 SILENCE_S = 30.0
+EFFECTS_S = 30.0  # between rows of the self-check, which rests on minutes of data
 NOTE_S = 600.0  # between two journal entries about the same kind of loss
 LOSSES = {
     "disk": "they could not be written",
@@ -39,7 +40,7 @@ class ArchiveLink(Part):
         self._alarms: dict[str, Alarm] = {}
         self._noted_early = -math.inf, 0  # when, and at how many bytes
         self._told: Site | None = None  # whose terms the process has
-        self._sent_s, self._estimate_s = -math.inf, -math.inf
+        self._sent_s = self._estimate_s = self._effects_s = -math.inf
         self._sent_frames = self._sent_estimates = 0  # to this process
         self._before, self._heard = ArchiveStatus(), ArchiveStatus()  # all but this process; and this one
         self._noted: dict[str, tuple[float, int]] = dict.fromkeys(LOSSES, (-math.inf, 0))  # when, and at what count
@@ -73,6 +74,9 @@ class ArchiveLink(Part):
         if status.estimate_s not in (None, self._estimate_s) and (rows := mode_rows(status, status.estimate_s)):
             self._estimate_s = status.estimate_s
             self._delivery.estimates.append(rows)
+        if not 0 <= status.time_s - self._effects_s < EFFECTS_S:
+            self._effects_s = status.time_s
+            self._delivery.effects += effect_rows(status)
 
     def report(self, status: Status) -> None:
         status.archive, status.restarts["archive"] = self._total(), self.child.restarts

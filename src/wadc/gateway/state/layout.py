@@ -48,6 +48,10 @@ class StatePaths:
         return self.root / "approval.json"
 
     @property
+    def own_probes(self) -> Path:
+        return self.root / "own-probes.json"
+
+    @property
     def journal(self) -> Path:
         return self.root / "journal"
 
@@ -70,7 +74,15 @@ class StatePaths:
     @property
     def files(self) -> tuple[Path, ...]:
         """Those of the record that lie directly in the folder."""
-        return self.latch, self.handled_alarms, self.window, self.supervisor_memory, self.model, self.approval
+        return (
+            self.latch,
+            self.handled_alarms,
+            self.window,
+            self.supervisor_memory,
+            self.model,
+            self.approval,
+            self.own_probes,
+        )
 
     @property
     def folders(self) -> tuple[Path, ...]:

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 from tests.gateway.worker import rating
 from wadc.controller.design.probed.report import ActuatorReport, Effect, ProbeReport
-from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, SourceStatus, Trace
+from wadc.controller.supervision.results import ActuatorResponse, Fault, Margins, Measurement, ModeEffect
+from wadc.controller.supervision.supervisor import Cause
+from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, RelearningStatus, SourceStatus, Trace
 
 NOW_S = rating.START_S
 HOSTILE = '<b>"x\\'
@@ -43,6 +45,19 @@ def closed_loop(time_s=NOW_S, modes=None, alarms=(), **changes):
         trace=trace(time_s),
     )
     return replace(status, **changes)
+
+
+def self_checked():
+    measurement = Measurement(
+        NOW_S,
+        200.0,
+        (ActuatorResponse("G1", 0.9, (0.8, 1.0), 0.1),),
+        (ModeEffect("G1", 0.58, 0.8, (0.6, 1.0), -30.0, (-50.0, -10.0)),),
+        (Margins("G1", None, 35.0, 0.12),),
+    )
+    fault = Fault(Cause.DELAYED, ("G1",), f"{HOSTILE} answers late", NOW_S - 5)
+    relearning = RelearningStatus("the grid has changed", "it is disarmed", True, 2, "twice a day")
+    return closed_loop(measurement=measurement, faults=(fault,), relearning=relearning)
 
 
 def field_site(**changes):

@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.gateway.serve.web.browser import chromium, visit
-from tests.gateway.serve.web.snapshots import HOSTILE, NOW_S, closed_loop, field_site, mode
+from tests.gateway.serve.web.snapshots import HOSTILE, NOW_S, closed_loop, field_site, mode, self_checked
 from tests.gateway.worker.rating import DESIGN
 from wadc.estimator import Alarm
 from wadc.gateway.messages.status import ActuatorStatus, SourceStatus, Status
@@ -93,3 +93,12 @@ def test_a_field_site_from_probe_to_approval(browser, served):
     expect(page.locator("#model tbody tr")).to_contain_text(["100\u00a0%, \u221275°", "too weak"])
     assert page.evaluate("[...document.querySelectorAll('.scroll')].every((box) => box.scrollWidth <= box.clientWidth)")
     assert faults == []
+
+
+def test_the_self_check_shows_effects_margins_and_faults(browser, served):
+    served.send(self_checked())
+    page, faults = visit(browser, served.url)
+    expect(page.locator("#self-check tbody tr")).to_contain_text(["100\u00a0ms", "\u221230° ±20"])
+    for text in (f"{HOSTILE} answers late", "Margins at G1: 35°", "it is disarmed"):
+        expect(page.locator("#self-check")).to_contain_text(text)
+    assert page.evaluate("document.documentElement.scrollHeight") == 1080 and faults == []

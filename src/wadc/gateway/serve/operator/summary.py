@@ -19,6 +19,13 @@ def headline(status: Document) -> str:
     return printable(f"{would}{control['state']} ({status['mode']} mode{armed}): {control['reason']}")
 
 
+def arming_notice(status: Document) -> list[str]:
+    """What else arming allows, which the person who arms must know."""
+    if not (limits := status.get("relearning", {}).get("limits")):
+        return []
+    return [f"While armed, the gateway probes by itself if its model goes out of date: {limits}. See [relearn]."]
+
+
 def summary(status: Document) -> list[str]:
     if "verdicts" not in status:  # between an upgrade and the restart
         return [headline(status), f"The running gateway is of release {status['release']}; --json shows the rest."]
@@ -28,6 +35,7 @@ def summary(status: Document) -> list[str]:
         ("Grid", [f"{grid['title']}: {grid['text']}"]),
         ("Control", _control(status)),
         ("Probed model", _model(status)),
+        ("Self-check", _self_check(status.get("self_check"))),
         ("Modes", _modes(status)),
         ("Alarms", _alarms(status)),
         ("Actuators", _actuators(status)),
@@ -86,7 +94,39 @@ def _control(status: Document) -> Iterator[str]:
     yield f"{'would-be ' if shadow else ''}trips: {control['trips']}, pauses: {control['pauses']}"
 
 
+def _self_check(check: Document | None) -> Iterator[str]:
+    def measured(row: Document, key: str, interval_key: str, form: str) -> str:
+        value, low, high = (cell(each, form, "unknown") for each in (row[key], *row[interval_key]))
+        return f"{value} ({low} to {high})"
+
+    if not check:
+        return
+    yield from (f"{fault['cause']}: {fault['text']}" for fault in check["faults"])
+    if check["seconds"]:
+        yield f"from {check['seconds']:.0f} s in the loop; a gain of 1 at 0° is as modelled"
+    for row in check["responses"]:
+        later_s = cell(row["later_s"], "+.2f", "unknown")
+        yield f"{row['actuator']}  gain {measured(row, 'gain', 'gain_interval', '.2f')}, delay {later_s} s"
+    for row in check["effects"]:
+        gain, phase = (
+            measured(row, "gain", "gain_interval", ".2f"),
+            measured(row, "phase_deg", "phase_interval_deg", "+.0f"),
+        )
+        yield f"{row['actuator']} on {row['frequency_hz']:.2f} Hz  gain {gain}, phase {phase}°"
+    for row in check["margins"]:
+        units = {
+            "gain_margin_db": (".1f", "dB"),
+            "phase_margin_deg": (".0f", "degrees"),
+            "delay_margin_s": (".2f", "s"),
+        }
+        margins = [f"{row[key]:{form}} {unit}" for key, (form, unit) in units.items() if row[key] is not None]
+        yield f"margins at {row['actuator']}: {', '.join(margins) or 'unlimited'}"
+
+
 def _model(status: Document) -> Iterator[str]:
+    if (relearning := status.get("relearning")) and relearning["wanted"]:
+        yield f"a new probe is needed: {relearning['wanted']}"
+        yield f"not probing by itself: {relearning['obstacle']}" if relearning["obstacle"] else "it probes by itself"
     if model := status["model"]:
         yield f"measured {utc(model['made_s'])}; it predicted {model['prediction_pct']:.0f} % of an unseen swing"
         yield f"identified: {', '.join(model['in_force']) or 'none'}"

@@ -41,6 +41,8 @@ def status_json(status: Status) -> dict[str, Any]:
             "probe": None if status.probe is None else {"done_pct": 100 * status.probe},
         },
         "model": _model(status),
+        "self_check": _self_check(status),
+        "relearning": vars(status.relearning),
         "estimate": {
             "time_s": status.estimate_s,
             "age_s": status.estimate_age_s,
@@ -105,6 +107,19 @@ def _model(status: Status) -> dict[str, Any] | None:
     if status.model is None:
         return None
     return status.model.model_dump() | {"made_s": status.model_s, "in_force": status.identified}
+
+
+def _self_check(status: Status) -> dict[str, Any]:
+    """What the closed loop has measured of itself lately, and the faults that stand."""
+    measured = status.fresh_measurement
+    return {
+        "age_s": status.time_s - measured.time_s if measured.seconds else None,
+        "seconds": measured.seconds,
+        "responses": [each._asdict() for each in measured.responses],
+        "effects": [each._asdict() for each in measured.effects],
+        "margins": [each._asdict() for each in measured.margins],
+        "faults": [each._asdict() | {"cause": each.cause.value} for each in status.faults],
+    }
 
 
 def _source(source: SourceStatus) -> dict[str, Any]:

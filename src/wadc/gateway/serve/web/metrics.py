@@ -12,6 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from wadc.controller.supervision.results import ActuatorResponse, Margins, ModeEffect
 from wadc.controller.supervision.supervisor import State
 from wadc.estimator import Alarm
 from wadc.estimator.modes import json_number
@@ -22,6 +23,7 @@ from wadc.gateway.serve.web.headlines import ALARM_TITLES, grid_headline
 
 WATTS_PER_MW = 1e6
 RATIO_PER_PCT = 0.01
+SAME_MODE = 0.1  # of frequency
 
 # One value, or one for each label value or tuple of them. None leaves the series out.
 Values = float | None | Mapping[Any, float | None]
@@ -44,7 +46,7 @@ class _Scrape(Collector):
         yield _gauge("build_info", "The release that is running.", build, "version", "python")
         yield _gauge("status_age_seconds", "Time since the frame path last reported.", self._age_s)
         if self._status:
-            for group in (_modes, _control, _actuators, _sources, _generators, _gateway):
+            for group in (_modes, _control, _self_check, _actuators, _sources, _generators, _gateway):
                 yield from group(self._status)
 
 
@@ -119,6 +121,41 @@ def _control(status: Status) -> Iterator[Metric]:
     processing, loop = {(): status.processing_latency}, {(): status.loop_latency}
     yield _histogram("processing_latency_seconds", "Last frame of an instant received to setpoint sent.", processing)
     yield _histogram("loop_latency_seconds", "Timestamp to setpoint acknowledged.", loop)
+
+
+def _self_check(status: Status) -> Iterator[Metric]:
+    measured, relearning = status.fresh_measurement, status.relearning
+
+    def mode_id(hertz: float) -> str:
+        near = [m for m in status.modes if m.kind == "natural" and abs(m.frequency_hz / hertz - 1) < SAME_MODE]
+        return min(near, key=lambda mode: abs(mode.frequency_hz - hertz)).id if near else f"{hertz:.2f}Hz"
+
+    def of_effects(name: str, text: str, value: Callable[[ModeEffect], float]) -> Metric:
+        values = {(each.actuator, mode_id(each.frequency_hz)): json_number(value(each)) for each in measured.effects}
+        return _gauge(f"effect_{name}", text, values, "actuator", "mode")
+
+    def by_actuator(name: str, text: str, rows: Iterable[ActuatorResponse | Margins], field: str) -> Metric:
+        return _gauge(name, text, {row.actuator: json_number(getattr(row, field)) for row in rows}, "actuator")
+
+    yield of_effects("gain_ratio", "An actuator's measured effect on a mode, over the model's.", lambda e: e.gain)
+    yield of_effects("gain_lower_ratio", "Lower end of its 90 % interval.", lambda e: e.gain_interval[0])
+    yield of_effects("gain_upper_ratio", "Upper end of its 90 % interval.", lambda e: e.gain_interval[1])
+    yield of_effects("phase_degrees", "The phase of that effect, less the model's.", lambda e: e.phase_deg)
+    yield of_effects("phase_lower_degrees", "Lower end of its 90 % interval.", lambda e: e.phase_interval_deg[0])
+    yield of_effects("phase_upper_degrees", "Upper end of its 90 % interval.", lambda e: e.phase_interval_deg[1])
+    responses, margins = measured.responses, measured.margins
+    yield by_actuator("actuator_response_ratio", "Its whole response at the PMUs, over the model's.", responses, "gain")
+    yield by_actuator("actuator_extra_delay_seconds", "How much later than the model's it is.", responses, "later_s")
+    yield by_actuator("loop_gain_margin_decibels", "Measured at this actuator.", margins, "gain_margin_db")
+    yield by_actuator("loop_phase_margin_degrees", "Measured at this actuator.", margins, "phase_margin_deg")
+    yield by_actuator("loop_delay_margin_seconds", "Measured at this actuator.", margins, "delay_margin_s")
+    faults = {(name, fault.cause.value): 1 for fault in status.faults for name in fault.actuators or ("",)}
+    yield _gauge("self_check_fault_info", "What the loop's self-check has found.", faults, "actuator", "cause")
+    yield _gauge("model_outdated", "1 while a new probe is needed.", bool(relearning.wanted))
+    yield _gauge(
+        "model_awaiting_person", "1 while the gateway will not make that probe itself.", relearning.needs_person
+    )
+    yield _gauge("own_probes_left", "Probes that it may still make by itself, of a day's.", relearning.probes_left)
 
 
 def _actuators(status: Status) -> Iterator[Metric]:

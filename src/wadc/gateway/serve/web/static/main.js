@@ -3,6 +3,7 @@
 import { byId, clockTime, duration, html, icon, number, show } from "./dom.js";
 import { showEquipment } from "./equipment.js";
 import { showModes } from "./modes.js";
+import { showSelfCheck } from "./self-check.js";
 import { showTraces } from "./traces.js";
 import { showTrend } from "./trend.js";
 
@@ -67,6 +68,7 @@ function accept(feed) {
 function drawPanels() {
   if (!status) return;
   showEquipment(status, chosenMode());
+  showSelfCheck(status);
   showModes(status, chosenMode());
   showTraces(past.traces, status, spanS);
   followArchive();
