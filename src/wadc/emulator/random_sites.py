@@ -26,7 +26,7 @@ def random_field_plant(seed: int, base: str | None = None, **conditions: Any) ->
     random = np.random.default_rng([seed, 2])
     base = base or str(random.choice(list(BASES)))
     for _ in range(ATTEMPTS):
-        model = _varied(BUILT_IN[base](), random)
+        model = varied(BUILT_IN[base](), random)
         try:
             grid = Grid(f"{base}, draw {seed}", model | _equipment(model, base, random))
             truth = grid.linearise()
@@ -42,7 +42,7 @@ def random_field_plant(seed: int, base: str | None = None, **conditions: Any) ->
     raise RuntimeError(f"none of {ATTEMPTS} variations of {base} is stable with a weak mode")
 
 
-def _varied(model: Model, random: np.random.Generator) -> Model:
+def varied(model: Model, random: np.random.Generator) -> Model:
     """The whole grid's loading moves, and so does each load and machine within it, which changes the tie flows."""
     machines, loads = model["generators"]["GEN"], model["loads"]
 
