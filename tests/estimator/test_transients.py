@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from tests.estimator.synthetic import INTER_AREA, LOCAL, NAMES, RATE_HZ, UNITS, ambient, nearest, wave
 from wadc.estimator import Mode, ModeMeter, Ringdown, analyse
@@ -28,6 +29,18 @@ def test_a_record_that_is_all_transient_gives_its_mode(damping_pct, from_s, chan
     found = analysed(1 + 1e-3 * swing)
     assert found.ready and told(found) == [(1.1, pytest.approx(damping_pct, abs=0.15 + 0.04 * abs(damping_pct)))]
     assert found.modes[0].ringdown_s == pytest.approx(from_s, abs=0.6)
+
+
+@pytest.mark.parametrize("damping", [-0.15, 0.15])
+def test_a_swing_of_many_degrees_is_one_mode_with_the_damping_of_a_small_one(damping):
+    def machine(_, state):
+        return state[1], 25 * (np.sin(0.5) - np.sin(state[0])) - damping * state[1]
+
+    start, time_s = [0.5, 0.9 if damping < 0 else 3.5], np.arange(0, 20, 1 / RATE_HZ)
+    angle = solve_ivp(machine, (0, 20), start, t_eval=time_s, rtol=1e-7).y[0]
+    angular_rad_s = 5 * np.sqrt(np.cos(0.5))
+    truth = pytest.approx(angular_rad_s / (2 * np.pi), rel=0.04), pytest.approx(50 * damping / angular_rad_s, abs=0.5)
+    assert told(analysed(np.sin(angle)[:, None])) == [truth]
 
 
 def test_a_slow_growth_is_not_taken_for_a_forcing():

@@ -48,10 +48,10 @@ def _is_seen_twice(one: Mode, other: Mode) -> bool:
 def is_overtone(mode: Mode, stronger: Sequence[Mode]) -> bool:
     """Whether a pole is only what a bent power-angle curve makes of the two strongest modes of a large swing.
 
-    A product of two swings has the sum of their decay rates, and the sum or the difference of their frequencies.
+    A product of swings has the sum of their decay rates, and a sum or a difference of their frequencies.
     """
     poles = [each.pole for each in stronger[:2] if each.unit != mode.unit or each.amplitude > mode.amplitude]
-    products = [multiple * pole for pole in poles for multiple in (2, 3)]
+    products = [each for pole in poles for each in (2 * pole, 3 * pole, pole + 2 * pole.real)]
     if len(poles) == 2:
         products += [poles[0] + poles[1], complex((poles[0] + poles[1]).real, abs((poles[0] - poles[1]).imag))]
     error = math.tau * mode.frequency_error_hz

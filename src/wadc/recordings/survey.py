@@ -168,7 +168,7 @@ def _add(survey: Survey, analysis: Analysis, start_s: float, end_s: float) -> No
 def add_events(survey: Survey, ringdowns: Sequence[Ringdown], alarms: Sequence[Alarm]) -> None:
     """Those of the next window. What the overlap shows twice is kept once."""
     for ringdown in ringdowns:
-        if not (survey.ringdowns and ringdown.start_s < survey.ringdowns[-1].start_s + SAME_EVENT_S):
+        if not (survey.ringdowns and ringdown.start_s < survey.ringdowns[-1].end_s):
             survey.ringdowns.append(ringdown)
     for alarm in sorted(alarms, key=lambda alarm: alarm.since_s):
         _add_swing(survey.alarms, alarm)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from wadc.estimator.ambient.sinusoids import Sinusoid, steady_sinusoids
-from wadc.estimator.ambient.steadiness import Pole, Steadiness, grew_before, has_line_at, steadiness_of
+from wadc.estimator.ambient.steadiness import Pole, Steadiness, grew_before, has_line_at, keeps_growing, steadiness_of
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import Ringdown
 from wadc.estimator.signals.components import (
@@ -35,6 +35,8 @@ BUMP_OVER_FLOOR = 3.0
 SWELL_WIDTH = 0.15  # of its frequency: peaks that near are its side bands
 UNDAMPED_PCT = 0.2
 NEARLY_STEADY_PCT = 0.7  # a free swing with less damping can pass for a line
+SAME_SWING = 0.06  # of its frequency, which falls as a swing grows
+EXACT_FIT_PCT = 99.99  # only a simulator's output is explained so well
 SUSPECT_PCT = 2.0  # a model's pole with less damping is tried as a forced oscillation
 MAX_MULTIPLE = 5  # a harmonic can be found first, since the grid may resonate with it
 FUNDAMENTAL_OVER_BESIDE = 120.0  # more than for a harmonic, since a false one would rename the oscillation
@@ -63,15 +65,18 @@ class ForcedLine:
         return apart < max(0.015 / multiple, resolution) and mode.damping_pct < np.clip(100 * resolution, 1, 3)
 
     def is_refuted_by(self, ringdown: Ringdown) -> bool:
-        """Whether a ringdown's fit shows beyond doubt that this oscillation slowly grows or decays."""
-
-        def is_unsteady(mode: Mode) -> bool:
-            low_pct, high_pct = mode.damping_interval_pct
-            return mode.damping_pct < NEARLY_STEADY_PCT and abs(mode.damping_pct) > 1.5 * (high_pct - low_pct)
-
-        fitted = [mode for mode in ringdown.modes if abs(mode.frequency_hz / self.frequency_hz - 1) < 0.015]
-        overlaps = self.start_s < ringdown.end_s and ringdown.start_s < self.end_s
-        return overlaps and bool(fitted) and all(map(is_unsteady, fitted))
+        """Whether a ringdown's fit shows beyond doubt that this oscillation grows or decays by itself."""
+        fitted = [mode for mode in ringdown.modes if abs(mode.frequency_hz / self.frequency_hz - 1) < SAME_SWING]
+        clear = [m for m in fitted if abs(m.damping_pct) > 1.5 * np.ptp(m.damping_interval_pct)]
+        if not clear or ringdown.start_s > self.end_s:
+            return False
+        if any(mode.damping_pct < 0 for mode in clear):  # and what is steady later on is its limit cycle
+            return True
+        # A well damped mode may ring beside a faint forcing, unless the fit has left nothing for that.
+        weak = all(mode.damping_pct < NEARLY_STEADY_PCT for mode in clear)
+        return (
+            len(clear) == len(fitted) and self.start_s < ringdown.end_s and (weak or ringdown.fit_pct > EXACT_FIT_PCT)
+        )
 
 
 class LineSearch:
@@ -179,7 +184,10 @@ class LineSearch:
         hertz, known_hz = sinusoid.frequency_hz, [*self.limit_cycles_hz, *(line.frequency_hz for line in self._found)]
         if any(abs(hertz / each - 1) < 0.03 for each in known_hz):
             return False
-        grew = grew_before(self._clearest(hertz), hertz / self._rate_hz, sinusoid.first)
+        column, cycles = self._clearest(hertz), hertz / self._rate_hz
+        if keeps_growing(column[sinusoid.first :], cycles):  # a filter can level a large swing with its own overtones
+            return False
+        grew = grew_before(column, cycles, sinusoid.first)
         return self._admit(Steadiness(hertz, sinusoid.first, len(self._steps), True, True, sinusoid.onset, grew))
 
     def _search(self, top_hz: float) -> None:

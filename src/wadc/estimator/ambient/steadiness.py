@@ -229,6 +229,13 @@ def _has_harmonic(signal: np.ndarray, cycles: float) -> bool:
     return any(has_line_at(signal[:, None], order * cycles) for order in (2, 3))
 
 
+def keeps_growing(signal: np.ndarray, cycles: float) -> bool:
+    """Whether an oscillation rises to the end, as an unstable mode does. A resonance that builds up levels off."""
+    envelope = abs(_envelope(np.nan_to_num(signal), np.isfinite(signal), cycles))
+    early, middle, late = (part.mean() for part in np.array_split(envelope, 3))
+    return bool(middle > 1.1 * early and late > 1.1 * middle and late - middle > 0.7 * (middle - early))
+
+
 def grew_before(signal: np.ndarray, cycles: float, first: int) -> bool:
     """Whether an oscillation that is steady from sample `first` got there as an unstable mode would."""
     envelope = abs(_envelope(np.nan_to_num(signal), np.isfinite(signal), cycles))

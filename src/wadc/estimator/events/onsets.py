@@ -12,6 +12,7 @@ SMEAR_S = 0.5  # the decimation filter shows a disturbance this much early
 SEARCH_S = 2.5  # the band filters answer up to this late
 PREDICTOR_LAGS = 8
 LEAST_KINK = 0.1  # of the swing's usual step between samples: a solver's own errors are smaller
+STILL_SHARE = 0.02  # of the swing that follows: the filter's smear is no larger
 LEVEL_S = 3.0  # over which a swing's level is taken
 
 
@@ -24,6 +25,17 @@ def onset_before(ring: Ring, trigger_s: float, channels: int | slice) -> float:
     steps = np.nan_to_num(abs(np.diff(signals, axis=0)))
     motion = np.sum(steps / (steps.max(axis=0) + 1e-30), axis=1)
     return ring.time_s(first + int(np.argmax(motion >= 0.5 * motion.max())) + 0.5)
+
+
+def is_still_before(ring: Ring, onset_s: float) -> bool:
+    """Whether most channels were at rest until then, as in a simulation before its disturbance."""
+    before = ring.read(ring.number(onset_s - SEARCH_S), ring.number(onset_s - SMEAR_S / 2))
+    after = ring.read(ring.number(onset_s), ring.number(onset_s + SEARCH_S))
+    before, after = (x[unbroken(x)] for x in (before, after))
+    if min(len(before), len(after)) < 4:
+        return False
+    still = np.median(abs(np.diff(before, axis=0)), axis=0) < STILL_SHARE * abs(np.diff(after, axis=0)).mean(axis=0)
+    return bool(still.mean() > 0.5)
 
 
 def unbroken(signals: np.ndarray) -> slice:
@@ -64,6 +76,12 @@ def _prediction_errors(x: np.ndarray) -> np.ndarray:
         errors = np.linalg.norm(stacked[..., -1] - stacked[..., :-1] @ predictor, axis=1)
         weights = 1 / np.maximum(errors, 2 * np.median(errors) + 1e-30)
     return errors
+
+
+def has_grown(swing: np.ndarray) -> bool:
+    """Whether most channels move half as fast again in its last third as in its first."""
+    early, _, late = (part.std(axis=0) for part in np.array_split(np.nan_to_num(np.diff(swing, axis=0)), 3))
+    return bool(np.sum(late > 1.5 * early) > np.count_nonzero(late) / 2)
 
 
 def ringing_samples(swing: np.ndarray, ambient: np.ndarray, rate_hz: float) -> int:

@@ -71,7 +71,7 @@ def fit_swing(
     fit = Exponentials(pencil(y, rate_hz, noises, faintest), y, rate_hz)
     if least_evidence > REFINED_EVIDENCE and _evidence(fit, faintest) < least_evidence - REFINED_EVIDENCE:
         return SwingFit(early_misfit=_early_misfit(fit, faintest))  # as for most ambient data: spare the work
-    fit = _without_growing_twins(fit.completed(noises, faintest), BENT_SHARE * size)
+    fit = _without_twins(fit.completed(noises, faintest), noises, BENT_SHARE * size)
     nothing = SwingFit(early_misfit=_early_misfit(fit, faintest))
     if not fit.poles.imag.any() or _evidence(fit, faintest) < least_evidence:
         return nothing
@@ -121,15 +121,24 @@ def _early_misfit(fit: Exponentials, faintest: float) -> float:
     return math.sqrt(misfit[:early].mean() / misfit[early:].mean())
 
 
-def _without_growing_twins(fit: Exponentials, max_misfit: float) -> Exponentials:
-    """Noise and a swing's own nonlinearity bend its decay, which a growing pole beside the true one would mimic."""
-    swinging = fit.poles.imag > math.tau * BAND_HZ[0]
-    for k in np.flatnonzero(swinging & (fit.poles.real > 0)):
-        cycles_apart = abs(fit.poles.imag[swinging] - fit.poles[k].imag) * fit.time_s[-1] / math.tau
-        if np.sum(cycles_apart < 1.5) > 1 and not _grows(fit.y, fit.poles[k].imag / math.tau / fit.rate_hz):
+def _without_twins(fit: Exponentials, noises: Sequence[np.ndarray], max_misfit: float) -> Exponentials:
+    """Noise and a swing's own nonlinearity bend its decay, which a second pole beside the true one would mimic.
+
+    Such a twin cannot be told from its neighbour, or it grows where the data does not.
+    """
+    shares = _energy_shares(fit)
+    swinging = np.flatnonzero(fit.poles.imag > math.tau * BAND_HZ[0])
+    apart = np.subtract.outer(fit.poles, fit.poles)
+    pairs = [
+        (k, j) for k in swinging for j in swinging if k != j and abs(apart[k, j].imag) * fit.time_s[-1] < 3 * math.pi
+    ]
+    errors = np.hypot(*fit.pole_errors(noises)) if pairs else shares
+    for k, j in sorted(pairs, key=lambda pair: shares[pair[0]]):
+        blurred = shares[k] < shares[j] and abs(apart[k, j]) < errors[k] + errors[j]
+        if blurred or (fit.poles[k].real > 0 and not _grows(fit.y, fit.poles[k].imag / math.tau / fit.rate_hz)):
             simpler = Exponentials(np.delete(fit.poles, k), fit.y, fit.rate_hz).refined()
             if simpler.misfit < max(2 * fit.misfit, max_misfit):
-                return _without_growing_twins(simpler, max_misfit)
+                return _without_twins(simpler, noises, max_misfit)
     return fit
 
 
@@ -160,9 +169,16 @@ def _modes(
         mode = Mode.from_pole(pole, error, **channels.describe(rms, spread))
         valid = is_narrow(*mode.damping_interval_pct, mode.damping_pct)
         mode = replace(mode, valid=valid, frequency_error_hz=float(errors[1, k] / math.tau))
-        if not is_overtone(mode, [stronger for _, stronger in found]):
+        stronger = [each for _, each in found]
+        if not is_overtone(mode, stronger) and not (stronger and _is_bent_overtone(fit, pole, stronger[0].pole)):
             found.append((shares[k], mode))
     return _worth_telling(found)
+
+
+def _is_bent_overtone(fit: Exponentials, pole: complex, main: complex) -> bool:
+    """A swing so large that its fit takes several poles has overtones that are no exact multiples of any."""
+    bent = np.sum(abs(fit.poles.imag - main.imag) * fit.time_s[-1] < math.pi) > 1
+    return bool(bent and any(abs(pole.imag / (multiple * main.imag) - 1) < 0.05 for multiple in (2, 3)))
 
 
 def _energy_shares(fit: Exponentials) -> np.ndarray:

@@ -7,7 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from wadc.estimator.events.bands import MAX_KEPT, BandAlarms, BandDetector
-from wadc.estimator.events.onsets import SEARCH_S, SMEAR_S, next_disturbance, onset_before, ringing_samples, unbroken
+from wadc.estimator.events.onsets import (
+    SEARCH_S,
+    SMEAR_S,
+    has_grown,
+    is_still_before,
+    next_disturbance,
+    onset_before,
+    ringing_samples,
+    unbroken,
+)
 from wadc.estimator.events.ringdown import SwingFit, fit_swing
 from wadc.estimator.results import AlarmLevels, Ringdown, Trace
 from wadc.estimator.signals.channels import Channels
@@ -17,6 +26,7 @@ LONGEST_S = 20.0  # of a ringdown's fit
 LEAST_SAMPLES = 30  # 2 to 2.5 s at the usual rates
 RISE_S = 1.2  # sudden samples this close are one disturbance
 AMBIENT_S = 90.0
+LINEAR_FIT = 0.9999  # the share that modes explain of a swing without noise
 # After the onset. The fit starts at the first of these by which the disturbance itself no longer spoils it.
 SKIPS_S, MAX_EARLY_MISFIT = (0.15, 0.6, 1.5), 2.0
 # Ambient data seldom gives an evidence of 3, and that of a very weak mode seldom 6. An onset is evidence in itself.
@@ -66,7 +76,8 @@ class EventWatch:
         """Up to a gap, or to the next disturbance, which then waits in its turn."""
         least_evidence = EVIDENCE_AFTER_ONSET
         if onset_s == self._first_s:
-            onset_s, least_evidence = onset_before(ring, onset_s + SEARCH_S, slice(None)), EVIDENCE_AT_START
+            onset_s = onset_before(ring, onset_s + SEARCH_S, slice(None))
+            least_evidence = EVIDENCE_AFTER_ONSET if is_still_before(ring, onset_s) else EVIDENCE_AT_START
         first = ring.number(onset_s + SKIPS_S[0])
         signals = ring.read(first, ring.number(onset_s + LONGEST_S + RISE_S))
         whole = unbroken(signals)
@@ -89,12 +100,22 @@ class EventWatch:
             if len(swing) < LEAST_SAMPLES:
                 break
             swing = swing[: max(LEAST_SAMPLES, ringing_samples(swing, ambient, ring.rate_hz))]
-            fit = fit_swing(swing, ambient, ring.rate_hz, self._channels, least_evidence)
+            fit = self._fit_while_linear(swing, ambient, ring.rate_hz, least_evidence)
             if fit.modes:
                 ringdown = self._ringdown(fit, onset_s, ring.time_s(first), ring.rate_hz)
             if fit.early_misfit < MAX_EARLY_MISFIT:
                 break
         return ringdown
+
+    def _fit_while_linear(
+        self, swing: np.ndarray, ambient: np.ndarray, rate_hz: float, least_evidence: float
+    ) -> SwingFit:
+        """A swing that grows leaves the range in which it has modes. Its first half may then be explained better."""
+        fit = fit_swing(swing, ambient, rate_hz, self._channels, least_evidence)
+        if fit.explained < LINEAR_FIT and len(swing) >= 4 * LEAST_SAMPLES and has_grown(swing):
+            early = self._fit_while_linear(swing[: len(swing) // 2], ambient, rate_hz, least_evidence)
+            return early if early.modes and early.explained > fit.explained else fit
+        return fit
 
     def _ringdown(self, fit: SwingFit, onset_s: float, from_s: float, rate_hz: float) -> Ringdown:
         end_s, channel = from_s + len(fit.curves) / rate_hz, fit.modes[0].channel
