@@ -57,6 +57,7 @@ def structs(elements):
         {"t": TRUTH.time_s, "data": TRUTH.table().T, "names": np.array(HEADINGS, object)},
         {"pmu": {"time": TRUTH.time_s} | PHASORS},
         {"fs": 30} | PHASORS,
+        {"time_ms": 1000 * TIME_S} | PHASORS,
         {"pmu": structs({"name": name, "t": TIME_S} | own(k) for k, name in enumerate(NAMES))},
         {"time": TIME_S, "pmu": structs(own(k) for k in range(2))},
         {"rows": structs(dict(zip(["t", *HEADINGS], row, strict=True)) for row in WITH_TIME)},
@@ -81,6 +82,7 @@ def structs(elements):
         "names in cells",
         "a struct of complex phasors",
         "a rate",
+        "milliseconds",
         "a struct array with names",
         "a struct array beside its time",
         "a struct for each row",
@@ -100,6 +102,12 @@ def test_a_bare_matrix(tmp_path):
     assert_is_the_swing(found, "y 2")
     with pytest.raises(BadInput, match="--rate"):
         read(saved(tmp_path, matlab({"y": swing(TRUTH.time_s)})))
+
+
+def test_a_column_that_rises_is_no_time_where_the_rate_denies_it(tmp_path):
+    found = read(saved(tmp_path, matlab({"fs": 30, "y": np.column_stack([3 * TIME_S, swing(TIME_S)])})))
+    assert list(found.signals) == ["y 1", "y 2"]
+    assert_is_the_swing(found, "y 2")
 
 
 def test_version_4(tmp_path):

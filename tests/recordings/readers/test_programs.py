@@ -286,6 +286,15 @@ def test_a_solver_s_long_steps_are_no_gaps_but_a_hole_is(tmp_path):
     assert gap.duration_s == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("wobble", [0.15, 0.6])
+def test_long_steps_keep_the_swing_s_peaks_and_an_event_rings_nowhere(tmp_path, wobble):
+    after_s = 2 + np.cumsum(np.append(0, 0.13 * (1 + wobble * np.random.default_rng(1).uniform(-1, 1, 100))))
+    time_s, values = np.append([0, 0.5, 1, 1.5, 2], after_s), np.append(np.zeros(5), swing(after_s))
+    power_mw = read(saved(tmp_path, table([["t", "P (MW)"]], values[:, None], time_s))).signals["P (MW)"]
+    assert not power_mw[:190].any()
+    np.testing.assert_allclose(power_mw[230:1300], swing(np.arange(231, 1301) / 100), atol=0.05)
+
+
 def long_table(heading, tags):
     stamps = samples.stamps(TRUTH.time_s[:100])
     rows = [

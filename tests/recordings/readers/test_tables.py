@@ -136,19 +136,21 @@ def test_commas_that_could_be_either_kind_are_asked_about(tmp_path):
         f"{stamp};{60 + 0.01 * np.sin(k):.3f}".replace(".", ",")
         for k, stamp in enumerate(samples.stamps(truth().time_s))
     ]
-    path = saved(tmp_path, "\n".join(["Time;Frequency", *rows, ""]))
+    settled = read(saved(tmp_path, "\n".join(["Time;Frequency", *rows, ""])))
+    assert settled.terminals["Frequency"].frequency_hz[1] == pytest.approx(60.008)
+    path = saved(tmp_path, "\n".join(["Time;Power", *rows, ""]))
     with pytest.raises(BadInput, match=r"'60,000' may have a decimal comma.*--decimal comma"):
         read(path)
-    assert read(path, decimal="comma").terminals["Frequency"].frequency_hz[1] == pytest.approx(60.008)
+    assert read(path, decimal="comma").signals["Power"][1] == pytest.approx(60.008)
 
 
 def test_the_decimal_mark_is_not_assumed_from_empty_rows_at_the_start(tmp_path):
     def table(digits):
         values = ["NaN"] * 500 + [f"{60 + 0.01 * np.sin(k):.{digits}f}".replace(".", ",") for k in range(100)]
         rows = [f"{stamp};{value}\n" for stamp, value in zip(samples.stamps(truth().time_s), values, strict=True)]
-        return saved(tmp_path, "".join(["Time;Frequency\n", *rows]))
+        return saved(tmp_path, "".join(["Time;Power\n", *rows]))
 
-    assert read(table(4)).terminals["Frequency"].frequency_hz[1] == pytest.approx(60.0084)
+    assert read(table(4)).signals["Power"][1] == pytest.approx(60.0084)
     with pytest.raises(BadInput, match="--decimal"):
         read(table(3))
 
@@ -210,6 +212,18 @@ def one_station(station, prefix=()):
 
 def test_one_file_for_each_pmu(tmp_path):
     found = read(saved(tmp_path, one_station(0), "north.csv"), saved(tmp_path, one_station(1), "south.csv"))
+    assert_is_truth(found)
+    assert list(found.terminals) == ["north", "south"]
+
+
+@pytest.mark.parametrize("pattern", ["{pmu}_2024-03-14T0{part}.csv", "{pmu}/part {part}.csv"])
+def test_a_row_of_files_for_each_pmu(tmp_path, pattern):
+    for station, pmu in enumerate(("north", "south")):
+        (tmp_path / pmu).mkdir()
+        header, *rows = one_station(station).splitlines(keepends=True)
+        for part in (0, 1):
+            saved(tmp_path, header + "".join(rows[300 * part :][:300]), pattern.format(pmu=pmu, part=part))
+    found = read(tmp_path)
     assert_is_truth(found)
     assert list(found.terminals) == ["north", "south"]
 

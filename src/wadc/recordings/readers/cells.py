@@ -8,9 +8,11 @@ from collections.abc import Iterable
 from wadc.recordings.writers import STAT_ABSENT
 
 PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.I)
+WITH_POINT = re.compile(r"-?[0-9]+\.[0-9]+")
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '’])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d*)?")
 EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 59,985: a fraction, or thousands
 MISSING = {"", "-", "--", ".", "?", "nan", "-nan", "na", "n/a", "null", "none", "bad", "inf", "-inf", "infinity"}
+ENOUGH_VOTES = 300  # on the decimal mark
 STATUS_WORDS = dict.fromkeys(("good", "ok", "valid", "normal"), 0) | dict.fromkeys(
     ("bad", "invalid", "error", "suspect", "questionable", "*", "d"),
     STAT_ABSENT,  # the last two are MedFasee's
@@ -60,6 +62,8 @@ def decimal_mark(cells: Iterable[str]) -> tuple[str, str]:
     votes = {".": 0, ",": 0}
     doubtful = ""
     for cell in cells:
+        if max(votes.values()) >= ENOUGH_VOTES:
+            break
         text = _tidy(cell)
         marks = re.findall("[.,]", text)
         if EITHER_WAY.fullmatch(text):

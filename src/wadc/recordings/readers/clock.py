@@ -13,7 +13,7 @@ from wadc.recordings.readers.column import key, shown
 from wadc.recordings.readers.header import JSIS, Header
 from wadc.recordings.readers.reading import Reading
 from wadc.recordings.readers.stamps import DATE_ORDERS, DAY_S
-from wadc.recordings.readers.table import texts_of, to_numpy
+from wadc.recordings.readers.table import coded, to_numpy
 from wadc.recordings.readers.time_columns import find_time_columns
 from wadc.support.errors import BadInput
 
@@ -56,9 +56,11 @@ class Clock:
         if self._is_dated:
             time_s = time_s % DAY_S  # some programs put a time of day on the date 1899-12-30
         if found.date is not None:
-            time_s += np.array(list(map(stamps.day_s, texts_of(columns[found.date]))))
+            dates, index = coded(columns[found.date])
+            time_s += np.array(list(map(stamps.day_s, dates)))[index]
         if found.zone is not None:
-            zone = self._zone_numbers(texts_of(columns[found.zone]))
+            named, index = coded(columns[found.zone])
+            zone = self._zone_numbers(named)[index]
         time_s += _calendar_s(dict(zip(found.calendar, numbers.T, strict=False)))[:, None]
         counts = numbers[:, len(found.calendar) :]
         timed = np.isfinite(time_s).any(axis=1) & np.isfinite(counts).all(axis=1)
@@ -93,13 +95,13 @@ class Clock:
     def _stamps(self, column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
         """[rows, date orders] in seconds, and the number of each row's zone."""
         if not pa.types.is_timestamp(column.type):
-            time_s, named = stamps.read_stamps(texts_of(column))
-            return time_s, self._zone_numbers(named)
+            texts, index = coded(column)
+            time_s, named = stamps.read_stamps(texts)
+            return time_s[index], self._zone_numbers(named)[index]
         counts = column.cast(pa.int64()).cast(pa.float64(), safe=False)
         time_s = to_numpy(pa.Table.from_arrays([counts], ["time"])) * naming.TIME_UNITS_S[column.type.unit]
-        return time_s.repeat(len(DATE_ORDERS), axis=1), self._zone_numbers(
-            ["UTC" if column.type.tz else ""] * len(column)
-        )
+        zone = self._zone_numbers(["UTC" if column.type.tz else ""])
+        return time_s.repeat(len(DATE_ORDERS), axis=1), zone.repeat(len(column))
 
     def _zone_numbers(self, named: list[str]) -> np.ndarray:
         numbers = {zone: self._zones.setdefault(zone, len(self._zones)) for zone in set(named)}
@@ -143,6 +145,7 @@ class Clock:
         return utc_s
 
 
+@np.errstate(all="ignore")  # a row with a wild field gets no time
 def _calendar_s(fields: dict[str, np.ndarray]) -> np.ndarray:
     """Seconds since 1970, or since midnight where the fields have no year."""
     time_s = np.atleast_1d(3600.0 * fields.get("hour", 0) + 60.0 * fields.get("minute", 0))

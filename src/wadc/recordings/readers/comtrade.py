@@ -62,6 +62,7 @@ def _cfg(path: Path, raw: bytes, reading: Reading) -> Cfg:
     return read_cfg(path, Lines(path, BytesIO(raw), reading).whole().split("\n"))
 
 
+@np.errstate(over="ignore")  # 1e308 and its like are blanked later
 def _read_dat(path: Path, cfg: Cfg, file: BufferedReader, reading: Reading) -> list[Series]:
     channels = [analog.channel for analog in cfg.analogs] + list(cfg.stat_words.values())
     chosen = reading.choose(path, channels)

@@ -12,6 +12,7 @@ from wadc.support.errors import BadInput
 USUAL_RATES_HZ = np.array([2, 4, 5, 6, 10, 12, 15, 20, 24, 25, 30, 40, 48, 50, 60, 100, 120, 200, 240])
 MIN_RATE_HZ, MAX_RATE_HZ = 2.0, 2000.0
 MAX_TIME_S = 8e9  # the year 2223
+SOLVER_SLACK = 0.1  # of a step: undated rows that are more uneven than this are a solver's, and their times are true
 EVENLY = "If the rows are evenly spaced, give their rate with --rate"
 
 
@@ -95,14 +96,15 @@ def _place_fine(series: Series, rate_hz: float, time_s: np.ndarray, rows: np.nda
         is_sparse = len(rows) < 0.5 * np.minimum(np.diff(frames), 0.1 * trial_hz).sum()
         if may_be_simulated and (is_sparse or (np.abs(np.diff(exact) - 0.2) < 0.1).any()):
             return place(resampled(series, time_s, rows, reading), reading)
-        if np.mean(np.abs(exact - frames) < 0.35) > 0.995:
+        slack = SOLVER_SLACK if may_be_simulated and trial_hz not in USUAL_RATES_HZ else 0.35
+        if np.mean(np.abs(exact - frames) < slack) > 0.995:
             offset_s = (frames[0] + phase) / trial_hz
             start_s = time_s[0] + (offset_s if abs(offset_s) > 1.5e-3 else 0.0)  # less than that is rounding
             kept = _after_events(series, frames, rows) if may_be_simulated else slice(None)
             return Placed(series, trial_hz, float(start_s), (frames - frames[0]).astype(np.int64)[kept], rows[kept])
     # The times drift against any fixed grid, as those of a free-running clock do: count from row to row.
     steps = np.diff(elapsed_s) * rate_hz
-    is_even = np.abs(steps - np.round(steps)) < 0.3
+    is_even = np.abs(steps - np.round(steps)) < (SOLVER_SLACK if may_be_simulated else 0.3)
     if may_be_simulated and (is_even.mean() < 0.95 or (steps < 0.3).any()):
         return place(resampled(series, time_s, rows, reading), reading)
     if is_even.mean() < 0.95:

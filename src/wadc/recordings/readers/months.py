@@ -37,7 +37,7 @@ sijec velja ozuj trav svib lipanj/lipnja srpanj/srpnja kolovoz ruj listopad stud
 
 def months_named(text: str) -> list[int]:
     """What the last month's name in it may mean, the likeliest first: "mar" also starts Tuesday in some languages."""
-    for word in reversed(re.findall(r"[^\W\d_]{3,}", _plain(text))):
+    for word in reversed(re.findall(r"[^\W\d_]{3,}", text.casefold() if text.isascii() else _plain(text))):
         names = _names()
         english = [month for name, month in names[:12] if name.startswith(word)]
         exact = [month for name, month in names if name == word]

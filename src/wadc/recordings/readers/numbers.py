@@ -25,7 +25,7 @@ class Numbers:
         self._words: Counter[str] = Counter()  # unusual ones, taken for missing values
         self._own_marks: dict[int, str] = {}
         self.decimal = {"point": ".", "comma": ",", None: ""}[reading.options.decimal]  # until a cell shows it
-        self._learn_mark([row[column] for row in table.header.sample for column in columns])
+        self._learn_mark([(column, row[column]) for row in table.header.sample for column in columns])
 
     def of(self, block: Block) -> np.ndarray:
         """[rows, columns], with NaN for no value."""
@@ -63,15 +63,21 @@ class Numbers:
             words = listed([f"{shown(word)} ({count:,})" for word, count in self._words.items()])
             self._reading.note(path, f"words taken as missing values: {words}.")
 
-    def _learn_mark(self, texts: list[str]) -> None:
+    def _learn_mark(self, found: list[tuple[int, str]]) -> None:
+        """From cells, each with its column."""
         if self.decimal:
             return
-        self.decimal, doubtful = cells.decimal_mark(dict.fromkeys(texts))
-        if doubtful:
+        self.decimal, doubtful = cells.decimal_mark(dict.fromkeys(text for _, text in found))
+        if not doubtful:
+            return
+        hertz = (Quantity.FREQUENCY, 1.0), (Quantity.FREQUENCY, None)  # which are never in the thousands
+        channels = [self._table.header.channels[column] for column, text in found if "," in text]
+        if not any((channel.quantity, channel.scale) in hertz for channel in channels):
             raise BadInput(
                 f"{self._table.path}: {shown(doubtful)} may have a decimal comma or a comma between thousands. "
                 "Give --decimal comma or --decimal point"
             )
+        self.decimal = ","
 
     def _judge(self, column: int, texts: list[str], lines: np.ndarray) -> list[float]:
         with suppress(ValueError):
@@ -80,12 +86,15 @@ class Numbers:
         header = self._table.header
         channel = header.channels[column]
         unit = header.units[column].strip("()[]") or naming.split_unit(header.names[column])[1]
-        self._learn_mark(texts)
+        self._learn_mark([(column, text) for text in texts])
         if column not in self._own_marks:  # a column of times may have points among columns with commas
             self._own_marks[column], _ = cells.decimal_mark(row[column] for row in header.sample[:50])
         decimal = ("" if self._reading.options.decimal else self._own_marks[column]) or self.decimal or "."
         values = {}
         for text, count in Counter(texts).items():
+            if decimal == "." and cells.WITH_POINT.fullmatch(text):  # most cells, even in a column with some words
+                values[text] = float(text)
+                continue
             if channel.quantity is Quantity.STATUS:
                 value = cells.status_word(text, decimal)
             else:

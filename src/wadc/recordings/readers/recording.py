@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -27,6 +27,7 @@ BREAK_S = 300.0  # a longer gap parts two stretches, and no window spans it
 LEAST_FILL = 0.25  # a stretch that has data in less of its span is parted too, so that memory goes by the data
 STRAY_S = 2.0  # a stretch with less data than this is put down to wrong timestamps
 MAX_EMPTY_VALUES = 20_000_000
+DATE_IN_NAME = re.compile(r"[-_ ]*(19|20)\d\d[-_]?\d\d[-_\dT]*")
 MAX_CLASH_S = 2.0  # a leap second makes one second twice
 
 
@@ -289,30 +290,36 @@ def _on_one_grid(placed: list[Placed], reading: Reading) -> list[Placed]:
     return [part for part in parts if len(part.rows)]
 
 
-def _origin(part: Placed) -> tuple[Path, str]:
-    return part.series.path, part.series.label
-
-
 def _named_by_file(parts: list[Placed], reading: Reading) -> list[Placed]:
     """Files of the same time whose columns have the same names are of different PMUs: each gets its file's name."""
     names = Counter(channel.name for part in parts for channel in part.series.channels)
     sharing = [part for part in parts if any(names[channel.name] > 1 for channel in part.series.channels)]
-    if len({_origin(part) for part in sharing}) < 2:
+    whole = {part: f"{part.series.path} {part.series.label}".strip() for part in sharing}
+    stems = {part: part.series.label or part.series.path.name.partition(".")[0] for part in sharing}
+    own = stems if len(set(stems.values())) == len(set(whole.values())) else whole
+    # A PMU may also have a row of files, whose names differ only in their dates.
+    undated = {part: DATE_IN_NAME.sub("", stem) for part, stem in stems.items()}
+    folders = {part: part.series.path.parent.name for part in sharing}
+    if not (places := next(filter(_run_together, (own, undated, folders)), None)):
         return parts
-    shortest = min(part.frames[-1] - part.frames[0] for part in sharing)
-    together = min(part.frames[-1] for part in sharing) - max(part.frames[0] for part in sharing)
-    if together < 0.5 * shortest:
-        return parts
-    stems = {(path, sheet): sheet or path.name.partition(".")[0] for path, sheet in map(_origin, sharing)}
-    if len(set(stems.values())) < len(stems):
-        stems = {(path, sheet): f"{path} {sheet}".strip() for path, sheet in stems}
     reading.note(sharing[0].series.path, "other files have the same times and columns; they were taken as other PMUs.")
 
     def renamed(part: Placed) -> Placed:
-        channels = [channel.at(stems[_origin(part)]) for channel in part.series.channels]
+        channels = [channel.at(places[part]) for channel in part.series.channels]
         return replace(part, series=replace(part.series, channels=channels))
 
-    return [renamed(part) if part in sharing else part for part in parts]
+    return [renamed(part) if part in places else part for part in parts]
+
+
+def _run_together(places: dict[Placed, str]) -> bool:
+    """Whether there are several places, and all were recorded at once for at least half the time of the shortest."""
+    spans: dict[str, list[int]] = defaultdict(list)
+    for part, name in places.items():
+        spans[name] += [part.frames[0], part.frames[-1]]
+    if len(spans) < 2:
+        return False
+    firsts, lasts = np.array([(min(frames), max(frames)) for frames in spans.values()]).T
+    return bool(lasts.min() - firsts.max() >= 0.5 * (lasts - firsts).min())
 
 
 def _all_channels(parts: list[Placed]) -> list[Column]:

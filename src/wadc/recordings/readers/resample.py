@@ -16,7 +16,7 @@ VALUES_AT_ONCE = 1_000_000
 
 
 def resampled(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: Reading) -> Series:
-    """Each frame is the mean, over its own span, of the straight lines between the rows. `time_s` never falls."""
+    """Each frame is the mean, over its own span, of a curve through the rows. `time_s` never falls."""
     spool, frames = Spool(series.path, reading.scratch, len(series.channels)), []
     count = max(2000, VALUES_AT_ONCE // len(series.channels))
     runs = np.split(np.arange(len(rows)), _gaps(series, time_s, rows) + 1)
@@ -34,7 +34,7 @@ def resampled(series: Series, time_s: np.ndarray, rows: np.ndarray, reading: Rea
         ):
             bounds_s = np.append(some - 0.5, some[-1] + 0.5) / RATE_HZ
             low, high = np.searchsorted(run_s, bounds_s[[0, -1]])
-            near = run[max(low - 1, 0) : high + 1]
+            near = run[max(low - 3, 0) : high + 3]
             spool.append(_means(series, time_s[near], series.spool.take(rows[near]), bounds_s))
             frames.append(some)
     reading.note(series.path, f"its rows are uneven or very close, and were averaged to {RATE_HZ:g} frames/s.")
@@ -64,13 +64,30 @@ def _means(series: Series, time_s: np.ndarray, values: np.ndarray, bounds_s: np.
         lowest, known = np.fmin.reduce(row), np.isfinite(row)
         if period:
             row[known] = np.unwrap(row[known], period=period)
-        line = np.interp(knots_s, time_s, row)
         if channel.quantity is Quantity.STATUS:
             means[:, column] = np.fmax.reduceat(np.append(row[np.searchsorted(time_s, knots_s[:-1])], 0), starts)[:-1]
             continue
+        line = _curve(time_s, row, knots_s)
         areas = np.append(np.diff(knots_s) * (line[1:] + line[:-1]) / 2, 0)
         means[:, column] = np.add.reduceat(areas, starts)[:-1] * RATE_HZ
         if period:  # wrapped again, so that the pieces join and the unit still shows
             floor = -period / 2 if lowest < 0 else 0
             means[:, column] = (means[:, column] - floor) % period + floor
     return means
+
+
+def _curve(time_s: np.ndarray, row: np.ndarray, at_s: np.ndarray) -> np.ndarray:
+    """Straight lines would cut the peaks off a swing where the steps are long, and so add to its damping."""
+    if len(row) < 5 or np.diff(time_s).max() <= 2 / RATE_HZ or not (np.abs(row) < 1e100).all():
+        return np.asarray(np.interp(at_s, time_s, row))
+    from scipy.interpolate import CubicSpline
+
+    curve = np.interp(at_s, time_s, row)
+    # An event's time stands twice, or is followed by a far shorter step. No curve passes through it.
+    steps_s = np.diff(time_s)
+    events = np.flatnonzero((MOST_GROWTH * steps_s[1:] < steps_s[:-1]) | (steps_s[1:] == 0)) + 1
+    for piece in np.split(np.arange(len(row)), events + 1):
+        if len(piece) > 3 and steps_s[piece[:-1]].all():
+            low, high = np.searchsorted(at_s, time_s[piece[[0, -1]]], "right")
+            curve[low : high - 1] = CubicSpline(time_s[piece], row[piece], bc_type="natural")(at_s[low : high - 1])
+    return curve

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
+import pyarrow as pa
 
 from wadc.recordings.readers import cells, dialects, naming
 from wadc.recordings.readers.clock import Clock
@@ -12,7 +13,7 @@ from wadc.recordings.readers.column import Column, PhasorPart, Quantity, distinc
 from wadc.recordings.readers.header import Header
 from wadc.recordings.readers.numbers import Numbers
 from wadc.recordings.readers.reading import MAX_CHANNELS, Reading, Series, Spool, as_slice, fits, is_export
-from wadc.recordings.readers.table import Table, Wanted, texts_of
+from wadc.recordings.readers.table import Table, Wanted, coded
 from wadc.support.errors import BadInput
 from wadc.support.text import tidy
 
@@ -41,7 +42,7 @@ def series_of(table: Table, reading: Reading) -> list[Series]:
         if len(untimed := block.lines[~timed][np.isfinite(samples[~timed]).any(axis=1)]):
             table.damaged.add(f"line {untimed[0]} has no time that can be read", len(untimed))
         spool.append(samples[as_slice(np.flatnonzero(timed))])
-        devices.add(list(map(texts_of, texts[len(clock.text_columns) :])), timed)
+        devices.add(texts[len(clock.text_columns) :], timed)
     numbers.report(len(spool))
 
     by_order, dated = clock.settle()
@@ -111,15 +112,18 @@ class _Devices:
         self._codes: dict[str, int] = {}
         self._of_rows = [np.empty(0, np.int16)]
 
-    def add(self, columns: list[list[str]], kept: np.ndarray) -> None:
+    def add(self, columns: list[pa.ChunkedArray], kept: np.ndarray) -> None:
         if not columns:
             return
-        names = columns[0] if len(columns) == 1 else list(map(" ".join, zip(*columns, strict=True)))
-        codes = {}
-        for name in dict.fromkeys(names):
-            full = len(self._codes) > MAX_DEVICES
-            codes[name] = MAX_DEVICES if full else self._codes.setdefault(tidy(name), len(self._codes))
-        self._of_rows.append(np.array([codes[name] for name in names], np.int16)[kept])
+        (names, index), *others = map(coded, columns)
+        for words, which in others:
+            pairs, index = np.unique(index.astype(np.int64) * len(words) + which, return_inverse=True)
+            names = [f"{names[pair // len(words)]} {words[pair % len(words)]}" for pair in pairs]
+        codes = np.full(len(names), MAX_DEVICES, np.int16)
+        for k in np.unique(index[kept]):
+            if len(self._codes) <= MAX_DEVICES:
+                codes[k] = self._codes.setdefault(tidy(names[k]), len(self._codes))
+        self._of_rows.append(codes[index[kept]])
 
     def by_tag(self, series: Series, reading: Reading) -> list[Series]:
         if len(self._codes) > MAX_DEVICES:

@@ -29,13 +29,13 @@ STAMP = re.compile(
 )
 COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T_ -](\d\d)(\d\d)(\d\d)")
 MINUTES_ONLY = re.compile(r"(\d\d):(\d\d)[.,](\d+)")  # what a spreadsheet leaves of a stamp with a fraction
-SECONDS = re.compile(r"(?<=\d:\d\d:)([0-5]\d(?:\.\d+)?)(?![\d.,:])(.*)")
+SECONDS = re.compile(r":(?<=\d:\d\d:)([0-5]\d(?:\.\d+)?)(?![\d.,:])(.*)")
 
 
 def read_stamps(cells: list[str]) -> tuple[np.ndarray, list[str]]:
     """As `read_stamp`, but [cells, date orders] and the zones. With its seconds set aside, each minute is read once."""
     parts = SECONDS.split("\n".join(cells))
-    seconds, parts[1::3] = parts[1::3], ["00"] * (len(parts) // 3)
+    seconds, parts[1::3] = parts[1::3], [":00"] * (len(parts) // 3)
     minutes = "".join(parts).split("\n")
     if not len(cells) == len(seconds) == len(minutes):
         minutes, seconds = cells, ["0"] * len(cells)

@@ -80,11 +80,17 @@ def sample_of(columns: pa.Table) -> list[list[str]]:
 
 def texts_of(column: pa.ChunkedArray) -> list[str]:
     cells = column.to_pylist()
-    return list(map(str.strip, cells)) if is_text(column) and not column.null_count else list(map(spelled, cells))
+    is_text = column.type == pa.string() and not column.null_count
+    return list(map(str.strip, cells)) if is_text else list(map(spelled, cells))
 
 
-def is_text(column: pa.ChunkedArray) -> bool:
-    return bool(pa.types.is_string(column.type))
+def coded(column: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
+    """The distinct texts of a column, and each row's index among them. Tags, dates and zones repeat a lot."""
+    if pa.types.is_dictionary(column.type) and column.num_chunks == 1:
+        return texts_of(column.chunk(0).dictionary), np.from_dlpack(column.chunk(0).indices)
+    numbers: dict[str, int] = {}
+    index = np.array([numbers.setdefault(text, len(numbers)) for text in texts_of(column)])
+    return list(numbers), index
 
 
 def spelled(cell: object) -> str:

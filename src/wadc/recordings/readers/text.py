@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -13,10 +14,10 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from wadc.recordings.readers import cells
-from wadc.recordings.readers.column import shown
+from wadc.recordings.readers.column import Quantity, shown
 from wadc.recordings.readers.header import HEAD_ROWS, Header, is_data, is_value, read_header, sample_length
 from wadc.recordings.readers.reading import Reading
-from wadc.recordings.readers.table import Block, Table, Tally, Wanted, is_text
+from wadc.recordings.readers.table import Block, Table, Tally, Wanted
 from wadc.recordings.readers.unpack import END_OF_FILE, Lines
 from wadc.support.errors import BadInput
 
@@ -24,6 +25,11 @@ SEPARATORS = ";\t|,"
 HEAD_CHARACTERS, MAX_HEAD_CHARACTERS = 150_000, 16_000_000
 MAX_LINES_IN_A_CELL = 5
 QUOTED_OR_BARE = re.compile(r"""'(.*?)'(?!\S)|"(.*?)"(?!\S)|(\S+)""")
+NO_VALUE = [spelling for word in cells.MISSING for spelling in (word, word.upper(), word.title())] + [
+    "NaN",
+    "#N/A",
+    "#VALUE!",
+]
 COMMENTS = ("#", "```")
 
 
@@ -119,6 +125,7 @@ class _Parser:
         self.header, self.separator, self.damaged = header, separator, Tally()
         self._path, self._next_line = path, header.first_line + 1
         self._delimiter = separator or " "
+        self._worded: set[int] = set()  # columns of numbers that had other cells in the block before
         first_cells = {self._aligned(line).partition(self._delimiter)[0] for line in above if line.strip()}
         starts = [*(cell + self._delimiter for cell in first_cells), self._delimiter * (len(header.names) - 1)]
         self._odd_starts = [f"\n{start}".encode() for start in starts]  # of a repeated header, or of an empty row
@@ -127,12 +134,10 @@ class _Parser:
         plain = (text if self.separator else "\n".join(map(self._aligned, text.split("\n")))).encode()
         first = self._next_line
         self._next_line += int(np.count_nonzero(np.frombuffer(plain, np.uint8) == ord("\n")))
-        try:
+        with suppress(pa.ArrowInvalid):
             columns = self._to_arrow(plain, arrow_csv.ParseOptions(delimiter=self._delimiter), wanted)
             if len(columns) == self._next_line - first and not self._has_odd_lines(plain, columns, wanted):
                 return Block(np.arange(first, self._next_line), columns)
-        except pa.ArrowInvalid:
-            pass
         rows = {first + k: row for k, line in enumerate(text.split("\n")) if (row := self._row(line, first + k))}
         if not rows:
             return None
@@ -149,24 +154,35 @@ class _Parser:
 
     def _to_arrow(self, text: bytes, options: arrow_csv.ParseOptions, wanted: Wanted) -> pa.Table:
         """A column of numbers comes as text if one of its cells is no plain number."""
-        return arrow_csv.read_csv(
-            pa.py_buffer(text),
-            arrow_csv.ReadOptions(
-                use_threads=False, block_size=len(text) + 1, column_names=list(map(str, range(len(self.header.names))))
-            ),
-            options,
-            arrow_csv.ConvertOptions(
-                column_types={str(k): pa.string() for k in wanted.texts},
-                include_columns=list(map(str, wanted.columns)) or ["0"],
+        names = list(map(str, range(len(self.header.names))))
+        # In a status column, "Bad" says something.
+        has_status = any(self.header.channels[k].quantity is Quantity.STATUS for k in wanted.numbers)
+
+        def read(floats: list[int]) -> pa.Table:
+            types = {names[k]: pa.float64() for k in floats}
+            types |= {names[k]: pa.dictionary(pa.int32(), pa.string()) for k in wanted.texts}
+            conversion = arrow_csv.ConvertOptions(
+                column_types=types,
+                include_columns=[names[k] for k in wanted.columns] or names[:1],
                 decimal_point=wanted.decimal or ".",
+                null_values=[word for word in NO_VALUE if not (has_status and word.casefold() in cells.STATUS_WORDS)],
                 true_values=[],
                 false_values=[],
-            ),
-        )
+            )
+            whole = arrow_csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names)
+            return arrow_csv.read_csv(pa.py_buffer(text), whole, options, conversion)
+
+        try:
+            columns = read([k for k in wanted.numbers if k not in self._worded])
+        except pa.ArrowInvalid:
+            columns = read([])  # finding the types takes half as long again
+        self._worded = {k for k, kind in zip(wanted.numbers, columns.schema.types, strict=False) if kind == pa.string()}
+        return columns
 
     def _has_odd_lines(self, text: bytes, columns: pa.Table, wanted: Wanted) -> bool:
-        numbers = columns.columns[: len(wanted.numbers)]
-        if numbers and not any(map(is_text, numbers)) and not all(column.null_count for column in numbers):
+        """The search is spared where a column of numbers is full, which such a line would not leave it."""
+        numbers = map(columns.column, range(len(wanted.numbers)))
+        if not self._worded and any(not column.null_count for column in numbers):
             return False
         return any(start in text or text.startswith(start[1:]) for start in self._odd_starts)
 
