@@ -82,8 +82,11 @@ def test_every_query_of_every_dashboard_and_every_selector_of_every_rule_finds_d
         assert selectors
         queries.update(selectors)
 
-    # This site is not probed.
-    queries = {query for query in queries if "wadc_model_" not in query}
+    # This site is not probed and has no fault, and its loop takes minutes to measure itself.
+    absent_here = {query for query in queries if re.search("wadc_(model_age|effect|loop_.*_margin|self_check)", query)}
+    declared = re.findall(r"# TYPE (\w+)", fetch(substation.url + "metrics")[1])
+    assert set(re.findall(r"wadc_\w+", " ".join(absent_here))) <= set(declared)
+    queries -= absent_here
 
     def has_data(query):
         return any(row["value"][1] != "NaN" for row in substation.ask_prometheus("query", query=query)["result"])
@@ -92,7 +95,7 @@ def test_every_query_of_every_dashboard_and_every_selector_of_every_rule_finds_d
         queries.difference_update([query for query in queries if has_data(query)])
         return not queries
 
-    substation.wait(queries, all_answered)  # closed-loop damping comes last: it takes some data to measure
+    substation.wait(queries, all_answered)
     loaded = [rule for group in substation.ask_prometheus("rules")["groups"] for rule in group["rules"]]
     assert [rule["health"] for rule in loaded] == ["ok"] * len(alert_rules())
 

@@ -33,6 +33,7 @@ def follow(samples, from_s, spans=ALWAYS):
     """The swing's weakest pole under control, every 10 s from that time on."""
     meter = ModeMeter(list("ABCD"), RATE, units=["rad/s"] * 4)
     present = PresentDamping(meter, AlarmLevels())
+    present.damped_hz = [HERTZ]
     for now_s in range(from_s, len(samples) // RATE + 1, 10):
         meter.push(0.0, samples[: now_s * RATE])
         poles = present.estimate(meter.estimate(), spans, closed=True, seek_change=True).modes

@@ -25,7 +25,7 @@ class Rating(StrEnum):
     WEAK = "weak"  # outside it, and in alarm
     OLD = "old"
     UNSURE = "unsure"  # not measured, or too vaguely
-    CONTROLLED = "controlled"  # measured to be about its target
+    CONTROLLED = "controlled"  # measured, and shown neither to meet its target nor to miss it
     DAMPED = "damped"  # meets its target thanks to control
     SOUND = "sound"
     WATCHED = "watched"  # outside the control band

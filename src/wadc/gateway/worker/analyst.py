@@ -175,6 +175,8 @@ class Analyst:
     def _make_plan(self, watch: LaneMeter) -> bool:
         if not (self.planning and self.planning.make_plan(watch.end_s, watch.estimate.modes) and self.plan):
             return False
+        if self.plan.design:
+            self._loop.damped_hz = self.plan.design.modes_hz
         # With the loop closed, the meter checks the model, and must not lose its data at the model's word.
         changed_s = None if self._loop.closed else self.plan.grid_changed_s
         if changed_s is not None and changed_s != self._forgotten_s:

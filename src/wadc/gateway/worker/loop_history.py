@@ -22,6 +22,7 @@ class LoopHistory:
         if "acted_s" in stored and "closed_s" not in stored:  # earlier releases kept only the last setpoint's time
             self._closed = [(-math.inf, float(stored["acted_s"]))]
         self._now_s = -math.inf
+        self.damped_hz: tuple[float, ...] = ()  # the modes of the latest design
 
     @property
     def closed(self) -> bool:

@@ -13,7 +13,7 @@ from wadc.estimator.tracking import Tracker, shape_likeness
 from wadc.support.checkpoint import Arrays
 
 SAME_MODE = 0.05  # two lanes' modes this close in frequency are one
-MAX_SHIFT = 1.5  # a ratio of frequencies that counts as much as a wholly different shape
+MAX_SHIFT = 1.5  # ratio of frequencies: control moves a pole this far, which counts as much as another shape
 MAX_DISTANCE = 1.2  # so a pole within 8 % of a mode's frequency is that mode's, whatever its shape
 MAX_SHAPE = 64  # channels of a mode's shape that are passed on
 KEY = "mode_names"

@@ -14,19 +14,21 @@ from wadc.estimator.modes import Z_90, is_narrow
 from wadc.estimator.results import Estimate
 from wadc.estimator.tracking import SAME_SHAPE, shape_likeness
 from wadc.gateway.worker.loop_history import Span
+from wadc.gateway.worker.mode_names import MAX_SHIFT
 
 SHORTEST_S = 20.0  # of good data: enough to tell 2 % from 15, and no more than that
 RECENT_S = (30.0, 50.0, 100.0)  # the shortest shows a large fall soon, the longest a small one
 SECOND_LOOK = 1.25  # times as long: a pole that a short fit has made up does not come back in it
 SAME_POLE = 0.05  # of frequency
 LEAST_CYCLES = 8  # in fewer, the loads' own wander passes for a slow mode
-NEAR = 1.3  # ratio of frequencies: control moves a mode's poles this far
+NEAR = 1.3  # ratio of frequencies: two looks' poles this close tell of one mode
 
 
 class PresentDamping:
     def __init__(self, meter: ModeMeter, levels: AlarmLevels) -> None:
         self._meter, self._levels = meter, levels
         self.changed_s = -math.inf  # no data from before this is used
+        self.damped_hz: Sequence[float] = ()  # the modes that the loop acts on when it is closed
 
     def estimate(self, whole: Estimate, spans: Sequence[Span], closed: bool, seek_change: bool) -> Estimate:
         """`whole` is the meter's estimate of its window, and `spans` are those with the loop as it is now."""
@@ -50,7 +52,23 @@ class PresentDamping:
     def _during(self, spans: Sequence[Span], closed: bool) -> Estimate:
         estimate = self._meter.estimate_during(spans, SHORTEST_S)
         modes = [mode for mode in estimate.modes if mode.valid or mode.frequency_hz * estimate.used_s >= LEAST_CYCLES]
-        return replace(estimate, modes=tuple(map(_as_one_pole, modes) if closed else modes))
+        return replace(estimate, modes=tuple(map(self._under_control, modes) if closed else modes))
+
+    def _under_control(self, pole: Mode) -> Mode:
+        """With the interval of a pole that the loop has moved, if it is one.
+
+        The meter fears that any broad pole is several weak modes side by side, but this one is broad by design. The
+        loop tends to split its mode into two close poles instead, which look like one of half their damping.
+        """
+        if not any(1 / MAX_SHIFT < pole.frequency_hz / hertz < MAX_SHIFT for hertz in self.damped_hz):
+            return pole
+        error_pct = 100 * math.tau * pole.frequency_error_hz / abs(pole.pole)
+        low_pct, high_pct = pole.damping_interval_pct
+        low_pct = max(low_pct, pole.damping_pct - Z_90 * error_pct)
+        valid = is_narrow(low_pct, high_pct, pole.damping_pct)
+        if not is_surely_low(pole, self._levels):
+            high_pct = max(high_pct, 2 * pole.damping_pct)
+        return replace(pole, damping_interval_pct=(low_pct, high_pct), valid=valid)
 
     def _has_changed(
         self, recent: Estimate, present: Estimate, spans: Sequence[Span], now_s: float, seconds: float, closed: bool
@@ -107,15 +125,3 @@ def _lies_above(upper: Mode, lower: Mode) -> bool:
 
 def _between(spans: Sequence[Span], from_s: float, to_s: float) -> list[Span]:
     return [(max(start_s, from_s), min(end_s, to_s)) for start_s, end_s in spans if from_s < end_s and start_s < to_s]
-
-
-def _as_one_pole(mode: Mode) -> Mode:
-    """With the interval of the pole's own error.
-
-    The meter doubts any broad pole, which may be several weak modes side by side. Under control it is broad because
-    the loop has made it so.
-    """
-    error_pct = 100 * math.tau * mode.frequency_error_hz / abs(mode.pole)
-    low_pct, high_pct = mode.damping_interval_pct
-    low_pct = max(low_pct, mode.damping_pct - Z_90 * error_pct)
-    return replace(mode, damping_interval_pct=(low_pct, high_pct), valid=is_narrow(low_pct, high_pct, mode.damping_pct))

@@ -93,7 +93,7 @@ def _by_modes(status: Status) -> Badge:
             rest = "that is not sure yet" if mode.basis == Basis.MEASURED else "that has not been measured"
             return Badge("idle", "Under control", f"{mode.describe()}; {rest}.", mode.id)
     for mode in rated(Rating.CONTROLLED):
-        return Badge("idle", "Under control", f"{mode.describe()}; that is about its target.", mode.id)
+        return Badge("idle", "Under control", f"{mode.describe()}; that is not shown to meet its target.", mode.id)
     for mode in rated(Rating.DAMPED):
         return Badge("good", "Damped by control", f"{mode.describe()}.", mode.id)
     for mode in rated(Rating.SOUND, Rating.WATCHED):
