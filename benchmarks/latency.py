@@ -3,11 +3,14 @@
 16 PMUs at 60 frames/s and 4 actuators, while the gateway estimates, records, archives, serves a stream to one client,
 and is polled by SCADA and scraped each second.
 An instant whose setpoints are not all there by the next frame counts as infinitely late.
+The "pair" is the generator site with a standby on the same host, and TLS to it, the PMUs and the actuators.
 """
 
 import argparse
 import asyncio
 import math
+import os
+import shutil
 import sys
 import tempfile
 import time
@@ -17,19 +20,21 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness.bulk import bulk_sender, losses
+from benchmarks.harness.certificate import certificate_for
 from benchmarks.harness.control_room import ControlRoom
-from benchmarks.harness.gateway import beside, run_gateway
+from benchmarks.harness.gateway import beside, free_address, run_gateway, table
 from benchmarks.harness.relay import relay
 from benchmarks.harness.stopwatch import RATE_HZ, Stopwatch
+from wadc.support.tls import Keyring
 
 HISTORY_S, SETTLE_S, PATIENCE_S = 300, 4, 240
-SITES = ("generator", "field")
+SITES = ("generator", "field", "pair")
 
 
-async def time_instants(watch, seconds, history_s, explain):
+async def time_instants(watch, seconds, history_s, explain, clients=1):
     """Returns p50 and p99 in milliseconds, from when the loop has been closed for a while."""
     deadline_s, latencies_s = time.monotonic() + PATIENCE_S, []
-    while not watch.is_heard and time.monotonic() < deadline_s:  # noqa: ASYNC110
+    while not watch.is_heard(clients) and time.monotonic() < deadline_s:  # noqa: ASYNC110
         await asyncio.sleep(0.05)
     async for latency_s in watch.instants(history_s):
         if latencies_s or math.isfinite(latency_s):
@@ -67,6 +72,27 @@ async def time_gateway(seconds, is_field=False, stations=0):
     return percentiles_ms, lost
 
 
+async def time_pair(seconds):
+    watch, room, ends = Stopwatch(), ControlRoom(), (free_address(), free_address())
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as second:
+        await watch.start(Keyring(tls := certificate_for(folder, "127.0.0.1")).server())
+        plain = watch.site_tables(Path(folder))
+        shared = [each.replace("tcp://", "tls://").replace("modbus://", "modbus+tls://") for each in plain]
+        shared.append(table("[tls]", **tls.model_dump(mode="json")))
+        own, other = ([*shared, table("[standby]", listen=a, peer=b)] for a, b in (ends, ends[::-1]))
+        shutil.copy(Path(folder, "design.json"), second)
+        with run_gateway(folder, "control", own + room.tables(watch.stations)) as gateway, beside(room.attend):
+            await asyncio.to_thread(gateway.wait_for, lambda status: status["pair"]["role"] == "active")
+            with run_gateway(second, "control", other) as standby:
+                os.setpriority(os.PRIO_PROCESS, standby.process.pid, 10)  # at a site it has a host of its own
+                percentiles_ms = await time_instants(watch, seconds, HISTORY_S, gateway.status, clients=2)
+                if (pair := gateway.status()["pair"])["role"] != "active" or not pair["peer_heard"]:
+                    sys.exit(f"the pair did not keep its roles: {pair}")
+            gateway.process.terminate()
+            await asyncio.to_thread(gateway.process.wait)
+    return percentiles_ms
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=15, help="timed, in each run")
@@ -78,11 +104,20 @@ def main():
     for _ in range(options.runs):
         runs_ms["relay"].append(asyncio.run(time_relay(options.seconds)))
         for name in options.sites:
-            runs_ms[name].append(asyncio.run(time_gateway(options.seconds, name == "field"))[0])
+            if name == "pair":
+                runs_ms[name].append(asyncio.run(time_pair(options.seconds)))
+            else:
+                runs_ms[name].append(asyncio.run(time_gateway(options.seconds, name == "field"))[0])
         latest = (f"{name} {runs[-1][0]:.2f} and {runs[-1][1]:.2f}" for name, runs in runs_ms.items())
         print(f"p50 and p99 in ms: {', '.join(latest)}", file=sys.stderr)
     medians_ms = {name: np.median(runs, axis=0) for name, runs in runs_ms.items()}
-    for name in options.sites:
+    for k, percentile in enumerate(("p50", "p99") if {"pair", "generator"} <= {*options.sites} else ()):
+        ours, alone = medians_ms["pair"][k], medians_ms["generator"][k]
+        print(
+            f"| the generator site with a standby and TLS, {percentile}, median of {options.runs} | {ours:.2f} ms "
+            f"| without: {alone:.2f} ms | {ours / alone:.2f} | within 1.3 times |"
+        )
+    for name in (name for name in options.sites if name != "pair"):
         for k, (percentile, target) in enumerate((("p50", 2), ("p99", 3))):
             ours, floor, spread = medians_ms[name][k], medians_ms["relay"][k], [run[k] for run in runs_ms[name]]
             print(

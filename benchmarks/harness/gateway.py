@@ -63,6 +63,14 @@ class Gateway:
     def status(self):
         return json.load(DIRECT.open(f"http://{self._listen}/api/status", timeout=20))
 
+    def wait_for(self, condition):
+        while True:
+            self.require_alive()
+            with suppress(OSError, KeyError):
+                if condition(self.status()):
+                    return
+            time.sleep(0.2)
+
     def require_alive(self):
         if self.process.poll() is not None:
             sys.exit(f"the gateway ended with status {self.process.returncode}")

@@ -5,12 +5,13 @@ import math
 import struct
 import time
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from benchmarks.harness.gateway import source_tables, table, write_site
 from wadc.c37118 import Config, Layout, Phasor, Server, Station
+from wadc.c37118.server import Connection
 from wadc.controller.design.probed import designer
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.grids import load_grid
@@ -25,17 +26,31 @@ LIMIT_MW, MW_PER_RAD_S = 200.0, 100.0
 PROBE_S = 180
 
 
-class Actuator(asyncio.Protocol):
+class Client(asyncio.Protocol):
+    """One connection to an actuator."""
+
+    def __init__(self, actuator):
+        self._actuator = actuator
+
+    def connection_made(self, transport):
+        self._transport = transport
+
+    def data_received(self, request):
+        # A moment later, so that answering one actuator does not delay the timing of the next.
+        asyncio.get_running_loop().call_later(0.001, self._answer, self._actuator.reply_to(request))
+
+    def _answer(self, reply):
+        if not self._transport.is_closing():
+            self._transport.write(reply)
+
+
+class Actuator:
     """The default register map and no more: a full Modbus server's own time would be counted as the gateway's."""
 
     def __init__(self):
         self.holding, self.delivered_mw, self.written_s = bytearray(8), 0.0, -math.inf
 
-    def connection_made(self, transport):
-        self._transport = transport
-        self.holding[:] = bytes(8)
-
-    def data_received(self, request):
+    def reply_to(self, request):
         now_s = time.perf_counter()
         function, start, count = struct.unpack_from(">BHH", request, 7)
         span = slice(2 * start, 2 * (start + count))
@@ -45,12 +60,7 @@ class Actuator(asyncio.Protocol):
         else:
             registers = self.holding if function == 3 else struct.pack(">f", self.delivered_mw)
             reply = request[6:8] + bytes([2 * count]) + registers[span]
-        # A moment later, so that answering one actuator does not delay the timing of the next.
-        asyncio.get_running_loop().call_later(0.001, self._answer, request[:4] + len(reply).to_bytes(2) + reply)
-
-    def _answer(self, reply):
-        if not self._transport.is_closing():
-            self._transport.write(reply)
+        return request[:4] + len(reply).to_bytes(2) + reply
 
     @property
     def in_loop(self):
@@ -86,13 +96,16 @@ class Stopwatch:
         self.frame_bytes = self._layouts[0].frame_bytes
         self.pmu_ports, self.actuator_ports = {}, []
 
-    async def start(self):
-        for server in self._servers:
-            await server.start()
-            self.pmu_ports[server.config.idcode] = server.port
-        for actuator in self._actuators.values():
-            listener = await asyncio.get_running_loop().create_server(lambda each=actuator: each, "127.0.0.1", 0)
-            self.actuator_ports.append(listener.sockets[0].getsockname()[1])
+    async def start(self, tls=None):
+        """`tls` is a server's context, for every link."""
+
+        async def port_for(protocol, device):
+            loop = asyncio.get_running_loop()
+            server = await loop.create_server(partial(protocol, device), "127.0.0.1", 0, ssl=tls)
+            return server.sockets[0].getsockname()[1]
+
+        self.pmu_ports = {server.config.idcode: await port_for(Connection, server) for server in self._servers}
+        self.actuator_ports = [await port_for(Client, actuator) for actuator in self._actuators.values()]
         self._next_frames(0)  # compiles the encoder
 
     def site_tables(self, folder, is_field=False):
@@ -126,9 +139,8 @@ class Stopwatch:
     def stations(self):
         return list(self._grid.names)
 
-    @property
-    def is_heard(self):
-        return all(server.listeners for server in self._servers)
+    def is_heard(self, clients):
+        return all(server.listeners >= clients for server in self._servers)
 
     async def instants(self, history_s):
         """Sends for ever, and yields the latency of each instant of the present: infinity if a setpoint is missing."""

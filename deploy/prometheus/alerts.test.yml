@@ -411,6 +411,18 @@ tests:
           - labels: 'ALERTS{alertname="WadcArchiveAlarm", alertstate="firing", kind="archive", level="warning", severity="warning"}'
             value: 1
 
+  - name: WadcNoStandby
+    interval: 15s
+    input_series:
+      - {series: 'wadc_pair_ready{instance="alone"}', values: 1x3 0x12}
+      - {series: 'wadc_pair_ready{instance="upgrading"}', values: 1x3 0x5 1x6}
+    promql_expr_test:
+      - expr: ALERTS{alertstate="firing"}
+        eval_time: 3m
+        exp_samples:
+          - labels: 'ALERTS{alertname="WadcNoStandby", alertstate="firing", instance="alone", severity="warning"}'
+            value: 1
+
   - name: WadcArchiveLosing
     interval: 15s
     input_series:

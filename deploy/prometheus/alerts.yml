@@ -75,6 +75,7 @@ groups:
           and on (instance) wadc_mode_critical == 1
           and on (instance) wadc_gateway_info{gateway_mode="control"}
           unless on (instance) wadc_design_awaiting_approval == 1
+          unless on (instance) wadc_pair_role{role="standby"} == 1
         for: 10m
         labels:
           severity: warning
@@ -294,6 +295,15 @@ groups:
         annotations:
           summary: The journal or the event records cannot be written
           runbook: docs/runbook.md#wadcrecordfailing
+
+      - alert: WadcNoStandby
+        expr: wadc_pair_ready == 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: No standby is ready to take over
+          runbook: docs/runbook.md#wadcnostandby
 
       - alert: WadcArchiveLosing
         expr: wadc_archive_failing == 1 or sum without (reason) (increase(wadc_archive_lost_frames_total[5m])) > 0

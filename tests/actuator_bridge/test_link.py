@@ -14,6 +14,7 @@ from wadc.actuator_bridge.modbus.permissive import PolledPermissive
 from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.actuator_bridge.readings import BLIND
 from wadc.actuator_bridge.takeover import FOREIGN
+from wadc.actuator_bridge.timing import PAIRED
 
 FRAME_S = 0.02
 
@@ -239,6 +240,20 @@ async def test_a_writer_that_cuts_in_is_noticed_in_the_loop():
             await until(lambda: blind.available)
             await drive(1, link, blind)
             assert (link.available, link.detail) == (False, FOREIGN)
+
+
+@simulated
+async def test_a_link_of_a_pair_that_wakes_from_a_hang_writes_nothing_not_even_zero():
+    async with serving(Awkward()) as device, running(link := modbus_link(device.url, permitted=False, timing=PAIRED)):
+        await until(lambda: link.sight.free)
+        link.grant()
+        await drive(1, link)
+        assert link.sight.held and len(ages_s(device.writes)) == 50
+        before = len(device.writes)
+        asyncio.get_running_loop()._selector.now_s += 0.6
+        await drive(3, link)
+        assert not link.sight.held and not link.rival
+    assert len(device.writes) == before
 
 
 @simulated

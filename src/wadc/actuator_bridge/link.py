@@ -8,11 +8,11 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from wadc.actuator_bridge.driver import DeviceSession, Driver, Point, Refusal, Update
 from wadc.actuator_bridge.readings import STATE_POINTS, Readings
-from wadc.actuator_bridge.takeover import LISTENING, Objection, Takeover
+from wadc.actuator_bridge.takeover import FOREIGN, LISTENING, Objection, Takeover
 from wadc.actuator_bridge.timing import Timing
 
 WATCHED: tuple[Point, ...] = ("heartbeat", "enabled", "setpoint", "delivered")  # for signs of another writer
@@ -27,6 +27,17 @@ class Counters:
     refusals: int = 0  # requests that the device refused
     disconnects: int = 0
     conflicts: int = 0  # times that another writer was noticed
+
+
+class Sight(NamedTuple):
+    """What a link knows of who writes to its device. Times are monotonic."""
+
+    held: bool  # it does itself, and its lease runs
+    seen_s: float  # when it last asked for the heartbeat, and got it
+    still_s: float  # for how long that had then stood
+    moved_s: float  # when it last found that someone else had moved it
+    in_loop: bool  # what that writer's last update said
+    free: bool  # nothing else stands against writing
 
 
 class Link:
@@ -53,6 +64,7 @@ class Link:
         self.detail = "connecting"
         self.rival = False  # `detail` tells of someone else who writes to it
         self.permitted = permitted and not read_only
+        self.expects_writer = False  # as on the standby of a pair
         self.unproven_peak = 0.0  # of a probe, while the device may decode setpoints in another way than we think
         self.transit_s = math.nan  # from the start of a write to its arrival
         self.counters = Counters()
@@ -65,13 +77,15 @@ class Link:
         self._permit_changed: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._pacer: asyncio.TimerHandle | None = None  # runs while a setpoint waits for `_write_at_s`
-        self._write_at_s = -math.inf
+        self._write_at_s = self._leased_s = -math.inf
+        self._is_free = self._left_in_loop = False
         self._at_zero = asyncio.Event()
         self._at_zero.set()
         self._forget()
 
     def _forget(self) -> None:
         self.readings = Readings(self.driver, *self._limits, self._needs_readback, self._timing)
+        self.write_in_flight = False
         self._let_go()
 
     def _let_go(self) -> None:
@@ -80,7 +94,7 @@ class Link:
         self._session = self._pacer = None
         self._waiting: tuple[float, bool, float, float] | None = None  # setpoint, enabled, its stamp, when it was given
         self._reads: deque[Point] = deque()
-        self._enabled = self.writing = False
+        self._enabled = self.writing = self._granted = False
         self._setpoint, self._stamp_s, self._refused_s = 0.0, math.nan, math.inf
         self._written_s = self._read_back_s = self._checked_s = self._beat_s = -math.inf
 
@@ -107,6 +121,16 @@ class Link:
             self._at_zero.set()
         if self._permit_changed and not self._permit_changed.done():
             self._permit_changed.set_result(None)
+
+    def grant(self) -> None:
+        """Lets it write at once, on a lease from its last `sight`: the caller has judged that nobody else does."""
+        self.permit(True)
+        self._granted, self._leased_s = True, self._takeover.heartbeat.seen_s
+
+    @property
+    def sight(self) -> Sight:
+        beat, held = self._takeover.heartbeat, (self._granted or self.writing) and self._has_lease()
+        return Sight(held, beat.seen_s, beat.still_s, beat.moved_s, self._left_in_loop, self._is_free)
 
     def set_limits(self, minimum: float, maximum: float) -> None:
         self._limits, self._takeover.limit = (minimum, maximum), max(-minimum, maximum)
@@ -167,6 +191,8 @@ class Link:
         try:
             while True:
                 await self._watch(session)
+                if self._lease_has_lapsed():
+                    continue
                 if refusal := await self._persist(session, session.start_up):
                     session.end(f"it refuses a start-up write ({refusal})")
                     await session.wait()
@@ -182,17 +208,25 @@ class Link:
             self.counters.timeouts += session.timed_out
             self.counters.disconnects += took_over
             self.available = False
+            if self._timing.lease_s < math.inf:
+                self.permit(False)
             self._forget()
 
     async def _watch(self, session: DeviceSession) -> None:
         """Only reads, until it is permitted to write and nothing stands against that."""
         listen_s = self._timing.listen_s
-        while True:
-            read, permitted = await self._read_round(session), self.permitted
-            objection = None if self._read_only else self._takeover.objection(read, listen_s)
-            if objection is None and permitted:
+        while not self._granted:
+            read = await self._read_round(session)
+            if self._granted:
                 return
-            if objection is None:
+            objection = None if self._read_only else self._takeover.objection(read, listen_s)
+            self._is_free, heartbeat = objection is None, self._takeover.heartbeat
+            if heartbeat.still_s < 2 * self._timing.watch_s:  # later, the device's watchdog may have cleared these
+                self._left_in_loop = bool(read["setpoint"] if math.isnan(read["enabled"]) else read["enabled"])
+            if objection is None and self.permitted:
+                self._leased_s = heartbeat.seen_s
+                return
+            if objection is None or (self.expects_writer and objection.text in (FOREIGN, LISTENING.text)):
                 self._judge()
             elif objection != LISTENING:
                 self._object(objection)
@@ -233,7 +267,19 @@ class Link:
 
     def _last_words(self) -> Update | None:
         """A hung device may yet wake and apply the write that it holds. It then finds a zero right behind it."""
-        return None if self._at_zero.is_set() or not self._session else self._update(0.0, False, time.monotonic())
+        if self._at_zero.is_set() or not (self._session and self._has_lease()):
+            return None
+        return self._update(0.0, False, time.monotonic())
+
+    def _has_lease(self) -> bool:
+        return self._timing.lease_s == math.inf or time.monotonic() - self._leased_s <= self._timing.lease_s
+
+    def _lease_has_lapsed(self) -> bool:
+        """Then the other gateway of the pair may have begun, so this one writes nothing more, not even zero."""
+        if self._has_lease():
+            return False
+        self.permit(False)
+        return True
 
     def _object(self, objection: Objection) -> None:
         self.counters.conflicts += objection.rival and not self.rival
@@ -289,7 +335,7 @@ class Link:
     def _advance(self, reads_first: bool = False) -> None:
         """Start the next request, if none is in flight. Writes and reads take turns, so that neither starves."""
         session, waiting = self._session, self._waiting
-        if session is None or session.busy:
+        if session is None or session.busy or self._lease_has_lapsed():
             return
         # A zero that only repeats itself waits for the checks, which may find that it would overwrite something.
         if waiting and not (self._reads and (reads_first or (not waiting[1] and self._at_zero.is_set()))):
@@ -325,6 +371,7 @@ class Link:
             self._at_zero.clear()
             value = max(readings.lowest, min(readings.highest, value))
             value = self.driver.harmless(value, self.unproven_peak) if self.unproven_peak else value
+        self.write_in_flight = True
         session.write(self._update(value, enabled, now_s), self._on_written)
         self._waiting, self._written_s, self._write_at_s = None, now_s, now_s + timing.write_s
         self._setpoint, self._enabled, self._stamp_s = value, enabled, stamp_s
@@ -332,12 +379,13 @@ class Link:
             self._schedule()
 
     def _on_written(self, refusal: Refusal | None) -> None:
-        session, now_s = self._session, time.monotonic()
-        if session is None:  # it has let go since
+        session, now_s, self.write_in_flight = self._session, time.monotonic(), False
+        if session is None or self._lease_has_lapsed():  # it has let go since
             return None
         if refusal:
             return self._on_refused(session, refusal, now_s)
         self.counters.writes += 1
+        self._leased_s = self._written_s
         self.transit_s, self._refused_s = session.queued_s + session.round_trip_s / 2, math.inf
         if self.on_ack and not math.isnan(self._stamp_s):
             self.on_ack(self._stamp_s)
@@ -362,7 +410,7 @@ class Link:
         return self._advance(reads_first=True)
 
     def _on_read(self, session: DeviceSession, point: Point, reply: float | Refusal) -> None:
-        if session is not self._session:  # it has let go since
+        if session is not self._session or self._lease_has_lapsed():  # it has let go since
             return None
         now_s, is_check = time.monotonic(), point in ("heartbeat", "setpoint")
         self.counters.refusals += isinstance(reply, Refusal)
@@ -372,6 +420,7 @@ class Link:
         elif is_check and isinstance(reply, Refusal) and reply.transient:
             return session.end(f"it is too busy to show whether it has another writer ({reply})")
         elif is_check and not isinstance(reply, Refusal) and (conflict := self._conflict(point, reply)):
+            self._takeover.heartbeat.moved_s = now_s
             self._object(conflict)
             return session.end(conflict.text)
         else:

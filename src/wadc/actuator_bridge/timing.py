@@ -1,5 +1,6 @@
 """How long a link waits for what."""
 
+import math
 import random
 from dataclasses import dataclass
 
@@ -18,8 +19,14 @@ class Timing:
     blind_s: float = 2.0  # for which a readback that is needed may have no value
     write_s: float = 0.0  # the least time between two updates,
     heartbeat_s: float = 0.0  # and between two steps of the heartbeat
+    # In a pair: it may write only while the last write that was acknowledged began no longer ago than this.
+    lease_s: float = math.inf
 
     @property
     def listen_s(self) -> float:
         """How long a heartbeat must stand still before we take over. At random, so that of two rivals one wins."""
-        return (self.idle_s + self.heartbeat_s) * random.uniform(1.5, 2.0)
+        return (max(self.idle_s, Timing.idle_s) + self.heartbeat_s) * random.uniform(1.5, 2.0)
+
+
+# The heartbeat of a pair's writer never rests for long, and the other gateway looks often.
+PAIRED = Timing(silence_s=0.25, idle_s=0.2, watch_s=0.1, lease_s=0.5)

@@ -32,6 +32,7 @@ COMMANDS = {
     "arm": "operate:arm",
     "disarm": "operate:disarm",
     "reload": "reload:reload",
+    "handover": "operate:handover",
     "acknowledge": "alarms:acknowledge",
     "shelve": "alarms:shelve",
     "unshelve": "alarms:unshelve",

@@ -8,9 +8,10 @@ from typing import Annotated
 
 import typer
 
-from wadc.cli.running import give_order, show_status
+from wadc.cli.running import ask_gateway, give_order, show_status
 from wadc.gateway.serve.operator.client import MAX_TEXT
 from wadc.support.errors import JobFailed
+from wadc.support.text import printable
 
 SiteFile = Annotated[
     Path, typer.Argument(metavar="SITE.toml", help="The running gateway's site file, or its state folder.")
@@ -32,6 +33,12 @@ def arm(site_file: SiteFile, reason: Reason = "") -> None:
 def disarm(site_file: SiteFile, reason: Reason = "") -> None:
     """Open the loop: every setpoint goes to zero until `wadc arm`."""
     give_order(site_file, "disarm", reason[:MAX_TEXT])  # too many words must not keep the loop closed
+
+
+def handover(site_file: SiteFile, reason: Reason = "") -> None:
+    """Have the active gateway of a pair pass the loop to the other, without opening it. Ask on either host."""
+    answer = ask_gateway(site_file, "handover", {"reason": reason}, timeout_s=15)
+    print(printable(f"The gateway at {answer['active']} is active now."))
 
 
 def asking(word: str, yes: bool, *synonyms: str) -> Callable[[str], None]:

@@ -26,6 +26,8 @@ def advice(site: Site) -> Iterator[str]:
         yield "[control] start_armed = true skips the actuator test and `wadc arm`: for laboratories only"
     if site.gateway.address[0] in ("0.0.0.0", "::"):
         yield "[gateway] listen: every network of this host can read the page and the metrics"
+    if site.standby and not site.tls:
+        yield "[standby] without [tls]: every user of this host can give the pair commands; for laboratories only"
     if site.tls:
         if plain := [name for name, is_secure in site.links() if not is_secure]:
             yield f"these links do not use [tls]: {', '.join(plain[:10])}{' and more' * (len(plain) > 10)}"

@@ -22,11 +22,12 @@ class KeyChange(NamedTuple):
 
 def changes(before: Site, after: Site) -> list[KeyChange]:
     return list(
-        _between("", before.model_dump(mode="json", by_alias=True), after.model_dump(mode="json", by_alias=True))
+        between("", before.model_dump(mode="json", by_alias=True), after.model_dump(mode="json", by_alias=True))
     )
 
 
-def _between(key: str, before: Any, after: Any) -> Iterator[KeyChange]:
+def between(key: str, before: Any, after: Any) -> Iterator[KeyChange]:
+    """The same for any part of two sites, as plain values."""
     if before == after:
         return
     if isinstance(before, list) and isinstance(after, list) and all(isinstance(each, dict) for each in before + after):
@@ -36,7 +37,7 @@ def _between(key: str, before: Any, after: Any) -> Iterator[KeyChange]:
             yield KeyChange(f"{key} (order)", *orders)
     if isinstance(before, dict) and isinstance(after, dict):
         for name in before | after:
-            yield from _between(f"{key}.{name}" if key else name, before.get(name), after.get(name))
+            yield from between(f"{key}.{name}" if key else name, before.get(name), after.get(name))
     else:
         yield KeyChange(key, before, after)
 

@@ -1,10 +1,11 @@
 """The site file's actuators and permissive as links to their devices."""
 
+from dataclasses import replace
 from typing import Any
 
 from wadc.actuator_bridge.driver import Connections, Permit
 from wadc.actuator_bridge.link import Link
-from wadc.actuator_bridge.timing import Timing
+from wadc.actuator_bridge.timing import PAIRED, Timing
 from wadc.site.actuator import Actuator, Permissive
 from wadc.support.tls import Keyring
 
@@ -12,13 +13,14 @@ from wadc.support.tls import Keyring
 class Links:
     """Links from one of these share a connection where they share an address."""
 
-    def __init__(self, keyring: Keyring | None = None) -> None:
+    def __init__(self, keyring: Keyring | None = None, paired: bool = False) -> None:
         self._connections = Connections(keyring or Keyring())
+        self._timing = PAIRED if paired else Timing()
 
     def to_actuator(self, actuator: Actuator, **options: Any) -> Link:
         endpoint = actuator.endpoint
         driver = endpoint.driver(self._connections, actuator.quantity)
-        timing = Timing(write_s=actuator.write_period_s, heartbeat_s=endpoint.heartbeat_period_s)
+        timing = replace(self._timing, write_s=actuator.write_period_s, heartbeat_s=endpoint.heartbeat_period_s)
         return Link(driver, actuator.minimum, actuator.maximum, timing=timing, **options)
 
     def to_permissive(self, permissive: Permissive | None) -> Permit | None:

@@ -13,6 +13,7 @@ from wadc.site.actuator import Actuator, Permissive, refuse_shared_registers
 from wadc.site.archive import Archive
 from wadc.site.output import OutputStream
 from wadc.site.scada import Iec104, Scada
+from wadc.site.standby import Standby, refuse_unfit_for_a_pair
 from wadc.site.table import Listen, Name, SitePath, Table, host_and_port
 from wadc.site.tls import Tls
 from wadc.site.wiring import Generator, Signal, Source
@@ -219,6 +220,7 @@ class Site(Table):
     scada: Scada | None = Field(default=None, description="A Modbus/TCP server for the substation's RTU.")
     iec104: Iec104 | None = Field(default=None, description="An IEC 60870-5-104 server for the control room.")
     tls: Tls | None = Field(default=None, description="The certificate and authority of every link that uses TLS.")
+    standby: Standby | None = Field(default=None, description="The other gateway of a pair. It counts in control mode.")
     archive: Archive | None = Field(default=None, description="A rolling store of every phasor and estimate.")
     outputs: list[OutputStream] = Field(
         default=[],
@@ -243,6 +245,10 @@ class Site(Table):
     )
 
     @property
+    def is_paired(self) -> bool:
+        return self.standby is not None and self.gateway.mode == "control"
+
+    @property
     def is_field(self) -> bool:
         """Whether it controls from PMUs on buses, with no machine data."""
         return self.gateway.mode != "monitor" and not self.generators
@@ -254,6 +260,9 @@ class Site(Table):
         if self.permissive and self.permissive.url:
             yield "[permissive]", self.permissive.uses_tls
         yield from ((f"[[output]] {output.listen}", output.tls) for output in self.outputs)
+        if self.standby:  # whoever reaches this link can arm
+            local = self.standby.on_loopback
+            yield "[standby]" if local else "[standby] beyond loopback", not local or self.tls is not None
         servers = {"[scada]": self.scada, "[iec104]": self.iec104}
         yield from ((name, server.tls) for name, server in servers.items() if server)
 
@@ -269,13 +278,15 @@ class Site(Table):
         )
         _refuse_repeats("[[actuator]] tables have the generator", (a.generator for a in self.actuators if a.generator))
         _refuse_repeats("[[actuator]] tables have the name", (a.name for a in self.actuators))
-        servers = filter(None, [self.gateway, self.scada, self.iec104, *self.outputs])
+        servers = filter(None, [self.gateway, self.standby, self.scada, self.iec104, *self.outputs])
         _refuse_repeats("tables have the `listen` address", (server.listen for server in servers))
         refuse_shared_registers(self.actuators)
         if self.gateway.separate_approver and (self.control.start_armed or not self.control.approval):
             raise ValueError("[gateway] separate_approver needs [control] approval = true, and no start_armed")
         if self.tls is None and (secure := next((name for name, is_secure in self.links() if is_secure), None)):
             raise ValueError(f"{secure} uses TLS, which needs a [tls] table")
+        if self.standby:
+            refuse_unfit_for_a_pair(self.actuators)
         for actuator in self.actuators:
             if actuator.generator is None and actuator.name in names:
                 raise ValueError(f"[[actuator]] {actuator.name!r} has a [[generator]]'s name, but no `generator` key")

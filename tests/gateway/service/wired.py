@@ -20,11 +20,14 @@ from wadc.site import parse_site
 
 
 class Watched(Device):
-    largest = 0.0
+    def __init__(self, registers):
+        super().__init__(registers)
+        self.largest, self.log = 0.0, []
 
     def setValues(self, *arguments):
         outcome = super().setValues(*arguments)
-        self.largest = max(self.largest, abs(self.setpoint_mw(time.time())))
+        self.log.append((time.time(), self.setpoint_mw(time.time())))
+        self.largest = max(self.largest, abs(self.log[-1][1]))
         return outcome
 
 
@@ -57,12 +60,16 @@ async def wired(tables):
         folder.flush()
         gateway = appliance.Appliance(site, folder)
         gateway.arming.start()
+        if gateway.pair:
+            gateway.pair.start()
+            gateway.spawn(gateway.pair.run())
         try:
             await gateway.path.connect(gateway.spawn)
             gateway.spawn(gateway.path.keep_time())
             yield gateway
         finally:
             await asyncio.shield(gateway.shut_down())
+        assert not gateway.stop.is_set(), gateway._failure
 
 
 async def confirmed(gateway, command, **arguments):

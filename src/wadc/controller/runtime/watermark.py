@@ -50,6 +50,11 @@ class WatermarkPlayer(Checkpointed):
             self._top_hz, self._filter = watermark.top_hz, _filter_matrix(self._frames, watermark.top_hz)
         self._made: tuple[str, int] | None = None
 
+    @property
+    def text(self) -> str:
+        """What it was last given to `take`."""
+        return self._text
+
     def restore(self, stored: Arrays) -> None:
         super().restore(stored)
         self.take(self._text)

@@ -239,6 +239,9 @@ class Supervisor(Checkpointed):
         """No design may use it until the next arming."""
         self._taken_out = json.dumps(self.taken_out | {actuator: fault})
 
+    def follow_taken_out(self, as_json: str) -> None:
+        self._taken_out = as_json
+
     def arm(self) -> None:
         self._taken_out = "{}"
         self.armed, self.harm, self.harm_text = self.mode != "monitor", Cause.NONE, ""

@@ -65,6 +65,7 @@ class Command:
 
     A "probe" and a "resize_probe" have a `Probe` as their text, and "following" the measured lags and dead times.
     A "watermark" has a `Watermark`, a "key" the secret that it is made from, and a "fault" what it has shown.
+    A "taken_out" has the actuators that the other gateway of a pair has taken out of the loop.
     """
 
     kind: Literal[
@@ -82,6 +83,7 @@ class Command:
         "watermark",
         "key",
         "fault",
+        "taken_out",
         "stop",
     ]
     text: str = ""
@@ -235,6 +237,8 @@ class Pipeline(Checkpointed):
                 self.watermark.key = command.text
             case "fault":
                 self._act_on(Fault(*json.loads(command.text)))
+            case "taken_out":
+                self.supervisor.follow_taken_out(command.text)
             case "stop":
                 self.supervisor.stop()
         self._follow_law()

@@ -40,6 +40,10 @@ class Reloaded:
     number: int
 
 
+class TakeWindow:
+    """The worker begins again from the window that was copied from the other gateway of a pair."""
+
+
 class Alive:
     """The worker has compiled its code, and does not hang. It says so every second."""
 

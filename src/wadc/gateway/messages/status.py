@@ -14,7 +14,7 @@ from wadc.gateway.messages.rated_mode import RatedMode
 DELAY_BOUNDS_S = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 1.0, 5.0)
 PROCESSING_BOUNDS_S = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.05, 0.25)
 MEASUREMENT_LIFE_S = 90.0  # three of the longest periods between estimates
-UPKEEP_ALARMS = ("archive", "certificate", "model", "actuator")  # kinds of alarm
+UPKEEP_ALARMS = ("archive", "certificate", "model", "actuator", "pair")  # kinds of alarm
 
 
 class Histogram:
@@ -107,6 +107,16 @@ class OutputStatus:
 
 
 @dataclass
+class PairStatus:
+    role: str  # of this gateway: active or standby
+    ready: bool  # the standby, whichever that is, could take over now
+    detail: str  # why not
+    peer_heard: bool
+    peer_release: str
+    differences: list[str]  # the keys in which the two site files differ
+
+
+@dataclass
 class Trace:
     """The swings and setpoints since the snapshot before, at about ten points a second. NaN where there is no data."""
 
@@ -184,6 +194,7 @@ class Status:
     storage_error: str = ""  # why the record cannot be written, if so
     archive: ArchiveStatus | None = None
     certificate_ends_s: dict[str, float] = field(default_factory=dict)  # "own" and "authority", with a [tls] table
+    pair: PairStatus | None = None
     outputs: list[OutputStatus] = field(default_factory=list)
     processing_latency: Histogram = field(default_factory=lambda: Histogram(PROCESSING_BOUNDS_S))
     loop_latency: Histogram = field(default_factory=lambda: Histogram(DELAY_BOUNDS_S))

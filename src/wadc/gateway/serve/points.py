@@ -155,6 +155,8 @@ GATEWAY_POINTS = (
     _flag(11, "the record cannot be written", lambda s: s.storage_error, "RECORD FAILING"),
     _flag(12, "shadow mode: state and cause are what they would be", lambda s: s.mode == "shadow", "SHADOW MODE"),
     _flag(13, "the model is out of date, and a new probe is needed", lambda s: s.relearning.wanted),
+    _flag(14, "this gateway is the standby of a pair", lambda s: s.pair and s.pair.role == "standby", "STANDBY"),
+    _flag(15, "the pair's standby is ready", lambda s: s.pair and s.pair.ready, "PAIR READY"),
     Point(Kind.WORD, 4, "how many modes follow", lambda s: len(_weakest_modes(s))),
     ACTUATOR_COUNT,
     ESTIMATE_AGE,

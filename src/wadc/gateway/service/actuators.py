@@ -26,10 +26,13 @@ class Actuators:
     """Monitor mode opens no link, and shadow mode's links can only read.
 
     In control mode a link writes nothing, not even zeros, unless its actuator is `writable` or `on_trial`.
+    In a pair a writable one also needs a `grant`, which ends with its lease.
     """
 
     def __init__(self, site: Site, keyring: Keyring) -> None:
-        self._factory, self._shadow = Links(keyring), site.gateway.mode == "shadow"
+        self._factory, self._shadow = Links(keyring, site.is_paired), site.gateway.mode == "shadow"
+        self._paired = self.standing_by = site.is_paired
+        self._latest = np.zeros(0), np.zeros(0, dtype=bool)  # the setpoints that a standby would have sent
         self.loop_latency = Histogram(DELAY_BOUNDS_S)
         self.links: list[Link] = []
         self.by_name: dict[str, Link] = {}
@@ -58,6 +61,9 @@ class Actuators:
             self._contact, self.permissive = site.permissive, self._factory.to_permissive(site.permissive)
 
     def send(self, mw: np.ndarray, enabled: np.ndarray, stamp_s: float) -> None:
+        if self.standing_by:
+            self._latest = mw, enabled
+            return
         driven, setpoints_mw = enabled.nonzero()[0].tolist(), mw.tolist()
         for k in driven:
             self.links[k].send(setpoints_mw[k], True, stamp_s)
@@ -71,7 +77,7 @@ class Actuators:
         links = self.links
         self._permit_links()
         # Shadow mode shows what control would do, also before the actuators are there.
-        available = [link.available or self._shadow for link in links]
+        available = [self._shadow or self._can_serve(name, link) for name, link in self.by_name.items()]
         headroom = [link.readings.lowest for link in links], [link.readings.highest for link in links]
         known = (permitted, available, [link.delivered_at_s for link in links], headroom)
         if known != self._known and links:
@@ -81,6 +87,20 @@ class Actuators:
                 self._transit_s += TRANSIT_SMOOTHING * (transits_s[len(transits_s) // 2] - self._transit_s)
             read_back = np.array([link.delivered for link in links]), np.array(known[2])
             self.feedback = Feedback(np.array(available), *read_back, permitted, self._transit_s, np.array(headroom))
+
+    def stand_by(self, standing_by: bool) -> None:
+        self.standing_by, self._driven = standing_by, []
+        for link in self.links if standing_by else ():
+            link.send(0.0, False)
+        self._permit_links()
+
+    def grant(self, name: str, carry_on: bool) -> None:
+        """With `carry_on`, its first write is the standby's last setpoint and not a zero, so there is no bump."""
+        k, (setpoints, enabled) = list(self.by_name).index(name), self._latest
+        self.links[k].grant()
+        if carry_on and len(enabled) == len(self.links) and enabled[k]:
+            self.links[k].send(float(setpoints[k]), True)
+            self._driven.append(k)
 
     def rivals(self) -> list[str]:
         """A line for each actuator that this gateway would drive, and that someone else writes to."""
@@ -93,8 +113,18 @@ class Actuators:
     def _permit_links(self) -> None:
         """One that loses its permission keeps it until it has written its last zero."""
         for name, link in self.by_name.items():
-            link.unproven_peak = self.on_trial.get(name, 0.0)
-            link.permit(name in self.writable or name in self.on_trial or not link.at_zero)
+            link.unproven_peak, link.expects_writer = self.on_trial.get(name, 0.0), self.standing_by
+            if self.standing_by:
+                wanted = False
+            elif name in self.writable:
+                wanted = link.permitted or not self._paired
+            else:
+                wanted = name in self.on_trial
+            link.permit(wanted or (link.writing and not link.at_zero))
+
+    def _can_serve(self, name: str, link: Link) -> bool:
+        """The active one of a pair cannot count on a device whose lease it has lost."""
+        return link.available and (link.permitted or self.standing_by or name not in self.writable)
 
     def _link(self, actuator: Actuator) -> Link:
         return self._factory.to_actuator(

@@ -1,5 +1,6 @@
 """Acknowledging and shelving alarms. Neither removes one from the status, and neither covers a worse level."""
 
+import asyncio
 import logging
 import time
 from collections.abc import Callable, Sequence
@@ -24,13 +25,14 @@ class AlarmHandling:
         self._handled = read_handled(folder.layout.handled_alarms)
         self._awaited, self._started_s = set(self._handled), clock()
         self._standing: Sequence[Alarm] = ()
+        self.follows = False  # as the standby of a pair, it ends nothing and stores nothing
 
     def report(self, status: Status) -> None:
         """After `status.alarms` has been filled in. This is also where acknowledgements and shelves end."""
         self._standing, levels = status.alarms, {alarm.name: alarm.level for alarm in status.alarms}
         now_s = status.time_s
         self._awaited = self._awaited - levels.keys() if abs(now_s - self._started_s) < RETURN_S else set()
-        for name, handling in list(self._handled.items()):
+        for name, handling in () if self.follows else list(self._handled.items()):
             level, until_s = levels.get(name), handling.shelved_until_s
             if (handling.level, level) == ("warning", "alarm"):
                 self._end(name, now_s, "it has risen from a warning to an alarm")
@@ -41,6 +43,10 @@ class AlarmHandling:
             elif until_s is None and (handling.level, level) == ("alarm", "warning"):
                 self._store(name, replace(handling, level="warning"))  # should it rise again, that is news
         status.handled = self._handled
+
+    async def follow_disk(self) -> None:
+        """The other gateway of a pair may have changed the file."""
+        self._handled = await asyncio.to_thread(read_handled, self._folder.layout.handled_alarms)
 
     async def acknowledge(self, request: Request) -> Answer:
         """The alarm of that name, or with no name all that stand. It holds until the alarm clears or worsens."""

@@ -28,7 +28,9 @@ from wadc.gateway.service.certificate_watch import CertificateWatch
 from wadc.gateway.service.commissioning import Commissioning
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import ZERO_S, FramePath
+from wadc.gateway.service.mirror import Mirror
 from wadc.gateway.service.output_link import OutputLink
+from wadc.gateway.service.pairing import Pairing
 from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
 from wadc.gateway.service.reload import RELEASE, Reloader
 from wadc.gateway.service.roles import Roles
@@ -80,7 +82,12 @@ class Appliance:
         self.self_probing = SelfProbing(folder, self.event_log, self.path, self.commissioning)
         self.reloader = Reloader(file, self.context, self.path, self.parts, self.arming, self.commissioning, self.spawn)
         self.roles = Roles(self.context, self.arming)
+        self.pair: Pairing | None = None
+        if site.is_paired:
+            mirror = Mirror(folder, self.path, self.worker, self.commissioning, self.handling, self.self_probing)
+            self.pair = Pairing(folder, self.event_log, self.path, self.arming, mirror, self._do)
         self.commands: dict[str, Handler] = {
+            "handover": self._hand_over,
             "reload": self.reloader.reload,
             "announce-test-actuator": self.commissioning.announce_test,
             "test-actuator": self.commissioning.test,
@@ -106,6 +113,9 @@ class Appliance:
         gateway = self.context.site.gateway
         self.event_log.note(time.time(), "start", f"started in {gateway.mode} mode", release=RELEASE, hash=self._digest)
         self.arming.start()
+        if self.pair:
+            self.pair.start()
+            self.spawn(self.pair.run())
         desk = serve(
             self.folder.layout.socket,
             self.roles.guarding(self.operate),
@@ -138,6 +148,10 @@ class Appliance:
         return task
 
     async def operate(self, request: Request) -> Answer:
+        """The standby of a pair passes most commands on to the active gateway."""
+        return await (self.pair.operate if self.pair else self._do)(request)
+
+    async def _do(self, request: Request) -> Answer:
         if request.command not in self.commands:
             raise JobFailed(f"the running gateway knows only {', '.join(self.commands)}")
         return await self.commands[request.command](request)
@@ -156,6 +170,8 @@ class Appliance:
         self.self_probing.report(status)
         for part in self.parts:
             part.report(status)
+        if self.pair:
+            self.pair.report(status)
         self.handling.report(status)
         return status
 
@@ -173,6 +189,11 @@ class Appliance:
         self.arming.disarm(request)
         return await self._status(request) if request.local else {}
 
+    async def _hand_over(self, request: Request) -> Answer:
+        if not self.pair:
+            raise JobFailed("this gateway is not one of a pair: that takes [standby] and control mode")
+        return await self.pair.hand_over(request)
+
     async def _start(self) -> None:
         await asyncio.gather(self.parts.follow_site(), asyncio.to_thread(warm_up, self.context.site))
         _settle_interpreter()
@@ -185,6 +206,8 @@ class Appliance:
             systemd.notify("READY=1")
 
     def _on_tick(self, now_s: float, frames: list[Received], setpoints: list[Setpoints]) -> None:
+        if self.pair:
+            self.pair.update()
         self.arming.follow_links()
         for part in self.parts:
             part.on_frames(frames, setpoints)
@@ -197,6 +220,7 @@ class Appliance:
 
     def _on_assessment(self, assessment: Assessment) -> None:
         assessment = self.commissioning.vet(assessment)
+        assessment = self.pair.mirror.filter(assessment) if self.pair else assessment
         self.event_log.follow_assessment(assessment, time.time())
         self.path.rater.take(assessment)
         for command in Command.of(assessment):
@@ -217,6 +241,8 @@ class Appliance:
         systemd.notify("STOPPING=1")
         self.event_log.supervisor.stop()  # directly too, in case the pipeline is what has failed
         self.path.guarded(lambda: self.path.command(Command("stop")))
+        if self.pair:
+            self.pair.leave()
         zeroed = zip(self.path.site.actuators, await self.path.actuators.zero(ZERO_S), strict=False)
         if unsure := [actuator.name for actuator, done in zeroed if not done]:
             text = f"no acknowledgement of zero from {', '.join(unsure)}: the heartbeat watchdog must do it"

@@ -34,7 +34,7 @@ class Arming:
         self._folder, self._event_log, self._path, self._supervisor = folder, event_log, path, event_log.supervisor
         self.stored = Clearance([])  # as the disk was at the last look
         self._looking: asyncio.Future[Clearance] | None = None
-        self.disarms = 0
+        self.disarms, self.why_disarmed = 0, "disarmed"
         self._armer = "", -1  # who last armed here, and at what count of disarms
         self._last_text, self._last_s = "", -math.inf
 
@@ -43,6 +43,10 @@ class Arming:
         """Who armed the gateway. None while it is not armed, and empty if that was not done by a command here."""
         who, disarms = self._armer
         return None if not self._supervisor.armed else who if disarms == self.disarms else ""
+
+    def follow_armer(self, who: str) -> None:
+        """As the active gateway of a pair knows it."""
+        self._armer = who, self.disarms
 
     def start(self) -> None:
         """Before anything is connected, so it may wait for the disk."""
@@ -87,6 +91,8 @@ class Arming:
         faults = self._objections()
         if self._supervisor.harm and not request.local:
             faults.append("the loop has tripped, and only `wadc arm` on the gateway's host clears a trip")
+        if self._path.actuators.standing_by:
+            faults.append("this gateway has become the standby of its pair")
         if disarms != self.disarms or site is not self._path.site:
             faults.append("the gateway was disarmed or reloaded while the conditions were being checked")
         if faults:
@@ -99,7 +105,7 @@ class Arming:
 
     def disarm(self, request: Request) -> None:
         self._need_control(request)
-        self.disarms += 1
+        self.disarms, self.why_disarmed = self.disarms + 1, f"disarmed by {request.who}"
         self._path.command(Command("disarm", request.who))
         # Only now, and never refused: no fault in the words may keep the loop closed.
         reason = printable(str(request.arguments.get("reason") or ""))[:MAX_TEXT]
@@ -107,7 +113,7 @@ class Arming:
 
     def withdraw(self, why: str) -> None:
         """The gateway's own disarming."""
-        self.disarms += 1
+        self.disarms, self.why_disarmed = self.disarms + 1, why
         self._path.command(Command("disarm", why))
         self._event_log.note(time.time(), "disarm", why, logging.WARNING, who="the gateway")
 

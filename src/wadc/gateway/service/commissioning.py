@@ -64,14 +64,20 @@ class Commissioning:
 
     def vet(self, assessment: Assessment) -> Assessment:
         """The worker holds designs back too. But it may have sent this one before it heard what is now in force."""
-        design, site, now = assessment.design, self._path.site, self.in_force
         self._proposed = assessment.proposed
-        measured = site.is_field or (now.model and site.control.design == "robust")
-        if design and measured and not now.identified.keys() >= set(design.actuators):
-            return replace(assessment, design=None, plan_reason="an actuator of the design is not identified")
-        if design and site.control.approval and not (now.approved and now.approved.digest == design.digest):
-            return replace(assessment, design=None, plan_reason="the design is not the approved one")
+        if assessment.design and (why := self.objection_to(assessment.design)):
+            return replace(assessment, design=None, plan_reason=why)
         return assessment
+
+    def objection_to(self, design: Design) -> str:
+        """Why it may not run with what is now in force, or empty."""
+        site, now = self._path.site, self.in_force
+        measured = site.is_field or (now.model and site.control.design == "robust")
+        if measured and not now.identified.keys() >= set(design.actuators):
+            return "an actuator of the design is not identified"
+        if site.control.approval and not (now.approved and now.approved.digest == design.digest):
+            return "the design is not the approved one"
+        return ""
 
     def report(self, status: Status) -> None:
         status.proposed, status.identified = self._proposed, list(self.in_force.identified)

@@ -26,6 +26,7 @@ LEVELS = {State.TRIPPED: logging.ERROR, State.PAUSED: logging.WARNING}
 class EventLog:
     def __init__(self, folder: StateFolder, recorder: Recorder, supervisor: Supervisor) -> None:
         self._folder, self.recorder, self.supervisor = folder, recorder, supervisor
+        self.standing_by = False  # then the supervisor only mirrors the other gateway's
         self._state: State | None = None
         self._design: tuple[int, float] | None = None
         self._plan_reason = self._proposed = ""
@@ -65,6 +66,9 @@ class EventLog:
     def follow_state(self, now_s: float) -> None:
         """Cheap, unless the state has changed."""
         supervisor = self.supervisor
+        if self.standing_by:
+            self._state = None
+            return
         if supervisor.state is self._state:
             return
         was_probing, self._state = self._state == State.PROBING, (state := supervisor.state)

@@ -214,7 +214,8 @@ class FramePath:
         self._check_clock()
         self._calls.step(instant, now_s, feedback)
         if now_s - (stamp_s := instant.tick / pipeline.rate_hz) <= OLD_S:  # no setpoint answered history
-            self._setpoints.append((stamp_s, pipeline.output.setpoints.copy(), feedback.delivered))
+            written = pipeline.output.setpoints * (not self.actuators.standing_by)
+            self._setpoints.append((stamp_s, written, feedback.delivered))
         self.traces.add_instant(pipeline)
         self._event_log.follow_state(now_s)
         # Housekeeping goes just behind an instant, where it is furthest from the next.
@@ -224,7 +225,7 @@ class FramePath:
 
     def _send(self, mw: Any, enabled: Any, stamp_s: float) -> None:
         self.actuators.send(mw, enabled, stamp_s)
-        if self._supervisor.in_loop and self.instant:
+        if self._supervisor.in_loop and self.instant and not self.actuators.standing_by:
             self.processing_latency.observe(time.time() - self.instant.arrival_s)
 
     def _on_block(self, block: Block) -> None:

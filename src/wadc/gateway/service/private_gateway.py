@@ -20,7 +20,7 @@ def site_to_test(site: Site, actuator: Actuator) -> Site:
     """Never armed, and with no design that it could run."""
     gateway = site.gateway.model_copy(update={"mode": "control"})
     control = Control(band_hz=site.control.band_hz, signals=site.control.signals)
-    return site.model_copy(update={"gateway": gateway, "control": control, "actuators": [actuator]})
+    return site.model_copy(update={"gateway": gateway, "control": control, "actuators": [actuator], "standby": None})
 
 
 @asynccontextmanager

@@ -30,6 +30,8 @@ class Prober:
         """Around a whole job. Actuators that were admitted for it are only read again afterwards."""
         if (mode := self._path.site.gateway.mode) != "control":
             raise JobFailed(f"the gateway is in {mode} mode, which writes nothing")
+        if self._path.actuators.standing_by:
+            raise JobFailed("this gateway is the standby of its pair")
         if self.busy:
             raise JobFailed("another probe or actuator test is at work")
         self.busy, self._site, self._disarms = True, self._path.site, self._arming.disarms

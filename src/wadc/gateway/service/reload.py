@@ -81,7 +81,8 @@ class Reloader:
     ) -> None:
         self._file, self._context, self._path, self._parts = file, context, path, parts
         self._arming, self._spawn, self._supervisor = arming, spawn, path.pipeline.supervisor
-        self._commissioning, self.claims = commissioning, Claims()
+        self._commissioning, pair = commissioning, path.site.standby
+        self.claims = Claims([pair.rank]) if pair else Claims()
         self.busy = "is still starting"
 
     async def reload(self, request: Request) -> Answer:

@@ -60,6 +60,10 @@ class SelfProbing:
         except JobFailed as failure:
             self._note(time.time(), "relearn", f"its own probe has failed: {failure}", logging.WARNING)
 
+    async def follow_disk(self) -> None:
+        """The probes of the other gateway of a pair count against the same limit."""
+        self._policy.started_s = await asyncio.to_thread(load_own_probes, self._file)
+
     def report(self, status: Status) -> None:
         status.relearning = state = self._policy.status
         if state.needs_person:
@@ -69,7 +73,8 @@ class SelfProbing:
     def _is_due(self, now_s: float) -> bool:
         pipeline, commissioning = self._path.pipeline, self._commissioning
         identified, busy = commissioning.in_force.identified, commissioning.prober.busy
-        situation = Situation(self.wanted, identified, pipeline.swing.envelope.over_ambient, busy)
+        wanted = "" if self._path.actuators.standing_by else self.wanted
+        situation = Situation(wanted, identified, pipeline.swing.envelope.over_ambient, busy)
         due = self._policy.is_due(now_s, self._path.site, pipeline.supervisor, situation)
         self._tell(now_s, self._policy.status)
         return due

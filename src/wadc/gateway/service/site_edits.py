@@ -25,6 +25,8 @@ LIMITS = {
 
 def needs_restart(before: Site, after: Site) -> list[str]:
     keys = [f"[gateway] {key}" for key in NEED_RESTART if _differ(before.gateway, after.gateway, key)]
+    keys += ["[standby]"] * (before.standby != after.standby)
+    keys += ["whether the pair uses [tls]"] * (after.is_paired and (before.tls is None) != (after.tls is None))
     return keys or ["whether control uses [[generator]] tables"] * (before.is_field != after.is_field)
 
 

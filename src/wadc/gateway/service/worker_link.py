@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from wadc.controller.runtime.design import Design
 from wadc.gateway.host.child import Child
-from wadc.gateway.messages.assessment import Alive, Assessment, Reload, Reloaded, Setup
+from wadc.gateway.messages.assessment import Alive, Assessment, Reload, Reloaded, Setup, TakeWindow
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.messages.status import Status
@@ -24,6 +24,7 @@ class WorkerLink:
     def __init__(self, context: PartContext, frozen: Design | None, on_news: Callable[[Assessment], None]) -> None:
         self.ready = asyncio.Event()  # it has compiled its code
         self.shed_samples = 0
+        self.deaf = False  # while the other gateway of a pair probes
         self._on_assessment = on_news
         self._setups: dict[str, Setup] = {}
         self._reloading, self._reloads, self._reloads_heard = False, 0, 0
@@ -58,8 +59,12 @@ class WorkerLink:
         self.child.send(order, share=math.inf)
         return self._mailbox
 
+    def take_window(self) -> None:
+        for message in (TakeWindow(), self._commissioned, *self._setups.values()):
+            self.child.send(message, share=math.inf)
+
     def send(self, block: Block) -> None:
-        if not self.child.send(block, share=SIGNALS_SHARE if block.lane == SIGNALS_LANE else 1.0):
+        if not self.deaf and not self.child.send(block, share=SIGNALS_SHARE if block.lane == SIGNALS_LANE else 1.0):
             self.shed_samples += len(block.columns["delay_s"])
 
     def report(self, status: Status) -> None:

@@ -2,7 +2,7 @@
 
 import fcntl
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from io import FileIO
@@ -70,7 +70,7 @@ class StateFolder:
                 with suppress(OSError):
                     draft.unlink()
         # Two threads, so that a trip never waits behind megabytes of event record.
-        self._urgent, self.bulk = DiskWriter("journal", 2), DiskWriter("records", 8)
+        self._urgent, self.bulk = DiskWriter("journal", 3), DiskWriter("records", 8)
         self.journal = Journal(layout.journal, layout.budget_bytes("journal"), self._urgent)
         if not os.path.lexists(layout.latch):
             self.save_trip(None)
@@ -98,6 +98,10 @@ class StateFolder:
     def save_trip(self, trip: Trip | None) -> None:
         """None clears the latch."""
         self._urgent.submit("the latch", partial(write_latch, self.layout.latch, trip))
+
+    def save_stops(self, save: Callable[[], None]) -> None:
+        """A pair's ledger, which is as urgent as the latch."""
+        self._urgent.submit("the pair's stops", save)
 
     def save_design(self, time_s: float, version: int, document: str) -> None:
         """Keep `Design.to_json()`, as a file that `frozen_design` takes."""

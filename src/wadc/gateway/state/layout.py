@@ -52,6 +52,19 @@ class StatePaths:
         return self.root / "own-probes.json"
 
     @property
+    def shared(self) -> tuple[Path, ...]:
+        """The documents that the two gateways of a pair copy from each other, besides the actuator tests."""
+        return self.model, self.approval, self.handled_alarms, self.own_probes
+
+    @property
+    def stops(self) -> Path:
+        return self.root / "pair.json"
+
+    @property
+    def copied_window(self) -> Path:
+        return self.root / "window-of-peer.npz"
+
+    @property
     def journal(self) -> Path:
         return self.root / "journal"
 
@@ -76,6 +89,7 @@ class StatePaths:
         """Those of the record that lie directly in the folder."""
         return (
             self.latch,
+            self.stops,
             self.handled_alarms,
             self.window,
             self.supervisor_memory,

@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,7 +12,7 @@ from wadc.controller.runtime.design import Design
 from wadc.estimator import ModeMeter
 from wadc.gateway.host import logs
 from wadc.gateway.host.child import ParentLink
-from wadc.gateway.messages.assessment import Alive, Reload, Reloaded, Setup
+from wadc.gateway.messages.assessment import Alive, Reload, Reloaded, Setup, TakeWindow
 from wadc.gateway.messages.commissioning import Commissioned, ProbeOrder
 from wadc.gateway.state.layout import StatePaths
 from wadc.gateway.state.probes import was_probed
@@ -35,12 +36,17 @@ def work(channel: ParentLink, site: Site, layout: StatePaths, frozen: Design | N
     threadpool_limits(1)
     when_compiling(lambda: log.info("%s: %s", "worker", COMPILING))
     _compile()
-    analyst = Analyst(site, frozen, _load(layout))
+    analyst = Analyst(site, frozen, _load(layout.window))
     beat_s, save_at_s, made_s = -math.inf, time.monotonic() + SAVE_S / 2, None
     try:
         channel.send(Alive())
         while True:
-            if reload := _take_in(channel, analyst, layout):
+            reload = _take_in(channel, analyst, layout)
+            if isinstance(reload, TakeWindow):
+                analyst = Analyst(site, frozen, _load(layout.copied_window))
+                layout.copied_window.unlink(missing_ok=True)
+            elif reload:
+                site, frozen = reload.site, reload.frozen
                 analyst.follow_site(reload)
                 channel.send(Reloaded(reload.number))
                 logging.getLogger("wadc").setLevel(reload.site.gateway.log_level.upper())
@@ -67,12 +73,12 @@ def _compile() -> None:
     meter.estimate()
 
 
-def _take_in(channel: ParentLink, analyst: Analyst, layout: StatePaths) -> Reload | None:
-    """Up to a reload, if one comes."""
+def _take_in(channel: ParentLink, analyst: Analyst, layout: StatePaths) -> Reload | TakeWindow | None:
+    """Up to a message that changes what the analyst rests on, if one comes."""
     waiting, until_s = channel.poll(BEAT_S), time.monotonic() + MAX_READ_S
     while waiting and time.monotonic() < until_s:
         message = channel.receive()
-        if isinstance(message, Reload):
+        if isinstance(message, Reload | TakeWindow):
             return message
         if isinstance(message, Setup):
             analyst.set_up(message)
@@ -86,9 +92,9 @@ def _take_in(channel: ParentLink, analyst: Analyst, layout: StatePaths) -> Reloa
     return None
 
 
-def _load(layout: StatePaths) -> Arrays:
+def _load(path: Path) -> Arrays:
     try:
-        return load_window(layout.window) if layout.window.exists() else {}
+        return load_window(path) if path.exists() else {}
     except BadInput as error:
         log.warning("%s; a new window begins", error)
         return {}

@@ -52,7 +52,16 @@ def _sequence(take: PipelineRecord | None) -> list[tuple[float, str, str]]:
     rows: list[tuple[float, str, str]] = [*take.changes]
     number: int | None = -1
     for time_s, order in zip(take.order_times_s, take.orders, strict=True):
-        if order.kind not in ("plan", "probe", "resize_probe", "following", "watermark", "key", "fault"):  # no words
+        if order.kind not in (
+            "plan",
+            "probe",
+            "resize_probe",
+            "following",
+            "watermark",
+            "key",
+            "fault",
+            "taken_out",
+        ):  # no words
             rows.append((time_s, f"command: {order.kind}", order.text))
         elif order.kind == "plan" and order.design != number:
             number = order.design

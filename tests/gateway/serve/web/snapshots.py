@@ -7,7 +7,14 @@ from tests.gateway.worker import rating
 from wadc.controller.design.probed.report import ActuatorReport, Effect, ProbeReport
 from wadc.controller.supervision.results import ActuatorResponse, Fault, Margins, Measurement, ModeEffect
 from wadc.controller.supervision.supervisor import Cause
-from wadc.gateway.messages.status import ActuatorStatus, GeneratorStatus, RelearningStatus, SourceStatus, Trace
+from wadc.gateway.messages.status import (
+    ActuatorStatus,
+    GeneratorStatus,
+    PairStatus,
+    RelearningStatus,
+    SourceStatus,
+    Trace,
+)
 
 NOW_S = rating.START_S
 HOSTILE = '<b>"x\\'
@@ -43,6 +50,7 @@ def closed_loop(time_s=NOW_S, modes=None, alarms=(), **changes):
         actuators=[ActuatorStatus("G1", -29, 29, "MW", "G1", True, "", True, 2.5, 2.5, 6.0, 2.25)],
         events=[{"time_s": NOW_S - 60, "kind": "state", "text": f"paused: no data from {HOSTILE}"}],
         trace=trace(time_s),
+        pair=PairStatus("active", True, "", True, "0.1.0", []),
     )
     return replace(status, **changes)
 

@@ -4,7 +4,7 @@ import errno
 import hashlib
 import socket
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from wadc.site import Actuator
@@ -12,21 +12,29 @@ from wadc.support.errors import JobFailed
 
 
 class Claims:
-    """A claim is a name in Linux's abstract socket namespace: it needs no file, and ends with the process."""
+    """A claim is a name in Linux's abstract socket namespace: it needs no file, and ends with the process.
 
-    def __init__(self) -> None:
+    Each actuator has two seats. A gateway of a pair takes one, so that both may run on one host; any other takes both.
+    """
+
+    def __init__(self, seats: Sequence[int] = (0, 1)) -> None:
+        self._seats = seats
         self._held: dict[str, socket.socket] = {}
 
     def add(self, actuators: Iterable[Actuator]) -> None:
         """All of them, or none."""
-        new = {_name(each): each for each in actuators if sys.platform == "linux" and _name(each) not in self._held}
+        wanted = self._names(actuators) if sys.platform == "linux" else {}
+        new = {name: each for name, each in wanted.items() if name not in self._held}
         with ExitStack() as undo:
             self._held |= {name: undo.enter_context(_claim(name, actuator)) for name, actuator in new.items()}
             undo.pop_all()
 
     def keep_only(self, actuators: Iterable[Actuator]) -> None:
-        for name in self._held.keys() - set(map(_name, actuators)):
+        for name in self._held.keys() - self._names(actuators).keys():
             self._held.pop(name).close()
+
+    def _names(self, actuators: Iterable[Actuator]) -> dict[str, Actuator]:
+        return {_name(each) + "+" * seat: each for each in actuators for seat in self._seats}
 
 
 @contextmanager

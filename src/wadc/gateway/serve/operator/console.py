@@ -147,7 +147,7 @@ async def _answer(handle: Handler, reader: asyncio.StreamReader, writer: asyncio
         try:
             command, arguments = _parse(line)
             request = Request(command, who, arguments, lambda news: send({"progress": news}), caller=caller)
-            work = handle(request) if command in FINISHED_ANYWAY else _attend(handle, request, reader)
+            work = handle(request) if command in FINISHED_ANYWAY else attend(handle, request, reader)
             answer = await work
             writer.write(b'{"result": %s}\n' % (answer if isinstance(answer, bytes) else json.dumps(answer).encode()))
         except (JobFailed, BadInput) as refusal:
@@ -160,7 +160,7 @@ async def _answer(handle: Handler, reader: asyncio.StreamReader, writer: asyncio
         writer.transport.abort()
 
 
-async def _attend(handle: Handler, request: Request, reader: asyncio.StreamReader) -> Answer:
+async def attend(handle: Handler, request: Request, reader: asyncio.StreamReader) -> Answer:
     """A caller that has given up was told that the command failed: to arm or probe after that would surprise."""
     if reader.at_eof():
         raise ConnectionResetError

@@ -34,6 +34,7 @@ def summary(status: Document) -> list[str]:
     for title, rows in (
         ("Grid", [f"{grid['title']}: {grid['text']}"]),
         ("Control", _control(status)),
+        ("Pair", _pair(status.get("pair"))),
         ("Probed model", _model(status)),
         ("Self-check", _self_check(status.get("self_check"))),
         ("Modes", _modes(status)),
@@ -48,6 +49,13 @@ def summary(status: Document) -> list[str]:
         if body := [f"  {printable(row)}" for row in rows]:
             lines += [title, *body]
     return lines
+
+
+def _pair(pair: Document | None) -> Iterator[str]:
+    if pair:
+        release = f"; the other runs release {pair['peer_release']}" if pair["peer_release"] else ""
+        yield f"this gateway's role is {pair['role']}{release}"
+        yield "the standby is ready" if pair["ready"] else f"no standby is ready: {pair['detail']}"
 
 
 def _output(output: Document) -> str:

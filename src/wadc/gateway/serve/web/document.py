@@ -72,6 +72,7 @@ def status_json(status: Status) -> dict[str, Any]:
         "shed": status.shed,
         "restarts": status.restarts,
         "storage_error": status.storage_error,
+        **({"pair": vars(status.pair)} if status.pair else {}),
         "archive": status.archive and vars(status.archive),
         "certificate_ends_s": status.certificate_ends_s,
         "outputs": [vars(output) for output in status.outputs],

@@ -34,6 +34,9 @@ def loop_headline(status: Status) -> Badge:
     level, title, shadow_title = LOOP[status.state]
     if status.mode == "shadow":
         level, title = "idle" if level == "good" else level, shadow_title
+    if (pair := status.pair) and pair.role == "standby" and status.armed:
+        text = "The other gateway is active, and this one is ready to take over." if pair.ready else pair.detail
+        return Badge("idle" if pair.ready else "warning", "Standby of a pair", text)
     if status.state == State.PROBING:
         return Badge(level, f"{title}, {100 * (status.probe or 0):.0f} % done", status.reason)
     if status.state == State.STANDBY and status.proposed:

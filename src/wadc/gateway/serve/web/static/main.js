@@ -122,6 +122,7 @@ function loopFacts() {
   const { design, armed } = status.control;
   if (status.mode === "monitor") return "";
   const facts = [status.mode === "shadow" ? "writes nothing" : armed ? "armed" : "not armed"];
+  if (status.pair) facts.push(`${status.pair.role} in its pair`, status.pair.ready ? "standby ready" : "no standby ready");
   if (design) facts.push(`design ${design.version} (${design.hash}), for ${number(1000 * design.delay_s, 0, "ms")} of delay`);
   return facts.join(" · ");
 }
