@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from wadc.controller.design.planning import PlannerSettings
-from wadc.controller.design.swing.planner import design_from_ambient
+from wadc.controller.design.planner import design_from_ambient
+from wadc.controller.design.problem import DesignSettings
 from wadc.controller.runtime.design import Actuation
 from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.grids import load_grid
@@ -34,7 +34,7 @@ def main() -> None:
         speed_rad_s = angle_speed_rad_s(rotor_angle_rad(volts, amperes, reactance_ohm), RATE_HZ)
         began_s = time.process_time()
         plan = design_from_ambient(
-            speed_rad_s, grid.machines, actuations, RATE_HZ, grid.nominal_hz, DEFAULT_LIMITS, DELAY_S, PlannerSettings()
+            speed_rad_s, grid.machines, actuations, RATE_HZ, grid.nominal_hz, DEFAULT_LIMITS, DELAY_S, DesignSettings()
         )
         times_s.append(time.process_time() - began_s)
         if plan.design is None:

@@ -15,11 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness.field import Truth
-from benchmarks.no_harm import FAMILIES, RATE_HZ, draw_grid
+from benchmarks.harness.random_grids import FAMILIES, RATE_HZ, draw_grid
+from benchmarks.harness.truth import Truth
 from tests.gateway.loop.closed import FixedDesign
 from tests.gateway.loop.faults import turn
-from wadc.controller.design.loop import LinearGrid, SampledGrid, acting
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.grids import Grid
@@ -71,12 +70,9 @@ def generator_scene(seed: int) -> Scene | None:
     loop.run(4)
     if not (design := loop.assessment.design):
         return None
-    model = loop.plant.model
-    linear = LinearGrid(model.names, model.a, model.b_power, model.c_rotor)
-    sampled = SampledGrid(linear, acting(design, actuations), RATE_HZ, delay_order=5)
 
     def growth_per_s(spoilt: Design, hidden_delay_s: float) -> float:
-        return float(sampled.poles(spoilt, delay_s + hidden_delay_s).real.max())
+        return float(Truth.of(loop.plant, delay_s + hidden_delay_s).poles(spoilt).real.max())
 
     ambient_hz = ambient_of(LinearPlant(grid, conditions, seed))
     return Scene(grid, conditions, site, delay_s, design, *learnt(loop), ambient_hz, growth_per_s)

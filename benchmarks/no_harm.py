@@ -1,122 +1,77 @@
-"""Does the default design ever leave a mode less stable than it was? Random grids through the gateway's own pipeline.
+"""Does the default design ever leave a mode less stable than it was, and does it meet the limits? Random sites of both
+kinds, with every design judged by exact poles on the true grid.
 
-Each draw is a grid, perhaps an outage, a delay and an error in every inertia of the site file. The gateway gets one
-window of ambient data and then the loop. Every design that enters the loop is judged by exact poles on the true grid.
+A generator site is a grid, perhaps an outage, a delay and an error in every inertia. The gateway gets one window of
+ambient data and then the loop. A field site is a grid, its PMUs and actuators, and a delay. The planner gets the
+ambient history and one `wadc identify`. Beside it stands the usual fixed design, on the true model.
 """
 
 import argparse
-import copy
 import logging
 import sys
-from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
 
-from benchmarks import no_harm_field
-from wadc.controller.design.loop import STILL_PER_S, LinearGrid, SampledGrid, acting
+from benchmarks.harness.field import LIMITS, FieldSite
+from benchmarks.harness.planning_study import band_within_reach, critical, fixed_design
+from benchmarks.harness.random_grids import FAMILIES, RATE_HZ, draw_grid
+from benchmarks.harness.truth import Truth, hertz
+from wadc.controller.design.loop import STILL_PER_S
+from wadc.controller.design.problem import LOWEST_RAD_S, damping_ratios
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.fleet import actuator_limits_mw
-from wadc.emulator.grids import Grid, load_grid
-from wadc.emulator.linear import LinearModel
 from wadc.emulator.plants import Conditions, LinearPlant
-from wadc.estimator.modes import Mode
+from wadc.emulator.random_sites import random_field_plant
+from wadc.estimator.modes import DEFAULT_LIMITS, Limits
 from wadc.gateway.simulation import Offline, site_for
-from wadc.support.errors import BadInput
+from wadc.models.probed.stored import NotIdentified
 
-FAMILIES = ("two-area", "ring", "ring", "ieee68")
-RATE_HZ, WINDOW_S = 25, 300
-MOST_DELAY_S, INERTIA_ERROR = 0.25, 0.3
-LEAST_MEETING = 0.95  # of the draws that need control, those that must meet both limits
-# No finite data places a pole exactly, so a mode that the loop is not meant to touch counts as harmed beyond this.
-TOLERANCE = 0.1  # of its decay rate
-WELL_DAMPED_PCT = 10.0  # a mode that ends above this is not harmed
+WINDOW_S, CLOSED_S = 300, 45
+MOST_DELAY_S, INERTIA_ERROR = 0.25, 0.3  # on a generator site
+MOST_DELAY = 6  # frames, on a field site
 GAIN_STEPS = 12
-
-
-def scale(table: list[list], column: str, random: np.random.Generator, low: float, high: float) -> None:
-    for row in table[1:]:
-        row[table[0].index(column)] *= random.uniform(low, high)
-
-
-def ring(random: np.random.Generator) -> dict:
-    """Three to five areas of the two-area grid's kind, of unequal size, tied in a ring."""
-    pattern, areas = load_grid("two-area").model, int(random.integers(3, 6))
-    model = {key: pattern[key] for key in ("base_mva", "f")} | {"slack_bus": "G1"}
-    tables: dict[str, list[dict]] = defaultdict(list)
-
-    def add(table: str, like: list[list], **changes: object) -> None:
-        tables[table].append(dict(zip(like[0], like[1], strict=True)) | changes)
-
-    exports = random.uniform(-120, 120, areas)
-    for area, export_mw in enumerate(exports - exports.mean()):
-        size, hub = random.uniform(0.7, 2.5), f"A{area}"
-        add("buses", pattern["buses"], name=hub, V_n=230)
-        add("loads", pattern["loads"], name=hub, bus=hub, P=1280 * size - export_mw, Q=100 * size)
-        tie = {"from_bus": hub, "to_bus": f"A{(area + 1) % areas}", "length": random.uniform(60, 220)}
-        add("lines", pattern["lines"], name=f"tie {area}", **tie)
-        for name in (f"G{2 * area + 1}", f"G{2 * area + 2}"):
-            add("buses", pattern["buses"], name=name, V_n=20)
-            step_up = {"from_bus": name, "to_bus": hub, "S_n": 900 * size, "X": random.uniform(0.15, 0.35)}
-            add("transformers", pattern["transformers"], name=name, **step_up)
-            add("GEN", pattern["generators"]["GEN"], name=name, bus=name, S_n=900 * size, P=640 * size)
-            add("SEXS", pattern["avr"]["SEXS"], name=f"AVR-{name}", gen=name)
-            add("TGOV1", pattern["gov"]["TGOV1"], name=f"GOV-{name}", gen=name)
-    listed = {name: [list(rows[0]), *(list(row.values()) for row in rows)] for name, rows in tables.items()}
-    groups = {"generators": "GEN", "avr": "SEXS", "gov": "TGOV1"}
-    return model | {group: {kind: listed.pop(kind)} for group, kind in groups.items()} | listed
-
-
-def draw_grid(family: str, random: np.random.Generator) -> Grid:
-    """One that has a power flow and is stable, as a grid in service is."""
-    while True:
-        model = ring(random) if family == "ring" else copy.deepcopy(load_grid(family).model)
-        scale(model["generators"]["GEN"], "H", random, 0.7, 1.3)
-        scale(model["avr"]["SEXS"], "K", random, 0.3, 1.2)
-        if random.random() < 0.5:
-            del model["lines"][random.integers(1, len(model["lines"]))]
-        try:
-            grid = Grid(family, model)
-            if grid.linearise().poles.real.max() < STILL_PER_S:
-                return grid
-        except BadInput:
-            continue
+# The marks. No finite data places a pole exactly, so a mode counts as harmed only beyond a share of its decay rate.
+TOLERANCE, WELL_DAMPED = 0.1, 0.1  # and only if it ends under this damping ratio
+LEAST_MEETING, MOST_WRONG = 0.95, 0.01  # of the sites within reach, and of all sites
+OUT_OF_REACH, FIXED = "out of reach", "all, by the fixed design"
 
 
 @dataclass(frozen=True)
 class Effect:
-    """Of one design on the true grid."""
+    """Of a design, or of none, on the true grid."""
 
-    loss: float  # the largest share of its decay that any mode loses
-    loss_pct: float  # the most damping that any mode loses
     stable: bool
+    loss: float  # the largest share of its decay that a mode loses, among those that end weak
     meets_limits: bool
+    claimed: bool  # that it meets them
+    actuators: int
 
     @classmethod
-    def of(cls, design: Design, model: LinearModel, actuations: list[Actuation], delay_s: float) -> "Effect":
-        grid = LinearGrid(model.names, model.a, model.b_power, model.c_rotor)
-        sampled = SampledGrid(grid, acting(design, actuations), RATE_HZ)
-        # Every oscillation is followed as the gain rises, those of governors and exciters too. In one leap, a mode
-        # that has moved far would be mistaken for its neighbour. Any pole left over is the loop's own.
-        opened = moved = model.poles[model.poles.imag > 0.3]
-        for share in np.linspace(0, 1, GAIN_STEPS + 1)[1:] ** 1.5:
-            closed = sampled.poles(design, delay_s, share)
-            closed = closed[closed.imag >= 0]
-            moved = closed[linear_sum_assignment(np.abs(moved[:, None] - closed) ** 2)[1]]
-        stable = bool(closed.real.max() < STILL_PER_S)
-        pairs = zip(map(Mode.from_pole, opened), map(Mode.from_pole, moved), strict=True)
-        weak = [(one, other) for one, other in pairs if other.damping_pct < WELL_DAMPED_PCT]
-        # As in `wadc study`, a slow mode of the exciters that the loop leaves where it was is not the loop's to damp.
-        swings = np.array([mode.pole for mode in model.modes])
-        slow = opened[np.abs(opened[:, None] - swings).min(axis=1) > 1e-6]
-        failing = [pole for pole in closed[closed.imag > 0] if Mode.from_pole(pole).is_critical()]
+    def of(cls, design: Design | None, truth: Truth, limits: Limits, bystanders: Sequence[complex] = ()) -> "Effect":
+        """`bystanders` are poles that need not meet the limits if the loop leaves them where they are."""
+        closed = truth.poles()
+        opened = closed[(closed.imag > LOWEST_RAD_S) & (damping_ratios(closed) < 0.9)]
+        moved, after = opened, linear_sum_assignment(np.abs(opened[:, None] - closed))[1]
+        # Each pole is followed as the gain rises. In one leap, one that moves far would be mistaken for its neighbour.
+        for gain in np.linspace(0, 1, GAIN_STEPS + 1)[1:] ** 1.5 if design else ():
+            closed = truth.poles(design, gain)
+            after = linear_sum_assignment(np.abs(moved[:, None] - closed) ** 2)[1]
+            moved = closed[after]
+        losses = 1.0 * (hertz(closed) > limits.band_hz[1])  # a weak mode of the law's own, beside the band, is harm too
+        losses[after] = (moved - opened).real / np.abs(opened.real)
+        weak = (closed.imag > LOWEST_RAD_S) & (damping_ratios(closed) < WELL_DAMPED)
+        failing, stable = closed[critical(closed, limits)], bool(closed.real.max() < STILL_PER_S)
         return cls(
-            loss=max(((other.pole - one.pole).real / abs(one.pole.real) for one, other in weak), default=0.0),
-            loss_pct=max((one.damping_pct - other.damping_pct for one, other in weak), default=0.0),
-            stable=stable,
-            meets_limits=stable and all(np.abs(slow - pole).min(initial=np.inf) < 0.1 for pole in failing),
+            stable,
+            float(losses[weak].max(initial=0)),
+            meets_limits=stable and all(np.abs(pole - np.array(bystanders)).min(initial=1) < 0.1 for pole in failing),
+            claimed=bool(design and design.meets_limits),
+            actuators=len(design.actuators) if design else 0,
         )
 
     @property
@@ -127,17 +82,15 @@ class Effect:
 @dataclass(frozen=True)
 class Outcome:
     family: str
-    needs_control: bool
-    generators: int
-    effects: list[Effect]  # of each design that entered the loop
-    tripped: bool
+    effects: list[Effect]  # of each design that entered the loop, and last of what it was left with
+    tripped: bool = False
 
     @property
-    def meets_limits(self) -> bool:
-        return self.effects[-1].meets_limits if self.generators else not self.needs_control
+    def wrong(self) -> bool:
+        return self.effects[-1].claimed and not self.effects[-1].meets_limits
 
 
-def run_draw(seed: int, closed_s: float) -> Outcome:
+def generator_site(seed: int) -> list[Outcome]:
     random, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
     grid = draw_grid(family, random)
     delay_s, lag_s = random.uniform(0.01, MOST_DELAY_S), random.uniform(0.03, 0.1)
@@ -154,63 +107,77 @@ def run_draw(seed: int, closed_s: float) -> Outcome:
     designs: dict[Design | None, None] = {}
     loop.on_assessment = lambda assessment: designs.setdefault(assessment.design)
     loop.history(WINDOW_S)
-    loop.run(closed_s)
-    model = grid.linearise()
-    return Outcome(
-        family,
-        needs_control=any(Mode.from_pole(mode.pole).is_critical() for mode in model.modes),
-        generators=int(loop.pipeline.output.enabled.sum()),
-        effects=[Effect.of(design, model, actuations, delay_s) for design in designs if design],
-        tripped=loop.pipeline.supervisor.state == "tripped",
+    loop.run(CLOSED_S)
+    truth, model = Truth.of(loop.plant, delay_s), grid.linearise()
+    # As in `wadc study`, a slow mode of the exciters that the loop leaves where it was is not the loop's to damp.
+    slow = [pole for pole in model.poles if min(abs(pole - mode.pole) for mode in model.modes) > 1e-6]
+    last = loop.pipeline.law.design if loop.pipeline.output.enabled.any() else None
+    effects = [Effect.of(each, truth, DEFAULT_LIMITS, slow) for each in (*(designs.keys() - {last, None}), last)]
+    return [Outcome(family, effects, loop.pipeline.supervisor.state == "tripped")]
+
+
+def field_site(seed: int, default_limits: bool) -> list[Outcome]:
+    site = FieldSite(random_field_plant(seed), int(np.random.default_rng(seed).integers(1, MOST_DELAY, endpoint=True)))
+    truth, family = site.truth(), site.plant.grid.name.partition(",")[0]
+    reached = DEFAULT_LIMITS if default_limits else band_within_reach(truth, site.actuations)
+    limits = reached or LIMITS
+    site.probe(limits, seed)
+    with suppress(NotIdentified):
+        site.fit()
+    ours, fixed = (
+        Effect.of(d, truth, limits) for d in (site.plan().design, fixed_design(truth, site.actuations, limits))
     )
+    return [Outcome(family if reached else OUT_OF_REACH, [ours]), Outcome(FIXED, [fixed])]
 
 
 def row(name: str, outcomes: list[Outcome]) -> str:
-    effects = [effect for outcome in outcomes for effect in outcome.effects]
-    needy = [outcome for outcome in outcomes if outcome.needs_control]
-    losses_pct = [max(effect.loss_pct for effect in outcome.effects) for outcome in outcomes if outcome.effects] or [0]
     cells = (
         name,
         len(outcomes),
-        len(needy),
-        f"{sum(outcome.meets_limits for outcome in needy)}",
-        f"{np.median([outcome.generators for outcome in needy] or [0]):g}",
-        sum(any(effect.harms for effect in outcome.effects) for outcome in outcomes),
-        f"{np.median(losses_pct):.2f}, {max(losses_pct):.2f}",
-        f"{100 * max((effect.loss for effect in effects), default=0):.1f}",
-        sum(outcome.tripped for outcome in outcomes),
+        sum(not all(effect.stable for effect in each.effects) for each in outcomes),
+        sum(any(effect.harms for effect in each.effects) for each in outcomes),
+        f"{100 * max(effect.loss for each in outcomes for effect in each.effects):.0f}",
+        sum(each.effects[-1].meets_limits for each in outcomes),
+        sum(each.wrong for each in outcomes),
+        f"{np.mean([each.effects[-1].actuators for each in outcomes]):.1f}",
+        sum(each.tripped for each in outcomes),
     )
     return "| " + " | ".join(map(str, cells)) + " |"
 
 
+def report(kind: str, outcomes: list[Outcome]) -> bool:
+    """Prints the table, and returns whether the marks are met."""
+    head = "draws | unstable | harmed | most decay lost, % | meet the limits | wrongly say so | actuators, mean | trips"
+    print(f"| {kind} sites | {head} |\n" + "| --- " * 9 + "|")
+    ours = [each for each in outcomes if each.family != FIXED]
+    for family in sorted({each.family for each in outcomes}):
+        print(row(family, [each for each in outcomes if each.family == family]))
+    print(row("all", ours), end="\n\n", flush=True)
+    meeting = [each.effects[-1].meets_limits for each in ours if each.family != OUT_OF_REACH]
+    harmed = any(effect.harms for each in ours for effect in each.effects)
+    return not harmed and np.mean(meeting) >= LEAST_MEETING and np.mean([each.wrong for each in ours]) < MOST_WRONG
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=400)
+    parser.add_argument("--draws", type=int, default=400, help="of each kind of site")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--closed-s", type=float, default=45, help="how long the loop runs")
-    parser.add_argument("--verbose", action="store_true", help="a line for each draw, on standard error")
     parser.add_argument("--sites", choices=("generator", "field", "both"), default="both")
+    parser.add_argument("--default-limits", action="store_true", help="hold field sites to these, within reach or not")
+    parser.add_argument("--verbose", action="store_true", help="a line for each draw, on standard error")
     options = parser.parse_args()
     logging.disable()
     threadpool_limits(1)
-    seeds, outcomes = range(options.first_seed, options.first_seed + options.draws), []
-    field_failed = options.sites != "generator" and no_harm_field.run(seeds, options.verbose)
-    if options.sites == "field":
-        return field_failed
-    for seed in seeds:
-        outcomes.append(run_draw(seed, options.closed_s))
-        if options.verbose:
-            print(seed, outcomes[-1], file=sys.stderr, flush=True)
-    print(
-        "| grids | draws | need control | of those, meet both limits | generators, median | harmed "
-        "| most damping lost, points: median, worst | most decay lost, % | trips |\n" + "| --- " * 9 + "|"
-    )
-    for family in dict.fromkeys(FAMILIES):
-        print(row(family, [outcome for outcome in outcomes if outcome.family == family]))
-    print(row("all", outcomes))
-    needy = [outcome.meets_limits for outcome in outcomes if outcome.needs_control]
-    harmed = any(effect.harms for outcome in outcomes for effect in outcome.effects)
-    return field_failed or harmed or sum(needy) < LEAST_MEETING * len(needy)
+    kinds = {"generator": generator_site, "field": lambda seed: field_site(seed, options.default_limits)}
+    held = True
+    for kind in kinds if options.sites == "both" else [options.sites]:
+        outcomes = []
+        for seed in range(options.first_seed, options.first_seed + options.draws):
+            outcomes += (drawn := kinds[kind](seed))
+            if options.verbose:
+                print(seed, drawn[0], file=sys.stderr, flush=True)
+        held &= report(kind, outcomes)
+    return not held
 
 
 if __name__ == "__main__":

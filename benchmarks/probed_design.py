@@ -36,7 +36,7 @@ def main() -> None:
         site = FieldSite(LinearPlant(grid, Conditions(rate_hz=30), seed), delay=3)
         site.probe(LIMITS, seed)
         began_s = time.process_time()
-        site.planner.finish_probe()
+        site.fit()
         plan = site.plan()
         times_s.append(time.process_time() - began_s)
         if plan.design is None:

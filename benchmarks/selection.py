@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wadc.controller.design.swing import paper
+from wadc.controller.design import paper
 from wadc.emulator.grids import load_grid
 from wadc.estimator.modes import DEFAULT_LIMITS
 

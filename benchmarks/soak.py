@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.harness.truth import Truth
 from tests.gateway.loop.faults import spoiler
-from wadc.controller.design.loop import LinearGrid, closed_loop_poles
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
@@ -62,9 +62,7 @@ class AlarmScore:
             self._seconds.append("marginal")
 
     def _weakest_pct(self, design: Design | None) -> float:
-        model = self._loop.plant.model
-        grid = LinearGrid(model.names, model.a, model.b_power, model.c_rotor)
-        poles = closed_loop_poles(grid, design, self._actuations, DELAY_S) if design else model.poles
+        poles = Truth.of(self._loop.plant, DELAY_S).poles(design)
         poles = poles[poles.imag > 0.6]
         return float(np.min(-100 * poles.real / np.abs(poles)))
 

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.harness.gateway import source_tables, table, write_site
 from wadc.c37118 import Config, Layout, Phasor, Server, Station
 from wadc.c37118.server import Connection
-from wadc.controller.design.probed import designer
+from wadc.controller.design.shaping.tuner import METHOD
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, LinearPlant
@@ -115,7 +115,7 @@ class Stopwatch:
         smoothing, none = 0.5 * np.eye(len(ACTING)), np.zeros_like(about_mean)
         matrices = smoothing, smoothing @ about_mean, -MW_PER_RAD_S * np.eye(len(ACTING)), none
         design = Design(ACTING, tuple(names), RATE_HZ, *matrices, version=1, delay_margin_s=0.1, modes_hz=(0.4,))
-        design = replace(design, method=designer.METHOD) if is_field else design
+        design = replace(design, method=METHOD) if is_field else design
         (folder / "design.json").write_text(design.to_json())
         feedback = {"signals": list(names)} if is_field else {}
         tables = [

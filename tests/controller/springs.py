@@ -5,14 +5,17 @@ from collections import deque
 import numpy as np
 from scipy import linalg
 
-from wadc.controller.design.loop import LinearGrid, closed_loop_poles
-from wadc.controller.design.planning import PlannerSettings, Samples
-from wadc.controller.design.swing.planner import SwingPlanner
+from wadc.controller.design.loop import closed_poles
+from wadc.controller.design.planner import machine_planner
+from wadc.controller.design.problem import DesignSettings
 from wadc.controller.runtime.design import Actuation
 from wadc.controller.runtime.law import Law
 from wadc.estimator.modes import Limits
 from wadc.estimator.signals.machines import Machine
+from wadc.models.linear import linear_model
 from wadc.models.machines.window import SwingWindow
+from wadc.models.model import Signal
+from wadc.models.source import Samples
 
 RATE_HZ, NOMINAL_HZ, LAG_S, LIMIT_MW = 25, 50, 0.05, 30.0
 LIMITS = Limits(band_hz=(0.1, 0.9))
@@ -40,7 +43,7 @@ class Springs:
         stiffness = (np.diag(springs.sum(axis=1)) - springs) / self.inertia_mw[:, None]
         none, one, push = np.zeros((n, n)), np.eye(n), np.diag(1 / self.inertia_mw)
         a = np.block([[none, one], [-stiffness, -friction * one]])
-        self.grid = LinearGrid(self.names, a, np.vstack([none, push]), np.hstack([one, none]))
+        self.a, self.b, self.c = a, np.vstack([none, push]), np.hstack([one, none])
         # The state is angles, speeds, loads and delivered power; the inputs are setpoints and a forcing.
         whole = np.zeros((6 * n, 6 * n))
         whole[: 2 * n, : 2 * n] = a
@@ -50,11 +53,17 @@ class Springs:
 
     @property
     def poles(self):
-        poles = np.linalg.eigvals(self.grid.a)
+        poles = np.linalg.eigvals(self.a)
         return np.array(sorted(poles[poles.imag > 0.5], key=np.imag))
 
+    @property
+    def model(self):
+        lags_s, dead_times_s = zip(*((each.lag_s, each.dead_time_s) for each in self.actuations), strict=True)
+        signals = [Signal(name) for name in self.names]
+        return linear_model(self.a, self.b, self.c, None, signals, self.names, RATE_HZ, lags_s, dead_times_s)
+
     def closed_poles(self, design, delay_s):
-        poles = closed_loop_poles(self.grid, design, self.actuations, delay_s)
+        poles = closed_poles(self.model, design, delay_s)
         return poles[poles.imag > 0.5]
 
     def step(self, setpoint_mw):
@@ -93,9 +102,9 @@ class Loop:
 
     delay_s = 2 / RATE_HZ
 
-    def __init__(self, springs, window_s=120, **settings):
+    def __init__(self, springs, window_s=120, approval=False, **settings):
         self.springs, self.law, self.window_s = springs, Law(springs.names, springs.names, RATE_HZ), window_s
-        self.settings = PlannerSettings(**settings)
+        self.settings, self.approval = DesignSettings(**settings), approval
         self.planner = self.new_planner()
         self.measured, self.available = set(springs.names), set(springs.names)
         self.observed, self.polarity = None, 1
@@ -104,8 +113,15 @@ class Loop:
 
     def new_planner(self):
         springs = self.springs
-        return SwingPlanner(
-            springs.machines, springs.actuations, RATE_HZ, NOMINAL_HZ, self.window_s, LIMITS, self.settings
+        return machine_planner(
+            springs.machines,
+            springs.actuations,
+            RATE_HZ,
+            NOMINAL_HZ,
+            self.window_s,
+            LIMITS,
+            self.settings,
+            self.approval,
         )
 
     def push(self, start_s, speed_rad_s, delivered_mw):

@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
 
-from tests.controller.springs import RATE_HZ, Springs
+from tests.controller.springs import LAG_S, RATE_HZ, Springs
 from wadc.models.machines.fit import fit_swings
-from wadc.models.machines.model import VAGUE
+from wadc.models.machines.model import VAGUE, RotorActuator
 from wadc.models.machines.signs import Misfit, is_growing, steady_lines_hz
 from wadc.models.machines.window import SwingWindow
 from wadc.support.errors import BadInput
 
 
 def nearest(model, pole):
-    k = np.argmin(np.abs(model.modes.poles - pole))
-    return model.modes.poles[k], model.errors[k]
+    k = np.argmin(np.abs(model.poles - pole))
+    return model.poles[k], model.errors[k]
 
 
 def change_s(swings):
@@ -31,9 +31,23 @@ def test_finds_every_mode_and_how_power_drives_it():
         found, error = nearest(model, pole)
         assert abs(found - pole) < 4 * error < 0.12
     assert np.sum(model.vagueness < VAGUE) == len(springs.poles)
-    s, everyone = np.array([springs.poles[0] - 0.5]), range(6)
-    true = s * springs.grid.c_angle @ np.linalg.solve(s * np.eye(12) - springs.grid.a, springs.grid.b_power)
-    assert np.linalg.norm(model.modes.speed_per_mw(s, everyone, everyone)[0] - true) < 0.2 * np.linalg.norm(true)
+    pushing = [RotorActuator(name, name, LAG_S, 0.0) for name in springs.names]
+    hertz = np.array([springs.poles[0].imag + 0.5j]) / (2 * np.pi)
+    fitted, true = model.model(pushing, RATE_HZ, model.vagueness < VAGUE).response(hertz), springs.model.response(hertz)
+    assert np.linalg.norm(fitted - true) < 0.2 * np.linalg.norm(true)
+
+
+def test_its_model_swings_as_widely_as_the_data_and_its_draws_scatter_as_its_errors_say(ambient):
+    fit = fit_swings(Springs().swings(ambient))
+    model = fit.model([], RATE_HZ, fit.vagueness < VAGUE)
+    k = model.swings[model.grid.poles[model.swings].imag.argmin()]
+    pole, error = nearest(fit, model.grid.poles[k])
+    drawn = [grid.poles[grid.indices_of(np.array([pole]))] for grid in model.grid.draws(100, np.random.default_rng(0))]
+    assert np.std(np.real(drawn)) == pytest.approx(error, rel=0.2)
+    mode, speeds = model.mode(k), ambient[0] - ambient[0].mean(axis=1, keepdims=True)
+    lines = np.abs(np.fft.rfftfreq(len(speeds), 1 / RATE_HZ) - mode.frequency_hz) < 0.15
+    swing = np.fft.irfft(np.fft.rfft(speeds[:, model.names.index(mode.channel)]) * lines)
+    assert mode.amplitude == pytest.approx(swing.std() / (2 * np.pi), rel=0.35)
 
 
 def test_its_errors_are_honest():

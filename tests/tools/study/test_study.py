@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 from tests.needs import shared
 from wadc.cli import build_app
 from wadc.cli.study import EXPERIMENT_HELP
-from wadc.controller.design.swing.ensemble import LATER_S
+from wadc.controller.design.judge import DELAY_ERROR_S
 from wadc.controller.runtime.design import Design
 from wadc.emulator.builtin import BUILT_IN
 from wadc.emulator.grids import load_grid
@@ -17,7 +17,6 @@ from wadc.estimator.events.ringdown import fit_ringdown
 from wadc.support.errors import BadInput
 from wadc.tools.study import experiments, responses, summary
 from wadc.tools.study.case import Case, run_study
-from wadc.tools.study.outcome import judge
 from wadc.tools.study.report import write_study
 
 
@@ -33,16 +32,7 @@ def two_area():
 
 
 def judged(result, design=None, delay_s=None):
-    case = result.case
-    return judge(
-        case.model,
-        case.linear_grid,
-        [],
-        design or result.proposal.design,
-        case.actuations,
-        delay_s or case.delay_s,
-        case.limits,
-    )
+    return replace(result.case, delay_s=delay_s or result.case.delay_s).effect_of(design or result.proposal.design)
 
 
 def test_the_closed_loop_poles_are_those_of_a_ringdown_through_the_real_law(two_area):
@@ -77,7 +67,7 @@ def test_the_papers_grids_meet_both_limits_with_few_generators(name, most):
     assert min(mode["closed_loop_damping_pct"] for mode in document["modes"]) >= 10
     assert max(mode["closed_loop_settling_s"] for mode in document["modes"]) <= 10
     assert document["meets_limits"]
-    assert document["delay_margin_s"] >= LATER_S  # the extra delay that every design is made to bear
+    assert document["delay_margin_s"] >= 2 * DELAY_ERROR_S  # the extra delay that every design is made to bear
 
 
 def test_a_healthy_grid_gets_no_design():

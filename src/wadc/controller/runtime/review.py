@@ -1,7 +1,7 @@
 """What an engineer needs to sign a design off: its modes, its loops' frequency responses and their margins."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -9,25 +9,44 @@ import numpy as np
 from wadc.support.immutable import Immutable
 
 LEAST_GAIN_MARGIN_DB, LEAST_PHASE_MARGIN_DEG = 6.0, 45.0
+HARMLESS_SHARE = 0.1  # of its decay rate, that a weak mode may lose to the loop
 LOWEST_HZ = 0.02
 FLOOR_DB = -120.0
 
 
 class ModeChange(Immutable):
+    """A mode of the model, without the loop and with it."""
+
     frequency_hz: float
     damping_pct: float
     closed_frequency_hz: float
     closed_damping_pct: float
     targeted: bool
+    damping_error_pct: float | None = None  # one standard deviation, without the loop
 
     @classmethod
-    def of(cls, opened: complex, closed: complex, targeted: bool) -> Self:
+    def of(cls, opened: complex, error_per_s: float, closed: complex, targeted: bool) -> Self:
         return cls(
             frequency_hz=opened.imag / math.tau,
             damping_pct=-100 * opened.real / abs(opened),
             closed_frequency_hz=closed.imag / math.tau,
             closed_damping_pct=-100 * closed.real / abs(closed),
             targeted=targeted,
+            damping_error_pct=100 * error_per_s / abs(opened),
+        )
+
+
+class ClosedPole(Immutable):
+    """A pole in the band with the loop closed, whether it comes from the grid or from the law."""
+
+    frequency_hz: float
+    damping_pct: float
+    worst_damping_pct: float  # on nine in ten of the grids that the model's errors allow, it has at least this
+
+    @classmethod
+    def of(cls, pole: complex, worst_pct: float) -> Self:
+        return cls(
+            frequency_hz=pole.imag / math.tau, damping_pct=-100 * pole.real / abs(pole), worst_damping_pct=worst_pct
         )
 
 
@@ -54,14 +73,14 @@ class ActuatorLoop(Immutable):
 
 
 class Review(Immutable):
-    modes: tuple[ModeChange, ...]
+    modes: tuple[ModeChange, ...] = ()
+    poles: tuple[ClosedPole, ...] = ()
     frequency_hz: tuple[float, ...]
     loops: tuple[ActuatorLoop, ...]
 
     @classmethod
     def of(
         cls,
-        modes: Iterable[ModeChange],
         units: dict[str, str],
         hertz: np.ndarray,
         law: np.ndarray,
@@ -80,8 +99,7 @@ class Review(Immutable):
             _loop(name, unit, hertz, 1 / sensitivity[:, k, k] - 1, rms[k])
             for k, (name, unit) in enumerate(units.items())
         ]
-        in_order = sorted(modes, key=lambda mode: mode.frequency_hz)
-        return cls(modes=tuple(in_order), frequency_hz=tuple(hertz.tolist()), loops=tuple(loops))
+        return cls(frequency_hz=tuple(hertz.tolist()), loops=tuple(loops))
 
 
 def frequencies_hz(poles: np.ndarray, top_hz: float, count: int = 200) -> np.ndarray:

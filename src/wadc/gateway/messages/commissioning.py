@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from wadc.controller.design.probed.model import ProbedModel
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.probe import Probe
 from wadc.controller.runtime.readback import Following
+from wadc.models.probed.stored import ProbedModel
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from bisect import bisect_left
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from wadc.controller.design.probed.report import ProbeReport
 from wadc.controller.runtime.design import Design
 from wadc.controller.supervision.results import Fault, Measurement
 from wadc.estimator import Alarm, AlarmLevels, Limits
 from wadc.gateway.messages.journal_entry import JournalEntry
 from wadc.gateway.messages.rated_mode import RatedMode
+from wadc.models.probed.report import ProbeReport
 
 DELAY_BOUNDS_S = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4, 1.0, 5.0)
 PROCESSING_BOUNDS_S = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.05, 0.25)

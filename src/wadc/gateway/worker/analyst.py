@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wadc.controller.design.planning import Plan
+from wadc.controller.design.planner import Plan
 from wadc.controller.runtime.design import Design
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import Alarm
@@ -119,8 +119,9 @@ class Analyst:
             ringdowns=tuple(replace(each, modes=tuple(map(trimmed, each.modes))) for each in ringdowns),
             planned=planned,
             design=self.plan.design if self.plan else None,
-            proposed=self.planning.proposed if self.planning else None,
+            proposed=self.plan.proposed if self.plan else None,
             plan_reason=self.plan.reason if self.plan else "",
+            wants_probe=self.plan.wants_probe if self.plan else "",
         )
 
     def _modes(self) -> Assessment:
@@ -149,12 +150,8 @@ class Analyst:
         return Assessment(now_s, "", used_s, modes, with_control=with_control, loop_closed=closed, inferred=True)
 
     def _modelled(self) -> list[Mode]:
-        """The model's modes of the grid without control, less any that a planner has only passed on from the meter."""
-        if not self.plan or CONTROL_LANE not in self._current():
-            return []
-        metered = {(mode.frequency_hz, mode.damping_pct) for mode in self.watches[CONTROL_LANE].estimate.modes}
-        natural = (mode for mode in self.plan.modes if mode.kind == "natural")
-        return [mode for mode in natural if (mode.frequency_hz, mode.damping_pct) not in metered]
+        """The model's modes of the grid without control."""
+        return list(self.plan.modes) if self.plan and CONTROL_LANE in self._current() else []
 
     def snapshot(self) -> Arrays:
         stored = self._stored | self._names.snapshot() | self._loop.snapshot()

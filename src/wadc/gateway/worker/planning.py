@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from wadc.controller.design.planning import Plan, Planner, PlannerSettings, Samples
-from wadc.controller.design.probed.model import ModelSignal
-from wadc.controller.design.probed.planner import ProbedPlanner
-from wadc.controller.design.swing.planner import SwingPlanner
+from wadc.controller.design.planner import Plan, Planner, machine_planner
+from wadc.controller.design.probing import Probing
+from wadc.controller.design.problem import DesignSettings
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.readback import Following, fit_following
 from wadc.estimator.modes import Mode
@@ -19,6 +18,9 @@ from wadc.gateway.messages.blocks import Block
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.worker.availability import Availability, Delay
 from wadc.gateway.worker.terms import design_terms
+from wadc.models.model import Signal
+from wadc.models.probed.source import ProbedSource
+from wadc.models.source import Samples
 from wadc.site import Site
 from wadc.site.machines import actuations, limits, machines
 from wadc.support.checkpoint import Arrays, nest, unnest
@@ -33,33 +35,46 @@ PROBING = "the actuators are being probed"
 
 
 class Planning:
-    """With machine data the rotor model serves, until a probe has measured a better one.
-
-    Where designs need approval, that planner only proposes. A second one judges the approved design, as a frozen one.
-    """
+    """With machine data the rotor model serves, until a probe has measured a better one."""
 
     def __init__(self, site: Site, setup: Setup, frozen: Design | None, commissioned: Commissioned) -> None:
         self._site, self._setup, self._frozen, self._commissioned = site, setup, frozen, commissioned
         self._measured = Availability(setup.names)
         self._available = Availability([actuator.name for actuator in site.actuators])
         self._delay = Delay(site.supervisor.max_age_s)
-        self._swing = self._swing_planner(frozen) if site.generators else None
-        self._probed = self._probed_planner(frozen)
-        self._approved: Planner | None = None
-        self._judge_approved()
+        self._actuations, window_s = actuations(site, setup.rate_hz), site.estimator.window_s
+        signals = [
+            Signal(name, unit, name not in setup.absolute, rotor=not site.is_field)
+            for name, unit in zip(setup.names, setup.units, strict=True)
+        ]
+        units = {each.name: each.unit for each in self._actuations}
+        self._probed = ProbedSource(signals, units, setup.rate_hz, window_s, limits(site).band_hz[1])
+        self._probed.take(commissioned.model)
+        terms = window_s, limits(site), _settings(site, frozen), site.control.approval
+        self._planners = {"probed": Planner(self._probed, self._actuations, *terms)}  # by their stored names
+        if site.generators:
+            self._planners["planner"] = machine_planner(
+                machines(site), self._actuations, setup.rate_hz, setup.nominal_hz, *terms
+            )
+        self.planner.approve(commissioned.approved)
         self.plan: Plan | None = None
-        self.proposed: Design | None = None
         self._end_s = self._planned_s = self._resized_s = self.probed_until_s = -math.inf
         self._must_plan = False
         self._order: ProbeOrder | None = None  # until the gateway has said what is in force after it
-        self._probe_blocks: list[Block] | None = None
+        self._probing: Probing | None = None
+        self._probe_blocks: list[Block] = []
+
+    @property
+    def planner(self) -> Planner:
+        """The one whose designs run."""
+        measured = self._commissioned.model and self._site.control.design == "robust"
+        return self._planners["probed" if measured or not self._site.generators else "planner"]
 
     def push(self, block: Block) -> None:
         columns, knew_delay, self._end_s = block.columns, self._delay.seconds is not None, block.end_s
-        planners: list[Planner | None] = [self._swing, self._probed, self._approved]
-        for planner in filter(None, planners):
+        for planner in self._planners.values():
             planner.push(Samples(block.start_s, columns["signals"], columns["setpoints"], columns["delivered"]))
-        if self._probe_blocks is not None:
+        if self._probing:
             kept = {name: columns[name] for name in ("setpoints", "readbacks", "readbacks_s")}
             self._probe_blocks.append(replace(block, columns=kept))
         if self._delay.push(columns["delay_s"]):  # on history's time, a moment without a link would count as minutes
@@ -72,20 +87,20 @@ class Planning:
     @property
     def urgent(self) -> bool:
         waited = self._delay.seconds is not None and self._end_s - self._planned_s >= MIN_URGENT_S
-        return waited and (self._must_plan or self._designer.urgent)
+        return waited and (self._must_plan or self.planner.source.urgent)
 
     def make_plan(self, now_s: float, observed: tuple[Mode, ...]) -> bool:
         if (delay_s := self._delay.seconds) is None:
             return False
         self._must_plan, self._planned_s = False, now_s
-        available = self._available.names
-        if self._designer is self._probed:
+        available, planner = self._available.names, self.planner
+        if planner.source is self._probed:
             available &= self._commissioned.identified.keys()
-        facts = now_s, observed, delay_s, self._measured.names, available
+            if self._order:  # its model is about to be replaced
+                self.plan = Plan((), None, PROBING)
+                return True
         try:
-            plan = self._designer.plan(*facts)
-            if self._site.control.approval:
-                plan = self._hold_for_approval(plan, self._approved.plan(*facts) if self._approved else None)
+            plan = planner.plan(now_s, observed, delay_s, self._measured.names, available)
         except np.linalg.LinAlgError as error:  # unconfirmed, the design expires unless the next window does better
             log.warning("%s: this window gives no plan: %s", self._setup.lane, error)
             return False
@@ -94,35 +109,33 @@ class Planning:
 
     def commission(self, commissioned: Commissioned) -> None:
         """It also ends a probe."""
-        if self._probe_blocks is not None:
-            self._probed.abort_probe()
+        if self._probing:
             self.probed_until_s = self._end_s  # at once, since a real swing may be what stopped it
-        self._commissioned, self._order, self._probe_blocks, self._must_plan = commissioned, None, None, True
-        if commissioned.model != self._probed.model:
-            stored, self._probed = self._probed.snapshot(), self._probed_planner(self._frozen)
-            self._probed.restore(stored, keep_design=False)
-        self._judge_approved()
+        self._commissioned, self._order, self._probing, self._must_plan = commissioned, None, None, True
+        if commissioned.model != self._probed.probed:
+            self._probed.take(commissioned.model)
+            self._planners["probed"].start_again()
+        self.planner.approve(commissioned.approved)
 
     def start_probe(self, order: ProbeOrder) -> ProbeNews:
         try:
-            self._probed.start_probe(self._end_s, order.seconds, order.actuators, order.seed)
+            probing = Probing(self._probed, self._actuations, order.actuators, self._end_s, order.seconds, order.seed)
         except (JobFailed, BadInput) as failure:
             return ProbeNews(order.seed, failure=str(failure))
-        self._order, self._probe_blocks, self._resized_s, self._must_plan = order, [], self._end_s, True
-        self._probe = self._probed.probe(self._end_s)
-        self.probed_until_s = self._probe.end_s + RINGING_S
-        return ProbeNews(order.seed, self._probe)
+        self._order, self._probing, self._probe_blocks = order, probing, []
+        self._resized_s, self.probed_until_s, self._must_plan = self._end_s, probing.probe.end_s + RINGING_S, True
+        return ProbeNews(order.seed, probing.probe)
 
     def follow_probe(self) -> ProbeNews | None:
-        if not self._order or not (blocks := self._probe_blocks) or self._end_s - self._resized_s < RESIZE_S:
+        if not (probing := self._probing) or self._end_s - self._resized_s < RESIZE_S:
             return None
-        seed, self._resized_s = self._order.seed, self._end_s
+        seed, self._resized_s = probing.probe.seed, self._end_s
         try:
-            if self._end_s < self._probe.end_s:
-                self._probe = self._probed.probe(self._end_s)
-                return ProbeNews(seed, self._probe)
-            self._probe_blocks = None
-            model = self._probed.finish_probe()
+            if self._end_s < probing.probe.end_s:
+                probing.resize(self._end_s)
+                return ProbeNews(seed, probing.probe)
+            blocks, self._probing, self._probe_blocks = self._probe_blocks, None, []
+            model = probing.fit()
         except (JobFailed, np.linalg.LinAlgError) as failure:
             return ProbeNews(seed, failure=str(failure))
         time_s = np.concatenate([b.start_s + np.arange(len(b.columns["setpoints"])) / b.rate_hz for b in blocks])
@@ -140,62 +153,23 @@ class Planning:
         return ProbeNews(seed, model=model, following=following)
 
     def snapshot(self) -> Arrays:
-        stored = nest("probed", self._probed.snapshot()) | nest(
-            "planner", self._swing.snapshot() if self._swing else {}
-        )
-        return stored | {"terms": np.array(json.dumps(design_terms(self._site, self._frozen)))}
+        stored = {"terms": np.array(json.dumps(design_terms(self._site, self._frozen)))}
+        for name, planner in self._planners.items():
+            stored |= nest(name, planner.snapshot())
+        return stored
 
     def restore(self, stored: Arrays) -> None:
         if "terms" in stored:
             same = json.loads(stored["terms"].item()) == design_terms(self._site, self._frozen)
-            for planner, name in ((self._swing, "planner"), (self._probed, "probed")):
-                if planner and (own := unnest(name, stored)):
+            for name, planner in self._planners.items():
+                if own := unnest(name, stored):
                     planner.restore(own, keep_design=same)
-            self._judge_approved()
 
-    @property
-    def _designer(self) -> Planner:
-        measured = self._commissioned.model and self._site.control.design == "robust"
-        return self._probed if measured or not self._swing else self._swing
 
-    def _judge_approved(self) -> None:
-        self._approved, design = None, self._commissioned.approved
-        if design and self._site.control.approval:
-            self._approved = (self._probed_planner if self._designer is self._probed else self._swing_planner)(design)
-            self._approved.restore(self._designer.snapshot(), keep_design=False)
-
-    def _hold_for_approval(self, wanted: Plan, approved: Plan | None) -> Plan:
-        running = approved.design if approved else None
-        self.proposed = (
-            wanted.design if wanted.design and not (running and running.digest == wanted.design.digest) else None
-        )
-        reasons = [approved.reason.replace("frozen design", "approved design")] if approved else []
-        if self.proposed and not running:
-            reasons.append(f"design {self.proposed.digest} awaits approval: see `wadc review`")
-        return replace(
-            approved if approved and running else wanted, design=running, reason="; ".join(reasons) or wanted.reason
-        )
-
-    def _settings(self, frozen: Design | None) -> PlannerSettings:
-        control = self._site.control
-        bounds = {"max_gain": control.max_gain, "min_redesign_s": control.min_redesign_s}
-        given = {key: value for key, value in bounds.items() if value is not None}
-        return PlannerSettings(control.design, control.max_generators, sigma=control.sigma, frozen=frozen, **given)
-
-    def _swing_planner(self, frozen: Design | None) -> SwingPlanner:
-        site, setup = self._site, self._setup
-        timing = setup.rate_hz, setup.nominal_hz, site.estimator.window_s
-        return SwingPlanner(
-            machines(site), actuations(site, setup.rate_hz), *timing, limits(site), self._settings(frozen)
-        )
-
-    def _probed_planner(self, frozen: Design | None) -> ProbedPlanner:
-        site, setup, settings = self._site, self._setup, self._settings(frozen)
-        signals = [
-            ModelSignal(name, unit, name not in setup.absolute, rotor=not self._site.is_field)
-            for name, unit in zip(setup.names, setup.units, strict=True)
-        ]
-        timing = setup.rate_hz, site.estimator.window_s
-        return ProbedPlanner(
-            signals, actuations(site, setup.rate_hz), *timing, limits(site), settings, self._commissioned.model
-        )
+def _settings(site: Site, frozen: Design | None) -> DesignSettings:
+    control = site.control
+    bounds = {"max_gain": control.max_gain, "min_redesign_s": control.min_redesign_s}
+    given = {key: value for key, value in bounds.items() if value is not None}
+    if frozen:  # one from `wadc study` names the generators, and not their actuators
+        frozen = frozen.renamed({each.generator: each.name for each in site.actuators if each.generator})
+    return DesignSettings(control.design, control.max_generators, sigma=control.sigma, frozen=frozen, **given)

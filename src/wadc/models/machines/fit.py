@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from wadc.models.machines.equations import NARROWEST_RAD_S, SLOWEST_WANDER_PER_S, Equations, band_power, spectrum
-from wadc.models.machines.model import SwingModel
+from wadc.models.machines.model import SwingFit
 from wadc.models.machines.window import Swings
 
 SHORTEST_S = 12.0
@@ -33,7 +33,7 @@ def shortest_fit_s(swings: Swings) -> float:
     return max(SHORTEST_S, SAMPLES_PER_MACHINE * min(len(swings.names), MOST_COORDINATES) * swings.step_s)
 
 
-def fit_swings(swings: Swings, forced_hz: Sequence[float] = (), skip_bursts: bool = True) -> SwingModel | None:
+def fit_swings(swings: Swings, forced_hz: Sequence[float] = (), skip_bursts: bool = True) -> SwingFit | None:
     """None when there is too little data, or no motion in it."""
     if len(swings.names) < 2 or swings.complete_s < shortest_fit_s(swings):
         return None
@@ -45,7 +45,7 @@ def fit_swings(swings: Swings, forced_hz: Sequence[float] = (), skip_bursts: boo
         return None
 
 
-def _fit(swings: Swings, forced_hz: Sequence[float], skip_bursts: bool) -> SwingModel:
+def _fit(swings: Swings, forced_hz: Sequence[float], skip_bursts: bool) -> SwingFit:
     basis, wander_per_s = _first_basis(swings.inertia_mw), SLOWEST_WANDER_PER_S
     equations = Equations.of(swings, basis, wander_per_s)
 
@@ -75,8 +75,9 @@ def _fit(swings: Swings, forced_hz: Sequence[float], skip_bursts: bool) -> Swing
             friction = coefficients[:-1, len(coefficients) : -1]
             frictions = np.append(np.diag(turn.T @ friction @ turn), COMMON_FRICTION_PER_S)
     seconds, noise_rad = float(weights.sum() * swings.step_s), _noise_rad(equations, basis, weights)
-    fitted = basis, coefficients, covariances, wander_per_s, noise_rad
-    return SwingModel(swings.names, swings.inertia_mw, *fitted, seconds, swings.end_s)
+    disturbances = _disturbances(equations, coefficients, weights, centres_rad_s)
+    fitted = basis, coefficients, covariances, disturbances, wander_per_s, noise_rad
+    return SwingFit(swings.names, swings.inertia_mw, *fitted, seconds, swings.end_s)
 
 
 def _first_basis(inertia_mw: np.ndarray) -> np.ndarray:
@@ -176,6 +177,16 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-30)
     squares, axes = np.linalg.eigh(columns.T @ columns)
     return columns @ (axes / np.sqrt(np.maximum(squares, 1e-10)) @ axes.T)
+
+
+def _disturbances(
+    equations: Equations, coefficients: np.ndarray, weights: np.ndarray, centres_rad_s: np.ndarray
+) -> np.ndarray:
+    """The root of the intensity of the white noise that would stir each coordinate as the loads do."""
+    power, angular = band_power(equations.residuals(coefficients) * weights[:, None], equations.step_s)
+    near = np.abs(angular[:, None] - centres_rad_s) < NARROWEST_RAD_S
+    intensities = np.sum(power * near, axis=0) / np.maximum(near.sum(axis=0), 1) * equations.step_s / np.sum(weights**2)
+    return np.sqrt(intensities + 1e-30) / centres_rad_s  # the equations are differentiated once
 
 
 def _noise_rad(equations: Equations, basis: np.ndarray, weights: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from scipy import fft, ndimage, signal
 
 from wadc.models.machines.equations import Equations
 from wadc.models.machines.fit import SWING_BAND_RAD_S
-from wadc.models.machines.model import SwingModel
+from wadc.models.machines.model import SwingFit
 from wadc.models.machines.window import Swings
 
 BLOCK_S = 2.0
@@ -32,11 +32,11 @@ STEADY_BAND_HZ = 0.08
 class Misfit:
     """How far the poles of some modes would have to move to fit each part of the window."""
 
-    def __init__(self, model: SwingModel, swings: Swings, modes: np.ndarray, forced_hz: Sequence[float] = ()) -> None:
+    def __init__(self, model: SwingFit, swings: Swings, modes: np.ndarray, forced_hz: Sequence[float] = ()) -> None:
         equations = Equations.of(swings.without(forced_hz), model.basis, model.wander_per_s)
         residuals = equations.residuals(model.coefficients)
         weights = equations.weights(residuals)
-        poles, pickers = model.modes.poles[modes], model.pickers[modes]
+        poles, pickers = model.poles[modes], model.pickers[modes]
         pushed = pickers[:, len(model.coefficients) :].T
         past = equations.instruments(equations.speeds @ pushed, poles.imag, weights, forced_hz, WIDTH_RAD_S).conj()
         # The equations are differentiated once, so a mode's own coordinate in them is x′, and x″ = pole·x′ + push.
@@ -49,15 +49,6 @@ class Misfit:
         self._energies = signal.fftconvolve(np.abs(coordinates / poles) ** 2, taper, "same", axes=0)[ends]
         self._time_s, self._errors = swings.time_s[ends], model.errors[modes]
         self._driven = bool((np.abs(swings.power_mw) > 1e-9).any())
-        self.rms = np.sqrt(weights @ np.abs(coordinates) ** 2 / max(weights.sum(), 1))
-
-    def shifts_since(self, start_s: float) -> tuple[np.ndarray, np.ndarray]:
-        """To each pole, from the data after `start_s` alone, and their standard deviations. NaN while that is short."""
-        later = self._time_s > start_s
-        if later.sum() < FEWEST_BLOCKS:
-            return np.full(len(self.rms), np.nan), np.full(len(self.rms), np.nan)
-        shifts, variances = _running_fit(self._pushes[later], self._swings[later])
-        return shifts[-1], np.sqrt(variances[-1] / 2)
 
     def change_s(self) -> float | None:
         """When the grid changed, if it did."""

@@ -1,16 +1,16 @@
 """One study: simulate ambient data, estimate and design as the gateway would, then judge the result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from wadc.controller.design.loop import LinearGrid
-from wadc.controller.design.planning import PlannerSettings
-from wadc.controller.design.swing import paper
-from wadc.controller.design.swing.paper_design import METHODS, as_design
-from wadc.controller.design.swing.planner import design_from_ambient
+from wadc.controller.design import paper
+from wadc.controller.design.paper_design import METHODS, as_design
+from wadc.controller.design.planner import design_from_ambient
+from wadc.controller.design.problem import DesignSettings
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.events import Contingency, final_topology, schedule
 from wadc.emulator.fleet import actuator_limits_mw, equipped, lasting_s
@@ -21,8 +21,10 @@ from wadc.estimator.covariance import state_matrix
 from wadc.estimator.modes import DEFAULT_LIMITS, Limits, Mode
 from wadc.estimator.signals.machines import angle_speed_rad_s, rotor_angle_rad
 from wadc.gateway.simulation import Offline, site_for
+from wadc.models.linear import linear_model
+from wadc.models.model import Model, Signal
 from wadc.support.errors import BadInput, JobFailed
-from wadc.tools.study.outcome import TrueEffect, judge
+from wadc.tools.study.outcome import TrueEffect, true_effect
 
 SHORTEST_S = 30
 SETTLE_S = 10  # for the gateway to learn its delay, and after a probe to design
@@ -71,13 +73,20 @@ class Case:
             for each, limit in placed
         ]
 
-    @property
-    def linear_grid(self) -> LinearGrid:
-        model = self.model
+    def exact_model(self, actuators: Sequence[str]) -> Model:
+        """The true grid, from these of its actuators to all its PMUs."""
+        model, lags_s = self.model, {each.name: each.lag_s for each in self.actuations}
+        columns = [[each.name for each in self.grid.actuators].index(name) for name in actuators]
         if self.grid.has_shaft_actuators:
-            return LinearGrid(model.names, model.a, model.b_power, model.c_rotor)
-        actuators = tuple(each.name for each in self.grid.actuators)
-        return LinearGrid(self.grid.stations, model.a, model.b_actuator, model.c_angle, actuators, model.d_angle)
+            names, b, c, d = model.names, model.b_power, model.c_rotor, None
+        else:
+            names, b, c, d = self.grid.stations, model.b_actuator, model.c_angle, model.d_angle[:, columns]
+        signals, lags = [Signal(name) for name in names], [lags_s[name] for name in actuators]
+        return linear_model(model.a, b[:, columns], c, d, signals, actuators, self.rate_hz, lags, [0.0] * len(lags))
+
+    def effect_of(self, design: Design | None, estimates: Sequence[Mode] = ()) -> TrueEffect:
+        exact = self.exact_model(design.actuators) if design else None
+        return true_effect(self.model, exact, estimates, design, self.delay_s, self.limits)
 
 
 @dataclass(frozen=True)
@@ -112,10 +121,7 @@ def run_study(case: Case) -> Study:
         proposal = _by_a_probe(case, measured)
     if proposal.design:
         proposal = replace(proposal, design=replace(proposal.design, delay_s=case.delay_s))
-    verdict = judge(
-        case.model, case.linear_grid, proposal.modes, proposal.design, case.actuations, case.delay_s, case.limits
-    )
-    return Study(case, proposal, verdict)
+    return Study(case, proposal, case.effect_of(proposal.design, proposal.modes))
 
 
 @lru_cache(maxsize=1)
@@ -130,7 +136,7 @@ def _ambient_speeds(case: Case) -> np.ndarray:
 
 def _by_the_planner(case: Case, measured: list[int], speed_rad_s: np.ndarray) -> Proposal:
     machines = [case.grid.machines[i] for i in measured]
-    settings = PlannerSettings(max_generators=case.max_generators)
+    settings = DesignSettings(max_generators=case.max_generators)
     plan = design_from_ambient(
         speed_rad_s, machines, case.actuations, case.rate_hz, case.grid.nominal_hz, case.limits, case.delay_s, settings
     )

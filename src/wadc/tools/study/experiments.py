@@ -10,7 +10,7 @@ from wadc.support.errors import BadInput
 from wadc.support.tables import TextTable
 from wadc.tools.study import summary
 from wadc.tools.study.case import Case, Study, run_study
-from wadc.tools.study.outcome import TrueEffect, judge
+from wadc.tools.study.outcome import TrueEffect
 
 # As in the paper: white noise on each machine's power, ideal actuators, no delay and three minutes of data.
 # The strength gives an ambient swing of about 4 mHz, and four times that where the paper also has four times as much.
@@ -141,7 +141,7 @@ def _estimates(studies: list[Study]) -> TextTable:
 
 
 def _uncontrolled(label: str, control: str, case: Case) -> tuple[str, ...]:
-    verdict = judge(case.model, case.linear_grid, [], None, [], 0, case.limits)
+    verdict = case.effect_of(None)
     return label, control, *_damping(verdict), "", ""
 
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from wadc.controller.design.loop import STILL_PER_S, LinearGrid, SampledGrid, acting, delay_margin_s
-from wadc.controller.runtime.design import Actuation, Design
+from wadc.controller.design.loop import STILL_PER_S, closed_poles, delay_margin_s
+from wadc.controller.runtime.design import Design
 from wadc.emulator.linear import LinearModel, TrueMode
 from wadc.estimator.modes import Limits, Mode
+from wadc.models.model import Model
 
 LOCUS_STEPS = 20
 SAME_MODE = 0.12  # an estimate further than this share of its frequency from a true mode is of something else
@@ -48,22 +49,20 @@ class TrueEffect:
         return self.stable and not self.still_critical
 
 
-def judge(
+def true_effect(
     model: LinearModel,
-    grid: LinearGrid,
+    exact: Model | None,
     estimates: Sequence[Mode],
     design: Design | None,
-    actuations: Sequence[Actuation],
     delay_s: float,
     limits: Limits,
 ) -> TrueEffect:
-    open_poles = closed_poles = model.poles
+    open_poles = closed = model.poles
     swings = followed = np.array([mode.pole for mode in model.modes], complex)
     margin_s = None
-    if design:
-        loop = SampledGrid(grid, acting(design, actuations), design.rate_hz)
-        closed_poles, followed = _root_locus(loop, design, delay_s, swings)
-        margin_s = delay_margin_s(grid, design, actuations, delay_s)
+    if design and exact:
+        closed, followed = _root_locus(exact, design, delay_s, swings)
+        margin_s = delay_margin_s(exact, design, delay_s)
     outcomes = [
         Outcome(true, estimated, Mode.from_pole(complex(pole)))
         for true, estimated, pole in zip(model.modes, _paired(model.modes, estimates), followed, strict=True)
@@ -75,23 +74,22 @@ def judge(
     anywhere = Limits(limits.min_damping_pct, limits.max_settling_s, (0, np.inf))
     failing = [outcome.closed for outcome in in_band if outcome.closed.is_critical(anywhere)]
     not_swings, bystanders = open_poles[~_among(open_poles, swings)], list[Mode]()
-    for pole in closed_poles[(closed_poles.imag > 0) & ~_among(closed_poles, followed)]:
+    for pole in closed[(closed.imag > 0) & ~_among(closed, followed)]:
         if (mode := Mode.from_pole(complex(pole))).is_critical(limits):
             (bystanders if abs(not_swings - pole).min() < UNMOVED_RAD_S else failing).append(mode)
-    return TrueEffect(in_band, local, open_poles, closed_poles, failing, bystanders, margin_s)
+    return TrueEffect(in_band, local, open_poles, closed, failing, bystanders, margin_s)
 
 
 def _among(poles: np.ndarray, others: np.ndarray) -> np.ndarray:
     return (abs(poles[:, None] - others) < 1e-6).any(axis=1)
 
 
-def _root_locus(loop: SampledGrid, design: Design, delay_s: float, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _root_locus(exact: Model, design: Design, delay_s: float, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every closed-loop pole, and where each of `starts` ends up as the gain rises from nothing."""
     before = here = starts
     for gain in np.arange(1, LOCUS_STEPS + 1) / LOCUS_STEPS:
-        poles = loop.poles(design, delay_s, gain)
-        upper, expected = poles[poles.imag >= 0], 2 * here - before
-        before, here = here, upper[linear_sum_assignment(abs(expected[:, None] - upper) ** 2)[1]]
+        poles, expected = closed_poles(exact, design, delay_s, gain), 2 * here - before
+        before, here = here, poles[linear_sum_assignment(abs(expected[:, None] - poles) ** 2)[1]]
     return poles, here
 
 

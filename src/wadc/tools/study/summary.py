@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from wadc.controller.design.swing.paper import damping_ratio
+from wadc.controller.design.paper import damping_ratio
 from wadc.emulator.linear import TrueMode
 from wadc.estimator.modes import Mode, json_number
 from wadc.support.tables import TextTable

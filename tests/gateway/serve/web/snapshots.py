@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from tests.gateway.worker import rating
-from wadc.controller.design.probed.report import ActuatorReport, Effect, ProbeReport
 from wadc.controller.supervision.results import ActuatorResponse, Fault, Margins, Measurement, ModeEffect
 from wadc.controller.supervision.supervisor import Cause
 from wadc.gateway.messages.status import (
@@ -15,6 +14,7 @@ from wadc.gateway.messages.status import (
     SourceStatus,
     Trace,
 )
+from wadc.models.probed.report import ActuatorReport, Effect, ProbeReport
 
 NOW_S = rating.START_S
 HOSTILE = '<b>"x\\'

@@ -13,8 +13,8 @@ from wadc.support.stored import Document, Format
 from wadc.support.text import utc
 
 if TYPE_CHECKING:  # they need NumPy, which `wadc check` loads only if there is a model
-    from wadc.controller.design.probed.model import ProbedModel
     from wadc.controller.runtime.readback import Following
+    from wadc.models.probed.stored import ProbedModel
 
 FORMAT = Format("wadc-probed-model")
 
@@ -47,8 +47,8 @@ def load_identification(site: Site) -> Identification:
 
 
 def _identification(site: Site, stored: Document) -> Identification:
-    from wadc.controller.design.probed.model import ProbedModel
     from wadc.controller.runtime.readback import Following
+    from wadc.models.probed.stored import ProbedModel
 
     model = ProbedModel.from_json(json.dumps(stored["model"]))
     then, now = stored["wiring"], _wiring(site)

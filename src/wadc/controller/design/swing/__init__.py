@@ -1,1 +1,0 @@
-"""Design from machine data: a model of the rotors' swings, and the paper's method."""

@@ -1,0 +1,1 @@
+"""A model from a probe: its fit, its report and its stored form."""
