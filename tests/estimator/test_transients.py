@@ -86,6 +86,13 @@ def test_the_live_meter_does_not_tell_the_recovery_after_a_fault_as_a_mode(hertz
         meter.push(k / 2, block)
     (ringdown,) = meter.take_ringdowns()
     assert [round(mode.frequency_hz, 1) for mode in ringdown.modes] == [0.5]
+    assert all(mode.frequency_hz > 0.2 for mode in meter.estimate().modes if mode.valid)
+
+
+def test_a_slow_swing_of_one_area_against_another_is_a_mode():
+    found = analysed(ambient(130) + wave(130, 0.17, INTER_AREA, 10, from_s=80), "rad/s")
+    assert nearest(found.ringdowns[0].modes, 0.17).damping_pct == pytest.approx(10, abs=1)
+    assert nearest(found.modes, 0.17).valid
 
 
 def test_the_fitted_curve_follows_the_recording():

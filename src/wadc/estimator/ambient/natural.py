@@ -28,7 +28,8 @@ LOWEST_HZ, HIGHEST_HZ = 0.1, 5.0
 INTER_AREA_HZ = 1.1
 SLOW_HZ = 5.5  # about the rate at which modes up to 2 Hz are identified
 USABLE_SHARE = 0.42  # of a rate: the band that decimation leaves clean
-GOVERNOR_HZ = 0.2
+GOVERNOR_HZ, SLOWEST_INTER_AREA_HZ = 0.2, 0.15
+RECOVERY_DAMPING = 0.05  # a slow swing with less is told, whatever it is
 MAX_OVERLAP = 1.0  # a pole that may be modes of half its damping says nothing, unless it is weak either way
 NONLINEAR_RAD = 0.008  # rms over the window
 
@@ -113,12 +114,22 @@ class AmbientEstimator:
         return [
             replace(with_interval(swing, found.used_s), **self._channels.describe(swing.rms, found.spread))
             for swing in swings
-            if not self._is_governor_mode(swing)
+            if not self._is_governor_mode(swing, found.used_s)
         ]
 
-    def _is_governor_mode(self, swing: FittedPole) -> bool:
-        """The slow mode in which all machines move together is the frequency control's, and no swing."""
-        return swing.pole.imag < math.tau * GOVERNOR_HZ and move_together(swing.rms[list(self._channels.machines)])
+    def _is_governor_mode(self, swing: FittedPole, seconds: float) -> bool:
+        """The slow mode in which all machines move together is the frequency control's, and no swing.
+
+        Other channels may all lie in one area, and so move together in an inter-area mode too. For them it must
+        also be the recovery after a disturbance: damped, and known better than ambient data would allow.
+        """
+        hertz, decay, speeds = swing.pole.imag / math.tau, -swing.pole.real, swing.rms[self._channels.is_speed]
+        if hertz >= GOVERNOR_HZ:
+            return False
+        if move_together(swing.rms[list(self._channels.machines)]):
+            return True
+        recovers = decay > RECOVERY_DAMPING * abs(swing.pole) and swing.error < 0.7 * math.sqrt(decay / seconds)
+        return recovers and (move_together(speeds) if len(speeds) > 1 else hertz < SLOWEST_INTER_AREA_HZ)
 
 
 def _shows_in_spectrum(mode: Mode, rate_hz: float, bumps_hz: Sequence[float]) -> bool:

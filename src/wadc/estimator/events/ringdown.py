@@ -22,6 +22,7 @@ REFINED_EVIDENCE = 4.0  # about the most that refinement adds to a fit that is i
 # Shares of the swing's energy. A faint pole with much damping is mostly the end of the disturbance itself.
 LEAST_SHARE, LEAST_BRIEF_SHARE, MAIN_SHARE = 0.005, 0.05, 0.5
 BRIEF_DAMPING, MAX_DAMPING = 0.3, 0.5
+MAX_DECAY_PER_S = 5.0  # what dies faster is the disturbance, as the filters smear it
 CLEAR_FIT = 0.8  # with less explained, and no mode that is sure, there is nothing to tell
 WIDEST_INTERVAL_PCT = 55.0
 OVER_BEFORE = 2.5  # a mode's amplitude over what there was at its frequency before the disturbance
@@ -185,6 +186,7 @@ def _energy_shares(fit: Exponentials) -> np.ndarray:
     """Each pole's share of the swing, without the drift that it rides on. Zero for a pole that is no oscillation."""
     hertz = fit.poles.imag / math.tau
     oscillates = (hertz >= BAND_HZ[0]) & (hertz <= BAND_HZ[1]) & (abs(fit.poles.real) < MAX_DAMPING * abs(fit.poles))
+    oscillates &= -fit.poles.real < MAX_DECAY_PER_S
     parts = (np.outer(wave, row).real for wave, row in zip(fit.waves.T, fit.amplitudes(fit.y), strict=True))
     energies = oscillates * np.array([np.sum(without_recovery(part, fit.rate_hz) ** 2) for part in parts])
     return energies / (energies.sum() + np.sum(fit.residual**2))
