@@ -19,7 +19,7 @@ LENGTHS = ("20 to 59 s", "60 to 179 s", "180 to 600 s")
 WIDTHS = ("1 or 2 channels", "3 to 20 channels", "21 to 150 channels")
 TRANSIENT_COLUMNS = ("event found", "main mode right", "intervals hold", "false event", "false mode")
 COLUMNS = (
-    "ambient intervals hold",
+    "listed intervals hold",
     "ringdown intervals hold",
     "ringdown found",
     "natural called forced",
@@ -41,9 +41,8 @@ def holds(mode: Mode, poles: np.ndarray) -> bool:
 
 def outcomes(case: Case, found: Analysis) -> Iterator[tuple[str, bool]]:
     grid, natural = case.grid, [mode for mode in found.modes if mode.kind == "natural"]
-    ambient = [mode for mode in natural if mode.ringdown_s is None]
     rung = [mode for ringdown in found.ringdowns for mode in ringdown.modes if mode.kind == "natural"]
-    yield from (("ambient intervals hold", holds(mode, grid.poles)) for mode in ambient if mode.valid)
+    yield from (("listed intervals hold", holds(mode, grid.poles)) for mode in natural if mode.valid)
     yield from (("ringdown intervals hold", holds(mode, grid.poles)) for mode in rung if mode.valid)
     if case.fault_s and not case.forced_hz:
         yield "ringdown found", any(abs(ringdown.start_s - case.fault_s) < 1 for ringdown in found.ringdowns)

@@ -97,6 +97,8 @@ class Exponentials:
         variance = 3 * np.mean([(sensitivity @ each.ravel()) ** 2 for each in self._shifted_residuals()], axis=0)
         if noises:
             variance = np.maximum(variance, np.mean([(sensitivity @ each.ravel()) ** 2 for each in noises], axis=0))
+        else:  # the fit has absorbed much of the noise at its own poles, and nothing else shows how much
+            variance *= 1.6
         return np.sqrt(variance).reshape(2, -1)
 
     def _missing_pole(self, noises: Sequence[np.ndarray]) -> complex | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wadc.estimator.events.exponentials import TREND_DEGREE, Exponentials, detrended, pencil, stationary_cost
-from wadc.estimator.modes import Mode, is_narrow
+from wadc.estimator.modes import Z_90, Mode, is_narrow
 from wadc.estimator.sightings import is_overtone
 from wadc.estimator.signals.channels import Channels, move_together
 from wadc.estimator.signals.components import centred
@@ -21,15 +21,15 @@ BENT_SHARE = 0.1  # and the most that its nonlinearity leaves unexplained
 REFINED_EVIDENCE = 4.0  # about the most that refinement adds to a fit that is in doubt
 # Shares of the swing's energy. A faint pole with much damping is mostly the end of the disturbance itself.
 LEAST_SHARE, LEAST_BRIEF_SHARE, MAIN_SHARE = 0.005, 0.05, 0.5
-BRIEF_DAMPING, MAX_DAMPING = 0.3, 0.5
+WEAK_DAMPING, BRIEF_DAMPING, MAX_DAMPING = 0.05, 0.3, 0.5
 MAX_DECAY_PER_S = 5.0  # what dies faster is the disturbance, as the filters smear it
 CLEAR_FIT = 0.8  # with less explained, and no mode that is sure, there is nothing to tell
 WIDEST_INTERVAL_PCT = 55.0
 OVER_BEFORE = 2.5  # a mode's amplitude over what there was at its frequency before the disturbance
 BEFORE_S = 10.0
-GROWING_OVER_MISFIT = 6.0  # a growing mode's last amplitude: noise, too, has stretches in which it swells
+LASTING_OVER_MISFIT = 5.0  # the amplitude of a pole that may not decay: noise, too, has steady stretches
 # Modes that were too faint to fit move the others. These make the intervals of `benchmarks.mode_reliability` hold.
-ERROR_FACTOR, LEAST_ERROR_SHARE, LEAST_ERROR_PER_S = 1.6, 0.05, 0.002
+ERROR_FACTOR, LEAST_ERROR_SHARE, LEAST_ERROR_PER_S = 1.7, 0.05, 0.002
 
 
 @dataclass(frozen=True)
@@ -163,9 +163,10 @@ def _modes(
             continue
         if heights[k] < OVER_BEFORE * _height(before[-round(BEFORE_S * fit.rate_hz) :], hertz / fit.rate_hz):
             continue
-        if pole.real > 0 and heights[k] < GROWING_OVER_MISFIT * fit.misfit:
-            continue
         error = math.hypot(ERROR_FACTOR * errors[0, k], LEAST_ERROR_SHARE * pole.real, LEAST_ERROR_PER_S)
+        lasts = pole.real + min(Z_90 * error, WEAK_DAMPING * abs(pole)) > 0
+        if lasts and heights[k] < LASTING_OVER_MISFIT * fit.misfit:
+            continue
         rms = amplitudes[k] * math.sqrt(np.mean(abs(fit.waves[:, k]) ** 2) / 2)
         mode = Mode.from_pole(pole, error, **channels.describe(rms, spread))
         valid = is_narrow(*mode.damping_interval_pct, mode.damping_pct)
