@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness.field import Truth, hertz
+from benchmarks.harness.truth import Truth, hertz
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.grids import Grid
 from wadc.emulator.plants import Frame, LinearPlant

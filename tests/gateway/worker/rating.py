@@ -59,7 +59,7 @@ class RatedGrid:
             if self._closed and used_s and (percent := each.closed_loop_damping_pct)
         }
         found = Assessment(time_s, self.reason, used_s, modes, tuple(self.alarms))
-        return replace(found, loop_closed=self._closed, inferred=self._closed or not used_s, with_control=poles)
+        return replace(found, loop_closed=self._closed, with_control=poles)
 
     def _step(self):
         self.now_s += STEP_S

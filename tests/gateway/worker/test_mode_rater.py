@@ -86,6 +86,10 @@ def test_a_prediction_does_not_clear_an_alarm_and_a_measurement_does():
     assert not last.alarms and (last.modes[0].basis, last.modes[0].rating) == ("measured", "damped")
 
 
+def test_a_loop_that_closes_before_the_alarm_was_confirmed_does_not_hide_it():
+    assert all(alarmed(RatedGrid([mode()], armed=True).run(50)[10:]))
+
+
 def test_a_mode_too_damped_for_the_meter_to_find_is_unsure_and_never_green():
     grid = RatedGrid([mode()])
     grid.run(30)

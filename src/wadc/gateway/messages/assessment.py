@@ -53,7 +53,7 @@ class Assessment:
     time_s: float | None = None  # of the newest frame in the estimate
     estimate_reason: str = "not yet: waiting for data"  # empty once there is an estimate
     used_s: float = 0.0  # how much good data the meter has, taken with the loop as it is now
-    modes: tuple[Mode, ...] = ()  # of the grid without control
+    modes: tuple[Mode, ...] = ()  # of the grid without control: the meter's if it can see that, else the model's
     alarms: tuple[Alarm, ...] = ()  # on swings and forced oscillations; those on damping depend on the loop
     ringdowns: tuple[Ringdown, ...] = ()  # those found since the assessment before
     planned: bool = False  # whether `design` is an answer, and not just silence
@@ -65,5 +65,4 @@ class Assessment:
     fault: Fault | None = None  # found since the assessment before
     wants_probe: str = ""  # why the model will not do any longer, if so
     loop_closed: bool = False
-    inferred: bool = False  # `modes` are the model's, or old: the loop is closed, or has only just opened
     with_control: dict[str, Mode] = field(default_factory=dict)  # by id: the closed-loop pole that the meter finds

@@ -144,10 +144,10 @@ class Analyst:
         forced = [mode for mode in seen if mode.kind == "forced"]
         modes = self._list.inferred(modelled, forced, now_s, self._site.estimator.window_s)
         if not (ready or any(mode.kind == "natural" for mode in modes)):
-            return Assessment(estimate_reason=watches[0].present.reason, modes=modes, loop_closed=closed, inferred=True)
+            return Assessment(estimate_reason=watches[0].present.reason, modes=modes, loop_closed=closed)
         poles = [mode for mode in seen if mode.kind == "natural"]
         modes, with_control = self._list.with_control(modes, poles, alarm_levels(self._site))
-        return Assessment(now_s, "", used_s, modes, with_control=with_control, loop_closed=closed, inferred=True)
+        return Assessment(now_s, "", used_s, modes, with_control=with_control, loop_closed=closed)
 
     def _modelled(self) -> list[Mode]:
         """The model's modes of the grid without control."""

@@ -44,11 +44,16 @@ class DampingAlarms:
             if used_s >= UNSEEN_S and abs(time_s - self._seen_s[key]) > HOLD_S:
                 self._set(key, None, time_s)
 
-    def presume(self, time_s: float, modes: Iterable[Mode]) -> None:
-        """Takes the modes that needed control, when the loop has opened and the meter has yet to see them bare."""
+    def presume(self, time_s: float, modes: Iterable[Mode], closed: bool) -> None:
+        """Takes the modes that need control, while the meter has yet to see them with the loop as it now is.
+
+        A weak one is in alarm at once. When the loop has opened, so is one that may be weak.
+        """
         self._weak_since_s = {}
         for mode in modes:
-            level = damping_level(mode, self.levels, None) or ("warning" if self._may_be_weak(mode) else None)
+            level = damping_level(mode, self.levels, None) or (
+                "warning" if not closed and self._may_be_weak(mode) else None
+            )
             if level and self.standing.get(mode.id) != "alarm":
                 self._set(mode.id, level, time_s)
 

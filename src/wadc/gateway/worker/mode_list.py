@@ -53,6 +53,9 @@ class ModeList:
                 named = self._names.name_pole(pole)
                 families[named.id].append(named)
                 orphans.append(replace(named, damping_pct=math.nan, damping_interval_pct=(math.nan, math.nan)))
+        for mode in natural:  # two close modes may show as one pole, which then tells of both
+            if mode.id in families and not twin(mode, families[mode.id]) and (shared := twin(mode, poles)):
+                families[mode.id].append(trimmed(shared))
         listed = {mode.id: mode for mode in (*orphans, *modes)}
         return tuple(_by_frequency(list(listed.values()))), {
             key: weakest(family) or family[0] for key, family in families.items()

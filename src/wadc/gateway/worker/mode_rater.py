@@ -24,6 +24,7 @@ from wadc.site.machines import alarm_levels, limits
 DATA_LOST_S = 1.75  # so that the page says so within 3 s
 MIN_STALE_S, STALE_PERIODS = 30.0, 3
 HYSTERESIS = 0.2  # of the target: about the error of a closed loop's measured damping
+FAR_SHORT = 2 / 3  # of the target: the swing then dies out too slowly, whatever its poles may be
 SAME_MODE = 0.1  # of frequency
 
 
@@ -100,8 +101,9 @@ class ModeRater:
         found, measured = self._assessment, self._measured()
         if measured is not None and found.time_s is not None:
             self._damping_alarms.measure(found.time_s, measured, found.used_s, self.closed, self._hidden())
-        elif found.inferred and not self.closed:
-            self._damping_alarms.presume(now_s, (mode for mode in found.modes if mode.is_critical(self._limits)))
+        else:
+            critical = (mode for mode in found.modes if mode.is_critical(self._limits))
+            self._damping_alarms.presume(now_s, critical, self.closed)
         listed, modes, alarms = {mode.id for mode in found.modes}, [], list(found.alarms)
         for key, mode in self._known.items():
             alarm_level = self._damping_alarms.standing.get(key)
@@ -171,7 +173,7 @@ class ModeRater:
             return ("unknown", Rating.UNSURE) if unconfirmed else ("idle", Rating.WATCHED)
         if not self.closed:
             return ("warning", Rating.CRITICAL) if mode.now_pct < mode.target_pct else ("good", Rating.SOUND)
-        if mode.now_interval_pct[1] < mode.target_pct:
+        if mode.now_interval_pct[1] < mode.target_pct or mode.now_pct < FAR_SHORT * mode.target_pct:
             return "warning", Rating.CRITICAL
         was_good = any(before.id == mode.id and before.level == "good" for before in self.modes)
         if mode.now_pct < mode.target_pct * (1 - HYSTERESIS * was_good):

@@ -14,7 +14,8 @@ DAMPED = mode(closed_loop_damping_pct=17.0)
     ("changes", "level", "title", "ratings"),
     [
         ({}, "good", "Damped by control", ["damped"]),
-        ({"modes": [mode()]}, "idle", "Under control", ["unsure"]),
+        ({"modes": [mode()]}, "alarm", "Poorly damped", ["unsure"]),
+        ({"modes": [mode(0.57, 7)]}, "idle", "Under control", ["unsure"]),
         ({"modes": [mode(closed_loop_damping_pct=9.0)]}, "idle", "Under control", ["controlled"]),
         ({"modes": [mode(0.3, 6, closed_loop_damping_pct=12.0)]}, "warning", "Below target with control", ["critical"]),
         (
