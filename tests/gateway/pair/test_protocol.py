@@ -52,11 +52,17 @@ class World:
     def run(self, seconds):
         for _ in range(round(seconds / TICK_S)):
             self.now_s += TICK_S
-            for host in filter(self.runs, self.hosts):
-                self.step(host)
+            for act in (self.decide, self.write, self.tell):  # both at once, so neither sees what the other decides
+                for host in filter(self.runs, self.hosts):
+                    act(host)
             assert not any(all(host.holds(name, self.now_s) for host in self.hosts) for name in DEVICES), "two writers"
 
     def step(self, host):
+        self.decide(host)
+        self.write(host)
+        self.tell(host)
+
+    def decide(self, host):
         member, now_s, sights = host.member, self.now_s, {}
         while host.inbox:
             member.hear(*host.inbox.popleft())
@@ -70,8 +76,6 @@ class World:
         host.leased_s |= {name: host.watches[name].seen_s for name in member.claims}
         if member.role == Role.STANDBY:
             host.leased_s = dict.fromkeys(DEVICES, -math.inf)
-        self.write(host)
-        self.tell(host)
 
     def write(self, host):
         """Returns whether a device that was in the loop has heard."""
@@ -160,6 +164,32 @@ def test_no_sequence_gives_two_writers_or_forgets_a_trip_and_a_mended_pair_has_o
         reasons += world.reasons
     for words in ("handed over", "stopped writing", "acknowledged", "who could not be heard", "no gateway was"):
         assert any(words in reason for reason in reasons), words
+
+
+def test_of_two_that_start_together_and_cannot_talk_one_writes():
+    world = World()
+    world.cut = {(0, "peer"), (1, "peer")}
+    world.run(8)
+    assert len(world.active) == 1
+
+
+def test_one_that_wakes_just_as_the_other_takes_over_does_not_take_that_for_silence():
+    world, first, second = closed_pair()
+    first.wakes_s = world.now_s + 0.92
+    while not second.member.claims:
+        world.run(TICK_S)
+    world.cut = {(first.rank, name) for name in DEVICES}
+    world.run(2)
+    assert world.active == [second]
+
+
+def test_the_loop_can_be_handed_back_at_once():
+    world, first, second = closed_pair()
+    for host in (first, second):
+        world.hand_over(host)
+        world.run(0.1)
+    world.run(1)
+    assert world.active == [first] and world.driven_s == world.now_s
 
 
 @pytest.mark.parametrize("how", ["dies", "hangs", "loses its network", "loses its devices"])

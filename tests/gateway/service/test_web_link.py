@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, suppress
+from types import SimpleNamespace
 
 import pytest
 
@@ -32,7 +33,9 @@ def test_it_writes_out_a_large_status_outlasts_idle_clients_and_a_hangup_and_is_
     status = Status(time.time(), 0.0, "monitor", sources=[SourceStatus(f"pmu{k}") for k in range(2000)])
 
     async def run():
-        link = WebLink(("127.0.0.1", port), PartContext(None, None, lambda *note: notes.append(note[2]), None))
+        link = WebLink(
+            ("127.0.0.1", port), PartContext(SimpleNamespace(tls=None), None, lambda *note: notes.append(note[2]), None)
+        )
         async with running(link):
             await link.started()
             os.kill(pid := link.child.pid, signal.SIGHUP)

@@ -70,6 +70,7 @@ class Member:
         self._now_s = self._wall_s = self._since_s = now_s  # the last: when its role began
         self._sights: Mapping[str, Sight] = {}
         self._heard_s = self._handed_s = -math.inf
+        self._claimed_s = -math.inf  # when the other began to hold the devices that it holds
         # Who was last known to be active, the other or this one: its word, and when it gave that.
         self._last_active, self._last_active_s, self._is_heir = Word(), -math.inf, False
 
@@ -97,9 +98,13 @@ class Member:
 
     def hear(self, word: Word, sent_s: float) -> None:
         """Words come in order. `sent_s` is on this host's clock, and no later than the word was truly sent."""
+        was_active = self.peer.role == Role.ACTIVE
         self.peer, self._heard_s, self.stops = word, sent_s, self.stops.merging(word.stops)
         if word.role == Role.ACTIVE and self.role == Role.STANDBY and sent_s > self._last_active_s:
+            if not (self._is_heir and was_active and word.holds == self._last_active.holds):
+                self._claimed_s = sent_s
             self._last_active, self._last_active_s, self._is_heir, self._armed = word, sent_s, True, word.armed
+            self._handed_s = -math.inf  # it has taken them, and must not take them again after handing them back
 
     def update(self, now_s: float, wall_s: float, sights: Mapping[str, Sight], objection: str = "") -> str:
         """Why the role has changed, or empty. `sights` are of the devices that may be written to.
@@ -115,7 +120,7 @@ class Member:
                 reason += f"; it takes over disarmed, since {doubt}"
                 self.stop(wall_s, f"disarmed at the takeover, since {doubt}")
         if rule:
-            self.role, self._since_s, self.letting_go = rule.then, now_s, False
+            self.role, self._since_s, self.letting_go, self._handed_s = rule.then, now_s, False, -math.inf
         if self.role == Role.ACTIVE and not self.letting_go:
             self.claims = self.claims or self._abandoned()
             holds = tuple(name for name, sight in sights.items() if sight.held or name in self.claims)
@@ -157,7 +162,9 @@ class Member:
         """The other's devices, once every one of them is seen to stand."""
         holds, seen = self._last_active.holds, self._seen()
         has_right = self._is_heir and self._now_s - self._last_active_s < HEIR_S
-        stand = all(name in seen for name in holds) and all(each.still_s >= STILL_S for each in seen.values())
+        # A lease begins before its first write, so the stillness before a claim says nothing.
+        stand = all(name in seen and seen[name].seen_s - self._claimed_s >= STILL_S for name in holds)
+        stand &= all(each.still_s >= STILL_S for each in seen.values())
         return list(holds) if has_right and stand else []
 
     @property
