@@ -18,6 +18,7 @@ from wadc.controller.supervision.supervisor import Cause, Finding
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.serve.operator import tested
+from wadc.gateway.serve.operator.approved import find_design
 from wadc.gateway.state.latch import read_latch
 from wadc.site import parse_site
 from wadc.support.errors import BadInput, JobFailed
@@ -58,6 +59,10 @@ async def test_commands_work_on_the_standby_and_a_handover_has_no_bump(tmp_path)
     async with pair(tmp_path) as (device, first, second):
         await until(lambda: status(first).pair.ready)
         assert tested.lacking_tests(second.path.site) == {}
+        first.worker._on_message(Assessment(planned=True, design=DESIGN, proposed=(stronger := brake(30, 2))))
+        await until(lambda: status(second).proposed)
+        second.folder.flush()
+        assert find_design(second.path.site, stronger.digest) and status(second).design.digest == DESIGN.digest
         assert (await operate(second, "arm"))["pair"]["role"] == "active"
         await until(lambda: status(first).state == "active" and status(first).pair.ready)
         assert status(second).armed and not status(second).active and not status(second).actuators[0].setpoint

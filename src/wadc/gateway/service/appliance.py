@@ -84,7 +84,9 @@ class Appliance:
         self.roles = Roles(self.context, self.arming)
         self.pair: Pairing | None = None
         if site.is_paired:
-            mirror = Mirror(folder, self.path, self.worker, self.commissioning, self.handling, self.self_probing)
+            mirror = Mirror(
+                folder, self.event_log, self.path, self.worker, self.commissioning, self.handling, self.self_probing
+            )
             self.pair = Pairing(folder, self.event_log, self.path, self.arming, mirror, self._do)
         self.commands: dict[str, Handler] = {
             "handover": self._hand_over,
@@ -219,8 +221,7 @@ class Appliance:
                 part.on_status(status)
 
     def _on_assessment(self, assessment: Assessment) -> None:
-        assessment = self.commissioning.vet(assessment)
-        assessment = self.pair.mirror.filter(assessment) if self.pair else assessment
+        assessment = self.commissioning.vet(self.pair.mirror.filter(assessment) if self.pair else assessment)
         self.event_log.follow_assessment(assessment, time.time())
         self.path.rater.take(assessment)
         for command in Command.of(assessment):

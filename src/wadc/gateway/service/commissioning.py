@@ -54,7 +54,7 @@ class Commissioning:
         self._folder, self._event_log, self._path, self._worker, self._arming = folder, event_log, path, worker, arming
         self._supervisor, self.prober = event_log.supervisor, Prober(path, arming)
         self.testing = ActuatorTesting(path, self.prober, self._journal)
-        self._proposed: Design | None = None
+        self.proposed: Design | None = None
         self.put_in_force(load_commissioned(path.site))
 
     def put_in_force(self, commissioned: Commissioned) -> None:
@@ -64,7 +64,7 @@ class Commissioning:
 
     def vet(self, assessment: Assessment) -> Assessment:
         """The worker holds designs back too. But it may have sent this one before it heard what is now in force."""
-        self._proposed = assessment.proposed
+        self.proposed = assessment.proposed
         if assessment.design and (why := self.objection_to(assessment.design)):
             return replace(assessment, design=None, plan_reason=why)
         return assessment
@@ -80,7 +80,7 @@ class Commissioning:
         return ""
 
     def report(self, status: Status) -> None:
-        status.proposed, status.identified = self._proposed, list(self.in_force.identified)
+        status.proposed, status.identified = self.proposed, list(self.in_force.identified)
         if model := self.in_force.model:
             status.model_s, status.model = model.made_s, model.report
         status.probe = self.prober.share
@@ -89,7 +89,7 @@ class Commissioning:
         site, digest, reason = self._path.site, request.text("hash").lower(), request.text("reason")
         if not site.control.approval:
             raise JobFailed("designs need no approval here; that takes [control] approval = true")
-        design = self._proposed if self._proposed and self._proposed.digest == digest else None
+        design = self.proposed if self.proposed and self.proposed.digest == digest else None
         design = design or await asyncio.to_thread(find_design, site, digest)
         text = f"design {digest} on {', '.join(design.actuators)} approved by {request.who}"
         await self._journal("approve", f"{text} ({reason})" if reason else text, who=request.who, hash=digest)

@@ -3,7 +3,9 @@
 import asyncio
 import json
 import math
+import operator
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from wadc.gateway.pair.protocol import Member, Role
 from wadc.gateway.pair.wire import BROKEN
 from wadc.gateway.service.alarm_handling import AlarmHandling
 from wadc.gateway.service.commissioning import Commissioning
+from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import FramePath
 from wadc.gateway.service.reload import RELEASE
 from wadc.gateway.service.self_probing import SelfProbing
@@ -41,13 +44,14 @@ class Mirror:
     def __init__(
         self,
         folder: StateFolder,
+        event_log: EventLog,
         path: FramePath,
         worker: WorkerLink,
         commissioning: Commissioning,
         handling: AlarmHandling,
         self_probing: SelfProbing,
     ) -> None:
-        self._folder, self._path, self._worker = folder, path, worker
+        self._folder, self._event_log, self._path, self._worker = folder, event_log, path, worker
         self._commissioning, self._handling, self.prober = commissioning, handling, commissioning.prober
         self._readers = commissioning, handling, self_probing  # of the documents
         self._documents = Documents(folder.layout)
@@ -55,9 +59,10 @@ class Mirror:
         self._standing_by = True
         self._site: Site | None = None
         self._compared: tuple[Any, Any] = None, None
-        self._told_design: Design | None = None
-        self._their_text: str | None = None  # the active one's design, and the same as read
+        self._told: tuple[Design | None, ...] = None, None  # the running design and the proposed one
+        self._their_texts: Sequence[str | None] | None = None  # the same of the active one, and as read
         self._their_design: Design | None = None
+        self._their_proposal: Design | None = None
         self._own_design: Design | None = None  # the latest of this gateway's own worker
         self._design_fault = self._copy_fault = ""
         self._confirmed_s = self._probed_s = self._in_step_s = self._window_s = -math.inf
@@ -69,7 +74,9 @@ class Mirror:
     def filter(self, assessment: Assessment) -> Assessment:
         """A standby's own worker goes on designing, but the active one's word is the one that counts."""
         self._own_design = assessment.design if assessment.planned else self._own_design
-        return replace(assessment, planned=False, watermark=None, fault=None) if self._standing_by else assessment
+        if not self._standing_by:
+            return assessment
+        return replace(assessment, planned=False, proposed=self._their_proposal, watermark=None, fault=None)
 
     def follow(self, member: Member, peer_probes: bool) -> None:
         """Cheap, unless a site or a design has changed."""
@@ -83,8 +90,8 @@ class Mirror:
         # The worker would take a probe that it knows nothing of for the grid's own swings.
         self._probed_s = now_s if peer_probes else self._probed_s
         self._worker.deaf = now_s - self._probed_s < RINGING_S
-        if theirs.get("design") is not self._their_text:
-            self._read_design(theirs.get("design"))
+        if theirs.get("designs") is not self._their_texts:
+            self._read_designs(theirs["designs"])
         own = self._settings()
         for kind, text in theirs.get("settings", {}).items():
             if own.get(kind, text) != text:
@@ -124,11 +131,12 @@ class Mirror:
 
     def _tell_facts(self) -> None:
         facts, site = self.peer.facts, self._path.site
-        design = None if self._standing_by else self._path.pipeline.law.design
+        designs = (None, None) if self._standing_by else (self._path.pipeline.law.design, self._commissioning.proposed)
         if site is not self._site:
             self._site, facts["site"], facts["release"] = site, agreement.shared_keys(site), RELEASE
-        if design is not self._told_design or "design" not in facts:
-            self._told_design, facts["design"] = design, design and design.to_json()
+        if any(map(operator.is_not, designs, self._told)) or "designs" not in facts:
+            texts = [design and design.to_json() for design in designs]
+            self._told, facts["designs"] = designs, facts["designs"] if texts == facts.get("designs") else texts
         if (settings := {} if self._standing_by else self._settings()) != facts.get("settings"):
             facts["settings"] = settings
             self.peer.tell()
@@ -139,12 +147,17 @@ class Mirror:
         taken_out = json.dumps(pipeline.supervisor.taken_out)
         return {"watermark": pipeline.watermark.text, "key": pipeline.watermark.key, "taken_out": taken_out}
 
-    def _read_design(self, text: str | None) -> None:
-        self._their_text, self._their_design, self._design_fault, self._confirmed_s = text, None, "", -math.inf
+    def _read_designs(self, texts: Sequence[str | None]) -> None:
+        """They go into this gateway's record too, where `wadc review` finds them."""
+        self._their_texts, self._design_fault, self._confirmed_s = texts, "", -math.inf
         try:
-            self._their_design = Design.from_json(text) if text else None
+            running, proposed = (Design.from_json(text) if text else None for text in texts)
         except BadInput as error:
+            running = proposed = None
             self._design_fault = printable(f"the standby cannot read the active gateway's design: {error}")
+        self._their_design, self._their_proposal, self._commissioning.proposed = running, proposed, proposed
+        told = Assessment(planned=True, design=running, proposed=proposed, plan_reason="the other gateway has none")
+        self._event_log.follow_assessment(told, time.time())
 
     def _run_their_design(self) -> None:
         design, pipeline, reason = self._their_design, self._path.pipeline, "the design of the other gateway"
