@@ -74,7 +74,6 @@ async def test_a_slow_device_gets_only_the_newest_setpoint_and_is_still_read():
         await drive(3, link)
         assert time.time() - link.delivered_at_s < 0.4
     assert 15 < len(ages_s(device.writes)) < 45 and max(ages_s(device.writes)) <= FRAME_S + 0.001
-    assert link.counters.superseded > 100
 
 
 @simulated
@@ -85,7 +84,7 @@ async def test_a_setpoint_that_waited_too_long_becomes_zero():
         link.send(1.0, True)
         link.send(2.0, True)
         await asyncio.sleep(1)
-    assert [write.mw for write in device.writes if write.enabled] == [1.0] and link.counters.dropped == 1
+    assert [write.mw for write in device.writes if write.enabled] == [1.0]
 
 
 @simulated
@@ -119,7 +118,7 @@ async def test_a_late_reply_acknowledges_nothing():
         link.send(1.0, True, 111.0)
         await asyncio.sleep(0.3)
         device.delay_s = 0
-        await until(lambda: link.counters.timeouts and link.available)
+        await until(lambda: link.counters.disconnects and link.available)
         await asyncio.sleep(1)
         link.send(2.0, True, 222.0)
         await asyncio.sleep(0.01)

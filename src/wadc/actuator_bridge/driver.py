@@ -33,7 +33,6 @@ class DeviceSession(Protocol):
     """One connection to one device. It takes a request only while it is not `busy`, and never repeats one."""
 
     busy: bool
-    timed_out: bool
     round_trip_s: float  # of the last request,
     queued_s: float  # and how long it waited for other devices on the same connection
     last_words: Callable[[], Update | None]  # what to send, unanswered, before hanging up

@@ -8,36 +8,19 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
 
 from wadc.actuator_bridge.driver import DeviceSession, Driver, Point, Refusal, Update
 from wadc.actuator_bridge.readings import STATE_POINTS, Readings
-from wadc.actuator_bridge.takeover import FOREIGN, LISTENING, Objection, Takeover
+from wadc.actuator_bridge.takeover import LISTENING, Objection, Takeover
 from wadc.actuator_bridge.timing import Timing
-
-WATCHED: tuple[Point, ...] = ("heartbeat", "enabled", "setpoint", "delivered")  # for signs of another writer
+from wadc.actuator_bridge.watch import Sight, Watch, persist
 
 
 @dataclass
 class Counters:
     writes: int = 0  # updates that the device acknowledged
-    superseded: int = 0  # setpoints overtaken by a newer one before their turn
-    dropped: int = 0  # setpoints not sent: stale, not finite, or with the actuator unavailable
-    timeouts: int = 0
     refusals: int = 0  # requests that the device refused
     disconnects: int = 0
-    conflicts: int = 0  # times that another writer was noticed
-
-
-class Sight(NamedTuple):
-    """What a link knows of who writes to its device. Times are monotonic."""
-
-    held: bool  # it does itself, and its lease runs
-    seen_s: float  # when it last asked for the heartbeat, and got it
-    still_s: float  # for how long that had then stood
-    moved_s: float  # when it last found that someone else had moved it
-    in_loop: bool  # what that writer's last update said
-    free: bool  # nothing else stands against writing
 
 
 class Link:
@@ -64,7 +47,7 @@ class Link:
         self.detail = "connecting"
         self.rival = False  # `detail` tells of someone else who writes to it
         self.permitted = permitted and not read_only
-        self.expects_writer = False  # as on the standby of a pair
+        self._expects_writer = False
         self.unproven_peak = 0.0  # of a probe, while the device may decode setpoints in another way than we think
         self.transit_s = math.nan  # from the start of a write to its arrival
         self.counters = Counters()
@@ -72,13 +55,13 @@ class Link:
         self.driver, self._timing, self._read_only = driver, timing or Timing(), read_only
         self._limits, self._needs_readback = (minimum, maximum), needs_readback
         self._takeover = Takeover(driver, max(-minimum, maximum))
+        self._watch = Watch(driver, self._takeover, self._timing)
         self._beat = random.randrange(driver.heartbeat_wrap)  # two gateways that start together must not count in step
         self._session: DeviceSession | None = None  # set while the actuator is ours
         self._permit_changed: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._pacer: asyncio.TimerHandle | None = None  # runs while a setpoint waits for `_write_at_s`
         self._write_at_s = self._leased_s = -math.inf
-        self._is_free = self._left_in_loop = False
         self._at_zero = asyncio.Event()
         self._at_zero.set()
         self._forget()
@@ -122,6 +105,12 @@ class Link:
         if self._permit_changed and not self._permit_changed.done():
             self._permit_changed.set_result(None)
 
+    def expect_writer(self, expected: bool) -> None:
+        """As on the standby of a pair. What that writer did until now is no sign of a rival afterwards."""
+        if self._expects_writer and not expected:
+            self._takeover.heartbeat.counting = False
+        self._expects_writer = expected
+
     def grant(self) -> None:
         """Lets it write at once, on a lease from its last `sight`: the caller has judged that nobody else does."""
         self.permit(True)
@@ -129,8 +118,7 @@ class Link:
 
     @property
     def sight(self) -> Sight:
-        beat, held = self._takeover.heartbeat, (self._granted or self.writing) and self._has_lease()
-        return Sight(held, beat.seen_s, beat.still_s, beat.moved_s, self._left_in_loop, self._is_free)
+        return self._watch.sight(held=(self._granted or self.writing) and self._has_lease())
 
     def set_limits(self, minimum: float, maximum: float) -> None:
         self._limits, self._takeover.limit = (minimum, maximum), max(-minimum, maximum)
@@ -139,14 +127,11 @@ class Link:
     def send(self, value: float, enabled: bool, stamp_s: float = math.nan) -> None:
         """Never blocks. Out of the loop it costs no traffic beyond the first zero, however often it is called."""
         if enabled and not (self.available and math.isfinite(value) and self.permitted):
-            self.counters.dropped += 1
             enabled = False
         if not (enabled or self._enabled):
             if self._waiting and self._waiting[1]:
                 self._waiting = None if self._at_zero.is_set() else (0.0, False, math.nan, math.nan)
             return
-        if self._waiting:
-            self.counters.superseded += 1
         self._waiting = (value if enabled else 0.0, enabled, stamp_s, time.monotonic())
         self._advance()
 
@@ -164,36 +149,16 @@ class Link:
 
     async def inspect(self) -> tuple[str, str]:
         """In place of `run`: one look, with no write. Why it would not be written to, and what could not be checked."""
-        outcome: asyncio.Future[tuple[str, str]] = asyncio.Future()
-
-        async def look(session: DeviceSession) -> None:
-            listen_s, objection = self._timing.listen_s, LISTENING
-            while objection == LISTENING:
-                read = await self._read_round(session)
-                objection = self._takeover.objection(read, listen_s) or Objection("")
-                await session.wait(self._timing.watch_s * (objection == LISTENING))
-            outcome.set_result((objection.text, "its setpoint cannot be read back" * math.isnan(read["setpoint"])))
-            await session.wait()
-
-        def on_lost(reason: str) -> None:
-            if not outcome.done():
-                outcome.set_exception(ConnectionError(reason))
-
-        task = asyncio.create_task(self.driver.run(self._timing.reply_s, look, on_lost))
-        try:
-            return await outcome
-        finally:
-            task.cancel()
-            await asyncio.wait([task])
+        return await self._watch.inspect(self.readings)
 
     async def _use(self, session: DeviceSession) -> None:
         session.last_words, took_over = self._last_words, False
         try:
             while True:
-                await self._watch(session)
+                await self._await_turn(session)
                 if self._lease_has_lapsed():
                     continue
-                if refusal := await self._persist(session, session.start_up):
+                if refusal := await persist(session, session.start_up, self._timing):
                     session.end(f"it refuses a start-up write ({refusal})")
                     await session.wait()
                 if self.permitted:
@@ -205,60 +170,28 @@ class Link:
                     await session.wait(0.001)
         finally:
             session.end("stopped")
-            self.counters.timeouts += session.timed_out
             self.counters.disconnects += took_over
             self.available = False
             if self._timing.lease_s < math.inf:
                 self.permit(False)
             self._forget()
 
-    async def _watch(self, session: DeviceSession) -> None:
+    async def _await_turn(self, session: DeviceSession) -> None:
         """Only reads, until it is permitted to write and nothing stands against that."""
         listen_s = self._timing.listen_s
         while not self._granted:
-            read = await self._read_round(session)
+            objection = await self._watch.look(session, self.readings, listen_s)
+            self.transit_s = session.queued_s + session.round_trip_s / 2
             if self._granted:
                 return
-            objection = None if self._read_only else self._takeover.objection(read, listen_s)
-            self._is_free, heartbeat = objection is None, self._takeover.heartbeat
-            if heartbeat.still_s < 2 * self._timing.watch_s:  # later, the device's watchdog may have cleared these
-                self._left_in_loop = bool(read["setpoint"] if math.isnan(read["enabled"]) else read["enabled"])
             if objection is None and self.permitted:
-                self._leased_s = heartbeat.seen_s
+                self._leased_s = self._takeover.heartbeat.seen_s
                 return
-            if objection is None or (self.expects_writer and objection.text in (FOREIGN, LISTENING.text)):
+            if objection is None or self._read_only or (self._expects_writer and objection.by_heartbeat):
                 self._judge()
             elif objection != LISTENING:
                 self._object(objection)
             await self._rest(session, self._timing.watch_s)
-
-    async def _read_round(self, session: DeviceSession) -> dict[Point, float]:
-        """All that the device shows. It is NaN for what the device does not have or cannot give."""
-        read = dict.fromkeys(WATCHED, math.nan)
-        for point in filter(self.driver.points.__contains__, (*WATCHED, *STATE_POINTS)):
-            asked_s = time.monotonic()
-            reply = await self._persist(session, partial(session.read, point))
-            self.transit_s, now_s = session.queued_s + session.round_trip_s / 2, time.monotonic()
-            if not isinstance(reply, Refusal) and (point != "heartbeat" or self.driver.echoes_heartbeat):
-                read[point] = reply
-                if point == "heartbeat":
-                    self._takeover.heartbeat.see(reply, asked_s, now_s)
-            if point == "delivered" or point in STATE_POINTS:
-                self.readings.take(point, reply, now_s, time.time() - session.round_trip_s / 2, 0.0)
-        return read
-
-    async def _persist(self, session: DeviceSession, request: Callable[[Callable], None]) -> Any:
-        """The answer to a request, asked again while the device is busy. If it stays busy, the session ends."""
-        deadline_s = time.monotonic() + self._timing.blind_s
-        while True:
-            answer: asyncio.Future[Any] = asyncio.Future()
-            request(answer.set_result)
-            await session.wait(until=answer)
-            if not (isinstance(reply := answer.result(), Refusal) and reply.transient):
-                return reply
-            if time.monotonic() > deadline_s:
-                session.end(f"it does not serve requests ({reply})")
-            await session.wait(self._timing.retry_s)
 
     async def _rest(self, session: DeviceSession, seconds: float | None = None) -> None:
         """A change of the permission cuts it short."""
@@ -282,7 +215,6 @@ class Link:
         return True
 
     def _object(self, objection: Objection) -> None:
-        self.counters.conflicts += objection.rival and not self.rival
         if objection.text.split()[:3] != self.detail.split()[:3]:  # a figure that moves is not worth a new log line
             self._report(False, objection.text)
         self.detail, self.rival = objection
@@ -365,7 +297,6 @@ class Link:
     ) -> None:
         timing, readings, entering = self._timing, self.readings, not self._enabled
         if enabled and now_s - given_s > timing.stale_s + min(timing.write_s, timing.stale_s):
-            self.counters.dropped += 1
             value, enabled, stamp_s = 0.0, False, math.nan
         if enabled:
             self._at_zero.clear()

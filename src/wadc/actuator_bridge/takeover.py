@@ -19,6 +19,10 @@ class Objection(NamedTuple):
     text: str
     rival: bool = False
 
+    @property
+    def by_heartbeat(self) -> bool:
+        return self.text in (FOREIGN, LISTENING.text)
+
 
 LISTENING = Objection("listening for another writer")
 

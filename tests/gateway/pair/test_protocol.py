@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import pytest
 
-from wadc.actuator_bridge.link import Sight
 from wadc.actuator_bridge.takeover import HeartbeatWatch
 from wadc.actuator_bridge.timing import PAIRED
+from wadc.actuator_bridge.watch import Sight
 from wadc.gateway.pair.protocol import Member, Role
 from wadc.gateway.pair.stops import Stops
 
@@ -181,6 +181,15 @@ def test_one_that_wakes_just_as_the_other_takes_over_does_not_take_that_for_sile
     world.cut = {(first.rank, name) for name in DEVICES}
     world.run(2)
     assert world.active == [second]
+
+
+def test_devices_that_the_other_lost_one_by_one_are_all_taken_over():
+    world, first, second = closed_pair()
+    for name in DEVICES:
+        world.cut.add((first.rank, name))
+        world.run(0.15)
+    world.run(1)
+    assert second.driving == DEVICES
 
 
 def test_the_loop_can_be_handed_back_at_once():

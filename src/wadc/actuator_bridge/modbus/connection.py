@@ -135,7 +135,7 @@ class UnitSession:
 
     def __init__(self, connection: ModbusConnection, unit: int, timeout_s: float) -> None:
         self.busy = False  # stays true once the session has ended
-        self.timed_out = self.answered = False
+        self.answered = False
         self.round_trip_s = self.queued_s = self.sent_s = self._asked_s = 0.0
         self.unit, self.request = unit, b""
         self._connection, self._timeout_s = connection, timeout_s
@@ -187,7 +187,7 @@ class UnitSession:
         if (left_s := self._asked_s + self._timeout_s - time.monotonic()) > 0:
             self._timer = self._loop.call_later(left_s, self._check_deadline)
             return
-        self.timed_out, reason = True, f"no reply within {self._timeout_s:g} s"
+        reason = f"no reply within {self._timeout_s:g} s"
         if any(other.answered for other in self._connection.sessions - {self}):
             self.end(reason)
         else:

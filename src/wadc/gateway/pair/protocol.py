@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection, Mapping
 from enum import StrEnum
 from typing import NamedTuple
 
-from wadc.actuator_bridge.link import Sight
 from wadc.actuator_bridge.timing import PAIRED
+from wadc.actuator_bridge.watch import Sight
 from wadc.gateway.pair.stops import Stops
 from wadc.support.immutable import Immutable
 
@@ -70,7 +70,8 @@ class Member:
         self._now_s = self._wall_s = self._since_s = now_s  # the last: when its role began
         self._sights: Mapping[str, Sight] = {}
         self._heard_s = self._handed_s = -math.inf
-        self._claimed_s = -math.inf  # when the other began to hold the devices that it holds
+        self._claimed_s = -math.inf  # when the other last added to the devices that it holds
+        self._held_s: dict[str, float] = {}  # and when it last held each
         # Who was last known to be active, the other or this one: its word, and when it gave that.
         self._last_active, self._last_active_s, self._is_heir = Word(), -math.inf, False
 
@@ -101,8 +102,9 @@ class Member:
         was_active = self.peer.role == Role.ACTIVE
         self.peer, self._heard_s, self.stops = word, sent_s, self.stops.merging(word.stops)
         if word.role == Role.ACTIVE and self.role == Role.STANDBY and sent_s > self._last_active_s:
-            if not (self._is_heir and was_active and word.holds == self._last_active.holds):
+            if not (self._is_heir and was_active and {*word.holds} <= {*self._last_active.holds}):
                 self._claimed_s = sent_s
+            self._held_s |= dict.fromkeys(word.holds, sent_s)
             self._last_active, self._last_active_s, self._is_heir, self._armed = word, sent_s, True, word.armed
             self._handed_s = -math.inf  # it has taken them, and must not take them again after handing them back
 
@@ -165,7 +167,12 @@ class Member:
         # A lease begins before its first write, so the stillness before a claim says nothing.
         stand = all(name in seen and seen[name].seen_s - self._claimed_s >= STILL_S for name in holds)
         stand &= all(each.still_s >= STILL_S for each in seen.values())
-        return list(holds) if has_right and stand else []
+        if not (has_right and stand and holds):
+            return []
+        if self.peer.role == Role.ACTIVE:
+            return list(holds)
+        # One that has stepped down lost them one by one, and claims none for a while.
+        return [name for name in seen if self._last_active_s - self._held_s.get(name, -math.inf) < STILL_S]
 
     @property
     def finds_nobody(self) -> bool:

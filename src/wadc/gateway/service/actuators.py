@@ -113,7 +113,8 @@ class Actuators:
     def _permit_links(self) -> None:
         """One that loses its permission keeps it until it has written its last zero."""
         for name, link in self.by_name.items():
-            link.unproven_peak, link.expects_writer = self.on_trial.get(name, 0.0), self.standing_by
+            link.unproven_peak = self.on_trial.get(name, 0.0)
+            link.expect_writer(self.standing_by)
             if self.standing_by:
                 wanted = False
             elif name in self.writable:

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.watermark import Watermark
+from wadc.controller.supervision.supervisor import Cause
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.pair import agreement
@@ -56,6 +58,7 @@ class Mirror:
         self._readers = commissioning, handling, self_probing  # of the documents
         self._documents = Documents(folder.layout)
         self.differences: list[str] = []  # between the two site files
+        self.unreadable = ""  # why it cannot follow the active one, which also forbids taking over armed
         self._standing_by = True
         self._site: Site | None = None
         self._compared: tuple[Any, Any] = None, None
@@ -92,10 +95,7 @@ class Mirror:
         self._worker.deaf = now_s - self._probed_s < RINGING_S
         if theirs.get("designs") is not self._their_texts:
             self._read_designs(theirs["designs"])
-        own = self._settings()
-        for kind, text in theirs.get("settings", {}).items():
-            if own.get(kind, text) != text:
-                self._path.command(Command(kind, text))
+        self._follow_settings(theirs.get("settings", {}))
         if now_s - self._confirmed_s > CONFIRM_S:
             self._confirmed_s = now_s
             self._run_their_design()
@@ -146,6 +146,23 @@ class Mirror:
         pipeline = self._path.pipeline
         taken_out = json.dumps(pipeline.supervisor.taken_out)
         return {"watermark": pipeline.watermark.text, "key": pipeline.watermark.key, "taken_out": taken_out}
+
+    def _follow_settings(self, theirs: dict[Any, str]) -> None:
+        """A later release may say what this one cannot read."""
+        own = self._settings()
+        if not (kinds := [kind for kind in theirs if kind in own and own[kind] != theirs[kind]]):
+            self.unreadable = ""
+            return
+        try:
+            if theirs["watermark"]:
+                Watermark.from_json(theirs["watermark"])
+            for cause, _ in json.loads(theirs["taken_out"]).values():
+                Cause(cause)
+        except BROKEN as error:
+            self.unreadable = printable(f"the standby cannot read the active gateway's state: {error}")
+        else:
+            for kind in kinds:
+                self._path.command(Command(kind, theirs[kind]))
 
     def _read_designs(self, texts: Sequence[str | None]) -> None:
         """They go into this gateway's record too, where `wadc review` finds them."""

@@ -249,7 +249,7 @@ class Pairing:
         """To taking over armed."""
         if differences := self.mirror.differences:
             return f"the site files differ in {', '.join(differences[:5])}" + " and more" * (len(differences) > 5)
-        return "; ".join(self._arming.stored.objections) if self.member.armed else ""
+        return self.mirror.unreadable or ("; ".join(self._arming.stored.objections) if self.member.armed else "")
 
     def _why_unready(self) -> str:
         """Why no standby could take over now, as either gateway sees it."""
