@@ -9,7 +9,7 @@ from wadc.controller.design.judge import Variant, variants
 from wadc.controller.design.problem import Problem
 
 DRAWS = 30  # of grids. With fewer, a law is tuned to the draws and not to the grid
-FEW = 6  # of them serve for the forecast of many sets
+FEW = 16  # of them serve for the forecast of many sets
 
 
 @dataclass(frozen=True, eq=False)

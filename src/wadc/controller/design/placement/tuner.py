@@ -13,7 +13,7 @@ from wadc.controller.design.search import Actuators, Verify
 from wadc.controller.runtime.design import Design
 
 # The judge all but never passes a set whose forecast is beyond these: for the targets' poles, and for all else.
-HOPELESS_STRAY, HOPELESS_RISK = 0.8, 1.5
+HOPELESS_STRAY, HOPELESS_RISK = 1.0, 1.5
 NOISE_SHARE = 0.1  # of an actuator's range that the PMUs' noise may take, rms
 LONE_GAIN = 10.0  # a lone actuator that a swing of 0.1 Hz would saturate gets a partner
 NEAR = 0.6  # the slack from which a further aim is worth a try
@@ -71,7 +71,7 @@ class PlacementTuner:
 
     def settle_for_less(self, ranked: Sequence[Actuators], verify: Verify) -> None:
         risks = [self.risks(np.array([chosen]))[0] for chosen in ranked]
-        chosen = next(chosen for chosen, risk in zip(ranked, risks, strict=True) if risk <= 1.05 * min(risks))
+        chosen = next(chosen for chosen, risk in zip(ranked, risks, strict=True) if risk <= 1.1 * min(risks))
         if self._aim_further(chosen, verify):
             return
         # A mode that these generators hardly reach moves as far as it can, and does not hold the others back.
