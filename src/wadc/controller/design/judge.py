@@ -162,7 +162,13 @@ class Judge:
         inside = (closed.imag >= math.tau * low_hz) & (closed.imag <= math.tau * high_hz)
         listed = np.flatnonzero(inside & (damping_ratios(closed) < REVIEWED_DAMPING))
         drawn = (self._trial(design, k).poles for k in range(len(self._variants)))
-        ratios = np.sort([damping_ratios(each[matched(closed[listed], each)]) for each in drawn], axis=0)
+        ratios = np.sort(
+            [
+                damping_ratios(each[linear_sum_assignment(np.abs(closed[listed, None] - each) ** 2)[1]])
+                for each in drawn
+            ],
+            axis=0,
+        )
         worst = np.minimum(ratios[int(RISK * len(ratios)) - (len(ratios) > 1)], damping_ratios(closed[listed]))
         poles = [ClosedPole.of(pole, 100 * ratio) for pole, ratio in zip(closed[listed], worst, strict=True)]
         in_order = (tuple(sorted(each, key=lambda row: row.frequency_hz)) for each in (modes, poles))
@@ -193,6 +199,8 @@ class Judge:
         decays, needed = -closed[after].real, needed_decay(closed[after], problem.limits)
         lost, harmless = (closed[after] - opened).real, problem.harmless[problem.followed]
         losses = np.minimum(lost, AMPLE * needed - decays + harmless) / harmless
+        if grid is not problem.model.grid:  # a pole that may be spurious says nothing by how it is drawn
+            losses *= np.isin(problem.followed, problem.model.modes)
 
         # The rest are the law's own poles and the grid's well-damped ones. None may become a weak mode or a drift.
         rest, unfollowed = np.delete(closed, after), np.delete(grid.poles, own)
@@ -216,10 +224,13 @@ class Judge:
         return Trial(closed, slacks, np.append(losses, harm))
 
 
-def matched(opened: np.ndarray, closed: np.ndarray, targets: int = 0) -> np.ndarray:
-    """Which of the `closed` poles each of the `opened` has become. The first `targets` are meant to move left."""
-    apart, across = opened[:, None] - closed, np.where(np.arange(len(opened)) < targets, 0.1, 1)
-    return linear_sum_assignment(across[:, None] * apart.real**2 + apart.imag**2)[1]
+def matched(opened: np.ndarray, closed: np.ndarray, targets: int) -> np.ndarray:
+    """Which of the `closed` poles each of the `opened` has become. The first `targets` are meant to move left.
+
+    Where close poles could be paired either way, a swap of their places counts as no loss.
+    """
+    shifts, leftwards = closed - opened[:, None], np.where(np.arange(len(opened)) < targets, 0.1, 1)
+    return linear_sum_assignment(np.where(shifts.real < 0, leftwards[:, None], 4) * shifts.real**2 + shifts.imag**2)[1]
 
 
 def _verdict(trials: Sequence[Trial], excused: int) -> Verdict:
