@@ -94,7 +94,8 @@ class Plant:
                     sink.write(data[:-4] + STUCK if stuck else data)
             sink.transport.abort()
 
-        await asyncio.gather(pump(reader, inner_writer), pump(inner_reader, writer))
+        with suppress(asyncio.CancelledError):  # at the end, which asyncio would log
+            await asyncio.gather(pump(reader, inner_writer), pump(inner_reader, writer))
 
 
 class Host:

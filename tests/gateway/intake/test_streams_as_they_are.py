@@ -94,6 +94,15 @@ def test_a_source_that_is_four_seconds_late_for_its_use_is_not_complete(stations
     assert all(feed.status.completeness > 0.9 for feed in others)
 
 
+def test_nor_is_a_faster_one_whose_frames_are_averaged():
+    gateway = Gateway([[station("A")], [station("B")], [station("C")]], [10, 10, 40])
+    late = gateway.intake.feeds[2]
+    for frame in range(800):
+        for source in (2,) if frame % 4 else (0, 1, 2):
+            gateway.send(source, frame / 40, {"V1": swing(frame / 40, 0.3)}, clock_error_s=-4 * (source == 2))
+    assert late.status.completeness < 0.2 and late.status.quality == 0
+
+
 @pytest.mark.parametrize(
     ("fault", "words"),
     [

@@ -40,6 +40,7 @@ class SourceTap:
     latest: bytes = b""  # frame
     resampled: int = 0  # frames since the last review, and
     samples: int = 0  # the samples that they gave
+    is_late: bool = False  # the last of those was
 
 
 class Lane:
@@ -139,7 +140,9 @@ class Lane:
         for tick, values, quality in samples:
             piece = tap.binding.rows, values, quality
             dropped = self.aligner.add(tap.number, tick, piece, tap.points, now_s) or dropped
-        return dropped
+        # A fast source's frames between two samples share the fate of the last one, or they would count as used.
+        tap.is_late = dropped == "late" if samples else tap.is_late
+        return "late" if tap.is_late else dropped
 
     def _fill(self, pieces: list[Piece], instant: Instant) -> int:
         frames = [piece for piece in pieces if type(piece) is bytes]
