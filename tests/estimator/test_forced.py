@@ -67,6 +67,18 @@ def test_half_a_minute_of_forcing_at_resonance_is_forced(fault):
     assert sum([round(mode.frequency_hz, 1) for mode in forced(each)] == [0.5] for each in found) >= 8
 
 
+def test_a_resonance_that_builds_up_slowly_is_no_growing_mode():
+    speeds = ambient(200, modes=((0.5, 2.0, INTER_AREA),)) + 0.5 * resonance(200, 100, damping_pct=2.0)
+    found = analyse([], RATE_HZ, signals=dict(zip(NAMES, speeds.T, strict=True)), units=dict.fromkeys(NAMES, "rad/s"))
+    assert [round(mode.frequency_hz, 1) for mode in forced(found)] == [0.5]
+    assert all(mode.damping_pct > 0 for mode in found.modes if mode.kind == "natural")
+
+
+def test_a_fast_line_in_a_short_record_has_no_alias():
+    found = estimate(ambient(40) + 0.5 * wave(40, 2.95, LOCAL))
+    assert [round(mode.frequency_hz, 2) for mode in forced(found)] == [2.95]
+
+
 def test_a_resonance_that_swells_and_sags_is_forced():
     time_s = np.arange(round(90 * RATE_HZ))[:, None] / RATE_HZ
     found = estimate(ambient(90) + 0.15 * resonance(90, 30) * (1 - ((time_s - 60) / 55) ** 2))

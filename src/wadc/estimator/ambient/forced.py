@@ -68,15 +68,13 @@ class ForcedLine:
         """Whether a ringdown's fit shows beyond doubt that this oscillation grows or decays by itself."""
         fitted = [mode for mode in ringdown.modes if abs(mode.frequency_hz / self.frequency_hz - 1) < SAME_SWING]
         clear = [m for m in fitted if abs(m.damping_pct) > 1.5 * np.ptp(m.damping_interval_pct)]
-        if not clear or ringdown.start_s > self.end_s:
+        if not clear or ringdown.start_s > self.end_s or ringdown.end_s < self.start_s:
             return False
-        if any(mode.damping_pct < 0 for mode in clear):  # and what is steady later on is its limit cycle
-            return True
-        # A well damped mode may ring beside a faint forcing, unless the fit has left nothing for that.
-        weak = all(mode.damping_pct < NEARLY_STEADY_PCT for mode in clear)
-        return (
-            len(clear) == len(fitted) and self.start_s < ringdown.end_s and (weak or ringdown.fit_pct > EXACT_FIT_PCT)
-        )
+        if ringdown.fit_pct > EXACT_FIT_PCT:
+            return len(clear) == len(fitted)
+        # In noise, a resonance seems to grow until its line begins, and a damped mode may ring beside a faint forcing.
+        throughout = self.start_s < ringdown.start_s + 0.25 * (ringdown.end_s - ringdown.start_s)
+        return throughout and len(clear) == len(fitted) and all(m.damping_pct < NEARLY_STEADY_PCT for m in clear)
 
 
 class LineSearch:

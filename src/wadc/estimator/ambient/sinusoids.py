@@ -45,9 +45,18 @@ def steady_sinusoids(signals: np.ndarray, rate_hz: float) -> list[Sinusoid]:
     for onset, first in zip([0, *starts], starts, strict=False):
         for cycles in _steady_frequencies(slow[first:]):
             hertz = cycles * rate_hz / factor
+            if factor > 1 and _is_alias(signals[first * factor :], cycles / factor, (1 - cycles) / factor):
+                continue
             if all(abs(hertz - known.frequency_hz) * len(signals) / rate_hz > 1 for known in found):
                 found.append(Sinusoid(hertz, onset * factor, first * factor))
     return found
+
+
+def _is_alias(signals: np.ndarray, cycles: float, mirrored: float) -> bool:
+    """Whether a line is only what decimation has let through of a larger one, at `mirrored` cycles a sample."""
+    waves = np.exp(-1j * math.tau * np.outer([cycles, mirrored], np.arange(len(signals)))) * np.hanning(len(signals))
+    here, there = abs(waves @ centred(signals))
+    return bool(np.linalg.norm(there) > 3 * np.linalg.norm(here))
 
 
 def _steady_frequencies(signals: np.ndarray) -> list[float]:
