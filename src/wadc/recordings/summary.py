@@ -139,15 +139,9 @@ def findings(survey: Survey) -> list[Finding]:
 
 
 def _damping_findings(modes: list[Mode], survey: Survey) -> list[Finding]:
-    """Only a mode that is sure is called critical. One outside the controlled band may still be weak."""
-    limits, levels, found = survey.settings.limits, survey.settings.levels, []
-    sure = [mode for mode in modes if mode.valid]
-    growing = [mode for mode in sure if mode.damping_interval_pct[1] < 0]
-    critical = [mode for mode in sure if mode.is_critical(limits) and mode not in growing]
-    weak = [mode for mode in sure if mode.damping_pct < levels.at(mode.frequency_hz).warning_pct]
-    weak = [mode for mode in weak if mode not in growing + critical]
-    for word, some in (("growing", growing), ("critical", critical), ("weak", weak)):
-        if some:
+    limits, found = survey.settings.limits, []
+    for word in ("growing", "critical", "weak"):
+        if some := [mode for mode in modes if rating(survey, mode) == word]:
             found.append(Finding(f"{counted(len(some), f'{word} mode')}: {_listed_modes(some)}.", warning=True))
     if not found:
         found.append(Finding("No critical mode was found." if modes else "No natural mode stands out of the noise."))
@@ -167,13 +161,16 @@ def _ringdown_offset_s(survey: Survey, mode: Mode) -> float | None:
 
 
 def rating(survey: Survey, mode: Mode) -> str:
+    """The gravest word that is sure of a mode. One outside the controlled band may still be weak."""
     if mode.kind == "forced":
         return f"forced, {mode.source_text}" if mode.source else "forced"
     if not mode.valid:
         return "uncertain"
-    return ", ".join(
-        ["growing"] * (mode.damping_interval_pct[1] < 0) + ["critical"] * mode.is_critical(survey.settings.limits)
-    )
+    if mode.damping_interval_pct[1] < 0:
+        return "growing"
+    if mode.is_critical(survey.settings.limits):
+        return "critical"
+    return "weak" if mode.damping_pct < survey.settings.levels.at(mode.frequency_hz).warning_pct else ""
 
 
 def modes_table(survey: Survey) -> SummaryTable:
