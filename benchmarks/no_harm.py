@@ -24,6 +24,7 @@ from benchmarks.harness.truth import Truth, hertz
 from wadc.controller.design.loop import STILL_PER_S
 from wadc.controller.design.problem import LOWEST_RAD_S, damping_ratios
 from wadc.controller.runtime.design import Actuation, Design
+from wadc.controller.runtime.probe import LONG_PROBE_S
 from wadc.emulator.fleet import actuator_limits_mw
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.emulator.random_sites import random_field_plant
@@ -123,7 +124,7 @@ def field_site(seed: int, default_limits: bool) -> list[Outcome]:
     limits = reached or LIMITS
     site.probe(limits, seed)
     with suppress(NotIdentified):
-        site.fit()
+        site.fit(LONG_PROBE_S)
     ours, fixed = (
         Effect.of(d, truth, limits) for d in (site.plan().design, fixed_design(truth, site.actuations, limits))
     )

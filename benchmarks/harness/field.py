@@ -43,16 +43,17 @@ class FieldSite:
         self.planner = Planner(self.source, self.actuations, WINDOW_S, limits, DesignSettings())
         self._run(history_s, np.zeros((round(history_s * plant.rate_hz), len(self.names))))
         self.probing = Probing(self.source, self.actuations, names or self.names, plant.time_s, seconds, seed)
-        while self.probing.probe.end_s > plant.time_s:
-            self.probing.resize(plant.time_s)
-            probe = self.probing.probe
-            sent_s = plant.time_s + (np.arange(round(2 * plant.rate_hz)) - self.delay) / plant.rate_hz
-            to_all = np.eye(len(self.names))[[self.names.index(name) for name in probe.actuators]]
-            self._run(2, np.array([probe.setpoints(time_s) for time_s in sent_s]) @ to_all)
+        self._play()
 
-    def fit(self) -> None:
-        """Raises NotIdentified."""
-        self.source.take(self.probing.fit())
+    def fit(self, most_s: float = 0.0) -> None:
+        """Goes on probing as `wadc identify` does, for up to `most_s` in all. Raises NotIdentified."""
+        probed, delay_s = self.probing.fit(), self.delay / self.plant.rate_hz
+        while (
+            most_s and self.planner.wants_surer(probed.model, delay_s) and self.probing.go_on(self.plant.time_s, most_s)
+        ):
+            self._play()
+            probed = self.probing.fit()
+        self.source.take(probed)
 
     def plan(self) -> Plan:
         plant = self.plant
@@ -60,6 +61,15 @@ class FieldSite:
 
     def truth(self) -> Truth:
         return Truth.of(self.plant, self.delay / self.plant.rate_hz)
+
+    def _play(self) -> None:
+        plant = self.plant
+        while self.probing.probe.end_s > plant.time_s:
+            self.probing.resize(plant.time_s)
+            probe = self.probing.probe
+            sent_s = plant.time_s + (np.arange(round(2 * plant.rate_hz)) - self.delay) / plant.rate_hz
+            to_all = np.eye(len(self.names))[[self.names.index(name) for name in probe.actuators]]
+            self._run(2, np.array([probe.setpoints(time_s) for time_s in sent_s]) @ to_all)
 
     def _run(self, seconds: float, setpoints: np.ndarray) -> None:
         start_s = self.plant.time_s + 1 / self.plant.rate_hz

@@ -6,8 +6,9 @@ import pytest
 
 from tests.controller.probing import Site, identified
 from tests.controller.springs import Springs
-from tests.gateway.worker.field import field_site, grid
+from tests.gateway.worker.field import field_loop, field_site, grid
 from wadc.controller.design.loop import closed_poles
+from wadc.controller.design.planner import Planner
 from wadc.controller.design.problem import damping_ratios
 from wadc.controller.runtime.design import Actuation
 from wadc.controller.runtime.probe import Probe
@@ -169,3 +170,26 @@ def test_a_stored_model_opens_whole_or_says_what_is_wrong(damage, text):
     damage(stored)
     with pytest.raises(BadInput, match=text):
         ProbedModel.from_json(json.dumps(stored))
+
+
+def test_a_probe_during_which_an_actuator_is_rewired_is_refused():
+    site = Site()
+    probing = site.start_probe(["G1"], 90)
+    while site.now_s < probing.probe.end_s - 45:
+        probing.resize(site.now_s)
+        site.advance(1, probing.probe)
+    site.polarity = -1.0
+    with pytest.raises(NotIdentified, match="two halves of the probe differ"):
+        site.finish(probing)
+
+
+def test_a_probe_goes_on_while_the_model_is_too_unsure_and_no_longer_than_its_limit(monkeypatch):
+    loop = field_loop(history_s=60)
+    first_s = loop.time_s
+    assert loop.identify(30, most_s=300).model.report.seconds == pytest.approx(30, abs=2)
+    assert loop.time_s - first_s < 55
+    monkeypatch.setattr(Planner, "wants_surer", lambda *given: True)
+    first_s, moved = loop.time_s, []
+    news = loop.identify(30, most_s=120, each_frame=lambda: moved.append(loop.pipeline.output.setpoints.any()))
+    assert news.model.report.seconds == pytest.approx(120, abs=8) and np.mean(moved) > 0.9
+    assert loop.time_s - first_s < 150

@@ -13,7 +13,10 @@ from wadc.support.errors import BadInput, JobFailed
 
 def identify(
     site_file: Annotated[Path, typer.Argument(metavar="SITE.toml", help="The running gateway's site file.")],
-    seconds: Annotated[int, typer.Option(min=30, max=1800, help="How long to probe, once its size is found.")] = 180,
+    seconds: Annotated[
+        int | None,
+        typer.Option(min=30, max=1800, help="How long to probe. By default 180, or up to 1200 if the model needs it."),
+    ] = None,
     actuator: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Probe only this one; may be repeated. Feedback then uses no other."),

@@ -141,9 +141,11 @@ class Offline:
             if each_frame:
                 each_frame()
 
-    def identify(self, seconds: float, seed: int = 0, each_frame: Callable[[], None] | None = None) -> ProbeNews:
+    def identify(
+        self, seconds: float, seed: int = 0, each_frame: Callable[[], None] | None = None, most_s: float = 0.0
+    ) -> ProbeNews:
         """As `wadc identify` does it, on all actuators. Raises JobFailed."""
-        with closing(self._probe(ProbeOrder(seconds, tuple(self.pipeline.actuator_names), seed))) as course:
+        with closing(self._probe(ProbeOrder(seconds, tuple(self.pipeline.actuator_names), seed, most_s))) as course:
             while not (news := next(course)):
                 self.run(FOLLOW_S, each_frame)
         return news
@@ -154,11 +156,11 @@ class Offline:
         news, self._probing = self.analyst.start_probe(order), True
         try:
             if news.probe:
-                self.command(Command("probe", news.probe.to_json()))
+                self.command(Command.playing(news.probe, None))
             while news.probe and self.analyst.planning and (supervisor.probing or not supervisor.probe_fault):
                 yield None
                 if (latest := self.analyst.planning.follow_probe()) and (news := latest).probe:
-                    self.command(Command("resize_probe", news.probe.to_json()))
+                    self.command(Command.playing(news.probe, self.pipeline.player.probe))
             if not news.identified:
                 raise JobFailed(news.failure or supervisor.probe_fault or "no readback follows")
             in_force = replace(in_force, model=news.model, identified=news.identified)

@@ -84,8 +84,7 @@ class Dynamics:
     def errors(self) -> np.ndarray:
         """The standard deviation of each pole's real part, in 1/s."""
         stirred, confounded = self.pole_errors
-        variances = np.broadcast_to(self.shares, (stirred.shape[1], len(confounded))) ** 2
-        return np.sqrt(np.sum(np.abs(stirred) ** 2 @ variances * np.abs(confounded.T) ** 2, axis=1) / 2)
+        return np.sqrt(np.sum(np.abs(stirred) ** 2 @ self._variances * np.abs(confounded.T) ** 2, axis=1) / 2)
 
     @cached_property
     def pole_errors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -138,6 +137,10 @@ class Dynamics:
         seen = self.spread_root[:, : self.order] @ self.eigen[2]
         return self._through(hertz, seen, self.b) + self.spread_root[:, self.order :]
 
+    def response_variances(self, hertz: np.ndarray) -> np.ndarray:
+        """The mean squared error of `response`: [frequencies, signals, actuators]."""
+        return np.abs(self.stirring(hertz)) ** 2 @ self._variances @ np.abs(self.spreading(hertz)) ** 2
+
     def ambient(self, hertz: np.ndarray) -> np.ndarray:
         """The signals' one-sided spectral density with no setpoints: [frequencies, signals, signals]."""
         root = self.stirring(hertz)
@@ -185,6 +188,10 @@ class Dynamics:
         size = (pairs, self.noise_root.shape[1], len(self.spread_root))
         errors = self.noise_root @ (self.shares * random.standard_normal(size)) @ self.spread_root
         return [replace(self, system=self.system + sign * error) for error in errors for sign in (1, -1)]
+
+    @property
+    def _variances(self) -> np.ndarray:
+        return np.broadcast_to(self.shares, (self.noise_root.shape[1], len(self.spread_root))) ** 2
 
     def _through(self, hertz: np.ndarray, shapes: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         roots, left, _ = self.eigen

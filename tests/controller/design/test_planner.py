@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.controller.springs import LIMITS, Loop, Springs, slack
+from wadc.controller.runtime.design import Design
 from wadc.estimator.modes import Mode
 from wadc.support.errors import BadInput
 
@@ -190,3 +191,18 @@ def test_nothing_is_proposed_while_the_approved_design_serves_not_even_after_a_r
         loop.delay_s = delay_s
         plans += loop.run(20)
     assert all(each.design is plan.proposed and each.proposed is None for each in plans)
+
+
+@pytest.mark.parametrize("device", ["available", "measured"])
+def test_an_approval_covers_the_loss_of_any_one_device(device):
+    loop = Loop(Springs(), approval=True)
+    approved = Design.from_json(loop.plan().proposed.to_json())
+    loop.planner.approve(approved)
+    assert approved.digest != replace(approved, fallbacks=approved.fallbacks[1:]).digest
+    for lost in approved.actuators if device == "available" else approved.inputs:
+        getattr(loop, device).remove(lost)
+        plan = loop.plan()
+        assert plan.proposed is None and lost in plan.reason
+        assert plan.design.digest in approved.digests and true_slack(loop, plan) > 0.9
+        getattr(loop, device).add(lost)
+        assert loop.plan().design is approved

@@ -11,10 +11,11 @@ from wadc.controller.design.problem import HEALTHY, DesignSettings, NoDesign, da
 from wadc.controller.design.search import Choice, Search, Tuner
 from wadc.controller.design.shaping.tuner import ShapingTuner, feedback_signals
 from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.probe import LONG_PROBE_S
 
 MOST_ACTUATORS = 24
 PROMPT_S = 0.05  # the delay of a good link, against which a longer one is blamed
-LONG_PROBE_S = 1200  # advised where the model's errors keep a design short
+HOPEFUL = 0.7  # the slack on the estimate itself, from which a surer model may bring a design within the limits
 
 
 def make(judges: Sequence[Judge], settings: DesignSettings, incumbent: Collection[str] = ()) -> Choice:
@@ -43,6 +44,11 @@ def make(judges: Sequence[Judge], settings: DesignSettings, incumbent: Collectio
     judge = next(judge for judge in judges if judge.problem is problem)
     design = replace(choice.design, reason=wanted, meets_limits=choice.verdict.meets_limits)
     return Choice(finished(design, judge), choice.verdict)
+
+
+def wants_surer_model(choice: Choice, judge: Judge) -> bool:
+    """Whether the design falls short for the model's errors, rather than for its devices."""
+    return not choice.verdict.meets_limits and judge.nominal(choice.design).slack >= HOPEFUL
 
 
 def finished(design: Design, judge: Judge) -> Design:
@@ -84,8 +90,8 @@ def _shortfall(choice: Choice, judges: Sequence[Judge], settings: DesignSettings
         prompt = [Judge(replace(each.problem, path=replace(path, delay_s=PROMPT_S))) for each in judges]
         if _search(prompt, settings).with_set(tuple(path.actuators.index(name) for name in design.actuators)):
             return f"{text}. It needs less delay than {1000 * path.delay_s:.0f} ms"
-    if judge.nominal(design).meets_limits and problem.model.seconds < LONG_PROBE_S / 2:
-        more = "data" if problem.model.inertia_mw is not None else f"probing: `wadc identify --seconds {LONG_PROBE_S}`"
+    if wants_surer_model(choice, judge) and problem.model.seconds < LONG_PROBE_S / 2:
+        more = "data" if problem.model.inertia_mw is not None else "probing: run `wadc identify` with no `--seconds`"
         return f"{text}, but the model is too unsure of that. It needs more {more}"
     if (settings.max_generators or MOST_ACTUATORS) < len(path.actuations):
         return f"{text}. It needs more actuators in the loop"

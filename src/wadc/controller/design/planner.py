@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wadc.controller.design import designer, paper_design
+from wadc.controller.design.fallbacks import cover, fallbacks
 from wadc.controller.design.judge import Judge
 from wadc.controller.design.loop import can_close
 from wadc.controller.design.problem import (
@@ -141,6 +142,8 @@ class Planner:
         judge = Judge(replace(trusted, path=path.within(trusted.model)))
         closed_loop_data = self._acted_s > max(now_s - self._window_s, self.source.changed_s)
 
+        if self._approved and self._design and self._design.digest in self._approved.digests:
+            self._design = cover(self._approved, judge.problem.path)
         if frozen := self._settings.frozen:
             self._design, self._reason = self._vetted(frozen, "frozen", judge, known)
         elif self._design is None:
@@ -150,6 +153,15 @@ class Planner:
 
         plan = Plan(self._modes(now_s, present, closed_loop_data), self._design, self._reason, changed_s, trusted.model)
         return self._held_for_approval(plan, judge, known) if self._approval else plan
+
+    def wants_surer(self, model: Model, delay_s: float) -> bool:
+        """Whether a longer probe may bring a design on this model within the limits."""
+        path = Path(tuple(model.names), self._actuations, delay_s).within(model)
+        judge = Judge(Problem(model, modes_to_damp(model, self._limits), self._limits, path))
+        try:
+            return designer.wants_surer_model(designer.make([judge], self._settings), judge)
+        except NoDesign:
+            return len(judge.problem.targets) > 0
 
     def snapshot(self) -> Arrays:
         stored = {"format": FORMAT.version, "version": self._version, "acted_s": self._acted_s}
@@ -227,24 +239,32 @@ class Planner:
         except NoDesign:
             return None
         if _is_materially_better(choice, Choice(design, judge.verdict(design)), stale):
-            self._adopt(now_s, choice.design)
+            self._adopt(now_s, choice.design, judge)
         return None
 
     def _replace(self, now_s: float, judge: Judge) -> None:
         """Takes the best design that is safe, or none."""
         try:
-            self._adopt(now_s, self._search(now_s, judge).design)
+            self._adopt(now_s, self._search(now_s, judge).design, judge)
         except NoDesign as reason:
             self._design, self._reason = None, str(reason)
 
     def _search(self, now_s: float, judge: Judge) -> Choice:
         self._searched, self._searched_s = judge.problem, now_s
+        return self._designed(judge)
+
+    def _designed(self, judge: Judge) -> Choice:
         if isinstance(self.source, MachineSource) and self._settings.method in paper_design.METHODS:
             return paper_design.make(judge, self.source, self._settings)
         return designer.make([judge], self._settings, self._design.actuators if self._design else ())
 
-    def _adopt(self, now_s: float, design: Design) -> None:
+    def _adopt(self, now_s: float, design: Design, judge: Judge) -> None:
         self._version += 1
+        if self._approval:
+            others = fallbacks(design, judge.problem, self._designed)
+            design = replace(
+                design, fallbacks=tuple(replace(each, version=self._version, made_s=now_s) for each in others)
+            )
         self._design, self._reason = replace(design, version=self._version, made_s=now_s), design.reason
         self._needed_s, self._reviewed_s, self._failed_reviews = now_s, now_s, 0
 
@@ -272,15 +292,16 @@ class Planner:
         if (verdict := judge.nominal(given)).harmful:
             return None, f"{name} would harm a mode of the grid as it is now"
         shortfall = "" if verdict.slack >= 1 else ", which does not meet the limits on the grid as it is now"
-        return given, f"{role} design {given.version}{shortfall}"
+        without = f", without {given.without}" if given.without else ""
+        return given, f"{role} design {given.version}{without}{shortfall}"
 
     def _held_for_approval(self, wanted: Plan, judge: Judge, known: Knowledge) -> Plan:
         running, reasons = None, []
         if self._approved:
-            running, reason = self._vetted(self._approved, "approved", judge, known)
+            running, reason = self._vetted(cover(self._approved, judge.problem.path), "approved", judge, known)
             reasons.append(reason)
         proposed = wanted.design
-        if proposed and self._approved and proposed.digest == self._approved.digest:
+        if proposed and self._approved and proposed.digest in self._approved.digests:
             proposed = None
         if proposed and not running:
             reasons.append(f"design {proposed.digest} awaits approval: see `wadc review`")

@@ -31,6 +31,7 @@ CALM = 1.5  # below this, an actuator that shows no response yet may grow
 TOO_LARGE = 4.0  # above this the probe shrinks, whatever the fit says
 RECENT_S = 4.0
 FIRST_SHARE, MOST_SHARE = 0.004, 0.6  # of an actuator's reach: the first rms, and the highest peak
+LONGER = 2.6  # a probe that goes on lasts this many times as long as before, in all
 GROWTH = 1.5  # from one size to the next, at most
 NOTICE_S, GLIDE_S = 1.0, 1.0  # a new size begins this much later than it is chosen, so the frame path has it in time
 CHANNELS, MEMORY_S = 5, 2.0  # of the quick fit
@@ -41,6 +42,8 @@ FLATTENED = 1.0  # the ambient spectrum, over its mean in the band, above which 
 
 class Probing:
     """`probe` is what the frame path is to play now."""
+
+    probe: Probe
 
     def __init__(
         self,
@@ -86,25 +89,34 @@ class Probing:
             next_sizes=(0.0,) * len(chosen),
             glide_s=(start_s - GLIDE_S, start_s),
         )
-        steepest = np.abs(np.diff(probe.wave, axis=0)).max(axis=0) * (len(probe.wave) - 1) / probe.period_s
-        steepest += CREST / GLIDE_S + CREST / FADE_S
-        reach = np.array([each.amplitude(1e-9) for each in chosen])
-        self._most = np.minimum(MOST_SHARE * reach / CREST, [each.ramp_per_s for each in chosen] / steepest)
-        self.probe = probe.model_copy(
-            update={"next_sizes": tuple(np.minimum(FIRST_SHARE * reach, self._most).tolist())}
-        )
+        self._reach = np.array([each.amplitude(1e-9) for each in chosen])
+        self._ramps_per_s = np.array([each.ramp_per_s for each in chosen])
+        self._play(probe, FIRST_SHARE * self._reach)
         self._probed = [
             Probed(each.name, each.unit, k, each.amplitude(band_top_hz))
             for k, each in zip(self._columns, chosen, strict=True)
         ]
         self._fitted_s = self._shrunk_s = start_s - RECENT_S
+        self._start_s, self._seconds = start_s, seconds
         window.seconds = source.history_s + SIZING_S + seconds
+
+    def go_on(self, now_s: float, most_s: float) -> bool:
+        """Plays again after the probe has ended, unless it has lasted `most_s` in all. Says whether it does."""
+        more_s, start_s = min(LONGER * self._seconds, most_s) - self._seconds, now_s + NOTICE_S
+        if more_s < MIN_PROBE_S:
+            return False
+        timing = {"start_s": start_s, "end_s": start_s + more_s, "period_s": min(more_s, LONGEST_PERIOD_S)}
+        self._play(
+            self.probe.model_copy(update=timing | {"seed": self.probe.seed + 1}), np.array(self.probe.next_sizes)
+        )
+        self._seconds += more_s
+        self._window.seconds = self._source.history_s + self.probe.end_s - self._start_s
+        return True
 
     def fit(self) -> ProbedModel:
         """The model that the finished probe gives. Raises NotIdentified."""
-        probe, source = self.probe, self._source
-        span = Span(probe.start_s, probe.start_s + SIZING_S, probe.end_s)
-        return identify(self._window, self._probed, span, min(source.changed_s, probe.start_s), source.band_top_hz)
+        source, span = self._source, Span(self._start_s, self._start_s + SIZING_S, self.probe.end_s)
+        return identify(self._window, self._probed, span, min(source.changed_s, self._start_s), source.band_top_hz)
 
     def resize(self, now_s: float) -> None:
         """Chooses the next sizes from the response so far. Call it about once a second."""
@@ -116,10 +128,10 @@ class Probing:
         recent, longer = (energy[series.good & (series.times_s > now_s - each)] for each in (RECENT_S, 3 * RECENT_S))
         if len(recent) * series.step_s < RECENT_S / 3:
             return
-        early, too_large = now_s < probe.start_s + SIZING_S, recent.mean() > TOO_LARGE**2
+        early, too_large = now_s < self._start_s + SIZING_S, recent.mean() > TOO_LARGE**2
         if too_large and now_s >= self._shrunk_s + RECENT_S:
             self._shrunk_s, sizes = now_s, sizes * max(SWING_RATIO / math.sqrt(recent.mean()), 0.3)
-        elif early or now_s >= self._fitted_s + (now_s - probe.start_s) / 5:
+        elif early or now_s >= self._fitted_s + (now_s - self._start_s) / 5:
             self._fitted_s = now_s
             try:
                 with_noise, gains = self._gains()
@@ -137,6 +149,13 @@ class Probing:
             return
         update = {"sizes": probe.next_sizes, "next_sizes": tuple(np.minimum(sizes, self._most).tolist())}
         self.probe = probe.model_copy(update=update | {"glide_s": (now_s + NOTICE_S, now_s + NOTICE_S + GLIDE_S)})
+
+    def _play(self, probe: Probe, sizes: np.ndarray) -> None:
+        """Takes a new waveform, at these sizes as far as the limits and ramp rates allow."""
+        steepest = np.abs(np.diff(probe.wave, axis=0)).max(axis=0) * (len(probe.wave) - 1) / probe.period_s
+        steepest += CREST / GLIDE_S + CREST / FADE_S
+        self._most = np.minimum(MOST_SHARE * self._reach / CREST, self._ramps_per_s / steepest)
+        self.probe = probe.model_copy(update={"next_sizes": tuple(np.minimum(sizes, self._most).tolist())})
 
     def _was_played(self, series: SampledSeries) -> bool:
         """A worker that lags must not grow the probe on data from before its last sizes took effect."""
@@ -167,7 +186,7 @@ class Probing:
         """The swing's energy over the ambient one, for a probe of unit rms on each actuator: with the fit's noise,
         and without it."""
         shape = np.square(self.probe.spectrum)
-        _, *gains = self._spectra(self.probe.start_s - HISTORY_S, MEMORY_S)
+        _, *gains = self._spectra(self._start_s - HISTORY_S, MEMORY_S)
         seen, noise = (shape / shape.sum() * self._counted / self._ambient) @ np.array(gains)
         return seen, np.where(seen > 2 * noise, seen - noise, 0.0)
 

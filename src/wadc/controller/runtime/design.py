@@ -29,7 +29,7 @@ FIRST_KEYS: tuple[str, ...] = (
     "modes_hz",
 )
 FIRST_KEYS += ("expected_damping_pct", "meets_limits", "reason", "made_s")
-ADDED_KEYS = ("absolute",)
+ADDED_KEYS = ("absolute", "without")
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,8 @@ class Design:
     made_s: float = 0.0
     absolute: tuple[str, ...] = ()  # the inputs that hold no common frequency, such as a line's power
     review: Review | None = None
+    fallbacks: tuple["Design", ...] = ()  # for the loss of any one device; made only where designs need approval
+    without: str = ""  # of a fallback: the device that it does without
 
     def __post_init__(self) -> None:
         states, inputs, outputs = len(self.a), len(self.inputs), len(self.actuators)
@@ -120,9 +122,15 @@ class Design:
     @cached_property
     def digest(self) -> str:
         """The hash by which an engineer approves it. It covers all that decides the setpoints."""
-        law = [self.actuators, self.inputs, self.absolute, float(self.rate_hz)]
-        text = json.dumps(law + [getattr(self, name).tolist() for name in MATRICES])
+        law: list[object] = [self.actuators, self.inputs, self.absolute, float(self.rate_hz)]
+        law += [getattr(self, name).tolist() for name in MATRICES] + [each.digest for each in self.fallbacks]
+        text = json.dumps(law)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+    @property
+    def digests(self) -> set[str]:
+        """The hashes of all that an approval of this design lets run."""
+        return {self.digest, *(each.digest for each in self.fallbacks)}
 
     def renamed(self, actuators: Mapping[str, str]) -> "Design":
         names = tuple(actuators.get(name, name) for name in self.actuators)
@@ -137,19 +145,29 @@ class Design:
         return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
 
     def to_json(self) -> str:
-        matrices = {name: getattr(self, name).tolist() for name in MATRICES}
-        review = {"review": self.review.model_dump()} if self.review else {}
-        return json.dumps(FORMAT.stamp(self.summary() | matrices | review), allow_nan=False)
+        return json.dumps(FORMAT.stamp(self._document()), allow_nan=False)
+
+    def _document(self) -> dict[str, Any]:
+        document = self.summary() | {name: getattr(self, name).tolist() for name in MATRICES}
+        document |= {"review": self.review.model_dump()} if self.review else {}
+        return document | ({"fallbacks": [each._document() for each in self.fallbacks]} if self.fallbacks else {})
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Design":
         """Raises BadInput, with the cause, on anything but a design whose law is stable and blind to frequency."""
-        stored = FORMAT.from_json(text)
+        return cls._from_document(FORMAT.from_json(text))
+
+    @classmethod
+    def _from_document(cls, stored: dict[str, Any]) -> "Design":
         try:
             stored.setdefault("actuators", stored.get("generators"))
             keys = [*FIRST_KEYS, *MATRICES, *stored.keys() & ADDED_KEYS]
             review = Review.model_validate(stored["review"]) if "review" in stored else None
-            design = cls(**{key: _typed(key, cls.__annotations__[key], stored[key]) for key in keys}, review=review)
+            fields = {key: _typed(key, cls.__annotations__[key], stored[key]) for key in keys}
+            others = tuple(cls._from_document(dict(each)) for each in stored.get("fallbacks", ()))
+            design = cls(**fields, review=review, fallbacks=others)
+        except BadInput:
+            raise
         except ValidationError as error:
             raise BadInput(f"the design's review is damaged: {error.errors()[0]['msg']}") from None
         except KeyError as error:

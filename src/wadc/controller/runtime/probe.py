@@ -10,6 +10,7 @@ from wadc.support.immutable import Stored
 from wadc.support.stored import Format
 
 MIN_PROBE_S, MAX_PROBE_S = 30, 1800
+USUAL_PROBE_S, LONG_PROBE_S = 180, 1200  # by default a probe lasts the first, or up to the second if the model needs it
 FADE_S = 2.0
 CREST = 2.5  # the waveform's peak over its rms, at most
 LONGEST_PERIOD_S = 300.0

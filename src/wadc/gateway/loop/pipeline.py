@@ -15,6 +15,7 @@ import numpy as np
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.law import Law
 from wadc.controller.runtime.limits import Output
+from wadc.controller.runtime.probe import Probe
 from wadc.controller.runtime.readback import Following
 from wadc.controller.runtime.watermark import WatermarkPlayer
 from wadc.controller.supervision.growth import BUSES, ROTORS
@@ -89,6 +90,11 @@ class Command:
     text: str = ""
     design: Design | None = field(default=None, repr=False)
     step_s: float = 0.0
+
+    @classmethod
+    def playing(cls, probe: Probe, last: Probe | None) -> Self:
+        """Begins the probe, or resizes it if it is the `last` one still."""
+        return cls("resize_probe" if last and last.start_s == probe.start_s else "probe", probe.to_json())
 
     @classmethod
     def following(cls, measured: Mapping[str, Following]) -> Self:

@@ -22,6 +22,7 @@ class ProbeOrder:
     seconds: float
     actuators: tuple[str, ...]
     seed: int
+    most_s: float = 0.0  # to which it may go on, while the model is too unsure for a design
 
 
 @dataclass(frozen=True)

@@ -75,7 +75,7 @@ class Commissioning:
         measured = site.is_field or (now.model and site.control.design == "robust")
         if measured and not now.identified.keys() >= set(design.actuators):
             return "an actuator of the design is not identified"
-        if site.control.approval and not (now.approved and now.approved.digest == design.digest):
+        if site.control.approval and not (now.approved and design.digest in now.approved.digests):
             return "the design is not the approved one"
         return ""
 
@@ -126,14 +126,14 @@ class Commissioning:
                 await self._let_the_grid_settle(time.monotonic() - began_s, request.progress)
             names = [each.name for each in order.actuators]
             on_trial = {name: peak for name, peak in order.peaks.items() if name not in self._arming.stored.proven}
-            return await self._identify(request.who, order.seconds, names, on_trial, request.progress)
+            return await self._identify(request.who, order.seconds, order.most_s, names, on_trial, request.progress)
 
     async def probe_again(self, who: str, seconds: float) -> Answer:
         """Measures a new model with the actuators of the present one. It needs no caller, and raises JobFailed."""
         if not self.in_force.identified:
             raise JobFailed("no actuator is identified: run `wadc identify`")
         with self.prober.turn():
-            return await self._identify(who, seconds, list(self.in_force.identified), {}, lambda news: None)
+            return await self._identify(who, seconds, seconds, list(self.in_force.identified), {}, lambda news: None)
 
     async def follow_disk(self) -> None:
         """Puts in force what the state folder now says."""
@@ -159,14 +159,22 @@ class Commissioning:
             await asyncio.sleep(PROGRESS_S)
 
     async def _identify(
-        self, who: str, seconds: float, names: Sequence[str], on_trial: Mapping[str, float], progress: Progress
+        self,
+        who: str,
+        seconds: float,
+        most_s: float,
+        names: Sequence[str],
+        on_trial: Mapping[str, float],
+        progress: Progress,
     ) -> Answer:
-        text = f"{who} begins a probe of {', '.join(names)} for {seconds:g} s"
+        text = f"{who} begins a probe of {', '.join(names)} for {seconds:g} s" + f", or up to {most_s:g} s" * (
+            most_s > seconds
+        )
         await self._journal("identify", text, who=who, actuators=list(names))
         outcome = "the probe was stopped: its caller has left"
         try:
             await self.prober.ready(names, on_trial, progress)
-            news = await self._probe(ProbeOrder(seconds, tuple(names), secrets.randbits(31)), progress)
+            news = await self._probe(ProbeOrder(seconds, tuple(names), secrets.randbits(31), most_s), progress)
             assert news.model
             faults = {name: each.fault for name, each in news.following.items() if each.fault}
             if not (identified := news.identified):

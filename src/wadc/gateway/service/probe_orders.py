@@ -7,7 +7,7 @@ import hashlib
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from wadc.controller.runtime.probe import MAX_PROBE_S, MIN_PROBE_S
+from wadc.controller.runtime.probe import LONG_PROBE_S, MAX_PROBE_S, MIN_PROBE_S, USUAL_PROBE_S
 from wadc.gateway.actuator_test.signal import peak_for
 from wadc.gateway.serve.operator.console import Request
 from wadc.gateway.serve.operator.tested import tables_digest
@@ -23,6 +23,7 @@ class Order:
     to_test: list[Actuator]
     peaks: dict[str, float]  # of the actuators that nothing vouches for yet
     words: str
+    most_s: float = 0.0  # to which a probe may go on
 
     @property
     def token(self) -> str:
@@ -51,7 +52,8 @@ def order_to_test(site: Site, request: Request) -> Order:
 
 def order_to_identify(site: Site, request: Request, proven: Collection[str], armed: bool) -> Order:
     """`proven` are the actuators that a test or a model vouches for."""
-    actuators, seconds = _chosen(site, request), request.argument("seconds", float, 0)
+    actuators, given_s = _chosen(site, request), request.argument("seconds", float)
+    seconds, most_s = (USUAL_PROBE_S, LONG_PROBE_S) if given_s is None else (given_s, given_s)
     if not MIN_PROBE_S <= seconds <= MAX_PROBE_S:
         raise BadInput(f"a probe takes from {MIN_PROBE_S} to {MAX_PROBE_S} s")
     new = [each for each in actuators if each.name not in proven]
@@ -69,11 +71,13 @@ def order_to_identify(site: Site, request: Request, proven: Collection[str], arm
         f"The probe moves {chosen} for a little over {seconds:g} s, gently enough that the grid swings about twice as "
         "much as usual. The loop is open meanwhile. Ctrl-C or `wadc disarm` stops it."
     )
+    if most_s > seconds:
+        lines.append(f"If the model is then too unsure for a design, the probe goes on, for up to {most_s:g} s in all.")
     if left_out := [each.name for each in site.actuators if each not in actuators]:
         lines.append(f"The new model replaces any earlier one, so feedback will not use {', '.join(left_out)}.")
     if armed and not site.control.approval:
         lines.append("The gateway is armed, so it will close the loop on the new model at once.")
-    return Order(actuators, seconds, list(filter(_is_testable, new)), peaks, "\n".join(lines))
+    return Order(actuators, seconds, list(filter(_is_testable, new)), peaks, "\n".join(lines), most_s)
 
 
 def _is_testable(actuator: Actuator) -> bool:

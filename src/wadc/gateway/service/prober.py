@@ -54,7 +54,8 @@ class Prober:
     def play(self, probe: Probe) -> None:
         """Begins the probe or goes on with it. The frame path ends one that is not renewed every few seconds."""
         self.check()
-        self._path.command(Command("resize_probe" if self._started else "probe", probe.to_json()))
+        playing = self._path.pipeline.player.probe if self._started else None
+        self._path.command(Command.playing(probe, playing))
         self._started = True
 
     def check(self) -> None:

@@ -20,6 +20,7 @@ from wadc.gateway.worker.availability import Availability, Delay
 from wadc.gateway.worker.terms import design_terms
 from wadc.models.model import Signal
 from wadc.models.probed.source import ProbedSource
+from wadc.models.probed.stored import ProbedModel
 from wadc.models.source import Samples
 from wadc.site import Site
 from wadc.site.machines import actuations, limits, machines
@@ -127,17 +128,20 @@ class Planning:
         return ProbeNews(order.seed, probing.probe)
 
     def follow_probe(self) -> ProbeNews | None:
-        if not (probing := self._probing) or self._end_s - self._resized_s < RESIZE_S:
+        if not (self._order and (probing := self._probing)) or self._end_s - self._resized_s < RESIZE_S:
             return None
-        seed, self._resized_s = probing.probe.seed, self._end_s
+        seed, self._resized_s = self._order.seed, self._end_s
         try:
             if self._end_s < probing.probe.end_s:
                 probing.resize(self._end_s)
                 return ProbeNews(seed, probing.probe)
-            blocks, self._probing, self._probe_blocks = self._probe_blocks, None, []
-            model = probing.fit()
+            self._probing, model = None, probing.fit()
+            if self._goes_on(probing, model, self._order):
+                self._probing, self.probed_until_s = probing, probing.probe.end_s + RINGING_S
+                return ProbeNews(seed, probing.probe)
         except (JobFailed, np.linalg.LinAlgError) as failure:
             return ProbeNews(seed, failure=str(failure))
+        blocks, self._probe_blocks = self._probe_blocks, []
         time_s = np.concatenate([b.start_s + np.arange(len(b.columns["setpoints"])) / b.rate_hz for b in blocks])
         columns = [
             np.concatenate([b.columns[name] for b in blocks]) for name in ("setpoints", "readbacks_s", "readbacks")
@@ -151,6 +155,12 @@ class Planning:
             if each.name in model.actuators
         }
         return ProbeNews(seed, model=model, following=following)
+
+    def _goes_on(self, probing: Probing, probed: ProbedModel, order: ProbeOrder) -> bool:
+        """Lengthens a probe whose model is too unsure, as far as its order allows."""
+        if order.most_s <= order.seconds or (delay_s := self._delay.seconds) is None:
+            return False
+        return self._planners["probed"].wants_surer(probed.model, delay_s) and probing.go_on(self._end_s, order.most_s)
 
     def snapshot(self) -> Arrays:
         stored = {"terms": np.array(json.dumps(design_terms(self._site, self._frozen)))}

@@ -19,8 +19,9 @@ from wadc.models.window import ProbeWindow, SampledSeries, lately
 
 SIGNIFICANT = 8.0  # standard deviations
 KNOWN = 2.0  # an actuator's part in a mode, over its error
-LEAST_PREDICTION_PCT = 30.0
+MOST_DISAGREEMENT = 2.5  # of the probe's halves, over their own errors. On an unchanged grid it stays under 2
 AFTERMATH_S = 10.0  # for which a setpoint from before the probe still shows in the signals
+HALF_CHANNELS, HALF_MEMORY_S = 6, 2.0  # a smaller fit, which half of a short probe can carry
 HELD_OUT = 0.25
 LONGEST_LAG_S = 1.0
 DIRECT = 0.8  # of what the modes leave, that a plain delay must explain
@@ -57,6 +58,11 @@ def identify(window: ProbeWindow, probed: Sequence[Probed], probe: Span, since_s
     series = series.of([each.column for each in probed])
     sizes, scales = np.sqrt(np.mean(series.setpoints[sized] ** 2, axis=0)), signal_scales(signals, series)
     try:
+        if (disagreement := _disagreement(series, scales, usable, probe, top_hz)) > MOST_DISAGREEMENT:
+            raise NotIdentified(
+                f"the two halves of the probe differ by {disagreement:.1f} times their own errors: "
+                "the grid or an actuator changed during it, so probe again"
+            )
         fit = regress(series, scales, usable)
         whole = reduce(fit, refined=True)
         found = np.flatnonzero((fit.significance() > SIGNIFICANT) & _moves_a_mode(whole, top_hz)).tolist()
@@ -69,11 +75,6 @@ def identify(window: ProbeWindow, probed: Sequence[Probed], probe: Span, since_s
         grid = whole.of(about_mean(signals), found)
     except np.linalg.LinAlgError:
         raise NotIdentified("the good data is too little for a model: probe for longer") from None
-    if not prediction_pct >= LEAST_PREDICTION_PCT:
-        raise NotIdentified(
-            f"the model predicts only {max(0, prediction_pct):.0f} % of the swing that it was not fitted to: "
-            "the grid may have changed during the probe, so probe again"
-        )
 
     modes = _shown(grid, top_hz)
     largest = np.abs(grid.shapes[:, modes] / scales[:, None]).argmax(axis=0)
@@ -121,6 +122,19 @@ def identify(window: ProbeWindow, probed: Sequence[Probed], probe: Span, since_s
         spread_root=grid.spread_root.tolist(),
         report=report,
     )
+
+
+def _disagreement(series: SampledSeries, scales: np.ndarray, usable: np.ndarray, probe: Span, top_hz: float) -> float:
+    """How far the responses of two models differ across the band, over what their own errors allow.
+
+    Each is fitted to one half of the probe, and to the history before it.
+    """
+    hertz, later = np.linspace(0.15, 1, 40) * top_hz, series.times_s >= (probe.sized_s + probe.end_s) / 2
+    parts = (~later, later | (series.times_s < probe.start_s))
+    halves = [reduce(regress(series, scales, usable & rows, HALF_CHANNELS, HALF_MEMORY_S)) for rows in parts]
+    squares = np.abs(halves[0].response(hertz) - halves[1].response(hertz)) ** 2
+    ratios = squares / sum(half.response_variances(hertz) for half in halves)
+    return float(np.sqrt(ratios.mean(axis=(0, 1)).max()))
 
 
 def _shown(grid: Dynamics, top_hz: float) -> np.ndarray:

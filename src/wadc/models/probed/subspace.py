@@ -21,8 +21,9 @@ RIDGE = 1e-9
 PRIOR_ROWS = 0.3  # as if this many rows had shown no response, which keeps the first seconds of a probe in bounds
 LOUD = 6.0  # swing energy over the usual, beyond which a row counts no more
 OUTLIER = 8.0  # squared innovation over the usual
-# The fit's own covariance takes the states as known, and they are not. That hides most of the error of the drives.
-CAUTION, DRIVE_CAUTION = 1.6, 3.5
+# The fit's own covariance takes the states as known, and they are not. These factors, for the states and for the
+# setpoints, make its errors those that are found against the true grids of other sites: see benchmarks/model_errors.py.
+CALIBRATION = 1.6, 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,8 +150,8 @@ def reduce(fit: Regression, refined: bool = False) -> Dynamics:
     errors = wanted - given @ system.T
     noise_root = linalg.qr(errors, mode="r")[0][: errors.shape[1]].T / math.sqrt(len(rows) - order - actuators)
     units = np.concatenate([np.ones(order), fit.scales])
-    cautions = np.repeat([CAUTION, DRIVE_CAUTION], [order, actuators])
-    return Dynamics(series.step_s, order, system / units, noise_root, cautions * spread_root / units).stabilised()
+    factors = np.repeat(CALIBRATION, [order, actuators])
+    return Dynamics(series.step_s, order, system / units, noise_root, factors * spread_root / units).stabilised()
 
 
 def _calmness(signals: np.ndarray, step_s: float, rows: np.ndarray) -> np.ndarray:

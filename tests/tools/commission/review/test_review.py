@@ -31,8 +31,10 @@ def design(gain=40.0, version=1):
     """A low-pass on the difference of two buses, reviewed on a grid that makes the loop 4/(s+1)³ at the first gain."""
     hertz = np.geomspace(0.02, 5, 400)
     law, grid = np.full((400, 1, 1), -gain), (0.1 / (1 + 1j * math.tau * hertz) ** 3)[:, None, None]
-    modes = [ModeChange.of(-0.07 + 3.6j, -0.6 + 3.6j, True), ModeChange.of(-0.4 + 8j, -0.2 + 8j, False)]
-    reviewed = Review.of(modes, {"<b>": "MW"}, hertz, law, grid, np.full((400, 1, 1), 1e-4))
+    modes = [ModeChange.of(-0.07 + 3.6j, 0.02, -0.6 + 3.6j, True), ModeChange.of(-0.4 + 8j, 0.2, -0.2 + 8j, False)]
+    reviewed = Review.of({"<b>": "MW"}, hertz, law, grid, np.full((400, 1, 1), 1e-4)).model_copy(
+        update={"modes": tuple(modes)}
+    )
     matrices = [[0.7, 0.1], [-0.1, 0.8]], [[0.3, -0.3], [0, 0]], [[-gain, 5]], [[-1, 1]]
     return Design(("<b>",), ("B5", "B9"), RATE, *matrices, version=version, meets_limits=True, review=reviewed)
 

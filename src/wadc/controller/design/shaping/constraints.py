@@ -5,20 +5,21 @@ Nearly all is asked of frequency responses, which are close to linear in the wei
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from wadc.controller.design.judge import AMPLE, matched
+from wadc.controller.design.judge import AMPLE, RISK, matched
 from wadc.controller.design.loop import Filter, closed_step, late_frames
 from wadc.controller.design.problem import LOWEST_RAD_S, Problem, needed_decay
 from wadc.controller.design.shaping.filters import LawFilters
 from wadc.models.dynamics import MOST_DAMPING, Dynamics, s_plane, upper_eigen
 
-SURE = 1.8  # standard deviations by which each constraint is to hold
+# Standard deviations by which each constraint is to hold. About seven of them bind, and share the judge's risk.
+SURE = NormalDist().inv_cdf(1 - RISK / 7)
 RELIED_ON = 0.85  # of the damping that the loop adds
 PEAK = 1.25  # a target's resonance, over that of a plain mode which just meets the goal
-PEAK_SURE = 2.5  # standard deviations, on top of that
 OWN_GOAL = 1.35  # the least damping of any pole that the law moves on purpose, over the limit
 WISH = 0.3  # of the goal: what a target gets on top, where that comes cheap
 SPILLOVER, LOCAL_SPILLOVER = 0.04, 0.027  # of its decay, that a mode may be planned to lose
@@ -155,7 +156,7 @@ class Requirements:
         b = confounded[:, targets] @ kicked + spreading @ (loop.closed_law[at] @ into)
         by_a, by_b = stirring @ a.conj().mT, spreading.mT @ b.conj()
         var_a, var_b = (a @ a.conj().mT).real + 1e-300, (b.mT @ b.conj()).real + 1e-300
-        doubt = PEAK_SURE * np.sqrt(var_a * var_b / 2)
+        doubt = SURE * np.sqrt(var_a * var_b / 2)
         growth = left.mT * (around @ by_a).mT / var_a + (by_b.mT @ sensitivity).mT * right.mT / var_b
         slopes = -rise - doubt * (growth - 2 * heights[..., None] * rise)
         return Constraints(1 - 1 / heights[:, 0] + doubt[:, 0, 0], self.basis[at], slopes)

@@ -27,10 +27,13 @@ def write_review(chosen: ChosenDesign, path: Path) -> None:
     page.heading("Damping of each mode")
     page.table(
         *sheet.mode_table(chosen),
-        marked=[k for k, m in enumerate(review.modes if review else ()) if sheet.is_harmed(m)],
+        marked=[k for k, m in enumerate(review.modes if review else ()) if sheet.is_harmed(m, chosen)],
     )
     if review:
         page.figure(_modes(review, limits(chosen.site)), "Each mode without and with control.")
+        if review.poles:
+            page.heading("Every pole in the band, with the loop closed")
+            page.table(*sheet.pole_table(chosen))
         page.heading("Margins")
         short = [k for k, loop in enumerate(review.loops) if not loop.has_margins]
         page.table(*sheet.margin_table(review.loops), marked=short)
@@ -40,6 +43,10 @@ def write_review(chosen: ChosenDesign, path: Path) -> None:
         page.heading("What ambient swings will cost")
         page.table(*sheet.cost_table(chosen))
         page.text("The energy counts both directions; the net is near zero. A disturbance takes more, up to the limit.")
+    if design.fallbacks:
+        page.heading("When one device is lost")
+        page.table(*sheet.fallback_table(chosen))
+        page.text("The approval of this design covers these laws too.")
     page.heading("The law")
     page.text(f"For planning tools: wadc review SITE.toml --design {design.digest} --export law.mat (or law.json)")
     page.write(path)
