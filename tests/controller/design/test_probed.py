@@ -138,3 +138,19 @@ def test_a_line_flow_alone_can_serve():
     closed = site.advance(150)[0][:, -1].std()
     site.law.adopt(None)
     assert closed < 0.7 * site.advance(150)[0][:, -1].std()
+
+
+@pytest.mark.parametrize("rewired", [False, True])
+def test_the_model_sharpens_under_the_closed_loop_unless_the_data_contradicts_the_probe(rewired):
+    site = identified()
+    site.available = {"G1"}
+    before = site.plan().model
+    site.polarity = site.polarity * (0.1 if rewired else 1)
+    site.advance(310)
+    after = site.plan().model
+    if rewired:
+        assert after is None or after.seconds == before.seconds
+    else:
+        errors = [model.grid.errors[model.grid.indices_of(site.springs.poles[1:2])] for model in (before, after)]
+        assert after.seconds > before.seconds + 300 and errors[1] < 0.95 * errors[0]
+        assert site.weakest_pct(site.run(40)[-1].design) > 10

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import sosfilt
 
 from wadc.models.dynamics import Dynamics, simulate
-from wadc.models.model import ABOVE_BAND, Signal, about_mean
+from wadc.models.model import ABOVE_BAND, Model, Signal, about_mean
 from wadc.models.predictor import Predictor
 from wadc.models.probed.report import ActuatorReport, Effect, ModeReport, ProbeReport
 from wadc.models.probed.stored import NotIdentified, ProbedModel
@@ -52,9 +53,7 @@ def identify(window: ProbeWindow, probed: Sequence[Probed], probe: Span, since_s
     sized = series.good & (series.times_s >= probe.sized_s) & (series.times_s <= probe.end_s)
     if not signals or (seconds := sized.sum() * series.step_s) < (probe.end_s - probe.sized_s) / 2:
         raise NotIdentified("less than half of the probe came with good data: mend the sources, and probe again")
-    # An actuator may have been rewired since it last moved, so only this probe speaks for it.
-    earlier = series.moved.any(axis=1) & (series.times_s < probe.start_s)
-    usable = ~lately(earlier, round(AFTERMATH_S / series.step_s))
+    usable = _since_rewiring(series, probe)
     series = series.of([each.column for each in probed])
     sizes, scales = np.sqrt(np.mean(series.setpoints[sized] ** 2, axis=0)), signal_scales(signals, series)
     try:
@@ -124,17 +123,42 @@ def identify(window: ProbeWindow, probed: Sequence[Probed], probe: Span, since_s
     )
 
 
-def _disagreement(series: SampledSeries, scales: np.ndarray, usable: np.ndarray, probe: Span, top_hz: float) -> float:
-    """How far the responses of two models differ across the band, over what their own errors allow.
+def refitted(window: ProbeWindow, model: Model, columns: Sequence[int], probe: Span, top_hz: float) -> Model | None:
+    """The model fitted again, to its probe and to all the data since. None if that data tells of another grid.
 
-    Each is fitted to one half of the probe, and to the history before it.
+    Under feedback alone no fit could tell the grid from the law. Here the probe and the watermark do.
     """
-    hertz, later = np.linspace(0.15, 1, 40) * top_hz, series.times_s >= (probe.sized_s + probe.end_s) / 2
+    series = window.series(model.signals)
+    usable, later_s = _since_rewiring(series, probe), series.good[series.times_s > probe.end_s].sum() * series.step_s
+    try:
+        grid = reduce(regress(series.of(columns), model.scales, usable), refined=True)
+    except np.linalg.LinAlgError:
+        return None
+    if _apart(grid, model.grid, top_hz) > MOST_DISAGREEMENT:
+        return None
+    return replace(model, grid=grid, modes=grid.clear, seconds=model.seconds + later_s)
+
+
+def _since_rewiring(series: SampledSeries, probe: Span) -> np.ndarray:
+    """The rows to fit. An actuator may have been rewired since it last moved, so only this probe speaks for it."""
+    earlier = series.moved.any(axis=1) & (series.times_s < probe.start_s)
+    return ~lately(earlier, round(AFTERMATH_S / series.step_s))
+
+
+def _apart(one: Dynamics, other: Dynamics, top_hz: float) -> float:
+    """How far two models' responses differ across the band, over what their errors allow, at the worst actuator."""
+    hertz = np.linspace(0.15, 1, 40) * top_hz
+    squares = np.abs(one.response(hertz) - other.response(hertz)) ** 2
+    ratios = squares / (one.response_variances(hertz) + other.response_variances(hertz))
+    return float(np.sqrt(ratios.mean(axis=(0, 1)).max()))
+
+
+def _disagreement(series: SampledSeries, scales: np.ndarray, usable: np.ndarray, probe: Span, top_hz: float) -> float:
+    """How far apart two models are, each fitted to one half of the probe and to the history before it."""
+    later = series.times_s >= (probe.sized_s + probe.end_s) / 2
     parts = (~later, later | (series.times_s < probe.start_s))
     halves = [reduce(regress(series, scales, usable & rows, HALF_CHANNELS, HALF_MEMORY_S)) for rows in parts]
-    squares = np.abs(halves[0].response(hertz) - halves[1].response(hertz)) ** 2
-    ratios = squares / sum(half.response_variances(hertz) for half in halves)
-    return float(np.sqrt(ratios.mean(axis=(0, 1)).max()))
+    return _apart(halves[0], halves[1], top_hz)
 
 
 def _shown(grid: Dynamics, top_hz: float) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from wadc.models.model import Signal
+from wadc.models.probed.identify import Span, refitted
 from wadc.models.probed.polarity import reversed_actuators
 from wadc.models.probed.stored import ProbedModel
 from wadc.models.probed.tracking import PoleTracker
@@ -14,6 +15,8 @@ from wadc.models.window import ProbeWindow, frames_per_sample
 from wadc.support.checkpoint import Arrays, nest, unnest
 
 HISTORY_S = 600.0  # kept at least, since ambient data sharpens the poles of the next probe
+REFITS_S = (300.0, 900.0, 2400.0)  # after a probe, when the model is fitted again. Each about halves its variance
+LEAD_S = 30.0  # of a probe, in which it finds its size
 SETTLED_S = 40.0  # of data since a change of the grid, before a design rests on it
 ASTRAY_S = 25.0  # for which the model may not fit, before it is given up
 LOST_MODE = 0.3  # the shift of a mode's frequency, beyond which its shape and drives cannot be as probed
@@ -38,7 +41,8 @@ class ProbedSource(Source):
         """Starts again from this probe's result."""
         self.probed, self._tracker, self.changed_s = probed, None, -math.inf
         self._unsuited, self._outdated = self._why_unsuited(probed) if probed else NO_MODEL, ""
-        self.window.seconds = self.history_s
+        self._refits_s = [probed.made_s + each for each in REFITS_S] if probed else []
+        self._keep_history()
         self._forced_s, self._fitted_s = -math.inf, math.inf
         if probed and not self._unsuited:
             self._tracker = PoleTracker(probed.model, probed.made_s, self.band_top_hz, self._window_s)
@@ -78,7 +82,9 @@ class ProbedSource(Source):
             doubt = doubt or "the grid has changed, and the data since is too little for a design"
         elif not doubt and now_s - tracker.changed_s >= 2 * SETTLED_S:
             self._settled_poles = tracker.poles
-        return Knowledge(tracker.model(), doubt, forced_hz=forced_hz)
+            if self._refits_s and now_s >= self._refits_s[0] and not forced_hz:
+                tracker = self._refit(self.probed, tracker, columns, now_s)
+        return Knowledge(tracker.model(closed=bool(damped_hz)), doubt, forced_hz=forced_hz)
 
     def forget(self, changed_s: float) -> None:
         self.changed_s = max(self.changed_s, changed_s)
@@ -89,6 +95,7 @@ class ProbedSource(Source):
         stored = nest("window", self.window.snapshot())
         if self.probed and (tracker := self._tracker):
             stored |= {"model_made_s": np.array(self.probed.made_s), "outdated": np.array(self._outdated)}
+            stored |= {"fitted_s": np.array(tracker.made_s)}
             stored |= {"poles": tracker.poles, "errors": tracker.errors, "changed_s": np.array(self.changed_s)}
         return stored
 
@@ -98,9 +105,28 @@ class ProbedSource(Source):
         if not (self.probed and (tracker := self._tracker) and stored.get("model_made_s") == self.probed.made_s):
             return False
         self._outdated, self.changed_s = str(stored["outdated"]), float(stored["changed_s"])
-        if stored["poles"].shape == tracker.poles.shape:
+        # The poles that were followed may be those of a refit, which is made again.
+        if stored["poles"].shape == tracker.poles.shape and stored.get("fitted_s", tracker.made_s) == tracker.made_s:
             tracker.poles, tracker.errors, tracker.changed_s = stored["poles"], stored["errors"], self.changed_s
         return True
+
+    def _refit(self, probed: ProbedModel, tracker: PoleTracker, columns: list[int], now_s: float) -> PoleTracker:
+        """Sharpens the model with the data since its probe, if the window still holds that and the grid is the same."""
+        start_s, times_s = probed.made_s - probed.report.seconds - LEAD_S, self.window.times_s()
+        undisturbed = len(times_s) and times_s[0] <= start_s and max(self.changed_s, self._forced_s) < start_s
+        if undisturbed and set(probed.signals) <= set(self.window.signals):
+            span = Span(start_s, start_s + LEAD_S, probed.made_s)
+            if model := refitted(self.window, probed.model, columns, span, self.band_top_hz):
+                self._tracker = tracker = PoleTracker(model, now_s, self.band_top_hz, self._window_s)
+                self._settled_poles = tracker.poles
+        self._refits_s = [each for each in self._refits_s if each > now_s and undisturbed]
+        self._keep_history()
+        return tracker
+
+    def _keep_history(self) -> None:
+        """Has the window hold the probe for as long as a refit is to come."""
+        more_s = self.probed.report.seconds + LEAD_S + REFITS_S[-1] if self.probed and self._refits_s else 0.0
+        self.window.seconds = self.history_s + more_s
 
     def _why_astray(self, tracker: PoleTracker) -> str:
         """How the data plainly contradicts the model, if it does."""

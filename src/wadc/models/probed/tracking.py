@@ -45,16 +45,23 @@ class PoleTracker:
     """`modes` index the model's poles. `poles` and `errors` are where those are now."""
 
     def __init__(self, model: Model, made_s: float, band_top_hz: float, memory_s: float) -> None:
-        self._model, self._made_s, self.memory_s, grid = model, made_s, memory_s, model.grid
+        self._model, self.made_s, self.memory_s, grid = model, made_s, memory_s, model.grid
         self._top_hz, shown = band_top_hz, model.shown(band_top_hz)
         self.modes = shown[-grid.poles[shown].real < FOLLOWED_DAMPING * np.abs(grid.poles[shown])]
         self.probed, self.errors = grid.poles[self.modes], grid.errors[self.modes]
         self.poles, self.changed_s, self.misfit = self.probed, -math.inf, 0.0
 
-    def model(self) -> Model:
-        """The model with its modes at `poles`, and no surer of them than `errors` say."""
-        grid = self._model.grid.moved(self.modes, self.poles)
-        followed = grid.indices_of(self.poles)
+    def model(self, closed: bool) -> Model:
+        """The model with its modes at `poles`, and no surer of them than `errors` say.
+
+        After a change the drives are no longer as probed. With the loop `closed`, that passes for damping which the
+        grid has gained, so no such gain is believed.
+        """
+        poles = self.poles
+        if closed and self.changed_s > -math.inf:
+            poles = np.maximum(poles.real, self.probed.real) + 1j * poles.imag
+        grid = self._model.grid.moved(self.modes, poles)
+        followed = grid.indices_of(poles)
         modes = np.union1d(followed, grid.clear)
         modes = modes[np.argsort(grid.poles[modes].imag)]
         return replace(self._model, grid=grid.widened(followed, self.errors), modes=modes)
@@ -64,7 +71,7 @@ class PoleTracker:
     ) -> None:
         """`actuators` are the model's, as columns of the window. No data before `since_s` is used."""
         model, count = self._model, len(self.modes)
-        since_s = max(since_s, self._made_s, now_s - self.memory_s)
+        since_s = max(since_s, self.made_s, now_s - self.memory_s)
         present = window.present(max(since_s, self.changed_s) - WARM_S)
         whole = present.sum(axis=0) > 0.8 * len(present)
         usable = {
@@ -100,7 +107,7 @@ class PoleTracker:
 
     def _prior(self, now_s: float) -> tuple[np.ndarray, np.ndarray]:
         """What the probe still says of the poles: its precision, and its term in the score."""
-        drift = DRIFT_PER_S**2 * max(now_s - self._made_s, 0) / DRIFT_S
+        drift = DRIFT_PER_S**2 * max(now_s - self.made_s, 0) / DRIFT_S
         unknown = self._unknown()
         wander = unknown if self.changed_s > -math.inf else np.minimum(drift, unknown)
         precision, back = (
