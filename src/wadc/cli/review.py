@@ -6,7 +6,6 @@ from typing import Annotated
 
 import typer
 
-from wadc.support.errors import BadInput
 from wadc.support.outputs import refuse_overwriting
 
 
@@ -26,10 +25,10 @@ def review(
     from wadc.tools.commission.review import sheet, state_space
     from wadc.tools.commission.review.chosen import choose
 
-    if export and export.suffix.lower() not in state_space.SUFFIXES:
-        raise BadInput(f"--export {export}: the name must end in {' or '.join(state_space.SUFFIXES)}")
     site = load_site(site_file)
     refuse_overwriting([report, export], [site_file, site.control.frozen_design, Path(design) if design else None])
+    if export:
+        state_space.check_destination(export)
     chosen = choose(site, design)
     if export:
         state_space.export(state_space.state_space(chosen.design, site), export)

@@ -51,6 +51,16 @@ def wants_surer_model(choice: Choice, judge: Judge) -> bool:
     return not choice.verdict.meets_limits and judge.nominal(choice.design).slack >= HOPEFUL
 
 
+def passing(judges: Sequence[Judge], settings: DesignSettings, all_actuators: bool = False) -> Choice | None:
+    """A law that meets the limits, with no second best and no review. Some problem must have a target."""
+    try:
+        search = _search(judges, settings)
+        everyone = tuple(range(len(judges[0].problem.path.actuations)))
+        return (search.with_set(everyone) if all_actuators else search.passing()) or search.after_all()
+    except np.linalg.LinAlgError:
+        return None
+
+
 def finished(design: Design, judge: Judge) -> Design:
     """With what the judge expects of it, and its review."""
     problem = judge.problem

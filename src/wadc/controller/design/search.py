@@ -77,13 +77,15 @@ class Search:
                 self._tuner.tune(chosen, partial(self._verify, hasty=self._is_large))
         return self._passed()
 
-    def best(self, incumbent: Collection[str] = ()) -> Choice | None:
-        """The first set to meet the limits; or else the best law that is safe, if any is."""
-        if choice := self.passing(incumbent):
-            return choice
+    def after_all(self) -> Choice | None:
+        """A law that meets the limits, from among the sets that had seemed hopeless."""
         with suppress(np.linalg.LinAlgError):
             self._tuner.settle_for_less(self._ranked, self._verify)
-        if choice := self._passed():
+        return self._passed()
+
+    def best(self, incumbent: Collection[str] = ()) -> Choice | None:
+        """The first set to meet the limits; or else the best law that is safe, if any is."""
+        if choice := self.passing(incumbent) or self.after_all():
             return choice
         if self._tried and not any(each.verdict.safe for each in self._tried):
             design = min(self._tried, key=lambda each: each.verdict.harm).design
@@ -94,7 +96,7 @@ class Search:
 
     @property
     def _work(self) -> int:
-        return sum(judge.work for judge in self._judges)
+        return max(judge.work for judge in self._judges)  # a study of many cases tries as many sets as one
 
     def _verify(self, design: Design, hasty: bool = False) -> Verdict:
         """A hasty verdict flatters a law that fails, so such a law is not kept."""

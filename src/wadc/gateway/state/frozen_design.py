@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.exported import design_in
 from wadc.site import Site
 from wadc.support.errors import BadInput
 
@@ -20,7 +21,7 @@ def load_design(path: Path, site: Site | None = None) -> Design:
     """With a site, the design must fit it."""
     try:
         with open(path, "rb") as file:
-            design = Design.from_json(file.read(MAX_BYTES))
+            design = design_in(file.read(MAX_BYTES))
         if site:
             _check_fits(design, site)
     except (OSError, BadInput) as error:

@@ -82,9 +82,10 @@ def identify(window: ProbeWindow, probed: Sequence[Probed], probe: Span, since_s
     effects = dict(zip(found, _effects(grid, signals, responding, sized, modes, largest, reach), strict=True))
     lags_s = dict(zip(found, _lags_s(grid, scales, window.rate_hz), strict=True))
     swing = swing_energy(series, scales)[sized].mean()
+    ambient = ambient_energy(window.series(signals), scales, probe.start_s)
     report = ProbeReport(
         seconds=seconds,
-        swing_ratio=math.sqrt(swing / ambient_energy(window.series(signals), scales, probe.start_s)),
+        swing_ratio=math.sqrt(swing / ambient) if ambient else 0.0,
         prediction_pct=prediction_pct,
         response_pct=response_pct,
         modes=tuple(

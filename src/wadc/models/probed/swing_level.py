@@ -60,5 +60,7 @@ def ambient_energy(series: SampledSeries, scales: np.ndarray, before_s: float) -
     opened = before & ~lately(series.moved.sum(axis=1) > 0, round(SPAN_S / series.step_s))
     known = opened.sum() * series.step_s >= 2 * SPAN_S
     energy = swing_energy(series, scales)[opened if known else before] * (1 if known else OPENED)
+    if not len(energy):  # a recording may begin with its probe
+        return 0.0
     spans = np.array_split(energy, max(round(len(energy) * series.step_s / SPAN_S), 1))
     return float(np.median([span.mean() for span in spans]))

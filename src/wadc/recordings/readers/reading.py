@@ -46,8 +46,11 @@ class Options:
     config: Path | None = None
     span_s: tuple[float, float] | None = None  # no flag: one span of a long scan, in place of `start` and `end`
     follows: bool = False  # no flag: that span's first window may start early, in the span before
+    setpoints: tuple[str, ...] = ()  # `wadc study --input`: these are read too, whatever they seem to be
 
     def wants(self, channel: Column) -> bool:
+        if any(names_setpoint(name, channel) for name in self.setpoints):
+            return True
         if any(matches(pattern, channel) for pattern in self.exclude):
             return False
         if channel.quantity is Quantity.STATUS:
@@ -59,6 +62,12 @@ class Options:
 
 def matches(pattern: str, channel: Column) -> bool:
     return fits(pattern, channel.name, channel.station)
+
+
+def names_setpoint(name: str, channel: Column) -> bool:
+    """Whether the column has this name, but for its unit, or is the setpoint of an actuator that has."""
+    bare = re.sub(r"(?i)\s*[(\[][^()]*[)\]]$|[ _](mw|mvar|pu)$", "", channel.name).casefold()
+    return tidy(name).casefold() in (channel.name.casefold(), bare, re.sub(r"[ ._:]setpoint$", "", bare))
 
 
 def fits(pattern: str, *names: str) -> bool:

@@ -12,6 +12,7 @@ from wadc.controller.design.paper_design import METHODS, as_design
 from wadc.controller.design.planner import design_from_ambient
 from wadc.controller.design.problem import DesignSettings
 from wadc.controller.runtime.design import Actuation, Design
+from wadc.emulator.dynamics import Topology
 from wadc.emulator.events import Contingency, final_topology, schedule
 from wadc.emulator.fleet import actuator_limits_mw, equipped, lasting_s
 from wadc.emulator.grids import Grid
@@ -25,6 +26,7 @@ from wadc.models.linear import linear_model
 from wadc.models.model import Model, Signal
 from wadc.support.errors import BadInput, JobFailed
 from wadc.tools.study.outcome import TrueEffect, true_effect
+from wadc.tools.study.planning.model_file import LinearSystem
 
 SHORTEST_S = 30
 SETTLE_S = 10  # for the gateway to learn its delay, and after a probe to design
@@ -73,16 +75,25 @@ class Case:
             for each, limit in placed
         ]
 
-    def exact_model(self, actuators: Sequence[str]) -> Model:
-        """The true grid, from these of its actuators to all its PMUs."""
-        model, lags_s = self.model, {each.name: each.lag_s for each in self.actuations}
-        columns = [[each.name for each in self.grid.actuators].index(name) for name in actuators]
-        if self.grid.has_shaft_actuators:
-            names, b, c, d = model.names, model.b_power, model.c_rotor, None
+    def system(self, name: str, topology: Topology) -> LinearSystem:
+        """The true grid with this network, from the case's actuators to its PMUs."""
+        grid, model, actuations = self.grid, self.grid.linearise(topology), self.actuations
+        rows = equipped(grid, self.no_pmu, self.no_actuator)[0]
+        columns = [[each.name for each in grid.actuators].index(each.name) for each in actuations]
+        if grid.has_shaft_actuators:
+            names, b, c, d = model.names, model.b_power, model.c_rotor, np.zeros((len(model.names),) * 2)
         else:
-            names, b, c, d = self.grid.stations, model.b_actuator, model.c_angle, model.d_angle[:, columns]
-        signals, lags = [Signal(name) for name in names], [lags_s[name] for name in actuators]
-        return linear_model(model.a, b[:, columns], c, d, signals, actuators, self.rate_hz, lags, [0.0] * len(lags))
+            names, b, c, d = grid.stations, model.b_actuator, model.c_angle, model.d_angle
+        matrices, outputs = (model.a, b[:, columns], c[rows], d[rows][:, columns]), {names[k]: "rad" for k in rows}
+        return LinearSystem(name, *matrices, tuple(actuations), outputs, of_rotors=grid.has_shaft_actuators)
+
+    def exact_model(self, actuators: Sequence[str]) -> Model:
+        """The true grid, from these of its actuators to its PMUs."""
+        true = self.system(self.grid.name, final_topology(self.schedule))
+        columns = [[each.name for each in true.actuations].index(name) for name in actuators]
+        signals, lags_s = [Signal(name) for name in true.outputs], [true.actuations[k].lag_s for k in columns]
+        matrices = true.a, true.b[:, columns], true.c, true.d[:, columns]
+        return linear_model(*matrices, signals, actuators, self.rate_hz, lags_s, [0.0] * len(lags_s))
 
     def effect_of(self, design: Design | None, estimates: Sequence[Mode] = ()) -> TrueEffect:
         exact = self.exact_model(design.actuators) if design else None

@@ -36,7 +36,7 @@ PEAK_WEIGHT, WISH_WEIGHT, POLE_WEIGHT, DRAWN_WEIGHT, HARM_WEIGHT, BOUND_WEIGHT =
 
 
 class Strictness(NamedTuple):
-    goals: float = 1.0  # scales the targets' goals
+    goals: np.ndarray | float = 1.0  # scales each target's goal
     spillover: float = 1.0  # scales what the other modes may lose
     # Between two close modes a pole can stick at a zero, whose place is known too poorly for a first-order error.
     # This asks for less, but on many grids that the data allows. It takes several times as long.

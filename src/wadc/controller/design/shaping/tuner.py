@@ -58,7 +58,9 @@ class ShapingTuner:
             hopeless = verdict.safe and verdict.slack < (FAR if drawn and not strictness.drawn else NEAR)
             if any_safe and (verdict.meets_limits or hopeless):
                 break
-            raised = (1.04 / min(verdict.slack, 1.04)) if verdict.slack >= NEAR else 1.0
+            # Only the targets that are short are pressed: more for the others would use up the same margins.
+            slacks = np.array([slack for slack in verdict.slacks if slack < np.inf])
+            raised = np.maximum(1.04 / slacks, 1) ** (1 if drawn else 2) if verdict.slack >= NEAR else 1.0
             spillover = strictness.spillover / (1 if verdict.safe else 2 * verdict.harm)
             strictness = Strictness(strictness.goals * raised, spillover, drawn)
         return verdict.meets_limits

@@ -97,7 +97,12 @@ class LawTuning:
         return flat.reshape(len(self.chosen), -1, len(self._cases[0].signals))
 
     def _linearised(self, x: np.ndarray, strictness: Strictness, exact: bool) -> Linearised:
-        parts = [case.on(self.chosen, self._weights(x), strictness, exact) for case in self._cases]
+        ends = np.cumsum([len(case.poles) for case in self._cases])
+        goals = np.split(np.broadcast_to(strictness.goals, ends[-1]), ends[:-1])
+        parts = [
+            case.on(self.chosen, self._weights(x), strictness._replace(goals=own), exact)
+            for case, own in zip(self._cases, goals, strict=True)
+        ]
         constraints = Constraints(*(np.concatenate(each) for each in zip(*parts, strict=True)))
         lack, basis, by_law = (each[np.argsort(-constraints.lack)[:MOST_ROWS]] for each in constraints)
         by_weight = np.einsum("pas,pw->apws", by_law, basis).real

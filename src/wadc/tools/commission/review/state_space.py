@@ -1,4 +1,4 @@
-"""The law as state space, for planning tools."""
+"""The files that hold a law as state space, for planning tools."""
 
 import json
 from pathlib import Path
@@ -7,71 +7,79 @@ from typing import Any
 import numpy as np
 from scipy import io
 
-from wadc.controller.runtime.design import Design
+from wadc.controller.runtime.design import Actuation, Design
+from wadc.controller.runtime.exported import design_of, exported
 from wadc.gateway.loop.bus_sensing import POWER_MEMORY_S
+from wadc.gateway.state.frozen_design import load_design
+from wadc.recordings.readers import matfile
 from wadc.site import Site
 from wadc.support.errors import BadInput
 from wadc.support.json import plain
+from wadc.support.outputs import writing
+from wadc.support.stored import reading
 
-FORMAT = 1
 SUFFIXES = (".json", ".mat")
-WORST_CONDITION = 1e10
+JSON_OPENING = b'{\n "format": '
+SIDES = {"inputs": "Input", "outputs": "Output"}
 
 
 def state_space(design: Design, site: Site) -> dict[str, Any]:
-    """y = C·x + D·u, with x' = A·x + B·u once a sample or, in `continuous`, as a derivative. No sign is implied."""
-    powers = {signal.name for signal in site.signals if signal.kind == "power"}
-    actuators = {actuator.name: actuator for actuator in site.actuators}
-    outputs = [
-        {"name": name}
-        | ({"unit": a.quantity, "min": a.minimum, "max": a.maximum} if (a := actuators.get(name)) else {})
-        for name in design.actuators
-    ]
-    return {
-        "format": FORMAT,
-        "hash": design.digest,
-        "sample_s": 1 / design.rate_hz,
-        "delay_s": design.delay_s,
-        "inputs": [_input(name, design, powers, bool(site.generators)) for name in design.inputs],
-        "outputs": outputs,
-        "discrete": {"A": design.a, "B": design.b, "C": design.c, "D": design.d},
-        "continuous": _continuous(design),
-    }
+    """A site's design, with the units and limits that the site file gives."""
+    powers = {signal.name: POWER_MEMORY_S for signal in site.signals if signal.kind == "power"}
+    actuations = [Actuation(each.name, each.minimum, each.maximum, unit=each.quantity) for each in site.actuators]
+    return exported(design, actuations, powers, bool(site.generators))
 
 
-def export(model: dict[str, Any], path: Path) -> None:
-    try:
-        if path.suffix.lower() == ".json":
-            path.write_text(json.dumps(plain(model), indent=1), encoding="utf-8")
-            return
-        variables = model["discrete"] | {f"{name}c": matrix for name, matrix in (model["continuous"] or {}).items()}
-        variables |= {"Ts": model["sample_s"], "delay_s": model["delay_s"], "hash": model["hash"]}
-        for side, label in (("inputs", "Input"), ("outputs", "Output")):
-            for key in ("name", "unit"):
-                variables[label + key.capitalize()] = np.array([each.get(key, "") for each in model[side]], object)
-        with open(path, "wb") as file:
-            io.savemat(file, variables)
-    except OSError as error:
-        raise BadInput(f"{path}: cannot write the law: {error.strerror}") from None
+def check_destination(path: Path) -> None:
+    """Before the work. A model is a .mat or a .json file too, and a slip of the hand must not replace one."""
+    if path.suffix.lower() not in SUFFIXES:
+        raise BadInput(f"--export {path}: the name must end in {' or '.join(SUFFIXES)}")
+    if path.is_dir() or not path.parent.is_dir():
+        raise BadInput(f"{path}: cannot write the law: it is a folder, or in one that does not exist")
+    if path.is_file() and path.stat().st_size:
+        try:
+            read_law(path)
+        except BadInput:
+            raise BadInput(f"{path}: another kind of file has this name; choose another, or delete that file") from None
 
 
-def _input(name: str, design: Design, powers: set[str], of_machines: bool) -> dict[str, str]:
-    if name not in design.absolute:
-        return {"name": name, "unit": "rad/s", "meaning": "rotor speed" if of_machines else "bus frequency"}
-    if name in powers:
-        return {"name": name, "unit": "MW", "meaning": f"active power, after a washout of {POWER_MEMORY_S:g} s"}
-    return {"name": name, "unit": "rad/s", "meaning": "difference of two bus frequencies"}
+def export(law: dict[str, Any], path: Path) -> None:
+    check_destination(path)
+    if path.suffix.lower() == ".json":
+        with writing(path, JSON_OPENING) as file:
+            file.write(json.dumps(plain(law), indent=1).encode())
+        return
+    variables = law["discrete"] | {f"{name}c": matrix for name, matrix in (law["continuous"] or {}).items()}
+    variables |= {"Ts": law["sample_s"]} | {key: law[key] for key in ("format", "delay_s", "hash")}
+    for side, label in SIDES.items():
+        for key in ("name", "unit", "meaning") if side == "inputs" else ("name", "unit"):
+            variables[label + key.capitalize()] = np.array([each.get(key, "") for each in law[side]], object)
+    with writing(path, b"MATLAB") as file:
+        io.savemat(file, variables)
 
 
-def _continuous(design: Design) -> dict[str, np.ndarray] | None:
-    """By Tustin's rule, which keeps gain and phase far below the frame rate. None for a pole at half that rate."""
-    identity, twice_hz = np.eye(len(design.a)), 2 * design.rate_hz
-    if len(design.a) and np.linalg.cond(design.a + identity) > WORST_CONDITION:
-        return None
-    inverse = np.linalg.inv(design.a + identity)
-    return {
-        "A": twice_hz * inverse @ (design.a - identity),
-        "B": twice_hz * inverse @ design.b,
-        "C": 2 * design.c @ inverse,
-        "D": design.d - design.c @ inverse @ design.b,
-    }
+def read_law(path: Path) -> Design:
+    """From what `export` writes, or from a stored design."""
+    if path.suffix.lower() != ".mat":
+        return load_design(path)
+    with reading(path):
+        file = path.open("rb")
+    with file:
+        variables = matfile.load(path, file)
+    with reading(path):
+        if "hash" not in variables:
+            raise BadInput("it is not a law that wadc has exported")
+        return design_of(_of_mat(variables))
+
+
+def _of_mat(variables: dict[str, Any]) -> dict[str, Any]:
+    """MATLAB's files lose the direction of a single row or column. The first ones held no `format` and no meanings."""
+    law: dict[str, Any] = {"format": int(variables.get("format", 1))}
+    for side, label in SIDES.items():
+        keys = [key for key in ("name", "unit", "meaning") if label + key.capitalize() in variables]
+        columns = (np.atleast_1d(variables[label + key.capitalize()]).tolist() for key in keys)
+        law[side] = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+    states, inputs, outputs = round(np.size(variables["A"]) ** 0.5), len(law["inputs"]), len(law["outputs"])
+    shapes = {"A": (states, states), "B": (states, inputs), "C": (outputs, states), "D": (outputs, inputs)}
+    discrete = {key: np.reshape(variables[key], shape) for key, shape in shapes.items()}
+    return law | {"discrete": discrete, "sample_s": float(variables["Ts"]), "delay_s": float(variables["delay_s"])}
