@@ -24,6 +24,11 @@ def advice(site: Site) -> Iterator[str]:
             yield f"[[actuator]] {actuator.name!r}: lag and dead time above {SLOW_ACTUATOR_S} s are too slow"
     if site.gateway.mode == "control" and site.control.start_armed:
         yield "[control] start_armed = true skips the actuator test and `wadc arm`: for laboratories only"
+    if site.gateway.mode == "control" and not site.supervisor.watermark:
+        yield (
+            "[supervisor] watermark = false: a dead, late or reversed actuator, replayed data or a changed grid is "
+            "noticed only once the swing is ten times ambient, and the gateway never probes by itself"
+        )
     if site.gateway.address[0] in ("0.0.0.0", "::"):
         yield "[gateway] listen: every network of this host can read the page and the metrics"
     if site.standby and not site.tls:

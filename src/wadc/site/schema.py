@@ -178,6 +178,11 @@ class Supervision(Table):
     readback_tolerance_pct: float = Field(
         default=1, gt=0, le=50, description="An rms readback error under this share of the limit never trips."
     )
+    watermark: bool = Field(
+        default=True,
+        description="Adds a faint random signal to the setpoints, by which the loop tests itself. Without it a dead, "
+        "late or reversed actuator, replayed data or a changed grid shows only once the swing reaches its ceiling.",
+    )
 
 
 class Relearn(Table):

@@ -79,7 +79,6 @@ def test_it_does_not_adapt_to_reversed_actuators():
     site.polarity = -site.polarity
     plans = site.run(100, 5)
     assert all(plan.design in (design, None) for plan in plans)
-    assert "wadc identify" in plans[-1].reason
 
 
 def test_it_lets_go_when_two_stations_are_swapped():

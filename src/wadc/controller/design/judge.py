@@ -21,6 +21,7 @@ from wadc.controller.design.loop import (
 from wadc.controller.design.problem import LOWEST_RAD_S, Problem, damping_ratios, needed_decay
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.review import HARMLESS_SHARE, ClosedPole, ModeChange, Review
+from wadc.controller.supervision.modelled_loop import ModelledLoop, with_watermark
 from wadc.models.dynamics import Dynamics
 
 RISK = 0.1  # the chance, by the model's own errors, that a design which passes misses a limit on the true grid
@@ -172,7 +173,8 @@ class Judge:
         worst = np.minimum(ratios[int(RISK * len(ratios)) - (len(ratios) > 1)], damping_ratios(closed[listed]))
         poles = [ClosedPole.of(pole, 100 * ratio) for pole, ratio in zip(closed[listed], worst, strict=True)]
         in_order = (tuple(sorted(each, key=lambda row: row.frequency_hz)) for each in (modes, poles))
-        return self.margins(design).model_copy(update=dict(zip(("modes", "poles"), in_order, strict=True)))
+        review = self.margins(design).model_copy(update=dict(zip(("modes", "poles"), in_order, strict=True)))
+        return with_watermark(review, ModelledLoop(problem.model, design), problem.path.actuations)
 
     @cached_property
     def _variants(self) -> list[Variant]:

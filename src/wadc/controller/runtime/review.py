@@ -64,6 +64,8 @@ class ActuatorLoop(Immutable):
     phase_margin_deg: float | None
     delay_margin_s: float | None
     ambient_rms: float | None  # the setpoint that ambient swings call for
+    watermark_rms: float | None = None  # at the model's ambient swing
+    watermark_swing_pct: float | None = None  # what it adds to the swing's rms
 
     @property
     def has_margins(self) -> bool:

@@ -60,7 +60,7 @@ class Assessment:
     design: Design | None = None
     proposed: Design | None = None  # it awaits approval
     plan_reason: str = ""
-    watermark: Watermark | None = None  # its new size, if that has changed
+    watermark: Watermark | None = None  # its size from now on
     measurement: Measurement | None = None  # the latest that the watermark has given of the running design
     fault: Fault | None = None  # found since the assessment before
     wants_probe: str = ""  # why the model will not do any longer, if so

@@ -9,6 +9,7 @@ import numpy as np
 
 from wadc.controller.design.planner import Plan
 from wadc.controller.runtime.design import Design
+from wadc.controller.supervision.self_check import Report
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import Alarm
 from wadc.gateway.messages.assessment import Assessment, Reload, Setup
@@ -101,6 +102,7 @@ class Analyst:
     @property
     def due(self) -> bool:
         estimate_due = any(watch.due for watch in self.watches.values()) or self._urgent()
+        estimate_due |= self.planning is not None and self.planning.has_report
         return estimate_due or self._loop.closed != self._closed_told or _levels(self._alarms()) != self._alarms_told
 
     def assess(self) -> Assessment:
@@ -113,8 +115,12 @@ class Analyst:
         found = self._modes()
         self._alarms_told = _levels(alarms := self._alarms())
         ringdowns = [ringdown for watch in self.watches.values() for ringdown in watch.meter.take_ringdowns()]
+        report = self.planning.report() if self.planning else Report()
         return replace(
             found,
+            watermark=report.watermark,
+            measurement=report.measurement,
+            fault=report.fault,
             alarms=tuple(alarms),
             ringdowns=tuple(replace(each, modes=tuple(map(trimmed, each.modes))) for each in ringdowns),
             planned=planned,

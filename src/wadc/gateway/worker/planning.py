@@ -12,6 +12,8 @@ from wadc.controller.design.probing import Probing
 from wadc.controller.design.problem import DesignSettings
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.readback import Following, fit_following
+from wadc.controller.supervision.self_check import Report, SelfCheck
+from wadc.controller.supervision.supervisor import Cause
 from wadc.estimator.modes import Mode
 from wadc.gateway.messages.assessment import Setup
 from wadc.gateway.messages.blocks import Block
@@ -58,6 +60,10 @@ class Planning:
                 machines(site), self._actuations, setup.rate_hz, setup.nominal_hz, *terms
             )
         self.planner.approve(commissioned.approved)
+        self._check: SelfCheck | None = None
+        if site.supervisor.watermark and site.gateway.mode == "control":
+            self._check = SelfCheck(signals, self._actuations, setup.rate_hz, limits(site).band_hz[1])
+        self._taken_out: set[str] = set()
         self.plan: Plan | None = None
         self._end_s = self._planned_s = self._resized_s = self.probed_until_s = -math.inf
         self._must_plan = False
@@ -84,6 +90,23 @@ class Planning:
         if good.any():  # when all are lost, none is to blame
             self._must_plan |= self._measured.push(good, block.rate_hz)
         self._must_plan |= not knew_delay
+        taken_out = {each.name for each, out in zip(self._actuations, columns["taken_out"][-1], strict=True) if out}
+        self._must_plan, self._taken_out = self._must_plan or taken_out != self._taken_out, taken_out
+        if self._check:
+            marked = columns["signals"], columns["setpoints"], columns["watermark"]
+            fault = self._check.push(block.start_s, *marked, bool(taken_out))
+            if fault and fault.cause == Cause.GRID_CHANGED:  # all data so far may be of the old grid
+                self.planner.source.forget(self._end_s)
+                self.planner.start_again()
+                self._must_plan = True
+
+    @property
+    def has_report(self) -> bool:
+        """Whether the self-check has something that the frame path should know at once."""
+        return self._check is not None and self._check.urgent
+
+    def report(self) -> Report:
+        return self._check.report() if self._check else Report()
 
     @property
     def urgent(self) -> bool:
@@ -94,18 +117,24 @@ class Planning:
         if (delay_s := self._delay.seconds) is None:
             return False
         self._must_plan, self._planned_s = False, now_s
-        available, planner = self._available.names, self.planner
+        available, planner = self._available.names - self._taken_out, self.planner
         if planner.source is self._probed:
             available &= self._commissioned.identified.keys()
             if self._order:  # its model is about to be replaced
-                self.plan = Plan((), None, PROBING)
-                return True
+                return self._take(Plan((), None, PROBING))
         try:
             plan = planner.plan(now_s, observed, delay_s, self._measured.names, available)
         except np.linalg.LinAlgError as error:  # unconfirmed, the design expires unless the next window does better
             log.warning("%s: this window gives no plan: %s", self._setup.lane, error)
             return False
-        self.plan = replace(plan, design=None, reason=PROBING) if self._order else plan
+        return self._take(replace(plan, design=None, reason=PROBING) if self._order else plan)
+
+    def _take(self, plan: Plan) -> bool:
+        self.plan = plan
+        if self._check:
+            probed = self._commissioned.model
+            self._check.follow(plan.model, plan.design)
+            self._check.forget(max(plan.grid_changed_s or -math.inf, probed.made_s if probed else -math.inf))
         return True
 
     def commission(self, commissioned: Commissioned) -> None:
@@ -166,9 +195,13 @@ class Planning:
         stored = {"terms": np.array(json.dumps(design_terms(self._site, self._frozen)))}
         for name, planner in self._planners.items():
             stored |= nest(name, planner.snapshot())
+        if self._check:
+            stored |= nest("self_check", self._check.snapshot())
         return stored
 
     def restore(self, stored: Arrays) -> None:
+        if self._check:
+            self._check.restore(unnest("self_check", stored))
         if "terms" in stored:
             same = json.loads(stored["terms"].item()) == design_terms(self._site, self._frozen)
             for name, planner in self._planners.items():

@@ -85,5 +85,6 @@ def limits_text(site: Site) -> str:
 
 
 def is_allowed(site: Site) -> bool:
-    """Whether arming lets the gateway probe by itself."""
-    return site.gateway.mode == "control" and site.relearn.enabled and not site.control.frozen_design
+    """Whether arming lets the gateway probe by itself. Without the watermark it could not tell a faulty device."""
+    adapts = site.relearn.enabled and site.supervisor.watermark and not site.control.frozen_design
+    return site.gateway.mode == "control" and adapts

@@ -7,7 +7,6 @@ import numpy as np
 
 from wadc.models.model import Signal
 from wadc.models.probed.identify import Span, refitted
-from wadc.models.probed.polarity import reversed_actuators
 from wadc.models.probed.stored import ProbedModel
 from wadc.models.probed.tracking import PoleTracker
 from wadc.models.source import Knowledge, Samples, Source
@@ -70,9 +69,6 @@ class ProbedSource(Source):
         self._fitted_s = min(self._fitted_s, now_s) if doubt else now_s
         if now_s - self._fitted_s >= ASTRAY_S:
             self._outdated = self._outdated or doubt
-        acting = damped_hz and not forced_hz and not self._outdated
-        if acting and (names := reversed_actuators(self.probed.model, self.window, columns, measured, now_s)):
-            self._outdated = f"the effect of {', '.join(names)} is the opposite of that probed"
         if self._outdated:
             return Knowledge(None, f"{self._outdated}: run `wadc identify` again", outdated=True)
 

@@ -62,6 +62,8 @@ def concerns(chosen: ChosenDesign) -> list[str]:
     found = [] if design.meets_limits else ["It falls short of the limits, or may: see the verdict."]
     if unknown := sorted(set(design.actuators) - {actuator.name for actuator in chosen.site.actuators}):
         found.append(f"The site file no longer has the actuator {', '.join(unknown)}.")
+    if not chosen.site.supervisor.watermark:
+        found.append("The watermark is off: only the ceiling on the swing can notice a faulty actuator or false data.")
     if review is None:
         return [*found, "It was stored without its frequency responses, so its margins cannot be shown."]
     usual = f"{LEAST_GAIN_MARGIN_DB:g} dB and {LEAST_PHASE_MARGIN_DEG:g}°"
@@ -153,10 +155,13 @@ def cost_table(chosen: ChosenDesign) -> TextTable:
             "unknown" if cost["rms"] is None else f"{cost['rms']:.3g} {cost['unit']}",
             cell(cost["limit_pct"], ".1f"),
             cell(cost["moved_mwh_per_day"], ".3g"),
+            cell(cost["watermark_rms"], ".2g", "unknown" if chosen.site.supervisor.watermark else "off"),
+            cell(cost["watermark_swing_pct"], ".0f"),
         )
         for cost in _costs(chosen)
     ]
-    return TextTable(("Actuator", "Ambient setpoint, rms", "Of its limit, %", "Moved, MWh a day"), rows)
+    head = ("Actuator", "Ambient setpoint, rms", "Of its limit, %", "Moved, MWh a day")
+    return TextTable((*head, "Watermark, rms", "Adds to the swing, %"), rows)
 
 
 def to_text(chosen: ChosenDesign) -> str:
@@ -198,7 +203,7 @@ def _remark(mode: ModeChange) -> str:
 def _costs(chosen: ChosenDesign) -> list[dict[str, Any]]:
     """The energy counts both directions; the net is near zero."""
     review, reach = chosen.design.review, {actuator.name: actuator.maximum for actuator in chosen.site.actuators}
-    costs = []
+    costs, is_marked = [], chosen.site.supervisor.watermark
     for loop in review.loops if review else ():
         rms, limit = loop.ambient_rms, reach.get(loop.actuator)
         share_pct = 100 * rms / limit if rms is not None and limit else None
@@ -206,5 +211,6 @@ def _costs(chosen: ChosenDesign) -> list[dict[str, Any]]:
         costs.append(
             {"actuator": loop.actuator, "unit": loop.unit, "rms": rms, "limit_pct": share_pct}
             | {"moved_mwh_per_day": moved_mwh}
+            | {key: getattr(loop, key) if is_marked else None for key in ("watermark_rms", "watermark_swing_pct")}
         )
     return costs

@@ -1,0 +1,271 @@
+"""What a stretch of data says of each actuator, from its correlation with the watermark alone.
+
+Feedback makes the setpoints follow every disturbance, so only the watermark can show what the actuators do. A kick, a
+forcing or noisier loads know nothing of it: they widen the errors here, and bias nothing.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, ndimage
+
+from wadc.controller.supervision.readout import FILTER_S, Readout, Readouts
+from wadc.models.window import SampledSeries
+
+LEAST_S = 3.0  # of watermarked data, for any estimate
+BURST_S = 1.5  # over which the noise's size is taken
+NOTCH_LAGS = 4  # of the filter that takes out a forcing and a swing that the model does not explain
+PASSES = 3
+DELAY_STEPS = 2  # in a sample
+EARLIEST_S, LATEST_S = -0.15, 1.5  # of the delays that are tried
+MODE_WIDTH_HZ = 0.25  # to each side, of the band that speaks for a mode
+BAND_HZ = 4 * MODE_WIDTH_HZ  # all that such a band lets through
+LEAST_EFFECT_S = 20.0  # of watermarked data
+ANSWER_S = 2.5  # for which the answer to the watermark is followed; the notch takes out what rings on
+EFFECT_PRIOR = 1.0  # the standard deviation of an effect's change, before any data
+REST_PRIOR = 0.3  # the same, of all that the law sees of an actuator besides the modes
+
+
+@dataclass(frozen=True)
+class Gains:
+    """Each actuator's response over the modelled one, if it came so much later: [actuators, delays]."""
+
+    delays_s: np.ndarray
+    gains: np.ndarray
+    leftovers: np.ndarray  # the same, of what the best delay leaves unexplained
+    errors: np.ndarray  # one standard deviation, infinite without data
+    freedom: np.ndarray  # [actuators]: the degrees of freedom behind `errors`
+
+
+@dataclass(frozen=True)
+class Misfits:
+    """How the signals answer the watermarks near one frequency. All are in noise variances: [actuators]."""
+
+    misfits: np.ndarray  # the energy of what the model does not explain
+    modelled: np.ndarray  # that of the modelled answer
+    terms: int  # what noise alone adds to `misfits`, in the mean
+    freedom: np.ndarray
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Each actuator's effect on each mode over the modelled one."""
+
+    effects: np.ndarray  # complex, [actuators, modes]
+    covariances: np.ndarray  # [actuators, 2·modes, 2·modes]: of the real parts, and then the imaginary ones
+
+
+class Evidence:
+    """`series` has the design's inputs as signals, and its actuators' setpoints and then their watermarks."""
+
+    def __init__(self, readouts: Readouts, series: SampledSeries) -> None:
+        self._readouts, self._step_s, self._rows = readouts, series.step_s, len(series.good)
+        count, margin = series.setpoints.shape[1] // 2, round(FILTER_S / series.step_s)
+        self._points = fft.next_fast_len(self._rows + margin, real=True)
+        self._hertz = fft.rfftfreq(self._points, series.step_s)
+        spectra = fft.rfft(np.hstack([series.signals, series.setpoints]), self._points, axis=0)
+        self._signals, self._setpoints, self._marks = np.split(spectra, [-2 * count, -count], axis=1)
+        self._usable = (series.good[:, None] & series.moved[:, count:]).T
+        self.times_s = series.times_s
+
+    def marked_s(self, since_s: float) -> np.ndarray:
+        return self._usable[:, self.times_s >= since_s].sum(axis=1) * self._step_s
+
+    def gains(self, since_s: float) -> Gains:
+        """What the feedback and the other actuators explain is fitted too, and counts as no evidence. Else a plain
+        fault would leave so much unexplained that it passed for noise, and hid itself."""
+        rows, (delays_s, shown, parts) = self.times_s >= since_s, self._wide
+        usable, shown, parts = self._usable[:, rows], shown[:, rows], parts[:, :, rows]
+        modelled, each = parts[:, int(np.abs(delays_s).argmin())], np.arange(len(usable))
+        # The notch and the fit take turns. The notch begins, so that a forcing is not put down to the feedback.
+        noise, unfiltered = shown - modelled.sum(axis=2), (shown, parts)
+        for _ in range(PASSES):
+            notch = _Notch(noise, usable)
+            shown, parts = notch(unfiltered[0][:, :, None])[:, :, 0], notch(unfiltered[1])
+            calm = _calm(notch(noise[:, :, None])[:, :, 0], notch.usable)[:, None]
+            shares = _fit(parts, shown[:, None, :, None], calm)
+            best = np.sum(calm * (shown[:, None] - (parts @ shares)[..., 0]) ** 2, axis=2).argmin(axis=1)
+            noise = unfiltered[0] - (unfiltered[1][each, best] @ shares[each, best])[:, :, 0]
+
+        fitted, marks, usable = parts[each, best], parts[:, :, :, 0].mT, notch.usable
+        weights, variances = _weights(_residual(shown, fitted, calm[:, 0]), usable, fitted.shape[2], self._step_s)
+        leftover = _residual(shown, fitted, weights)
+        marks = marks - fitted[:, :, 1:] @ _fit(fitted[:, :, 1:], marks, weights)
+        weighted = marks * weights[:, :, None]
+        energies = np.sum(weighted * marks, axis=1) + 1e-300
+        gains, leftovers = ((series[:, None] @ weighted)[:, 0] / energies for series in (shown, leftover))
+        noise = np.sum(weighted**2 * variances[:, :, None], axis=1) / energies
+        errors = np.sqrt(noise[each, best, None] / energies)
+        errors = np.where(self._is_enough(usable)[:, None] & (errors > 0), errors, np.inf)
+        return Gains(delays_s, gains, leftovers, errors, _freedom(usable, fitted.shape[2]))
+
+    def feedback(self) -> np.ndarray:
+        """What the law makes of the signals at full gain, over its usual rms: [actuators, samples]."""
+        wishes = self._response(self._readouts.feedback) @ self._signals[:, :, None]
+        return np.asarray(self._in_time(wishes[:, :, 0]) / np.sqrt(self._readouts.usual_squares)[:, None])
+
+    def misfits(self, since_s: float, ringing_hz: float) -> Misfits:
+        """A measured model is held to all signals, at all frequencies. One from machine data is right only in what
+        the law sees near the modes, so it is held to that, around the frequency at which the grid swings."""
+        rows, readouts, count = self.times_s >= since_s, self._readouts, len(self._usable)
+        if readouts.loop.is_measured:
+            readout, band_hz = readouts.each_signal, readouts.loop.top_hz
+            actuators, channels = np.nonzero(np.ones((count, readout.of_signals.shape[1])))
+            lagged = np.exp(-1j * math.tau * self._hertz[:, None] * np.arange(0, ANSWER_S, 0.5 / band_hz))
+        else:
+            readout, band_hz, actuators, channels = readouts.law, BAND_HZ, np.arange(count), np.arange(count)
+            band = np.exp(-(((self._hertz - ringing_hz) / MODE_WIDTH_HZ) ** 2) / 4)[:, None]
+            lagged = band * np.exp(-1j * math.tau * self._hertz[:, None] * np.arange(0, ANSWER_S, 1 / band_hz))
+            lagged = np.hstack([lagged, 1j * lagged])
+        marks = self._marks[:, actuators, None] * lagged[:, None]
+        modelled = self._response(readout.of_setpoints)[:, channels, actuators] * self._marks[:, actuators]
+        columns = self._in_time(np.dstack([self._surprise(readout)[:, channels], modelled, marks]))
+        usable = self._usable[:, rows]
+        scores, spread = _scores(columns[:, rows], marks.shape[2], usable[actuators], self._step_s)
+        energies = np.sum(scores * np.linalg.solve(spread, scores), axis=1).reshape(count, -1, 2)
+        freedom = _freedom(usable, 0) * 2 * band_hz * self._step_s - marks.shape[2]
+        misfits, modelled = energies.sum(axis=1).T * (freedom > marks.shape[2])
+        return Misfits(misfits, modelled, marks.shape[2] * energies.shape[1], np.maximum(freedom, 1))
+
+    def effects(self, since_s: float) -> Effects:
+        """By instrumental variables: the watermark near each mode stands in for the setpoint."""
+        rows, size = self.times_s >= since_s, self._readouts.modal.shape[2]
+        usable = self._usable[:, rows]
+        products, spread = _scores(self._law[:, rows], size, usable, self._step_s)
+        scores, slopes = products[:, :, :1], products[:, :, 1:]
+        prior = np.diag([EFFECT_PRIOR**-2] * size + [REST_PRIOR**-2] * (slopes.shape[2] - size))
+        informed = np.linalg.solve(spread, slopes).mT * (self.marked_s(since_s) >= LEAST_EFFECT_S)[:, None, None]
+        covariances = np.linalg.inv(informed @ slopes + prior)
+        real, imaginary = np.split((covariances @ informed @ scores)[:, :size, 0], 2, axis=1)
+        return Effects(1 + real + 1j * imaginary, covariances[:, :size, :size])
+
+    @cached_property
+    def _wide(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The delays; what the wide readout shows; and, as [actuators, delays, samples, parts], what it should show
+        of the actuator's watermark, of its feedback, and of the other actuators."""
+        readout, step_s = self._readouts.wide, self._step_s / DELAY_STEPS
+        steps = np.arange(round(EARLIEST_S / step_s), round(LATEST_S / step_s))
+        paths = self._response(readout.of_setpoints)
+        own, whole = np.einsum("fkk->fk", paths), (paths @ self._setpoints[:, :, None])[:, :, 0]
+        parts = np.dstack([own * self._marks, own * (self._setpoints - self._marks), whole - own * self._setpoints])
+        finely = DELAY_STEPS * fft.irfft(parts, DELAY_STEPS * self._points, axis=0).swapaxes(0, 1)
+        shown = self._response(readout.of_signals) @ self._signals[:, :, None]
+        delayed = finely[:, DELAY_STEPS * np.arange(self._rows) - steps[:, None]]
+        return step_s * steps, self._in_time(shown[:, :, 0]), delayed
+
+    @cached_property
+    def _law(self) -> np.ndarray:
+        """[actuators, samples, columns]: the unexplained, each part of the modelled, and the instruments."""
+        readouts, modes = self._readouts, len(self._readouts.loop.poles)
+        modal = self._response(readouts.modal)
+        rest = self._response(readouts.law.of_own_setpoint) - modal[:, :, :modes].sum(axis=2)
+        earlier = rest * np.exp(-1j * math.tau * self._hertz * self._step_s)[:, None]
+        turned = (rest - earlier) / (self._step_s * readouts.loop.poles.imag.mean())
+        parts = np.dstack([modal, rest, turned]) * self._setpoints[:, :, None]
+        apart = (self._hertz[:, None] - np.tile(readouts.loop.poles.imag, 2) / math.tau) / MODE_WIDTH_HZ
+        instruments = modal * self._marks[:, :, None] * np.exp(-(apart**2) / 2)[:, None]
+        return self._in_time(np.dstack([self._surprise(readouts.law), parts, instruments]))
+
+    def _is_enough(self, usable: np.ndarray) -> np.ndarray:
+        return np.asarray(usable.sum(axis=1) * self._step_s >= LEAST_S)
+
+    def _surprise(self, readout: Readout) -> np.ndarray:
+        shown = self._response(readout.of_signals) @ self._signals[:, :, None]
+        return np.asarray((shown - self._response(readout.of_setpoints) @ self._setpoints[:, :, None])[:, :, 0])
+
+    def _response(self, taps: np.ndarray) -> np.ndarray:
+        return np.asarray(fft.rfft(taps, self._points, axis=0))
+
+    def _in_time(self, spectra: np.ndarray) -> np.ndarray:
+        """With the actuators first."""
+        return np.asarray(fft.irfft(spectra, self._points, axis=0)[: self._rows].swapaxes(0, 1))
+
+
+class _Notch:
+    """The filter that whitens this noise, for each actuator. It takes out a forcing, and a swing that the model does
+    not explain. `usable` is less its first samples."""
+
+    def __init__(self, noise: np.ndarray, usable: np.ndarray) -> None:
+        self.usable = usable & (np.arange(usable.shape[1]) >= NOTCH_LAGS)
+        past = np.dstack([_earlier(noise[:, :, None], lag + 1) for lag in range(NOTCH_LAGS)])
+        self._taps = _fit(past, noise[:, :, None], _calm(noise, self.usable))[:, :, 0].T
+
+    def __call__(self, series: np.ndarray) -> np.ndarray:
+        """`series` is [actuators, ..., samples, columns]."""
+        filtered = series.copy()
+        for lag, taps in enumerate(self._taps, 1):
+            filtered[..., lag:, :] -= taps.reshape(-1, *[1] * (series.ndim - 1)) * series[..., :-lag, :]
+        return filtered
+
+
+def _scores(columns: np.ndarray, marks: int, usable: np.ndarray, step_s: float) -> tuple[np.ndarray, np.ndarray]:
+    """The products of the last few columns, the `marks`, with each of the others, through a notch and summed over the
+    samples. Then the covariance of those with the first column, if what the marks leave of it is noise."""
+
+    def noise(usable: np.ndarray) -> np.ndarray:
+        return _residual(columns[:, :, 0], columns[:, :, -marks:], _calm(columns[:, :, 0], usable))
+
+    notch = _Notch(noise(usable), usable)
+    columns, usable = notch(columns), notch.usable
+    left = noise(usable)
+    weights, variances = _weights(left, usable, marks, step_s)
+    weighted = columns[:, :, -marks:] * weights[:, :, None]
+    # The marks fill a narrow band, in which the noise may be well above its mean. The spectra show by how much.
+    lines = fft.rfft(weighted, axis=1) * np.abs(fft.rfft(left * usable / np.sqrt(variances), axis=1))[:, :, None]
+    coloured = 2 * (lines.conj().mT @ lines).real / (usable.shape[1] * np.maximum(usable.sum(axis=1), 1)[:, None, None])
+    white, spread = weighted.mT @ weighted, weighted.mT @ (weighted * variances[:, :, None])
+    colours = np.linalg.eigvals(np.linalg.solve(_ridged(white), coloured)).real.max(axis=1)
+    return weighted.mT @ columns[:, :, :-marks], _ridged(spread * np.maximum(colours, 1)[:, None, None])
+
+
+def _weights(noise: np.ndarray, usable: np.ndarray, fitted: int, step_s: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's weight and noise variance, from what is left after fitting so many terms."""
+    variances = _local_power(noise, usable, round(BURST_S / step_s))
+    variances *= (usable.sum(axis=1) / _freedom(usable, fitted))[:, None]
+    typical = _typical(variances, usable)
+    return usable / np.maximum(variances / typical, 1), np.maximum(variances, typical)
+
+
+def _ridged(gram: np.ndarray) -> np.ndarray:
+    """So that it has an inverse, also where two columns are alike or there is no data."""
+    ridge = 1e-8 * np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-100
+    return np.asarray(gram + ridge * np.eye(gram.shape[-1]))
+
+
+def _fit(regressors: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """By weighted least squares. Both are [..., samples, columns]."""
+    weighted = (regressors * weights[..., None]).mT
+    return np.linalg.solve(_ridged(weighted @ regressors), weighted @ targets)
+
+
+def _residual(target: np.ndarray, regressors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.asarray(target - (regressors @ _fit(regressors, target[..., None], weights))[..., 0])
+
+
+def _calm(series: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Weights of one, and less in a burst."""
+    power = _local_power(series, usable, 2 * NOTCH_LAGS + 1)
+    return np.asarray(usable / np.maximum(power / (2 * _typical(power, usable)), 1))
+
+
+def _local_power(series: np.ndarray, usable: np.ndarray, samples: int) -> np.ndarray:
+    box = np.ones(samples)
+    total, count = ndimage.correlate1d(np.array([usable * series**2, usable]), box, axis=2, mode="constant")
+    return np.asarray(total / np.maximum(count, 1))
+
+
+def _typical(power: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The median of each row's usable samples, as a column."""
+    ordered = np.sort(np.where(usable, power, np.inf), axis=1)
+    median = ordered[np.arange(len(power)), usable.sum(axis=1) // 2]
+    return np.where(np.isfinite(median), median, 1.0)[:, None] + 1e-300
+
+
+def _freedom(usable: np.ndarray, fitted: int) -> np.ndarray:
+    return np.asarray(np.maximum(usable.sum(axis=1) - NOTCH_LAGS - fitted, 1))
+
+
+def _earlier(series: np.ndarray, samples: int) -> np.ndarray:
+    return np.concatenate([np.zeros_like(series[:, :samples]), series[:, :-samples]], axis=1)
