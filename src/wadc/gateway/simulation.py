@@ -173,7 +173,7 @@ class Offline:
     def _relearn(self) -> None:
         """Probes unasked when the live gateway would."""
         identified, pipeline = self.analyst.commissioned.identified, self.pipeline
-        situation = Situation(self._wants_probe, identified, pipeline.swing.envelope.over_ambient, self._probing)
+        situation = Situation(self._wants_probe, identified, pipeline.swing.over_ambient, self._probing)
         if self.relearning.is_due(self.time_s, self.site, pipeline.supervisor, situation):
             self.relearning.begin(self.time_s)
             self._own_probe = self._probe(ProbeOrder(self.site.relearn.probe_s, tuple(identified), self.tick % 2**31))

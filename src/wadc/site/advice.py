@@ -27,7 +27,7 @@ def advice(site: Site) -> Iterator[str]:
     if site.gateway.mode == "control" and not site.supervisor.watermark:
         yield (
             "[supervisor] watermark = false: a dead, late or reversed actuator, replayed data or a changed grid is "
-            "noticed only once the swing is ten times ambient, and the gateway never probes by itself"
+            "noticed only once the swing is seven times ambient, and the gateway never probes by itself"
         )
     if site.gateway.address[0] in ("0.0.0.0", "::"):
         yield "[gateway] listen: every network of this host can read the page and the metrics"

@@ -1,4 +1,5 @@
-"""A harmful loop opens for good, whatever interrupts it, and a sound one never trips."""
+"""With no watermark, by the ceiling alone: a harmful loop opens for good,
+whatever interrupts it, and a sound one never trips."""
 
 import re
 
@@ -36,7 +37,7 @@ def silent(every_s, for_s=0.4):
 def test_a_reversed_loop_trips_while_the_swing_is_small_and_stays_open_until_armed(seed):
     loop = reverse(watching(seed))
     assert loop.until("tripped", 50) and loop.supervisor.cause == "growth"
-    assert loop.pipeline.swing.envelope.amplitudes.max() < 20 * loop.pipeline.swing.envelope.ambient
+    assert loop.pipeline.swing.amplitudes.max() < 20 * loop.pipeline.swing.ambient
     loop.run(10)
     assert loop.supervisor.state == "tripped" and not loop.output.setpoints.any()
     loop.command(Command("arm"))
@@ -60,24 +61,11 @@ def test_restarts_reset_neither_the_growth_nor_a_check(every_s):
     assert loop.first_trip == "growth"
 
 
-def test_a_loop_that_keeps_pausing_is_held_off_until_the_link_is_well():
-    loop = Loop().closed()
-    loop.spoil = silent(6)
-    loop.run(26)
-    reverse(loop).restart()
-    assert loop.until("ramping", 20) is None
-    assert loop.supervisor.state == "paused" and loop.supervisor.reason.startswith("held off")
-    loop.spoil, loop.design = None, brake()
-    assert 9 < loop.until("ramping", 20) <= 16 and loop.supervisor.trips == 0
-
-
-def test_a_large_swing_closes_a_loop_that_is_held_off():
+def test_a_loop_that_keeps_pausing_closes_again_each_time():
     loop = watching().closed()
     loop.spoil = silent(6)
-    loop.run(26)
-    assert loop.supervisor.held_off
-    loop.plant.kick(hertz=0.05)
-    assert loop.until("ramping", 4) is not None
+    loop.run(24)
+    assert loop.supervisor.pauses >= 4 and loop.until("ramping", 6) is not None and loop.supervisor.trips == 0
 
 
 def test_kicks_pause_nothing_and_a_forced_oscillation_only_as_it_sets_in():
@@ -102,7 +90,7 @@ def test_a_forcing_that_builds_up_is_checked_and_the_loop_stays(hertz):
         loop.plant.forcing = Forcing("G1", hertz, np.exp(0.08 * second))
         loop.run(1)
     assert loop.supervisor.pauses > 0 and loop.supervisor.trips == 0
-    assert loop.until("active", 15) is not None
+    assert loop.until("active", 25) is not None
 
 
 def test_lasting_saturation_trips_through_pauses():
@@ -129,5 +117,5 @@ def test_the_memory_on_disk_outlasts_a_short_stop(tmp_path, stopped_s, damaged, 
             (tmp_path / "supervisor.npz").write_bytes(b"PK")
         heir = Pipeline(loop.site, RATE)
         SupervisorMemory(folder).recall(heir, 1000.0 + stopped_s)
-    assert heir.swing.envelope.ambient == kept * loop.pipeline.swing.envelope.ambient
-    assert loop.pipeline.swing.envelope.ambient > 0
+    assert heir.swing.ambient == kept * loop.pipeline.swing.ambient
+    assert loop.pipeline.swing.ambient > 0

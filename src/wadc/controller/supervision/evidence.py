@@ -14,10 +14,15 @@ from scipy import fft, ndimage
 from wadc.controller.supervision.readout import FILTER_S, Readout, Readouts
 from wadc.models.window import SampledSeries
 
+SWING_SPAN_S = 3.0  # the swing is judged from two of these
+STEADY_RISES = (1.3, 10.0)  # of its energy in half of one: growth of about 0.1 to 0.75 a second
 LEAST_S = 3.0  # of watermarked data, for any estimate
 BURST_S = 1.5  # over which the noise's size is taken
 NOTCH_LAGS = 4  # of the filter that takes out a forcing and a swing that the model does not explain
-PASSES = 3
+# The errors of `Gains` are those of a plain regression. In simulation the gains scatter up to this much more, since the
+# notch and the delay are fitted to the same data.
+UNDERSTATED = 1.3
+PASSES = 2  # of the notch and the fit
 DELAY_STEPS = 2  # in a sample
 EARLIEST_S, LATEST_S = -0.15, 1.5  # of the delays that are tried
 MODE_WIDTH_HZ = 0.25  # to each side, of the band that speaks for a mode
@@ -67,16 +72,21 @@ class Evidence:
         self._hertz = fft.rfftfreq(self._points, series.step_s)
         spectra = fft.rfft(np.hstack([series.signals, series.setpoints]), self._points, axis=0)
         self._signals, self._setpoints, self._marks = np.split(spectra, [-2 * count, -count], axis=1)
+        self._mark_squares = series.setpoints[:, count:] ** 2
         self._usable = (series.good[:, None] & series.moved[:, count:]).T
-        self.times_s = series.times_s
+        self._latest = series.times_s >= series.times_s[-1] - 2 * SWING_SPAN_S
+        self.times_s, self.loop = series.times_s, readouts.loop
 
     def marked_s(self, since_s: float) -> np.ndarray:
         return self._usable[:, self.times_s >= since_s].sum(axis=1) * self._step_s
 
-    def gains(self, since_s: float) -> Gains:
+    def has_enough(self, since_s: float) -> bool:
+        return bool(self.marked_s(since_s).max() >= LEAST_S)
+
+    def gains(self, since_s: float, by_law: bool = False) -> Gains:
         """What the feedback and the other actuators explain is fitted too, and counts as no evidence. Else a plain
         fault would leave so much unexplained that it passed for noise, and hid itself."""
-        rows, (delays_s, shown, parts) = self.times_s >= since_s, self._wide
+        rows, (delays_s, shown, parts) = self.times_s >= since_s, self._by_law if by_law else self._wide
         usable, shown, parts = self._usable[:, rows], shown[:, rows], parts[:, :, rows]
         modelled, each = parts[:, int(np.abs(delays_s).argmin())], np.arange(len(usable))
         # The notch and the fit take turns. The notch begins, so that a forcing is not put down to the feedback.
@@ -101,14 +111,26 @@ class Evidence:
         errors = np.where(self._is_enough(usable)[:, None] & (errors > 0), errors, np.inf)
         return Gains(delays_s, gains, leftovers, errors, _freedom(usable, fitted.shape[2]))
 
-    def feedback(self) -> np.ndarray:
-        """What the law makes of the signals at full gain, over its usual rms: [actuators, samples]."""
-        wishes = self._response(self._readouts.feedback) @ self._signals[:, :, None]
-        return np.asarray(self._in_time(wishes[:, :, 0]) / np.sqrt(self._readouts.usual_squares)[:, None])
+    @property
+    def lasting_swing(self) -> float:
+        """The swing that the law sees, over that which it should leave. One that grows steadily counts in full, and
+        one that has just been kicked or is dying out for what will be left of it."""
+        swing = self._swing(self._latest)
+        squares = np.array([np.mean(part**2) for part in np.array_split(swing, 4, axis=1)]) + 1e-100
+        rises = squares[2:] / squares[1:-1]
+        if STEADY_RISES[0] < rises.min() and rises.max() < STEADY_RISES[1]:
+            return math.sqrt(squares[-1])
+        earlier, later = squares.reshape(2, 2).mean(axis=1)
+        return math.sqrt(min(earlier, later**2 / earlier))
 
-    def misfits(self, since_s: float, ringing_hz: float) -> Misfits:
+    def typical_swing(self, since_s: float) -> float:
+        """The same with the loop closed, by the median, which a kick does not move: two thirds of the rms."""
+        closed = (self.times_s >= since_s) & self._usable.any(axis=0)
+        return float(np.median(np.abs(self._swing(closed)), axis=1).mean() / 0.6745) if closed.any() else 0.0
+
+    def misfits(self, since_s: float) -> Misfits:
         """A measured model is held to all signals, at all frequencies. One from machine data is right only in what
-        the law sees near the modes, so it is held to that, around the frequency at which the grid swings."""
+        the law sees near the modes, so it is held to that, around the damped mode that swings most."""
         rows, readouts, count = self.times_s >= since_s, self._readouts, len(self._usable)
         if readouts.loop.is_measured:
             readout, band_hz = readouts.each_signal, readouts.loop.top_hz
@@ -116,7 +138,7 @@ class Evidence:
             lagged = np.exp(-1j * math.tau * self._hertz[:, None] * np.arange(0, ANSWER_S, 0.5 / band_hz))
         else:
             readout, band_hz, actuators, channels = readouts.law, BAND_HZ, np.arange(count), np.arange(count)
-            band = np.exp(-(((self._hertz - ringing_hz) / MODE_WIDTH_HZ) ** 2) / 4)[:, None]
+            band = np.exp(-(((self._hertz - self._swinging_hz()) / MODE_WIDTH_HZ) ** 2) / 4)[:, None]
             lagged = band * np.exp(-1j * math.tau * self._hertz[:, None] * np.arange(0, ANSWER_S, 1 / band_hz))
             lagged = np.hstack([lagged, 1j * lagged])
         marks = self._marks[:, actuators, None] * lagged[:, None]
@@ -133,7 +155,7 @@ class Evidence:
         """By instrumental variables: the watermark near each mode stands in for the setpoint."""
         rows, size = self.times_s >= since_s, self._readouts.modal.shape[2]
         usable = self._usable[:, rows]
-        products, spread = _scores(self._law[:, rows], size, usable, self._step_s)
+        products, spread = _scores(self._modal[:, rows], size, usable, self._step_s)
         scores, slopes = products[:, :, :1], products[:, :, 1:]
         prior = np.diag([EFFECT_PRIOR**-2] * size + [REST_PRIOR**-2] * (slopes.shape[2] - size))
         informed = np.linalg.solve(spread, slopes).mT * (self.marked_s(since_s) >= LEAST_EFFECT_S)[:, None, None]
@@ -142,10 +164,33 @@ class Evidence:
         return Effects(1 + real + 1j * imaginary, covariances[:, :size, :size])
 
     @cached_property
+    def _feedback(self) -> np.ndarray:
+        """What the law makes of the signals at full gain: [actuators, samples]."""
+        return self._in_time((self._response(self._readouts.feedback) @ self._signals[:, :, None])[:, :, 0])
+
+    def _swing(self, rows: np.ndarray) -> np.ndarray:
+        """The same, over the rms that the usual noise and these watermarks should give it."""
+        readouts = self._readouts
+        squares = readouts.usual_squares + readouts.squares_per_watermark @ self._mark_squares[rows].mean(axis=0)
+        return np.asarray(self._feedback[:, rows] / np.sqrt(squares)[:, None])
+
+    def _swinging_hz(self) -> float:
+        swing, hertz = self._swing(self._latest), self.loop.poles.imag / math.tau
+        waves = np.exp(-1j * math.tau * self._step_s * np.outer(np.arange(swing.shape[1]), hertz))
+        return float(hertz[np.sum(np.abs(swing @ waves) ** 2, axis=0).argmax()])
+
+    @cached_property
     def _wide(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The delays; what the wide readout shows; and, as [actuators, delays, samples, parts], what it should show
+        return self._delayed(self._readouts.wide)
+
+    @cached_property
+    def _by_law(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._delayed(self._readouts.law)
+
+    def _delayed(self, readout: Readout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The delays; what the readout shows; and, as [actuators, delays, samples, parts], what it should show
         of the actuator's watermark, of its feedback, and of the other actuators."""
-        readout, step_s = self._readouts.wide, self._step_s / DELAY_STEPS
+        step_s = self._step_s / DELAY_STEPS
         steps = np.arange(round(EARLIEST_S / step_s), round(LATEST_S / step_s))
         paths = self._response(readout.of_setpoints)
         own, whole = np.einsum("fkk->fk", paths), (paths @ self._setpoints[:, :, None])[:, :, 0]
@@ -156,7 +201,7 @@ class Evidence:
         return step_s * steps, self._in_time(shown[:, :, 0]), delayed
 
     @cached_property
-    def _law(self) -> np.ndarray:
+    def _modal(self) -> np.ndarray:
         """[actuators, samples, columns]: the unexplained, each part of the modelled, and the instruments."""
         readouts, modes = self._readouts, len(self._readouts.loop.poles)
         modal = self._response(readouts.modal)
@@ -212,12 +257,16 @@ def _scores(columns: np.ndarray, marks: int, usable: np.ndarray, step_s: float) 
     left = noise(usable)
     weights, variances = _weights(left, usable, marks, step_s)
     weighted = columns[:, :, -marks:] * weights[:, :, None]
-    # The marks fill a narrow band, in which the noise may be well above its mean. The spectra show by how much.
-    lines = fft.rfft(weighted, axis=1) * np.abs(fft.rfft(left * usable / np.sqrt(variances), axis=1))[:, :, None]
+    spread = weighted.mT @ (weighted * variances[:, :, None]) * _colour(weighted, left / np.sqrt(variances), usable)
+    return weighted.mT @ columns[:, :, :-marks], _ridged(spread)
+
+
+def _colour(marks: np.ndarray, noise: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """How much stronger the noise is in the marks' band than its mean of one, if it is: [actuators, 1, 1]."""
+    lines = fft.rfft(marks, axis=1) * np.abs(fft.rfft(noise * usable, axis=1))[:, :, None]
     coloured = 2 * (lines.conj().mT @ lines).real / (usable.shape[1] * np.maximum(usable.sum(axis=1), 1)[:, None, None])
-    white, spread = weighted.mT @ weighted, weighted.mT @ (weighted * variances[:, :, None])
-    colours = np.linalg.eigvals(np.linalg.solve(_ridged(white), coloured)).real.max(axis=1)
-    return weighted.mT @ columns[:, :, :-marks], _ridged(spread * np.maximum(colours, 1)[:, None, None])
+    colours = np.linalg.eigvals(np.linalg.solve(_ridged(marks.mT @ marks), coloured)).real
+    return np.asarray(np.maximum(colours.max(axis=1), 1)[:, None, None])
 
 
 def _weights(noise: np.ndarray, usable: np.ndarray, fitted: int, step_s: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Notices a loop that does harm: a swing that it feeds, saturation that lasts, power that does not follow."""
+"""Notices a loop that does harm: saturation that lasts, and power that does not follow its setpoint."""
 
 import math
 from collections.abc import Sequence
@@ -6,15 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from wadc.controller.runtime.design import Actuation
-from wadc.controller.supervision.growth import GrowthWatch, View
 from wadc.controller.supervision.supervisor import Cause, Finding
 from wadc.controller.supervision.swing import SwingMonitor
 from wadc.support.checkpoint import Checkpointed
 
-LEAST_HOLD_S = 1.0  # the amplitude is the highest peak of this long, or of half the slowest period
-CLOSED_GAIN = 0.3  # below it the loop counts as open
-
-DECAYING, DECAYING_BINS = 0.95, 8
+DECAYING, DECAYING_S = 0.95, 2.0  # a swing that falls to this share in that time is being fought down
 OFF_LIMIT_S = 2.0  # at full gain, or half the slowest period: so long off the limits ends a spell of saturation
 
 FORGET_S = 20.0  # out of the loop. A shorter pause clears nothing, or a flaky link would hide the harm
@@ -25,53 +21,29 @@ WILDEST = 1e12  # of a readback's error, so that its square stays finite
 
 
 class SaturationWatch(Checkpointed):
+    """Trips a loop that keeps an actuator at its limit, unless it is winning against a large swing."""
+
     STATE = ("_saturated_s", "_open_s", "_free_s")
     ADDED = ("_free_s",)
 
-    def __init__(self, envelope: SwingMonitor, max_saturation_s: float) -> None:
-        self._envelope, self._max_saturation_s = envelope, max_saturation_s
+    def __init__(self, swing: SwingMonitor, max_saturation_s: float) -> None:
+        self._swing, self._max_saturation_s = swing, max_saturation_s
         self._saturated_s = self._open_s = 0.0
         self._free_s = 0.0  # at full gain, since an actuator was last at a limit
 
-    def update(self, step_s: float, gain: float, saturated: bool, hold_s: float) -> Finding | None:
+    def update(self, step_s: float, gain: float, saturated: bool) -> Finding | None:
         self._open_s = 0.0 if gain else self._open_s + step_s
         self._free_s = 0.0 if saturated else self._free_s + step_s * (gain == 1)
-        if self._open_s > FORGET_S or self._free_s > max(OFF_LIMIT_S, hold_s):
+        if self._open_s > FORGET_S or self._free_s > max(OFF_LIMIT_S, self._swing.hold_s):
             self._saturated_s = 0.0
         elif gain and (saturated or self._saturated_s):
             # To fight a large swing at their limits is what the actuators are for.
-            winning = self._envelope.large and self._envelope.growth(DECAYING_BINS) < DECAYING
+            winning = self._swing.large and self._swing.growth(DECAYING_S) < DECAYING
             self._saturated_s += step_s * (not winning)
         if not saturated or self._saturated_s < self._max_saturation_s:
             return None
         seconds, self._saturated_s = self._saturated_s, 0.0
         return Finding(Cause.SATURATION, f"at its limits for {seconds:.0f} s, and the swing does not die out")
-
-
-class SwingWatch:
-    """Judges the loop by the feedback signals alone: it knows neither the grid nor what the actuators deliver."""
-
-    def __init__(self, max_saturation_s: float, view: View) -> None:
-        self.envelope = SwingMonitor()
-        self.growth = GrowthWatch(self.envelope, view)
-        self.saturation = SaturationWatch(self.envelope, max_saturation_s)
-
-    def update(
-        self, step_s: float, energy: float, gain: float, probing: bool, saturated: bool, slowest_hz: float
-    ) -> Finding | None:
-        """`energy` is the mean square of the signals' frequencies about their centre, in (rad/s)²."""
-        hold_s, closed = max(LEAST_HOLD_S, 0.5 / slowest_hz), gain >= CLOSED_GAIN
-        fresh = self.envelope.update(step_s, energy, hold_s, driven=closed or probing)
-        fed = self.growth.update(hold_s, closed) if fresh else None
-        return fed or self.saturation.update(step_s, gain, saturated, hold_s)
-
-    @property
-    def eventful(self) -> bool:
-        """Whether it is gathering evidence, which a crash must not lose."""
-        return self.envelope.stirred or self.growth.check is not None
-
-    def parts(self) -> dict[str, Checkpointed]:
-        return {"envelope": self.envelope, "growth": self.growth, "saturation": self.saturation}
 
 
 class FollowWatch(Checkpointed):

@@ -7,7 +7,7 @@ import numpy as np
 
 from wadc.controller.runtime.review import Review
 from wadc.controller.supervision.diagnosis import on_time
-from wadc.controller.supervision.evidence import EFFECT_PRIOR, Effects, Gains
+from wadc.controller.supervision.evidence import EFFECT_PRIOR, UNDERSTATED, Effects, Gains
 from wadc.controller.supervision.modelled_loop import ModelledLoop
 from wadc.controller.supervision.results import ActuatorResponse, Margins, Measurement, ModeEffect
 from wadc.estimator.modes import Z_90
@@ -21,7 +21,7 @@ def measure(loop: ModelledLoop, gains: Gains, found: Effects, time_s: float, sec
     responses, effects = [], []
     for k, name in enumerate(names):
         best = int(np.where(on_time(loop, gains), gains.gains[k] / gains.errors[k], -np.inf).argmax())
-        if (error := float(gains.errors[k, best])) < KNOWN:
+        if (error := UNDERSTATED * float(gains.errors[k, best])) < KNOWN:
             gain, later_s = float(gains.gains[k, best]), float(gains.delays_s[best])
             responses.append(ActuatorResponse(name, gain, (gain - Z_90 * error, gain + Z_90 * error), later_s))
         for m in np.flatnonzero(np.abs(loop.shifts[:, k]) >= ACTING * np.abs(loop.shifts).sum(axis=1)):

@@ -58,6 +58,10 @@ class ModelledLoop:
         return self.model.grid.poles[self.modes]
 
     @property
+    def devices(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return self.design.inputs, self.design.actuators
+
+    @property
     def is_measured(self) -> bool:
         """Whether the actuators' paths were measured, and not worked out from machine data."""
         return self.model.inertia_mw is None

@@ -96,13 +96,16 @@ class Readouts:
         lags_s = fft.fftfreq(POINTS, 1 / POINTS)[:, None, None] * step_s
         first = response_of(fft.irfft(whitened, POINTS, axis=0) * np.exp(-((lags_s / trusted_s) ** 4)))
         # The matched filter: that response, backwards in time, and so late that it is causal.
-        marked = first * spectrum(hertz, loop.top_hz)[:, None, None] ** 2 * _delay(hertz, LEAD * step_s)
+        density = spectrum(hertz, loop.top_hz) ** 2
+        marked = first * density[:, None, None] * _delay(hertz, LEAD * step_s)
         early = fft.irfft(marked, POINTS, axis=0)[: LEAD + round(MATCHED_S / step_s)]
         self.wide = Readout.of(response_of(early[::-1].mT), first, whitener, step_s)
 
         # The variance of the law's setpoints in the closed loop, if the grid is as modelled and as noisy as it was.
-        closed = np.linalg.solve(np.eye(law.shape[1]) - law @ grid, law @ colouring)
-        self.feedback, self.usual_squares = taps_of(law, step_s), np.sum(np.abs(closed) ** 2, axis=2).mean(axis=0)
+        closed = np.linalg.solve(np.eye(law.shape[1]) - law @ grid, law)
+        self.feedback = taps_of(law, step_s)
+        self.usual_squares = np.sum(np.abs(closed @ colouring) ** 2, axis=2).mean(axis=0)
+        self.squares_per_watermark = np.average(np.abs(closed @ grid) ** 2, axis=0, weights=density)
 
         # What each mode adds to the law's readout of the actuator's own setpoint, and the same a quarter turn ahead.
         reading = response_of(self.law.of_signals)

@@ -4,7 +4,6 @@ A doubt pauses the loop, which comes back by itself. A harm trips it, and it sta
 """
 
 import json
-import math
 from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
@@ -70,11 +69,6 @@ class Rule(NamedTuple):
     reason: Callable[["Supervisor"], str]
 
 
-def _why_held_off(supervisor: "Supervisor") -> str:
-    last = supervisor.doubt_text or "the gateway restarted"
-    return f"held off until {supervisor.hold_off_s:g} s pass with no fault, as the loop keeps pausing: {last}"
-
-
 # The first row that holds is the state. Only the last two close the loop, and only they and a probe let a setpoint out.
 TABLE = (
     Rule(State.STOPPING, lambda s: s.stopping, lambda s: "the gateway is shutting down"),
@@ -83,7 +77,6 @@ TABLE = (
     Rule(State.TRIPPED, lambda s: bool(s.harm), lambda s: f"{s.harm_text}; find the cause, then run `wadc arm`"),
     Rule(State.DISARMED, lambda s: not s.armed, lambda s: "not armed; run `wadc arm`"),
     Rule(State.STARTING, lambda s: not s.has_seen_good_data, lambda s: s.doubt_text or "waiting for data"),
-    Rule(State.PAUSED, lambda s: s.held_off, _why_held_off),
     Rule(State.PAUSED, lambda s: s.calm_s == 0 or s.interrupted, lambda s: s.doubt_text),
     Rule(State.PAUSED, lambda s: s.calm_s < s.resume_s, lambda s: f"resuming after: {s.doubt_text}"),
     Rule(State.STANDBY, lambda s: not s.has_design, lambda s: s.plan_reason),
@@ -97,18 +90,6 @@ INTERRUPTIONS = frozenset({Cause.DISTURBANCE, Cause.GROWTH_CHECK})
 QUICK_RAMP_S = 0.15
 
 
-class PauseLimit(NamedTuple):
-    memory_s: float
-    most_pauses: float
-    hold_off_s: float
-
-
-# A loop that pauses every 12 s is ramping most of the time, and damps little. One that pauses every 25 s for minutes
-# may be unstable and never show it, as the swing dies down in each pause.
-RECENT, LASTING = PauseLimit(30.0, 3.0, 15.0), PauseLimit(150.0, 6.0, 120.0)
-DOUBTFUL_PAUSES = 3  # what a pause counts for towards the second limit, while the swing grows between pauses
-
-
 class Supervisor(Checkpointed):
     mode: str
     stopping: bool
@@ -119,9 +100,6 @@ class Supervisor(Checkpointed):
     has_seen_good_data: bool
     calm_s: float  # since the last doubt
     resume_s: float
-    hold_off_s: float  # the calm that a loop needs after pausing too often, or zero
-    swing_large: bool  # it suspends a hold-off: the grid may need the loop, and harm shows at that size
-    swing_doubtful: bool
     interrupted: bool
     has_design: bool
     plan_reason: str
@@ -147,27 +125,11 @@ class Supervisor(Checkpointed):
         "pauses",
         "probing",
         "probe_fault",
-        "hold_off_s",
-        "_recent_pauses",
-        "_lasting_pauses",
-        "swing_large",
-        "swing_doubtful",
         "interrupted",
         "_quick",
         "_taken_out",
     )
-    ADDED = (
-        "_taken_out",
-        "probing",
-        "probe_fault",
-        "interrupted",
-        "_quick",
-        "hold_off_s",
-        "_recent_pauses",
-        "_lasting_pauses",
-        "swing_large",
-        "swing_doubtful",
-    )
+    ADDED = ("probing", "probe_fault", "interrupted", "_quick", "_taken_out")
 
     def __init__(self, mode: str, *, start_armed: bool, resume_s: float, ramp_s: float) -> None:
         self.mode, self.resume_s, self.ramp_s = mode, resume_s, ramp_s
@@ -179,28 +141,21 @@ class Supervisor(Checkpointed):
         self.calm_s = self.gain = self.tripped_s = 0.0
         self.trips = self.pauses = 0
         self.probing, self.probe_fault = False, ""
-        self.hold_off_s = self._recent_pauses = self._lasting_pauses = 0.0
-        self.swing_large = self.swing_doubtful = self.interrupted = self._quick = False
+        self.interrupted = self._quick = False
         self._taken_out = "{}"  # as JSON, since a checkpoint holds texts
         self.state = self._rule().state
 
     def update(self, elapsed_s: float, doubt: Finding | None, has_design: bool) -> float:
         """The share of the law's setpoints that may go out now, from 0 to 1."""
         self.has_design, self.interrupted = has_design, doubt is not None and doubt.cause in INTERRUPTIONS
-        self._recent_pauses *= math.exp(-elapsed_s / RECENT.memory_s)
-        self._lasting_pauses *= math.exp(-elapsed_s / LASTING.memory_s)
         if doubt and (self._is_calm() or not self.interrupted):
             self.doubt, self.doubt_text = doubt
         if doubt and not self.interrupted:
             self.calm_s = 0.0
-            if self.in_loop:
-                self._count_pause()
         elif self.has_seen_good_data:
             self.calm_s += elapsed_s
         else:
             self.has_seen_good_data, self.calm_s = True, self.resume_s
-        if self.calm_s >= self.hold_off_s:
-            self.hold_off_s = 0.0
         if doubt and self.probing:
             self.end_probe(doubt.text)
         if self.harm and self.mode == "shadow":
@@ -211,9 +166,6 @@ class Supervisor(Checkpointed):
             self.gain = min(1.0, self.gain + elapsed_s / (QUICK_RAMP_S if self._quick else self.ramp_s))
         self._settle()
         return self.gain
-
-    def follow_swing(self, large: bool, stirred: bool, doubtful: bool) -> None:
-        self.swing_large, self.swing_doubtful = stirred if self.swing_large else large, doubtful
 
     def start_probe(self) -> None:
         """It needs no arming, since it is the test that arming needs. A trip stands again after it."""
@@ -266,25 +218,15 @@ class Supervisor(Checkpointed):
 
     def memory(self) -> Arrays:
         """The part of the snapshot that outlasts a restart. A trip does too, in the latch."""
-        kept = ("taken_out", "hold_off_s", "recent_pauses", "lasting_pauses", "swing_doubtful")
-        return {key: array for key, array in self.snapshot().items() if key in kept} | {
-            "closed": np.array(self.in_loop)
-        }
+        return {"taken_out": np.array(self._taken_out)}
 
     def recall(self, memory: Arrays) -> None:
-        """A run that ended with the loop closed has paused it once more."""
         self.restore(self.snapshot() | memory)
-        if memory.get("closed") and not self.has_seen_good_data:
-            self._count_pause()
 
     @property
     def taken_out(self) -> dict[str, Finding]:
         """The actuators that the watermark has shown to be dead or late, each with why."""
         return {name: Finding(Cause(cause), text) for name, (cause, text) in json.loads(self._taken_out).items()}
-
-    @property
-    def held_off(self) -> bool:
-        return self.calm_s < self.hold_off_s and not self.swing_large
 
     @property
     def in_loop(self) -> bool:
@@ -301,14 +243,7 @@ class Supervisor(Checkpointed):
         return self._rule().reason(self)
 
     def _is_calm(self) -> bool:
-        return self.calm_s >= self.resume_s and not self.held_off
-
-    def _count_pause(self) -> None:
-        self._recent_pauses += 1
-        self._lasting_pauses += DOUBTFUL_PAUSES if self.swing_doubtful else 1
-        for limit, pauses in ((RECENT, self._recent_pauses), (LASTING, self._lasting_pauses)):
-            if pauses > limit.most_pauses:
-                self.hold_off_s = max(self.hold_off_s, limit.hold_off_s, self.resume_s)
+        return self.calm_s >= self.resume_s
 
     def _rule(self) -> Rule:
         for rule in TABLE:

@@ -15,13 +15,16 @@ RENAMED = {
     "follow._expected_mw2": "follow.expected_square",
     "player.probe": "player.text",
 }
-RENAMED_PARTS = {"doubts": "interlocks", "swing": "saturation"}
+RENAMED_PARTS = {"doubts": "interlocks", "swing": "saturation", "envelope": "swing"}
 GONE = {
     *("_pending_mw", "_pending_s"),  # never read
     *("swing._energies", "swing._ambient", "swing._sum", "swing._span_s"),  # of the first test for growth
     *("swing._in_loop_spans", "swing._saturated", "swing._least_gain"),
     *("player.ambient", "player.swing", "player.heard_s"),  # the probe had a swing monitor of its own
+    *("supervisor.hold_off_s", "supervisor.recent_pauses", "supervisor.lasting_pauses"),  # of the hold-off
+    *("supervisor.swing_large", "supervisor.swing_doubtful", "supervisor.closed"),
 }
+GONE_PARTS = ("growth.",)  # the growth checks, before the ceiling
 
 
 def _name_keys_as_attributes(stored: Arrays) -> Arrays:
@@ -29,7 +32,7 @@ def _name_keys_as_attributes(stored: Arrays) -> Arrays:
         *parts, name = RENAMED.get(key, key).split(".")
         return ".".join([*(RENAMED_PARTS.get(part, part) for part in parts), name.removeprefix("_")])
 
-    return {renamed(key): array for key, array in stored.items() if key not in GONE}
+    return {renamed(key): array for key, array in stored.items() if key not in GONE and not key.startswith(GONE_PARTS)}
 
 
 FORMAT = Format("checkpoint", migrations=(_name_keys_as_attributes,), version_key="version")

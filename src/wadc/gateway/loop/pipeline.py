@@ -18,10 +18,11 @@ from wadc.controller.runtime.limits import Output
 from wadc.controller.runtime.probe import Probe
 from wadc.controller.runtime.readback import Following
 from wadc.controller.runtime.watermark import WatermarkPlayer
-from wadc.controller.supervision.growth import BUSES, ROTORS
-from wadc.controller.supervision.harm import FollowWatch, SwingWatch
+from wadc.controller.supervision.ceiling import Ceiling
+from wadc.controller.supervision.harm import FollowWatch, SaturationWatch
 from wadc.controller.supervision.results import Fault
 from wadc.controller.supervision.supervisor import Cause, Finding, Supervisor
+from wadc.controller.supervision.swing import SwingMonitor
 from wadc.gateway.loop.bus_sensing import BusSensing
 from wadc.gateway.loop.checkpoint import stamped, upgraded
 from wadc.gateway.loop.interlocks import Interlocks
@@ -37,6 +38,7 @@ from wadc.support.checkpoint import Arrays, Checkpointed, nest, unnest
 
 MAX_STEP_S = 0.25  # timers count no more for one call, whatever the host's clock does
 LEAP_SILENCE_S = 0.9
+CLOSED_GAIN = 0.3  # below it the loop counts as open
 Sink = Callable[[np.ndarray, np.ndarray, float], None]  # setpoint and enable for each actuator, and their timestamp
 
 
@@ -145,7 +147,9 @@ class Pipeline(Checkpointed):
         self.watermark = WatermarkPlayer(self.actuator_names, rate_hz)
         self.supervisor = supervisor or make_supervisor(site)
         self.output = Output(actuations(site, rate_hz))
-        self.swing = SwingWatch(site.supervisor.max_saturation_s, BUSES if feedback else ROTORS)
+        self.swing = SwingMonitor()
+        self._ceiling = Ceiling(self.swing)
+        self._saturation = SaturationWatch(self.swing, site.supervisor.max_saturation_s)
         self._follow = FollowWatch(actuations(site), site.supervisor.readback_tolerance_pct)
         count, self._points = len(site.actuators), len(self.sensing.places)
         columns: dict[str, tuple[int, type]] = {"signals": (len(self.names), float), "delay_s": (1, float)}
@@ -170,12 +174,12 @@ class Pipeline(Checkpointed):
             self.interlocks.about_time(now_s - time_s, self._period_s, feedback.transit_s)
             or self.sensing.interlock()
             or self._about_actuators(feedback)
-            or self.swing.growth.check
+            or self._ceiling.check
         )
         if self.supervisor.probing:
             response = self.sensing.vitals.swing_rad_s, feedback.delivered, feedback.delivered_at_s
             doubt = doubt or self.player.check_response(*response, self.output)
-            doubt = doubt or self.player.watch(self._period_s, self.swing.envelope.over_ambient)
+            doubt = doubt or self.player.watch(self._period_s, self.swing.over_ambient)
         gain = self.supervisor.update(elapsed_s, doubt, self._has_design)
         watermark = self.watermark.at(instant.tick) if gain else self._nothing
         if self._probing:
@@ -272,16 +276,19 @@ class Pipeline(Checkpointed):
     def memory(self) -> Arrays:
         """What a restart must not forget, or it would give a harmful loop a fresh start."""
         memory = nest("supervisor", self.supervisor.memory())
-        for name, part in self.swing.parts().items():
+        for name, part in self._watches().items():
             memory |= nest(name, part.snapshot())
         return stamped(memory)
 
     def recall(self, memory: Arrays) -> None:
         memory = upgraded(memory)
         self.supervisor.recall(unnest("supervisor", memory))
-        for name, part in self.swing.parts().items():
+        for name, part in self._watches().items():
             part.restore(unnest(name, memory))
         self._follow_law()
+
+    def _watches(self) -> dict[str, Checkpointed]:
+        return {"swing": self.swing, "ceiling": self._ceiling, "saturation": self._saturation}
 
     def _parts(self) -> dict[str, Checkpointed | Law]:
         return {
@@ -292,7 +299,7 @@ class Pipeline(Checkpointed):
             "watermark": self.watermark,
             "supervisor": self.supervisor,
             "output": self.output,
-            **self.swing.parts(),
+            **self._watches(),
             "follow": self._follow,
         }
 
@@ -304,12 +311,11 @@ class Pipeline(Checkpointed):
         self._acting = np.flatnonzero(self._acting_mask).tolist()
         self._taken_out = np.isin(self.actuator_names, list(self.supervisor.taken_out))
         self._barred = [] if self._probing else [self.actuator_names[k] for k in self._acting if self._taken_out[k]]
-        self._slowest_hz = min(design.modes_hz, default=1.0) if design else 1.0
+        slowest_hz = min(design.modes_hz, default=1.0) if design else 1.0
+        self.swing.expect(slowest_hz)
         self.interlocks.design = design
         probed = [self.names[k] for k in np.flatnonzero(self.player.inputs)] if self._probing else ()
-        self.sensing.expect(
-            design.inputs if design else probed, self._slowest_hz if design and design.modes_hz else math.nan
-        )
+        self.sensing.expect(design.inputs if design else probed, slowest_hz if design and design.modes_hz else math.nan)
 
     def _act_on(self, fault: Fault) -> None:
         """A changed grid needs a new design, a dead or late actuator another in its place, and all else a person."""
@@ -401,9 +407,10 @@ class Pipeline(Checkpointed):
 
     def _look_for_harm(self, saturated: bool, feedback: Feedback) -> Finding | None:
         gain, probing = self.supervisor.gain, self.supervisor.probing
-        harm = self.swing.update(self._period_s, self.sensing.energy, gain, probing, saturated, self._slowest_hz)
-        envelope = self.swing.envelope
-        self.supervisor.follow_swing(envelope.large, envelope.stirred, self.swing.growth.doubtful)
+        closed = gain >= CLOSED_GAIN
+        is_fresh = self.swing.update(self._period_s, self.sensing.energy, driven=closed or probing)
+        harm = self._ceiling.update(closed) if is_fresh and not probing else None
+        harm = harm or self._saturation.update(self._period_s, gain, saturated)
         for k in self._acting if gain and self._sink else ():
             at_s, delivered = feedback.delivered_at_s[k], feedback.delivered[k]
             if abs(at_s - self._taken_s[k]) > 0 and math.isfinite(delivered):

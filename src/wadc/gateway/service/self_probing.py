@@ -74,7 +74,7 @@ class SelfProbing:
         pipeline, commissioning = self._path.pipeline, self._commissioning
         identified, busy = commissioning.in_force.identified, commissioning.prober.busy
         wanted = "" if self._path.actuators.standing_by else self.wanted
-        situation = Situation(wanted, identified, pipeline.swing.envelope.over_ambient, busy)
+        situation = Situation(wanted, identified, pipeline.swing.over_ambient, busy)
         due = self._policy.is_due(now_s, self._path.site, pipeline.supervisor, situation)
         self._tell(now_s, self._policy.status)
         return due

@@ -1,4 +1,4 @@
-"""What the supervisor knows of the swing and of recent pauses, kept so that a restart hides no harm."""
+"""What the supervisor knows of the swing and of faulty actuators, kept so that a restart hides no harm."""
 
 import logging
 import math
@@ -25,7 +25,7 @@ class SaveSchedule:
 
     def is_due(self, pipeline: Pipeline, now_s: float) -> bool:
         """Once it has said so, it takes the memory as saved."""
-        supervisor, period_s = pipeline.supervisor, EVENTFUL_SAVE_S if pipeline.swing.eventful else SAVE_S
+        supervisor, period_s = pipeline.supervisor, EVENTFUL_SAVE_S if pipeline.swing.large else SAVE_S
         if supervisor.mode != "control" or (supervisor.state == self._state and abs(now_s - self._saved_s) <= period_s):
             return False
         self._state, self._saved_s = supervisor.state, now_s

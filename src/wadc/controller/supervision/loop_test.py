@@ -1,0 +1,141 @@
+"""The one test that opens the loop, and what it remembers from one look at the data to the next.
+
+It looks at several spans of the latest data, and opens the loop when one of them excludes every sound loop. Its only
+setting is how often chance may do that.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from wadc.controller.supervision.diagnosis import (
+    FAINT,
+    SUSPICIOUS_SIGMAS,
+    Diagnosis,
+    diagnose,
+    misfit_sigmas,
+    threshold,
+)
+from wadc.controller.supervision.evidence import UNDERSTATED, Evidence, Gains
+from wadc.controller.supervision.results import Fault
+from wadc.controller.supervision.supervisor import Cause
+
+FALSE_OPENINGS_A_YEAR = 1.0
+
+
+@dataclass(frozen=True)
+class Span:
+    seconds: float
+    stride_s: float  # between two looks at it
+    is_modal: bool = False  # long enough to show what the loop does at a mode
+
+
+# A plain fault shows in the shortest, and a faint one in the longest, which also gives the measurement.
+SPANS = (Span(5, 0.5), Span(10, 1), Span(24, 2, is_modal=True), Span(64, 4, is_modal=True), Span(240, 8, is_modal=True))
+LOOKS_A_YEAR = 2 * sum(365 * 86400 / span.stride_s for span in SPANS)  # for each actuator: at its path, and at the loop
+
+SOUND_SHARE = 0.5  # of its known response, that a sound actuator has at least
+UNDAMPED = 1.7  # a swing so many times the design's is about that of the grid without the loop
+DISTURBED = 0.01  # the share of the time for which disturbances keep a sound loop's swing as large, at most
+HINT_RISK = 0.01  # that a look at such a swing raises the watermark for nothing
+FRESH_S = 24.0  # for which evidence that has begun anew counts as of one state of the devices
+
+
+class LoopTest:
+    def __init__(self) -> None:
+        self.since_s = -math.inf  # older data is no evidence
+        self.is_unanswered = False  # an actuator has been taken out, and none has been seen to work since
+        self.suspect_s: dict[str, float] = {}  # when the data last hinted at a fault of each actuator
+        self._marked_s: dict[str, float] = {}  # when each was first seen with a watermark
+        self._shown: dict[str, float] = {}  # the gain that each has surely shown, where the model is from machine data
+
+    def look(self, evidence: Evidence, spans: list[Span], now_s: float) -> tuple[Fault | None, Gains]:
+        """At these spans, the shortest first. Gives the gains of the last that it came to."""
+        names, latest = evidence.loop.design.actuators, None
+        risk = FALSE_OPENINGS_A_YEAR / LOOKS_A_YEAR / len(names)
+        self._marked_s = {name: self._marked_s.get(name, now_s) for name in names}
+        usual = 1.0 if evidence.loop.is_measured else 0.0  # the gain of an actuator that has shown none yet
+        for span in spans:
+            since_s = max(now_s - span.seconds, self.since_s)
+            gains = evidence.gains(since_s)
+            found = self._diagnose(evidence, gains, span, since_s, risk)
+            latest = latest or found
+            self._remember(dict(zip(names, found, strict=True)), span, now_s, gains.freedom, usual)
+            borne_out = {name: each.borne_out_by(now) for name, each, now in zip(names, found, latest, strict=True)}
+            fault = self._device_fault(borne_out, since_s)
+            if fault and fault.cause == Cause.GRID_CHANGED and now_s > self.since_s + FRESH_S:
+                # Data from both sides of a device's fault fits no device, so it takes fresh data to blame the grid.
+                self.since_s = now_s
+                return None, gains
+            if not fault and span != SPANS[0] and all(each.sigmas < SUSPICIOUS_SIGMAS for each in found + latest):
+                fault = self._changed_grid(evidence, since_s, now_s, risk)
+            if fault:
+                self.since_s, self.suspect_s = now_s, {}
+                self.is_unanswered |= fault.cause in (Cause.DEAD, Cause.DELAYED)
+                break
+        return fault, gains
+
+    def _diagnose(self, evidence: Evidence, gains: Gains, span: Span, since_s: float, risk: float) -> list[Diagnosis]:
+        """Machine data takes an actuator to push its rotor. One on the station's bus may hardly show on that rotor,
+        and still move the modes. So it is held to what it has shown, or else to its effect through the law."""
+        loop, names = evidence.loop, evidence.loop.design.actuators
+        if loop.is_measured:
+            return diagnose(loop, gains, [SOUND_SHARE] * len(names), risk)
+        # Once an actuator has failed, the others must show that the data is live.
+        unknown = SOUND_SHARE * FAINT if self.is_unanswered else -FAINT
+        least = [max(SOUND_SHARE * self._shown[name], FAINT / 2) if name in self._shown else unknown for name in names]
+        found = diagnose(loop, gains, least, risk)
+        if span.is_modal and not self._shown.keys() >= set(names):
+            by_law = diagnose(loop, evidence.gains(since_s, by_law=True), [SOUND_SHARE * FAINT] * len(names), risk)
+            for k, name in enumerate(names):
+                if name not in self._shown and by_law[k].sigmas > max(found[k].sigmas, 0):
+                    found[k] = by_law[k]
+        return found
+
+    def _remember(
+        self, found: dict[str, Diagnosis], span: Span, now_s: float, freedom: np.ndarray, usual: float
+    ) -> None:
+        for (name, each), sigmas in zip(found.items(), threshold(1e-3, freedom), strict=True):
+            surely = each.gain - sigmas * UNDERSTATED * each.error if each.sigmas < 0 else -math.inf
+            # Only a span with all the data may say so: a short one would sooner or later, by chance.
+            if surely > FAINT / 2 and (span == SPANS[-1] or now_s - self._marked_s[name] <= span.seconds):
+                self._shown[name] = min(max(surely, self._shown.get(name, 0.0)), 1.0)
+            self.is_unanswered &= surely < FAINT
+            fallen = (max(self._shown.get(name, 0.0), usual) - each.gain) / each.error
+            if each.sigmas > 0 and max(each.sigmas, fallen) > UNDERSTATED * SUSPICIOUS_SIGMAS:
+                self.suspect_s[name] = now_s
+
+    def _device_fault(self, diagnoses: dict[str, Diagnosis], since_s: float) -> Fault | None:
+        """One actuator may fail. When a second does, and none is seen to work, what they share has: the data."""
+        found = {name: each for name, each in diagnoses.items() if each.cause}
+        if not found:
+            return None
+        name, worst = max(found.items(), key=lambda item: (item[1].cause == Cause.REVERSED, item[1].sigmas))
+        if worst.cause == Cause.GRID_CHANGED:
+            return _grid_changed([name], since_s)
+        text = {
+            Cause.REVERSED: f"{name} acts backwards: the PMUs show {100 * worst.gain:.0f} % of its modelled response",
+            Cause.DEAD: f"{name} does nothing: the PMUs show {100 * abs(worst.gain):.0f} % of its modelled response",
+            Cause.DELAYED: f"{name} acts {worst.later_s:.1f} s later than modelled",
+        }[worst.cause]
+        fail_alike = len(diagnoses) > 1 and all(each.sigmas > SUSPICIOUS_SIGMAS for each in diagnoses.values())
+        if worst.cause != Cause.REVERSED and (fail_alike or self.is_unanswered):
+            text = f"the PMU data answers no actuator in time, so it may be replayed or wrongly stamped ({text})"
+            return Fault(Cause.UNANSWERED, tuple(diagnoses), text, since_s)
+        return Fault(worst.cause, (name,), text, since_s)
+
+    def _changed_grid(self, evidence: Evidence, since_s: float, now_s: float, risk: float) -> Fault | None:
+        """With sound devices, a grid that has left its model matters only if the loop no longer damps it."""
+        if evidence.typical_swing(since_s) < UNDAMPED:
+            return None
+        misfits, names = evidence.misfits(since_s), np.array(evidence.loop.design.actuators)
+        sigmas = misfit_sigmas(evidence.loop, misfits)
+        self.suspect_s |= dict.fromkeys(names[sigmas > threshold(HINT_RISK, misfits.freedom)].tolist(), now_s)
+        changed = sigmas > threshold(risk / DISTURBED, misfits.freedom)
+        return _grid_changed(names[changed].tolist(), since_s) if changed.any() else None
+
+
+def _grid_changed(actuators: list[str], since_s: float) -> Fault:
+    text = f"the grid has changed: it no longer answers {', '.join(actuators)} as the model says"
+    return Fault(Cause.GRID_CHANGED, tuple(actuators), text, since_s)

@@ -1,0 +1,126 @@
+"""The whole gateway in simulated time, with faults that no readback and no flag shows."""
+
+import copy
+from collections import deque
+from functools import cache
+
+import numpy as np
+import pytest
+
+from wadc.controller.runtime.design import Actuation
+from wadc.controller.runtime.watermark import CREST, Watermark, WatermarkPlayer
+from wadc.emulator.grids import load_grid
+from wadc.emulator.plants import Conditions, Forcing, LinearPlant
+from wadc.gateway.loop.pipeline import Command
+from wadc.gateway.simulation import Offline, site_for
+
+RATE = 25
+
+
+class Faulty:
+    """Between the actuators and the grid. They report that they did as they were told."""
+
+    def __init__(self, plant):
+        self.plant, self.rate_hz, self.delivered_mw = plant, plant.rate_hz, np.zeros(len(plant.delivered))
+        self.gains, self.late_frames, self.sent = np.ones(len(plant.delivered)), 0, deque(maxlen=RATE)
+
+    def step(self, setpoints):
+        self.sent.append(setpoints)
+        self.delivered_mw = self.delivered_mw + (setpoints - self.delivered_mw) * -np.expm1(-1 / RATE / 0.05)
+        return self.plant.step(self.gains * self.sent[-1 - self.late_frames])
+
+
+@cache
+def _closed(kind):
+    grid = load_grid("two-area-field" if kind == "field" else "two-area")
+    names = [each.name for each in grid.actuators]
+    limits = {"HVDC": 100, "BATTERY": 100} if kind == "field" else dict.fromkeys(names, 29)
+    actuations = [Actuation(name, -mw, mw, 0.05) for name, mw in limits.items()]
+    tables = {"estimator": {"window_s": 150, "period_s": 20}, "control": {"max_settling_s": 30, "max_generators": 2}}
+    site = site_for([] if kind == "field" else grid.machines, actuations, **tables)
+    plant = Faulty(LinearPlant(grid, Conditions(rate_hz=RATE), 0))
+    loop = Offline(site, plant, 50, plant_names=grid.stations, plant_actuators=names)
+    loop.history(150)
+    loop.run(3)
+    if kind == "field":
+        loop.identify(40)
+    loop.run(30)
+    assert loop.pipeline.supervisor.state == "active"
+    return loop
+
+
+def closed(kind):
+    loop = copy.deepcopy(_closed(kind))
+    faults = []
+    loop.on_assessment = lambda assessment: faults.extend(filter(None, [assessment.fault]))
+    return loop, faults
+
+
+def run_until(loop, holds, seconds):
+    for _ in range(seconds):
+        if holds():
+            return True
+        loop.run(1)
+    return False
+
+
+def column(loop, name):
+    return [each.name for each in loop.plant.plant.grid.actuators].index(name)
+
+
+@pytest.mark.parametrize("kind", ["field", "generators"])
+def test_a_reversal_trips_and_is_named(kind):
+    loop, faults = closed(kind)
+    loop.plant.gains[column(loop, loop.pipeline.in_loop[0])] = -1
+    assert run_until(loop, lambda: faults, 20)
+    assert loop.pipeline.supervisor.cause == "reversed" and faults[0].actuators[0] in loop.assessment.design.actuators
+
+
+@pytest.mark.parametrize("kind", ["field", "generators"])
+def test_a_dead_actuator_is_replaced_until_someone_arms(kind):
+    loop, _ = closed(kind)
+    supervisor, dead = loop.pipeline.supervisor, loop.pipeline.in_loop[0]
+    loop.plant.gains[column(loop, dead)] = 0
+    assert run_until(loop, lambda: supervisor.taken_out, 30)
+    assert {name: fault.cause for name, fault in supervisor.taken_out.items()} == {dead: "dead"}
+    assert run_until(loop, lambda: supervisor.state == "active", 15) and dead not in loop.pipeline.in_loop
+    heir = type(loop.pipeline)(loop.site, RATE)
+    heir.recall(loop.pipeline.memory())
+    assert heir.supervisor.taken_out == supervisor.taken_out
+    loop.command(Command("arm"))
+    assert not supervisor.taken_out
+
+
+@pytest.mark.parametrize(("gain", "late_frames", "words"), [(0, 0, "does nothing"), (1, 8, "later than modelled")])
+def test_when_every_actuator_fails_alike_the_data_is_blamed_and_nothing_is_probed(gain, late_frames, words):
+    loop, faults = closed("field")
+    loop.plant.gains, loop.plant.late_frames = gain * loop.plant.gains, late_frames
+    assert run_until(loop, lambda: loop.pipeline.supervisor.harm, 45)
+    assert faults[-1].cause == "unanswered" and words in faults[-1].text and not loop.relearning.started_s
+
+
+@pytest.mark.parametrize("kind", ["field", "generators"])
+def test_a_sound_loop_stays_closed_through_a_kick_and_a_forcing_and_measures_itself(kind):
+    loop, faults = closed(kind)
+    loop.plant.plant.kick(hertz=0.03)
+    loop.run(10)
+    loop.plant.plant.forcing = Forcing("G1", 0.57, 3.0)
+    loop.run(30)
+    assert not faults and loop.pipeline.supervisor.pauses == 0
+    measurement = loop.assessment.measurement
+    assert [each.actuator for each in measurement.responses] == list(loop.assessment.design.actuators)
+    assert all(0.5 < each.gain < 1.5 and abs(each.later_s) < 0.1 for each in measurement.responses)
+
+
+def test_the_watermark_has_its_size_depends_on_key_and_tick_alone_and_never_repeats():
+    def played(key, ticks):
+        player = WatermarkPlayer(["a", "b", "c"], RATE)
+        player.take(Watermark(rms={"a": 2.0, "c": 0.1}).to_json())
+        player.key = key
+        return np.array([player.at(tick) for tick in ticks])
+
+    marks = played("one", range(600 * RATE))
+    assert marks.std(axis=0) == pytest.approx([2.0, 0.0, 0.1], rel=0.05) and np.abs(marks[:, 0]).max() <= 2 * CREST
+    assert np.array_equal(played("one", [7777, 12]), marks[[7777, 12]])
+    others = [marks[:, 2], played("two", range(600 * RATE))[:, 0], np.roll(marks[:, 0], 300 * RATE)]
+    assert np.abs(np.corrcoef(marks[:, 0], others)[0, 1:]).max() < 0.08
