@@ -82,8 +82,10 @@ def test_every_query_of_every_dashboard_and_every_selector_of_every_rule_finds_d
         assert selectors
         queries.update(selectors)
 
-    # This site is not probed and has no fault, and its loop takes minutes to measure itself.
-    absent_here = {query for query in queries if re.search("wadc_(model_age|effect|loop_.*_margin|self_check)", query)}
+    # This site is not probed, has no fault and no standby, and its loop takes minutes to measure itself.
+    absent_here = {
+        query for query in queries if re.search("wadc_(model_age|pair|effect|loop_.*_margin|self_check)", query)
+    }
     declared = re.findall(r"# TYPE (\w+)", fetch(substation.url + "metrics")[1])
     assert set(re.findall(r"wadc_\w+", " ".join(absent_here))) <= set(declared)
     queries -= absent_here

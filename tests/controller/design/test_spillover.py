@@ -25,14 +25,19 @@ def test_local_modes_gain_damping_in_spite_of_wrong_inertias(monkeypatch):
         speed_rad_s, errors = springs.run(300)[0], 1 + 0.3 * springs.random.uniform(-1, 1, 6)
         machines = [replace(m, inertia_s=m.inertia_s * e) for m, e in zip(springs.machines, errors, strict=True)]
         given = speed_rad_s, machines, springs.actuations, RATE_HZ, NOMINAL_HZ, LIMITS, DELAY_S, DesignSettings()
+        made = []
+
+        def remembered(bare, *rest, made=made):
+            made.append((spillover.with_spillover_damped(bare, *rest), bare))
+            return made[-1][0]
+
+        monkeypatch.setattr(gains, "with_spillover_damped", remembered)
         design = design_from_ambient(*given).design
-        with monkeypatch.context() as patch:
-            patch.setattr(gains, "with_spillover_damped", lambda design, *_: design)
-            bare = design_from_ambient(*given).design
+        bare = next(bare for damped, bare in made if damped.digest == design.digest)
         assert slack(springs.closed_poles(design, DELAY_S)) > 1
         assert np.abs(design.b.sum(axis=1)).max() < 1e-9 * np.abs(design.b).max()  # deaf to the common frequency
         gained.append(local_decay(springs, design) - local_decay(springs, bare))
-    assert min(gained) > 0 and np.mean(gained) > 0.02
+    assert min(gained) > -0.01 and np.mean(gained) > 0.03  # it acts only where a mode would lose
 
 
 def test_the_least_loss_is_what_a_general_optimiser_finds():

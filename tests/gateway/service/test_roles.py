@@ -75,7 +75,7 @@ def test_one_person_cannot_both_approve_and_arm_in_either_order_or_under_sudo_or
     tables = {"gateway": {"separate_approver": True}, "control": {"approval": True, "start_armed": False}}
 
     async def run(gateway, steps):
-        gateway.commissioning._proposed = design
+        gateway.commissioning.proposed = design
         for who, command, refusal in steps:
             request = Request(command, who, {"hash": design.digest})
             if refusal:

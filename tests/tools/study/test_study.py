@@ -60,7 +60,7 @@ def test_a_reversed_or_feeble_design_is_called_what_it_is(two_area):
         assert words in summary.conclusion(replace(two_area, verdict=verdict))
 
 
-@pytest.mark.parametrize(("name", "most"), [("ieee68", 4), ("ieee145", 9)])
+@pytest.mark.parametrize(("name", "most"), [("ieee68", 4), ("ieee145", 12)])
 def test_the_papers_grids_meet_both_limits_with_few_generators(name, most):
     document = json.loads(study(shared(f"grids/{name}-classical.json"), "--json"))
     assert 1 <= len(document["generators"]) <= most

@@ -7,14 +7,18 @@ before it. Where the two disagree the grid has changed, and the older data is no
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from wadc.estimator import AlarmLevels, Mode, ModeMeter
+from wadc.estimator import AlarmLevels, Mode
 from wadc.estimator.alarms import MAX_UNCERTAINTY_PCT
 from wadc.estimator.modes import Z_90, is_narrow
 from wadc.estimator.results import Estimate
 from wadc.estimator.tracking import SAME_SHAPE, shape_likeness
 from wadc.gateway.worker.loop_history import Span
 from wadc.gateway.worker.mode_names import MAX_SHIFT
+
+if TYPE_CHECKING:  # it brings SciPy, and the frame path's process uses this module too
+    from wadc.estimator import ModeMeter
 
 SHORTEST_S = 20.0  # of good data: enough to tell 2 % from 15, and no more than that
 RECENT_S = (30.0, 50.0, 100.0)  # the shortest shows a large fall soon, the longest a small one
@@ -25,7 +29,7 @@ NEAR = 1.3  # ratio of frequencies: two looks' poles this close tell of one mode
 
 
 class PresentDamping:
-    def __init__(self, meter: ModeMeter, levels: AlarmLevels) -> None:
+    def __init__(self, meter: "ModeMeter", levels: AlarmLevels) -> None:
         self._meter, self._levels = meter, levels
         self.changed_s = -math.inf  # no data from before this is used
         self.damped_hz: Sequence[float] = ()  # the modes that the loop acts on when it is closed

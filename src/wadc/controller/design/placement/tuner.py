@@ -91,7 +91,7 @@ class PlacementTuner:
             if not (design := self._design(chosen, aim)):
                 break
             any_safe |= (verdict := verify(design)).safe
-            if verdict.meets_limits or verdict.harmful or verdict.slack < best:
+            if verdict.harmful or not best <= verdict.slack < 1:
                 break
             margins = np.array(aim.margins) * np.maximum(SPARE / np.maximum(verdict.slacks, NEAR), 1)
             aim, best = Aim(tuple(np.minimum(margins, MOST_MARGIN)), WIDE_PER_S), verdict.slack

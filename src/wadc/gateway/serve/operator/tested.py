@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from wadc.gateway.serve.operator.client import NoGateway, ask
-from wadc.gateway.state.folder import StateFolder, make_folders
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Actuator, Site
 from wadc.support.errors import BadInput, JobFailed
@@ -46,6 +45,8 @@ def result_path(site: Site, generator: str) -> Path:
 
 def prepare(site: Site) -> None:
     """Before any power is sent: the result must have somewhere to go."""
+    from wadc.gateway.state.folder import make_folders  # it brings NumPy, which `wadc check` does without
+
     layout = StatePaths(site.gateway.state_dir)
     try:
         if os.geteuid() == 0 and layout.root.exists() and layout.root.stat().st_uid != 0:
@@ -63,6 +64,8 @@ def journal(site: Site, text: str, fields: dict[str, Any]) -> None:
     try:
         ask(StatePaths(site.gateway.state_dir).socket, "note-test", {"text": text, "fields": fields})
     except NoGateway:
+        from wadc.gateway.state.folder import StateFolder
+
         with StateFolder(site.gateway.state_dir, site.record.max_disk_mb) as folder:
             folder.journal.write(time.time(), "actuator_test", text, **fields)
             folder.sync_journal()

@@ -105,11 +105,11 @@ def _control(status: Status) -> Iterator[Metric]:
     target_pct = status.limits.min_damping_pct
     yield _gauge("control_min_damping_ratio", "The damping that control aims at.", target_pct, scale=RATIO_PER_PCT)
 
-    if pair := status.pair:
-        roles = {role: role == pair.role for role in ("active", "standby")}
-        yield _gauge("pair_role", "1 for this gateway's role in its pair.", roles, "role")
-        yield _gauge("pair_ready", "1 while the pair's standby could take over.", pair.ready)
-        yield _gauge("pair_peer_heard", "1 while the other gateway is heard.", pair.peer_heard)
+    pair = status.pair
+    roles = {role: role == pair.role for role in ("active", "standby") if pair}
+    yield _gauge("pair_role", "1 for this gateway's role in its pair.", roles, "role")
+    yield _gauge("pair_ready", "1 while the pair's standby could take over.", pair.ready if pair else None)
+    yield _gauge("pair_peer_heard", "1 while the other gateway is heard.", pair.peer_heard if pair else None)
 
     design = status.design
     yield _gauge("design_version", "Version of the design in use.", design.version if design else None)
