@@ -10,7 +10,7 @@ from scipy.signal import sosfilt
 
 from wadc.models.dynamics import Dynamics, simulate
 from wadc.models.model import ABOVE_BAND, Model, Signal, about_mean
-from wadc.models.predictor import Predictor
+from wadc.models.probed.predictor import Predictor
 from wadc.models.probed.report import ActuatorReport, Effect, ModeReport, ProbeReport
 from wadc.models.probed.stored import NotIdentified, ProbedModel
 from wadc.models.probed.subspace import reduce, regress

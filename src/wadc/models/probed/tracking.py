@@ -14,8 +14,8 @@ from scipy import ndimage
 
 from wadc.models.dynamics import simulate
 from wadc.models.model import Model
-from wadc.models.predictor import Predictor
 from wadc.models.probed import shapes
+from wadc.models.probed.predictor import Predictor
 from wadc.models.window import ProbeWindow, SampledSeries
 
 FOLLOWED_DAMPING = 0.22  # a pole with more may stand for noise, and is left where it is
