@@ -36,6 +36,9 @@ SPANS = (Span(5, 0.5), Span(10, 1), Span(24, 2, is_modal=True), Span(64, 4, is_m
 LOOKS_A_YEAR = 2 * sum(365 * 86400 / span.stride_s for span in SPANS)  # for each actuator: at its path, and at the loop
 
 SOUND_SHARE = 0.5  # of its known response, that a sound actuator has at least
+LEAST_GAIN = 0.2  # of the response that machine data gives it. A battery on its station's bus shows about twice this
+AS_MODELLED = Diagnosis(1.0, 0.0, 0.0, 0.0, Cause.NONE)
+SHOWN_RISK = 1e-3  # that an actuator is credited with more than its true gain
 UNDAMPED = 1.7  # a swing so many times the design's is about that of the grid without the loop
 DISTURBED = 0.01  # the share of the time for which disturbances keep a sound loop's swing as large, at most
 HINT_RISK = 0.01  # that a look at such a swing raises the watermark for nothing
@@ -47,21 +50,23 @@ class LoopTest:
         self.since_s = -math.inf  # older data is no evidence
         self.is_unanswered = False  # an actuator has been taken out, and none has been seen to work since
         self.suspect_s: dict[str, float] = {}  # when the data last hinted at a fault of each actuator
+        self.faint_s: dict[str, float] = {}  # and when it showed that one has surely less than half its effect
         self._marked_s: dict[str, float] = {}  # when each was first seen with a watermark
-        self._shown: dict[str, float] = {}  # the gain that each has surely shown, where the model is from machine data
+        self._shown: dict[str, float] = {}  # the gain that each has surely shown
+        self._usual: dict[str, Diagnosis] = {}  # the look that showed it
+        self._hidden: set[str] = set()  # those that only the law's readout shows
 
     def look(self, evidence: Evidence, spans: list[Span], now_s: float) -> tuple[Fault | None, Gains]:
         """At these spans, the shortest first. Gives the gains of the last that it came to."""
         names, latest = evidence.loop.design.actuators, None
         risk = FALSE_OPENINGS_A_YEAR / LOOKS_A_YEAR / len(names)
         self._marked_s = {name: self._marked_s.get(name, now_s) for name in names}
-        usual = 1.0 if evidence.loop.is_measured else 0.0  # the gain of an actuator that has shown none yet
         for span in spans:
             since_s = max(now_s - span.seconds, self.since_s)
             gains = evidence.gains(since_s)
             found = self._diagnose(evidence, gains, span, since_s, risk)
             latest = latest or found
-            self._remember(dict(zip(names, found, strict=True)), span, now_s, gains.freedom, usual)
+            self._remember(dict(zip(names, found, strict=True)), span, now_s, gains)
             borne_out = {name: each.borne_out_by(now) for name, each, now in zip(names, found, latest, strict=True)}
             fault = self._device_fault(borne_out, since_s)
             if fault and fault.cause == Cause.GRID_CHANGED and now_s > self.since_s + FRESH_S:
@@ -71,40 +76,57 @@ class LoopTest:
             if not fault and span != SPANS[0] and all(each.sigmas < SUSPICIOUS_SIGMAS for each in found + latest):
                 fault = self._changed_grid(evidence, since_s, now_s, risk)
             if fault:
-                self.since_s, self.suspect_s = now_s, {}
+                self.since_s, self.suspect_s, self.faint_s = now_s, {}, {}
                 self.is_unanswered |= fault.cause in (Cause.DEAD, Cause.DELAYED)
                 break
         return fault, gains
 
     def _diagnose(self, evidence: Evidence, gains: Gains, span: Span, since_s: float, risk: float) -> list[Diagnosis]:
         """Machine data takes an actuator to push its rotor. One on the station's bus may hardly show on that rotor,
-        and still move the modes. So it is held to what it has shown, or else to its effect through the law."""
+        and still move the modes. So it is held to what it has shown, and until then the law's readout has a say."""
         loop, names = evidence.loop, evidence.loop.design.actuators
         if loop.is_measured:
             return diagnose(loop, gains, [SOUND_SHARE] * len(names), risk)
-        # Once an actuator has failed, the others must show that the data is live.
-        unknown = SOUND_SHARE * FAINT if self.is_unanswered else -FAINT
-        least = [max(SOUND_SHARE * self._shown[name], FAINT / 2) if name in self._shown else unknown for name in names]
-        found = diagnose(loop, gains, least, risk)
-        if span.is_modal and not self._shown.keys() >= set(names):
-            by_law = diagnose(loop, evidence.gains(since_s, by_law=True), [SOUND_SHARE * FAINT] * len(names), risk)
-            for k, name in enumerate(names):
-                if name not in self._shown and by_law[k].sigmas > max(found[k].sigmas, 0):
-                    found[k] = by_law[k]
+        least = [max(SOUND_SHARE * self._shown.get(name, 0.0), LEAST_GAIN) for name in names]
+        found = diagnose(
+            loop,
+            gains,
+            [-FAINT if name in self._hidden else gain for name, gain in zip(names, least, strict=True)],
+            risk,
+        )
+        is_faint = [each.sigmas > SUSPICIOUS_SIGMAS and abs(each.gain) < FAINT for each in found]
+        unsure = [k for k, name in enumerate(names) if name not in self._shown]
+        unsure = [k for k in unsure if (span.is_modal if names[k] in self._hidden else is_faint[k])]
+        by_law = diagnose(loop, evidence.gains(since_s, by_law=True), [FAINT] * len(names), risk) if unsure else []
+        for k in unsure:
+            if by_law[k].sigmas < 0 and by_law[k].gain > UNDERSTATED * SUSPICIOUS_SIGMAS * by_law[k].error:
+                self._hidden.add(names[k])
+            if names[k] in self._hidden:
+                found[k] = by_law[k] if is_faint[k] or by_law[k].sigmas > found[k].sigmas else found[k]
+            elif by_law[k].sigmas < SUSPICIOUS_SIGMAS and not self.is_unanswered:
+                found[k] = found[k]._replace(cause=Cause.NONE)
         return found
 
-    def _remember(
-        self, found: dict[str, Diagnosis], span: Span, now_s: float, freedom: np.ndarray, usual: float
-    ) -> None:
-        for (name, each), sigmas in zip(found.items(), threshold(1e-3, freedom), strict=True):
-            surely = each.gain - sigmas * UNDERSTATED * each.error if each.sigmas < 0 else -math.inf
-            # Only a span with all the data may say so: a short one would sooner or later, by chance.
-            if surely > FAINT / 2 and (span == SPANS[-1] or now_s - self._marked_s[name] <= span.seconds):
-                self._shown[name] = min(max(surely, self._shown.get(name, 0.0)), 1.0)
-            self.is_unanswered &= surely < FAINT
-            fallen = (max(self._shown.get(name, 0.0), usual) - each.gain) / each.error
-            if each.sigmas > 0 and max(each.sigmas, fallen) > UNDERSTATED * SUSPICIOUS_SIGMAS:
+    def _remember(self, found: dict[str, Diagnosis], span: Span, now_s: float, gains: Gains) -> None:
+        """What each actuator has shown that it can do, and whether it now seems to do less."""
+        hint = SUSPICIOUS_SIGMAS * (1 if span.is_modal else UNDERSTATED)  # a short span has many more chances
+        for k, (name, each) in enumerate(found.items()):
+            surely = each.gain - float(threshold(SHOWN_RISK, gains.freedom[k])) * UNDERSTATED * each.error
+            if each.sigmas < 0 and surely > LEAST_GAIN:
+                self.is_unanswered = False
+                # Only a span with all the data may say so: a short one would sooner or later, by chance.
+                has_all = span == SPANS[-1] or now_s - self._marked_s[name] <= span.seconds
+                if has_all and name not in self._hidden and min(surely, 1) >= self._shown.get(name, 0):
+                    self._shown[name], self._usual[name] = min(surely, 1), each
+
+            usual = self._usual.get(name, AS_MODELLED)
+            delay, gain = np.abs(gains.delays_s - usual.later_s).argmin(), min(usual.gain, 1)
+            fall, error = gain - gains.gains[k, delay], gains.errors[k, delay]
+            has_fallen = name not in self._hidden and fall > max(SOUND_SHARE * gain, hint * error)
+            if has_fallen or each.sigmas > hint or self.is_unanswered:
                 self.suspect_s[name] = now_s
+                if abs(each.gain) + SUSPICIOUS_SIGMAS * each.error < SOUND_SHARE:
+                    self.faint_s[name] = now_s
 
     def _device_fault(self, diagnoses: dict[str, Diagnosis], since_s: float) -> Fault | None:
         """One actuator may fail. When a second does, and none is seen to work, what they share has: the data."""
@@ -119,7 +141,7 @@ class LoopTest:
             Cause.DEAD: f"{name} does nothing: the PMUs show {100 * abs(worst.gain):.0f} % of its modelled response",
             Cause.DELAYED: f"{name} acts {worst.later_s:.1f} s later than modelled",
         }[worst.cause]
-        fail_alike = len(diagnoses) > 1 and all(each.sigmas > SUSPICIOUS_SIGMAS for each in diagnoses.values())
+        fail_alike = len(diagnoses) > 1 and all(each.sigmas > SUSPICIOUS_SIGMAS / 2 for each in diagnoses.values())
         if worst.cause != Cause.REVERSED and (fail_alike or self.is_unanswered):
             text = f"the PMU data answers no actuator in time, so it may be replayed or wrongly stamped ({text})"
             return Fault(Cause.UNANSWERED, tuple(diagnoses), text, since_s)

@@ -20,6 +20,7 @@ from wadc.support.checkpoint import Arrays
 
 NOISE_S, NOISE_REFIT_S = 300.0, 60.0  # of data from which the ambient noise is learnt, and how often
 MOST_RAISE = 4  # of the watermark. At that it is as large as a probe
+FAINT_RAISE = 2 * MOST_RAISE  # which moves the grid no more, through an actuator with under half its effect
 RAISED_S = 4.0  # after the last hint of a fault
 OUT_WITHIN_S = 10.0  # an actuator that was found faulty shows in the blocks as taken out by then
 
@@ -83,8 +84,9 @@ class SelfCheck:
         if self._readouts and watermark.any() and not self._fault:
             self._fault = fault = self._look(self._readouts)
         with_swing = min(int(max(self._swing, 1)), MOST_RAISE)
-        hinted = {name for name, time_s in test.suspect_s.items() if abs(now_s - time_s) < RAISED_S}
-        raised = {name: MOST_RAISE if name in hinted else with_swing for name in self._sizes}
+        raised = dict.fromkeys(self._sizes, with_swing)
+        for times_s, times in ((test.suspect_s, MOST_RAISE), (test.faint_s, FAINT_RAISE)):
+            raised |= {name: times for name, time_s in times_s.items() if abs(now_s - time_s) < RAISED_S}
         self._raised, self.urgent = raised, self.urgent or bool(fault) or raised != self._raised
         return fault
 
