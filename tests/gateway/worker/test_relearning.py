@@ -2,8 +2,9 @@
 
 import pytest
 
-from tests.gateway.worker.field import field_site
+from tests.gateway.worker.field import field_loop, field_site, probed
 from wadc.controller.supervision.supervisor import Cause, Finding, Supervisor
+from wadc.gateway.messages.commissioning import Commissioned
 from wadc.gateway.worker.relearning import DAY_S, Relearning, Situation
 
 WANTED = Situation("the grid has changed", ["HVDC"], swing_over_ambient=1.0)
@@ -64,3 +65,16 @@ def test_no_probe_answers_a_fault_or_a_person(spoil, why):
 )
 def test_nothing_moves_unless_all_conditions_hold(case):
     assert not starts(Relearning(), range(60), **case)
+
+
+def test_in_the_loop_an_outdated_model_is_probed_anew_once_and_the_loop_closes_again():
+    loop = field_loop(history_s=270, relearn={"probe_s": 40})
+    loop.commission(Commissioned(probed().model, probed().identified))
+    loop.run(10)
+    assert loop.pipeline.in_loop
+    loop.analyst.planning.planner.source.forget(loop.time_s)
+    loop.run(10)
+    assert not loop.pipeline.in_loop
+    loop.run(85)
+    assert len(loop.relearning.started_s) == 1 and not loop.failed_probes
+    assert loop.pipeline.in_loop == ["HVDC"] and loop.analyst.commissioned.model != probed().model

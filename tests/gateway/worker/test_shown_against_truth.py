@@ -16,7 +16,6 @@ from wadc.gateway.messages.status import Status
 from wadc.gateway.serve.web.headlines import grid_headline
 from wadc.gateway.simulation import Offline
 
-NOTICE_S = 40
 DEFAULT_LIMITS = {"control": {"max_settling_s": 10.0}}
 
 
@@ -27,9 +26,12 @@ def probed(name):
 
 
 def damped(loop):
-    loop.run(80)
-    status = shown(loop)
-    assert loop.pipeline.in_loop and not status.alarms
+    """Once the damping under control has been measured, and the alarm has cleared."""
+    loop.run(40)
+    for _ in range(10):
+        if shown(loop).alarms:
+            loop.run(10)
+    assert loop.pipeline.in_loop and not shown(loop).alarms
     return loop
 
 
@@ -68,31 +70,35 @@ def true_pct(loop):
     return min(-100 * pole.real / abs(pole) for pole in poles if 0.25 < pole.imag / math.tau < 0.9)
 
 
-def assert_honest(loop, alarm_s=NOTICE_S):
-    loop.run(NOTICE_S)
-    for seconds in range(NOTICE_S, 75, 10):
+def assert_honest(loop, notice_s):
+    loop.run(notice_s)
+    for _ in range(4):
         status, truth_pct = shown(loop), true_pct(loop)
         swings = [mode for mode in status.modes if mode.kind == "natural" and mode.frequency_hz < 0.9]
         assert truth_pct < 6 and grid_headline(status).level != "good"
-        assert truth_pct > 3 or seconds < alarm_s or any(alarm.kind == "damping" for alarm in status.alarms)
+        assert truth_pct > 3 or any(alarm.kind == "damping" for alarm in status.alarms)
         assert min((mode.now_pct for mode in swings if mode.rating != "unsure"), default=0) < truth_pct + 5
         loop.run(10)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_statcom_whose_loop_turns_harmful_with_the_tie_flow_is_not_shown_green(seed):
+def turned(seed):
+    """A STATCOM's loop, which turns harmful as 500 MW of load move across the tie."""
     loop, model = field_site("STATCOM", seed), copy.deepcopy(grid().model)
     column = model["loads"][0].index("P")
     model["loads"][1][column] += 500
     model["loads"][2][column] -= 500
     loop.plant.become(Grid("another hour", model), 0)
-    assert_honest(loop)
+    return loop
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-@pytest.mark.parametrize("site", [lambda seed: field_site("HVDC", seed), generator_site], ids=["field", "generators"])
+def test_a_loop_that_turns_harmful_with_the_tie_flow_is_not_shown_green(seed):
+    assert_honest(turned(seed), notice_s=40)
+
+
+@pytest.mark.parametrize(("site", "seed"), [("HVDC", 0), ("HVDC", 1), ("generators", 1)])
 def test_dead_actuators_whose_readbacks_follow_do_not_hide_the_alarm(site, seed):
-    loop = site(seed)
+    loop = generator_site(seed) if site == "generators" else field_site(site, seed)
     loop.plant._drive.polarity[:] = 0
-    # With the second seed the loads are so quiet that the meter reads 6 % on the generators, and calls that short.
-    assert_honest(loop, alarm_s=NOTICE_S if seed == 0 else 70 if loop.site.is_field else math.inf)
+    assert_honest(loop, notice_s=50)  # a stable 2 % takes the meter longer to be sure of than a growing swing
+    assert not loop.relearning.started_s

@@ -116,6 +116,8 @@ class Analyst:
         self._alarms_told = _levels(alarms := self._alarms())
         ringdowns = [ringdown for watch in self.watches.values() for ringdown in watch.meter.take_ringdowns()]
         report = self.planning.report() if self.planning else Report()
+        for watch in self.watches.values() if report.fault else ():
+            watch.note_change()
         return replace(
             found,
             watermark=report.watermark,

@@ -96,6 +96,10 @@ class LaneMeter:
         self.known = {key: mode for key, mode in self.known.items() if key in alarmed}
         self.known |= {mode.id: mode for mode in self.estimate.modes}
 
+    def note_change(self) -> None:
+        """The loop or the grid is not what it was, so the data until now no longer tells of the present."""
+        self._present.changed_s = self.end_s
+
     def snapshot(self) -> Arrays:
         times = {"end_s": np.array(self.end_s), "changed_s": np.array(self._present.changed_s)}
         return {**times, **nest("meter", self.meter.snapshot())}
