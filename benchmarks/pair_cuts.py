@@ -1,7 +1,7 @@
 """A pair and an emulated grid in network namespaces of their own, with each link cut in turn.
 
 No device may have two writers at any instant, and no loop that has tripped may close. Both are judged by what arrives
-at the devices. It takes some minutes, needs `ip`, `nft`, `unshare` and `nsenter`, and leaves the host's network alone.
+at the devices. It takes ten minutes, needs `ip`, `nft`, `unshare` and `nsenter`, and leaves the host's network alone.
 """
 
 import argparse
@@ -212,7 +212,7 @@ async def measure(folder, stack, cuts):
         twice = plant.two_writers() - before
         failed |= bool(twice) or after_trip != 0
         print(
-            f"| a pair, with the link cut {name} | two writers {twice} times; "
+            f"| a pair, with this link cut: {name} | two writers {twice} times; "
             f"{'it did not trip' if after_trip is None else f'{after_trip} setpoints after a trip'} "
             f"| {longest_s:.2f} s without a setpoint, {'still armed' if armed else 'disarmed'} | | none of either |",
             flush=True,
