@@ -192,6 +192,18 @@ def test_devices_that_the_other_lost_one_by_one_are_all_taken_over():
     assert second.driving == DEVICES
 
 
+@pytest.mark.parametrize(("later_s", "armed"), [(8, True), (30, False)])
+def test_one_that_is_alone_waits_a_while_for_all_its_devices_to_come_back(later_s, armed):
+    world, first, second = closed_pair()
+    second.member, world.cut = None, {(first.rank, name) for name in DEVICES}
+    world.run(1)
+    world.cut.remove((first.rank, "A"))
+    world.run(later_s)
+    world.cut.clear()
+    world.run(6)
+    assert world.active == [first] and first.member.armed == armed
+
+
 def test_the_loop_can_be_handed_back_at_once():
     world, first, second = closed_pair()
     for host in (first, second):

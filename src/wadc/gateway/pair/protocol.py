@@ -21,6 +21,7 @@ SIGHT_S = 0.25  # and a reading of a heartbeat
 STILL_S = PAIRED.lease_s + PAIRED.reply_s  # after which the last write of a lease has arrived, or been given up
 HEIR_S = 1.8  # after the active one's last word, for which the other alone has the right to its devices
 COLD_S = 3.0  # of stillness for any other claim: an heir's right, a lease before it and a lease after it have passed
+PATIENCE_S = 20.0  # for a device that is slow to come back, before it claims the others and so must disarm
 # Two that cannot talk take turns by their hosts' clocks. A claim shows on the device before the other's turn comes.
 TURN_S, CLAIMING_S = 1.0, 0.25
 
@@ -179,6 +180,8 @@ class Member:
         """At a start, after both have lost the devices, or when the other had long been out of hearing."""
         if self.hears_active or self._now_s - self._since_s < COLD_S or not self._is_own_turn():
             return False
+        if self.armed and self._unaccounted() and self._now_s - self._since_s < PATIENCE_S:
+            return False
         stand = all(each.still_s >= COLD_S for each in self._seen().values())
         return stand and bool(self._abandoned() or not self._sights)
 
@@ -192,6 +195,10 @@ class Member:
         seen = self._seen() if self._is_own_turn() else {}
         return [name for name, each in seen.items() if each.still_s >= COLD_S and each.free and not each.held]
 
+    def _unaccounted(self) -> list[str]:
+        """The devices that were lately held, and of which neither their heartbeat nor the other gateway tells."""
+        return [] if self.hears_peer else [name for name in self._last_active.holds if name not in self._seen()]
+
     def _doubt(self) -> str:
         """Why the last known state of the pair may not be its last state."""
         last, seen = self._last_active, self._seen()
@@ -200,7 +207,7 @@ class Member:
             return "someone has written to the actuators who could not be heard, and may have tripped"
         if self.hears_peer:
             return ""
-        if unseen := [name for name in last.holds if name not in seen]:
+        if unseen := self._unaccounted():
             return f"the other gateway cannot be heard, and may be writing to {', '.join(unseen)}"
         if not all(seen[name].in_loop for name in last.driving if name in seen):
             return "the other gateway opened the loop after its last word, and may have tripped"
