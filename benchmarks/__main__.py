@@ -17,6 +17,7 @@ SPEED = (
     "selection",
     "design",
     "probed_design",
+    "planning",
     "recordings",
     "scan",
     "startup",

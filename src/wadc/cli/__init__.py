@@ -24,6 +24,7 @@ COMMANDS = {
     "modes": "modes:modes",
     "emulate": "emulate:emulate",
     "study": "study:study",
+    "waveform": "waveform:waveform",
     "test-actuator": "actuator_test:test_actuator",
     "identify": "identify:identify",
     "review": "review:review",

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+from wadc.support.errors import BadInput
+
 
 def _finite(value: float | None) -> float | None:
     if value is not None and not math.isfinite(value):
@@ -20,6 +22,17 @@ def number(low: float, high: float, help: str) -> Any:
 def names(given: list[str] | None) -> tuple[str, ...]:
     """An option that is repeated, or holds a list with commas."""
     return tuple(name.strip() for text in given or () for name in text.split(",") if name.strip())
+
+
+def limits_by_name(inputs: list[str]) -> dict[str, str]:
+    """From each --input NAME=LIMIT."""
+    limits = {}
+    for text in inputs:
+        name, _, limit = (part.strip() for part in text.rpartition("="))
+        if not name or name in limits:
+            raise BadInput(f"--input {text!r}: give each name once, with its limit, as in --input HVDC=100")
+        limits[name] = limit
+    return limits
 
 
 GRID_HELP = (

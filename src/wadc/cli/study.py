@@ -119,7 +119,10 @@ def study(
         from wadc.recordings.readers.reading import Options
 
         _refuse(context, OF_A_GRID, "is for an emulated grid, and not for a recording")
-        _finish(job.study_recording(paths, Options(start=start, end=end), _limits(inputs), terms, law), outputs)
+        _finish(
+            job.study_recording(paths, Options(start=start, end=end), options.limits_by_name(inputs), terms, law),
+            outputs,
+        )
         return
     _refuse(context, {"start", "end"}, "is for a recording, which needs --input")
     if len(paths) > 1 or not _is_grid(paths[0]):
@@ -175,16 +178,6 @@ def _refuse(context: typer.Context, names: set[str], cause: str) -> None:
         source = context.get_parameter_source(option.name or "")
         if option.name in names and source and source.name == "COMMANDLINE":
             raise BadInput(f"{option.opts[0]} {cause}")
-
-
-def _limits(inputs: list[str]) -> dict[str, str]:
-    limits = {}
-    for text in inputs:
-        name, _, limit = (part.strip() for part in text.rpartition("="))
-        if not name or name in limits:
-            raise BadInput(f"--input {text!r}: give each column once, with its limit, as in --input HVDC=100")
-        limits[name] = limit
-    return limits
 
 
 def _is_grid(path: Path) -> bool:

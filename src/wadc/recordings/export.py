@@ -12,6 +12,7 @@ import numpy as np
 
 from wadc.gateway.archive import reader
 from wadc.gateway.archive.stations import ArchivedStation, StationSamples, list_stations, read_stations
+from wadc.gateway.archive.tables import ACTUATORS, SETPOINTS
 from wadc.recordings.readers.column import listed, shown
 from wadc.recordings.writers import Append, StationSeries, comtrade_writer, csv_writer, parquet_writer
 from wadc.support.errors import BadInput, JobFailed
@@ -20,6 +21,8 @@ from wadc.support.text import utc
 
 VALUES_AT_ONCE = 8_000_000
 FIRST_PIECE_S, SHORTEST_PIECE_S = 2.0, 0.1
+SUMMARY_S = 60.0  # a row of summaries stands for far less
+HOLD_S, SAME_S = 0.25, 1e-3  # for how long a setpoint stands, and how far two stamps of one instant can differ
 WILDCARD = re.compile(r"[*?[]")
 
 
@@ -46,12 +49,14 @@ def export_span(folder: Path, from_s: float, to_s: float, patterns: Sequence[str
     with ExitStack() as stack:
         advance = stack.enter_context(progress("exporting", to_s - from_s))
         stations = _choose(folder, from_s, to_s, patterns)
+        actuators = _actuators(folder, from_s, to_s)
         for time_s, samples in _pieces(folder, from_s, to_s, stations):
             if not rows:
                 first_s = time_s[0]
                 writers = list(map(stack.enter_context, _writers(targets, to_s - first_s, stations[0].nominal_hz)))
+            series = [*map(_series, samples), *_setpoints(folder, time_s, actuators)]
             for append in writers:
-                append(time_s, list(map(_series, samples)))
+                append(time_s, series)
             advance(time_s[-1] - last_s)
             rows, last_s = rows + len(time_s), time_s[-1]
     if not rows:
@@ -123,6 +128,31 @@ def _series(samples: StationSamples) -> StationSeries:
         samples.time_flags,
         station.components,
     )
+
+
+def _actuators(folder: Path, from_s: float, to_s: float) -> list[tuple[str, str, bool]]:
+    """Those that have setpoints in the span, by the keys of that table. Their summaries are far quicker to read."""
+    rows = reader.read(folder, ACTUATORS.name, from_s - SUMMARY_S, to_s)
+    return sorted(set(zip(*(rows[key].to_pylist() for key in ACTUATORS.keys), strict=True)))
+
+
+def _setpoints(folder: Path, time_s: np.ndarray, actuators: list[tuple[str, str, bool]]) -> Iterator[StationSeries]:
+    """Each actuator as a station. A setpoint stands at the timestamp of the frame that it was computed from."""
+    if not actuators:
+        return
+    import pyarrow.compute as pc
+
+    rows = reader.read(folder, SETPOINTS.name, time_s[0] - HOLD_S, time_s[-1] + SAME_S)
+    for name, unit, written in actuators:
+        own = rows.filter(
+            (pc.field("actuator") == name) & (pc.field("unit") == unit) & (pc.field("written") == written)
+        )
+        stamps_s = np.append(-np.inf, own["time"].cast("int64").to_numpy() / 1e6)
+        newest = np.searchsorted(stamps_s, time_s + SAME_S) - 1
+        newest[time_s - stamps_s[newest] > HOLD_S] = 0
+        labels = {"setpoint": "setpoint", "readback": "readback"} if written else {"setpoint": "unsent"}
+        held = {label: np.append(np.float32("nan"), own[key].to_numpy())[newest] for key, label in labels.items()}
+        yield StationSeries(name, analogs={label: (unit, values) for label, values in held.items()})
 
 
 def _nothing(folder: Path, from_s: float, to_s: float) -> JobFailed:

@@ -2,8 +2,8 @@
 
 import json
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -40,16 +40,39 @@ def find_modes(
     cluster: str | None = None,
 ) -> None:
     """The site file's and the report's libraries are imported only when they are needed: they are slow to load."""
+    if report:
+        _check_destination(report)
+    with surveyed(paths, options, site_path, method, window_s, bool(report), jobs, cluster) as found:
+        survey = found.survey
+        print(json.dumps(summary.to_json(survey), allow_nan=False) if as_json else terminal.text(survey), flush=True)
+        for note in survey.recording.notes:
+            print(f"wadc: {note}", file=sys.stderr)
+        if report and found.digest:
+            from wadc.recordings.report.modes import modes_page
+
+            modes_page(survey, found.digest).write(report)
+
+
+@contextmanager
+def surveyed(
+    paths: Sequence[Path],
+    options: Options,
+    site_path: Path | None,
+    method: str | None,
+    window_s: float | None,
+    pictures: bool = False,
+    jobs: int | None = None,
+    cluster: str | None = None,
+) -> Iterator[Findings]:
+    """What the recording holds. A long scan keeps its finished parts until the block has ended well."""
     site, settings = _site_and_settings(site_path)
     settings = replace(settings, method=method or settings.method, window_s=window_s or settings.window_s)
     if settings.method == "covariance" and not (site and site.generators):
         raise BadInput("--method covariance needs each machine's inertia: give --site a file with [[generator]] tables")
-    if report:
-        _check_destination(report)
     with ExitStack() as stack:
         workers = Workers(stack, jobs, cluster)
         if plan := plan_spans(paths, options, settings.window_s, workers):
-            count = len(plan.spans) if report else 0
+            count = len(plan.spans) if pictures else 0
             tasks = [
                 Task(_of_span, (span.paths, span.within(options), site, settings, count), span.files)
                 for span in plan.spans
@@ -61,15 +84,8 @@ def find_modes(
                 workers.forget()
                 raise
         else:
-            found = _findings(paths, options, site, settings, bool(report), progress)
-        survey = found.survey
-        print(json.dumps(summary.to_json(survey), allow_nan=False) if as_json else terminal.text(survey), flush=True)
-        for note in survey.recording.notes:
-            print(f"wadc: {note}", file=sys.stderr)
-        if report and found.digest:
-            from wadc.recordings.report.modes import modes_page
-
-            modes_page(survey, found.digest).write(report)
+            found = _findings(paths, options, site, settings, pictures, progress)
+        yield found
         workers.forget()
 
 

@@ -92,8 +92,8 @@ def csv_writer(path: Path, number_format: str = "") -> Iterator[Append]:
         nonlocal has_header
         columns = _table_columns(stations)
         if not has_header:
-            names, text, has_header = [_as_text(column.name) for column in columns], io.StringIO(), True
-            types, units = [column.type for column in columns], [_as_text(column.unit) for column in columns]
+            names, text, has_header = [as_text(column.name) for column in columns], io.StringIO(), True
+            types, units = [column.type for column in columns], [as_text(column.unit) for column in columns]
             csv.writer(text).writerows([["Time", *names], ["T", *types], ["UTC", *units], [EXPORT_MARK, *names]])
             write(text.getvalue().encode())
         stamps = np.datetime_as_string(_microseconds(time_s).view("datetime64[us]"), timezone="UTC").astype("S27")
@@ -245,7 +245,7 @@ def _arrow(values: np.ndarray, kind: Any = None) -> Any:
     return pa.Array.from_buffers(kind or pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """Keeps a spreadsheet from taking a device's name for a formula."""
     name = tidy(name)
     return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name

@@ -12,6 +12,7 @@ from wadc.recordings.readers.column import Column, PhasorPart, Quantity, distinc
 from wadc.support.text import tidy
 
 DEGREE = math.pi / 180
+OF_AN_ACTUATOR = (".setpoint", ".readback", ".unsent")  # as `wadc export` names them
 GUID = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.I)
 
 
@@ -137,6 +138,8 @@ def describe(name: str, unit: str = "", role: Role | None = None, *, tagged: boo
     """`role` is what the format itself says. `tagged` names are point tags of a historian."""
     name = re.sub(r"^'(?=[=+@-])", "", tidy(name))
     stem, own_unit = split_unit(name)
+    if stem.endswith(OF_AN_ACTUATOR):  # an order to the grid, whose modes it does not show
+        return Column(f"{stem} ({unit or own_unit})" if unit or own_unit else stem, Quantity.LABEL, station=stem)
     if guid := GUID.search(stem):  # its letters are no words
         rest = describe(GUID.sub("#", name), unit, role)
         kind = Quantity.OTHER if rest.quantity is Quantity.LABEL else rest.quantity

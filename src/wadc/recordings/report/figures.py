@@ -80,12 +80,17 @@ def spectra(digest: Digest, names: list[str], modes: list[Mode]) -> Figure:
 
 
 def damping_by_frequency(survey: Survey, modes: list[Mode]) -> Figure:
-    figure, limits = new_figure(3.0), survey.settings.limits
-    axes = figure.subplots()
-    top_hz = max(limits.band_hz[1] * 1.1, *(1.1 * mode.frequency_hz for mode in modes))
-    lows_pct, highs_pct = np.array([_interval_pct(mode) for mode in modes]).T
-    bottom_pct = float(np.clip(lows_pct.min() - 1, -10, 0))
-    top_pct = float(np.clip(highs_pct.max() + 2, 1.5 * limits.min_damping_pct, 80))
+    figure = new_figure(3.0)
+    draw_damping(figure.subplots(), survey, modes)
+    return figure
+
+
+def draw_damping(axes: Axes, survey: Survey, modes: list[Mode]) -> None:
+    limits = survey.settings.limits
+    top_hz = 1.1 * max([limits.band_hz[1], *(mode.frequency_hz for mode in modes)])
+    lows_pct, highs_pct = np.reshape([_interval_pct(mode) for mode in modes], (-1, 2)).T
+    bottom_pct = float(np.clip(lows_pct.min(initial=1) - 1, -10, 0))
+    top_pct = float(np.clip(highs_pct.max(initial=0) + 2, 1.5 * limits.min_damping_pct, 80))
     # Below this line a mode misses the damping limit or the settling limit: η < 4/T.
     band_hz = np.linspace(*limits.band_hz, 200)
     settling_pct = 100 * np.sin(np.arctan2(4 / limits.max_settling_s, math.tau * band_hz))
@@ -95,7 +100,6 @@ def damping_by_frequency(survey: Survey, modes: list[Mode]) -> Figure:
         axes.plot([mode.frequency_hz] * 2, _interval_pct(mode), color=colour, linewidth=1.6)
         axes.plot(mode.frequency_hz, mode.damping_pct, "o", color=colour, markerfacecolor=colour if mode.valid else "w")
     axes.set(xlim=(0, top_hz), ylim=(bottom_pct, top_pct), xlabel="frequency, Hz", ylabel="damping, %")
-    return figure
 
 
 def compasses(modes: list[Mode]) -> Figure:

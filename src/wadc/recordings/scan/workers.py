@@ -17,7 +17,6 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-import wadc
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.progress import progress
 
@@ -168,5 +167,5 @@ def _version(path: Path) -> tuple[str, int, int] | None:
 
 @cache
 def _code_version() -> str:
-    sources = sorted(Path(wadc.__file__).parent.rglob("*.py"))
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from wadc.controller.runtime.exported import exported
 from wadc.gateway.loop.bus_sensing import POWER_MEMORY_S
 from wadc.recordings.readers.reading import Options
 from wadc.support.errors import BadInput, JobFailed
+from wadc.support.names import numbered_apart
 from wadc.tools.study.planning.cases import Terms
 from wadc.tools.study.planning.model_file import SUFFIXES, LinearSystem, read_model
 from wadc.tools.study.planning.study import PlanningStudy, cases_of, run_study
@@ -18,8 +20,10 @@ from wadc.tools.study.planning.study import PlanningStudy, cases_of, run_study
 MAX_CASES = 200
 
 
-def study_models(models: Iterable[Path | LinearSystem], terms: Terms, law: Design | None = None) -> PlanningStudy:
-    """One law for all these operating points, or the given `law` on each."""
+def study_models(
+    models: Iterable[Path | LinearSystem], terms: Terms, law: Design | None = None, names: Sequence[str] = ()
+) -> PlanningStudy:
+    """One law for all these operating points, or the given `law` on each. `names` may replace the models' own."""
     models, terms = list(models), _at_rate_of(law, terms)
     if not 1 <= len(models) <= MAX_CASES:
         raise BadInput(f"a study takes from 1 to {MAX_CASES} cases, and not {len(models)}")
@@ -31,7 +35,11 @@ def study_models(models: Iterable[Path | LinearSystem], terms: Terms, law: Desig
                 f"{path}: a model's name ends in {', '.join(SUFFIXES)}. A recording needs --input NAME=LIMIT"
             )
     systems = (read_model(each) if isinstance(each, Path) else each for each in models)
-    return run_study(cases_of(systems, terms), terms, law)
+    cases = cases_of(systems, terms)
+    wanted = (name or case.name for case, name in zip_longest(cases, names))
+    for case, name in zip(cases, numbered_apart(wanted), strict=True):
+        case.name = name
+    return run_study(cases, terms, law)
 
 
 def study_recording(

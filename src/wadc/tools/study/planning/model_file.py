@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ LONGEST_STEP_S = 0.1
 INPUT_UNITS = ("MW", "Mvar", "pu")
 OUTPUT_UNITS = {"rad": ("rad", 1.0), "deg": ("rad", math.pi / 180), "rad/s": ("rad/s", 1.0), "Hz": ("rad/s", math.tau)}
 OUTPUT_UNITS["MW"] = ("MW", 1.0)
+LIMIT = re.compile(r"\s*(\d[\d.eE+-]*|\.\d+)\s*([a-zA-Z]*)\s*")
 DELAYS = ("InputDelay", "OutputDelay", "InternalDelay")
 KEYS = ("A", "B", "C", "D", "InputName", "InputUnit", "InputLimit", "OutputName", "OutputUnit")
 OPTIONAL_KEYS = ("Ts", "E", "Version", "TimeUnit", *DELAYS)
@@ -64,6 +66,17 @@ def system_of(variables: Mapping[str, Any], name: str) -> LinearSystem:
         return _checked(found, name)
     except BadInput as error:
         raise BadInput(f"{name}: {error}") from None
+
+
+def limit_of(name: str, limit: float | str) -> tuple[float, str]:
+    """From 100, or from "100 Mvar". The unit is empty if none is given."""
+    units = {unit.casefold(): unit for unit in ("", *INPUT_UNITS)}
+    try:
+        if (found := LIMIT.fullmatch(str(limit))) and 0 < float(found[1]) < math.inf:
+            return float(found[1]), units[found[2].casefold()]
+    except (ValueError, KeyError):
+        pass
+    raise BadInput(f"the limit of {shown(name)} must be a number above zero, perhaps with MW, Mvar or pu after it")
 
 
 def _of_mat(path: Path) -> dict[str, Any]:

@@ -23,25 +23,13 @@ from wadc.recordings.readers.reading import Options, names_setpoint
 from wadc.recordings.readers.recording import Recording, open_recording
 from wadc.support.errors import BadInput
 from wadc.tools.study.planning.cases import USUAL_RATE_HZ, PlanningCase, Terms, kept_devices
-from wadc.tools.study.planning.model_file import INPUT_UNITS
+from wadc.tools.study.planning.model_file import INPUT_UNITS, limit_of
 
 FRAME_RATES_HZ = (10, 120)  # at which a gateway can run
 LONGEST_S = 2 * 3600
 MAX_VALUES = 100_000_000
 # A simulator's data has no noise, and a fit to it would take rounding for modes. No PMU is better than this.
 LEAST_NOISE = 3e-3  # of the swing
-LIMIT = re.compile(r"\s*(\d[\d.eE+-]*|\.\d+)\s*([a-zA-Z]*)\s*")
-
-
-def limit_of(name: str, limit: float | str) -> tuple[float, str]:
-    """From 100, or from "100 Mvar". The unit is empty if none is given."""
-    units = {unit.casefold(): unit for unit in ("", *INPUT_UNITS)}
-    try:
-        if (found := LIMIT.fullmatch(str(limit))) and 0 < float(found[1]) < math.inf:
-            return float(found[1]), units[found[2].casefold()]
-    except (ValueError, KeyError):
-        pass
-    raise BadInput(f"the limit of {shown(name)} must be a number above zero, perhaps with MW, Mvar or pu after it")
 
 
 def recorded_case(
@@ -79,6 +67,9 @@ def recorded_case(
     top_hz, stride = terms.limits.band_hz[1], recording.rate_hz / rate_hz
     window = ProbeWindow(signals, list(limits), rate_hz, frames_per_sample(rate_hz, top_hz), LONGEST_S)
     held = np.pad(setpoints, ((0, 0), (1, 0)))[:, :-1]  # over the frame that ends with each row
+    if recording.exported:  # the gateway stamps a setpoint with its frame's time, so it arrived this much later
+        rows = np.arange(held.shape[1])
+        held = np.array([np.interp(rows - terms.delay_s * recording.rate_hz, rows, each) for each in held])
     window.push(0.0, _noisy(_frame_means(np.array([measured[s] for s in signals]), stride)), _frame_means(held, stride))
     probed = [Probed(each.name, each.unit, k, each.maximum) for k, each in enumerate(actuations)]
     try:

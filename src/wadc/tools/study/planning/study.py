@@ -17,7 +17,6 @@ from wadc.estimator.modes import Limits
 from wadc.models.model import about_mean
 from wadc.recordings.readers.column import listed, shown
 from wadc.support.errors import BadInput
-from wadc.support.names import numbered_apart
 from wadc.tools.study.planning import choice, sizing
 from wadc.tools.study.planning.cases import PlanningCase, ReducedCase, Terms, in_order_of, without_devices
 from wadc.tools.study.planning.model_file import LinearSystem
@@ -95,8 +94,6 @@ def cases_of(systems: Iterable[LinearSystem], terms: Terms) -> list[PlanningCase
     for system in systems:
         first = first or replace(system, a=np.zeros((0, 0)))
         cases.append(ReducedCase(without_devices(in_order_of(first, system), terms), terms))
-    for case, name in zip(cases, numbered_apart(case.name for case in cases), strict=True):
-        case.name = name
     return cases
 
 
