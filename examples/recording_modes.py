@@ -9,7 +9,7 @@ from scipy import signal
 import wadc
 
 
-def simulated(hertz: float = 0.6, damping: float = 0.05, seconds: int = 600, rate: int = 30) -> pd.DataFrame:
+def simulated(hertz: float = 0.6, damping: float = 0.05, seconds: int = 300, rate: int = 30) -> pd.DataFrame:
     """Two ends of a grid that random loads swing against each other."""
     random, omega = np.random.default_rng(0), 2 * np.pi * hertz
     time_s = np.arange(seconds * rate) / rate

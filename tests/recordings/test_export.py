@@ -15,6 +15,8 @@ from tests.recordings.samples import read
 from wadc.c37118 import Analog, Config, Layout, Phasor, Station
 from wadc.cli import main
 from wadc.recordings import export
+from wadc.recordings.readers.reading import Options
+from wadc.recordings.readers.recording import open_recording
 
 SPAN = ["--from", "2026-01-15T11:59:58Z", "--to", "2026-01-15T12:00:08Z"]
 TIME_S = NOON_S + np.delete(np.arange(-60, 240), range(150, 210)) / 30
@@ -126,3 +128,20 @@ def test_no_column_takes_another_s_name_and_comtrade_declares_only_known_phases(
 
 def test_no_export_goes_among_the_archive_s_own_files(run, site):
     assert "part of the archive" in run(*SPAN, "--parquet", site.with_name("archive") / "phasors/a.parquet")[1]
+
+
+def test_setpoints_come_along_and_are_no_signals_to_the_mode_meter(run, tmp_path):
+    actuators = [("HVDC", "MW", True), ("SVC", "Mvar", False)]
+    pushes = [(NOON_S + k / 30, np.array([k, -k]), np.array([k / 2, 0])) for k in range(30, 90)]
+    writer = archiver(tmp_path / "archive")
+    write(writer, frames(stream("NORTH", "SOUTH"), NOON_S, 5), actuators, setpoints=pushes)
+    formats = ["--csv", "a.csv", "--comtrade", "a", "--parquet", "a.parquet"]
+    assert run(*SPAN, *formats, site_file=tmp_path / "archive")[0] == 0
+    table = pd.read_parquet("a.parquet")
+    assert list(table.columns[-3:]) == ["HVDC.setpoint_MW", "HVDC.readback_MW", "SVC.unsent_Mvar"]
+    expected = np.r_[[np.nan] * 30, 30:90, [89] * 7, [np.nan] * 53]
+    np.testing.assert_array_equal(table.iloc[:, -3:], np.outer(expected, [1, 0.5, -1]))
+    for name in ("a.csv", "a.cfg", "a.parquet"):
+        with open_recording([tmp_path / name], Options(setpoints=("HVDC",))) as recording:
+            assert [each.name for each in recording.channels if "HVDC" in each.name] == ["HVDC.setpoint (MW)"]
+            np.testing.assert_array_equal(recording.read(recording.stretches[0])[-1], expected)

@@ -13,7 +13,7 @@ from wadc.models.dynamics import MOST_DAMPING
 BLUR_PER_S = 1e-10
 FAITHFUL = 1e-3  # the relative error of the sum over the poles
 SMALLEST_ROOT = 0.02  # of a sampled model. What dies out faster acts at once
-HOLD_CHECK_HZ, HOLD_ERROR = 0.3, 0.05  # two samples of delay at 60 frames/s differ from a hold by more
+HOLD_CHECK_HZ, HOLD_ERROR = np.array([0.3, 1.0]), 0.05  # where, and how nearly, it must act as the sampled one
 STATIC_PER_S = 300.0  # a faster pole acts at once, as far as a frame can tell
 SHIFTS_PER_S = np.geomspace(0.02, STATIC_PER_S, 20)  # at which the Gramians are sampled
 MOST_DAMPED_STATES = 24
@@ -97,10 +97,16 @@ class ModalForm:
         poles = np.log(self.poles[~gone]) / step_s + 1e-300
         drives = self.drives[~gone] * (poles / np.expm1(poles * step_s))[:, None]
         form = replace(self, poles=poles, shapes=self.shapes[:, ~gone], drives=drives, direct=self.direct + at_once)
-        s = np.array([1j * math.tau * HOLD_CHECK_HZ])
-        held = (form.response(s) - form.direct) * np.exp(-s * step_s / 2) + at_once * np.exp(-s * step_s)
-        sampled = self.response(np.exp(s * step_s))
-        if np.linalg.norm(held + self.direct - sampled) > HOLD_ERROR * np.linalg.norm(sampled):
+        # A chain of delays has all its roots at zero. They are then among those that are gone, or scattered around.
+        s = 1j * math.tau * HOLD_CHECK_HZ
+        z = np.exp(s * step_s)[:, None, None]
+        sampled = self.response(z.ravel())
+        held = (form.response(s) - form.direct) / np.sqrt(z) + at_once / z + self.direct
+        errors = [
+            held[0] - sampled[0],
+            self.shapes[:, gone] / (z[1] - self.poles[gone]) @ self.drives[gone] - at_once / z[1],
+        ]
+        if (np.linalg.norm(errors, axis=(1, 2)) > HOLD_ERROR * np.linalg.norm(sampled, axis=(1, 2))).any():
             raise np.linalg.LinAlgError("it holds delays of whole samples. Export it without them, or continuous")
         return form
 

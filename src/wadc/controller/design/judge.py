@@ -118,6 +118,10 @@ class Judge:
             trials.append(self._trial(design, k))
         return _verdict(trials, excused)
 
+    def poles(self, design: Design) -> np.ndarray:
+        """All those of the closed loop, on the estimate."""
+        return self._trial(design, 0).poles
+
     def moved_poles(self, design: Design) -> np.ndarray:
         """Where the design puts each of the followed poles. A target that splits counts by its weaker pole."""
         problem, closed = self.problem, self._trial(design, 0).poles

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from wadc.controller.design import designer
 from wadc.controller.design.judge import Judge, Verdict, matched
-from wadc.controller.design.loop import STILL_PER_S, can_close, closed_poles
+from wadc.controller.design.loop import STILL_PER_S, can_close
 from wadc.controller.design.problem import NoDesign, Problem, needed_decay
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.controller.runtime.review import ActuatorLoop
@@ -181,7 +181,7 @@ def _result(case: PlanningCase, judge: Judge, numbers: list[int], design: Design
     problem, grid, swing_hz = judge.problem, case.model.grid, terms.swing_hz or sizing.USUAL_SWING_HZ
     closed, moved = grid.poles, dict(enumerate(grid.poles))
     if design:
-        closed = closed_poles(case.model, design, terms.delay_s)
+        closed = judge.poles(design)
         moved = dict(zip(grid.swinging, closed[matched(grid.poles[grid.swinging], closed, 0)], strict=True))
         moved |= dict(zip(problem.followed, judge.moved_poles(design), strict=True))
     modes = tuple(
@@ -244,7 +244,7 @@ def _loss(
     is_open = not (acting.any() and seen.any())
     losses = []
     for case, judge in zip(cases, judges, strict=True):
-        closed = case.model.grid.poles if is_open else closed_poles(case.model, lamed, terms.delay_s)
+        closed = case.model.grid.poles if is_open else judge.poles(lamed)
         faults, harmed = _faults(case, judge.problem, closed, None if is_open else judge.verdict(lamed))
         losses.append(
             Loss(
