@@ -143,5 +143,8 @@ def test_setpoints_come_along_and_are_no_signals_to_the_mode_meter(run, tmp_path
     np.testing.assert_array_equal(table.iloc[:, -3:], np.outer(expected, [1, 0.5, -1]))
     for name in ("a.csv", "a.cfg", "a.parquet"):
         with open_recording([tmp_path / name], Options(setpoints=("HVDC",))) as recording:
-            assert [each.name for each in recording.channels if "HVDC" in each.name] == ["HVDC.setpoint (MW)"]
-            np.testing.assert_array_equal(recording.read(recording.stretches[0])[-1], expected)
+            names = [each.name for each in recording.channels]
+            assert [each for each in names if "HVDC" in each or "SVC" in each] == ["HVDC.setpoint (MW)"]
+            np.testing.assert_array_equal(
+                recording.read(recording.stretches[0])[names.index("HVDC.setpoint (MW)")], expected
+            )

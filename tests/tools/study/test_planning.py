@@ -127,7 +127,7 @@ def test_harm_to_a_mode_that_the_reduction_left_out_is_found(study):
         omegas = [*np.linspace(6.5, 7.3, 40), 7.5]
         blocks = [[[0, 1], [-(omega**2), -0.1]] for omega in omegas]
         b, c = np.zeros((82, 3)), np.zeros((3, 82))
-        b[1:80:2, column], c[unseen, :80:2], b[81, column], c[row, 80] = 0.02, 1, sign * 4e-3, 1
+        b[1:80:2, column], c[unseen, :80:2], b[81, column], c[row, 80] = 0.03, 1, sign * 1.2e-2, 1
         return areas(
             A=linalg.block_diag(model["A"], *blocks), B=np.vstack([model["B"], b]), C=np.hstack([model["C"], c])
         )

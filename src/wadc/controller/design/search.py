@@ -57,7 +57,8 @@ class Search:
     def __init__(self, judges: Sequence[Judge], tuner: Tuner, most: int) -> None:
         self._judges, self._tuner, self._names = judges, tuner, judges[0].problem.path.actuators
         self._most = min(most, len(self._names))
-        self._is_large = judges[0].problem.model.grid.order > LARGE_ORDER
+        grid = judges[0].problem.model.grid
+        self._is_large = grid.order > LARGE_ORDER and len(grid.spread_root) > 0  # an exact one has no draws to spare
         self._tried: list[Choice] = []
         self._ranked: list[Actuators] = []
 

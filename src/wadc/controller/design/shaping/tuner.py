@@ -18,6 +18,7 @@ METHOD = "probed"  # as designs of this form are stored
 MOST_INPUTS = 12
 HOPELESS = 0.27  # the shortfall after rough tuning, beyond which a larger set is tried first
 ROUNDS, NEAR, FAR = 3, 0.88, 0.4  # the slack from which stricter goals are worth a try, and drawn grids
+EXACT_ROUNDS, EXACT_NEAR = 5, 0.75  # for a model with no error, where stricter goals are all that there is to try
 WORK = 2e8  # about two seconds. No round on drawn grids begins after it, as the worker does nothing else meanwhile
 
 
@@ -50,17 +51,19 @@ class ShapingTuner:
     def _refine(self, tuning: LawTuning, verify: Verify) -> bool:
         """Where the judge finds the law short, or harmful, it is tuned again more strictly. Says whether it passed."""
         strictness, any_safe = Strictness(), False
-        for _ in range(ROUNDS):
+        is_exact = not len(self._model.grid.spread_root)
+        rounds, near = (EXACT_ROUNDS, EXACT_NEAR) if is_exact else (ROUNDS, NEAR)
+        for _ in range(rounds):
             verdict = verify(self._design(tuning.refined(strictness), tuning.chosen))
             any_safe |= verdict.safe
-            affordable = sum(case.work for case in self._cost.cases) < WORK and len(self._model.grid.spread_root) > 0
+            affordable = sum(case.work for case in self._cost.cases) < WORK and not is_exact
             drawn = (strictness.drawn or verdict.slack < 1) and affordable
-            hopeless = verdict.safe and verdict.slack < (FAR if drawn and not strictness.drawn else NEAR)
+            hopeless = verdict.safe and verdict.slack < (FAR if drawn and not strictness.drawn else near)
             if any_safe and (verdict.meets_limits or hopeless):
                 break
             # Only the targets that are short are pressed: more for the others would use up the same margins.
             slacks = np.array([slack for slack in verdict.slacks if slack < np.inf])
-            raised = np.maximum(1.04 / slacks, 1) ** (1 if drawn else 2) if verdict.slack >= NEAR else 1.0
+            raised = np.clip(1.04 / slacks, 1, 1.04 / NEAR) ** (1 if drawn else 2) if verdict.slack >= near else 1.0
             spillover = strictness.spillover / (1 if verdict.safe else 2 * verdict.harm)
             strictness = Strictness(strictness.goals * raised, spillover, drawn)
         return verdict.meets_limits
