@@ -7,9 +7,10 @@ from wadc.site.changes import between
 
 # Each host has its own addresses, folders and servers, and may read the same PMUs from another PDC.
 SHARED: dict[str, Any] = dict.fromkeys(
-    ("estimator", "alarms", "control", "supervisor", "permissive", "generators", "signals", "actuators"), True
+    ("estimator", "alarms", "control", "supervisor", "relearn", "permissive", "generators", "signals", "actuators"),
+    True,
 )
-SHARED["gateway"] = {"mode", "rate_hz", "wait_s"}
+SHARED["gateway"] = {"mode", "rate_hz", "wait_s", "separate_approver"}
 SHARED["sources"] = {"__all__": {"name", "ignore_time_quality", "use_modified_data"}}
 
 
