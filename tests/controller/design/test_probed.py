@@ -153,3 +153,15 @@ def test_the_model_sharpens_under_the_closed_loop_unless_the_data_contradicts_th
         errors = [model.grid.errors[model.grid.indices_of(site.springs.poles[1:2])] for model in (before, after)]
         assert after.seconds > before.seconds + 300 and errors[1] < 0.95 * errors[0]
         assert site.weakest_pct(site.run(40)[-1].design) > 10
+
+
+def test_a_frozen_law_may_not_take_a_frequency_for_another_kind_of_signal():
+    """The model holds no common frequency, so the judge would not see such a law answer a change of it."""
+    site = identified()
+    design = site.plan().design
+    b = design.b + 1e-3 * np.abs(design.b).max() * np.eye(len(design.inputs))[0]
+    frozen = Design.from_json(replace(design, b=b, absolute=design.inputs).to_json())
+    site.settings = DesignSettings(frozen=frozen)
+    site.planner = site.new_planner(site.probed)
+    plan = site.run(20)[-1]
+    assert plan.design is None and "another kind of signal" in plan.reason

@@ -76,6 +76,15 @@ def can_close(design: Design, model: Model) -> bool:
     return abs(design.rate_hz / model.rate_hz - 1) < 1e-6 and (model.frames == 1 or not design.d.any())
 
 
+def mistaken_inputs(design: Design, model: Model) -> list[str]:
+    """Those on which the design and the model disagree whether they hold the grid's common frequency."""
+    return [
+        each.name
+        for each in model.signals
+        if each.name in design.inputs and (each.name in design.absolute) == each.relative
+    ]
+
+
 def late_frames(delay_s: float, rate_hz: float) -> float:
     """The delay as a model counts it. A setpoint that arrives at once first counts in the next frame's mean."""
     return max(delay_s, 0) * rate_hz + 1

@@ -19,7 +19,7 @@ import numpy as np
 from wadc.controller.design import designer, paper_design
 from wadc.controller.design.fallbacks import cover, fallbacks
 from wadc.controller.design.judge import Judge
-from wadc.controller.design.loop import can_close
+from wadc.controller.design.loop import can_close, mistaken_inputs
 from wadc.controller.design.problem import (
     HEALTHY,
     SAME_MODE,
@@ -287,6 +287,8 @@ class Planner:
             return None, f"{name} does not roll off, so a probed model cannot tell what it would do"
         if not problem.path.carries(given):
             return None, f"{name} needs a PMU or an actuator that is not available"
+        if mistaken := mistaken_inputs(given, problem.model):
+            return None, f"{name} takes {mistaken[0]} as another kind of signal than the site gives"
         if not self._trusted:
             return None, known.doubt
         if (verdict := judge.nominal(given)).harmful:
