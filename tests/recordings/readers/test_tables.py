@@ -288,3 +288,13 @@ def test_devices_whose_clocks_differ_are_not_merged(tmp_path):
     ]
     found = read(saved(tmp_path, "".join(["PMU,Time,Frequency\n", *rows])))
     assert {name: np.nanmean(terminal.frequency_hz) for name, terminal in found.terminals.items()} == {"A": 60, "B": 59}
+
+
+@pytest.mark.parametrize("time", ["", "???", "n/a", "2024-03-1"])
+@pytest.mark.parametrize("names", ["Time,A Frequency,B Frequency", "Time,a,b"])
+def test_a_first_row_with_no_readable_time_is_left_out_with_a_remark(tmp_path, names, time):
+    rows = "".join(f"{k / 10:.1f},60.0{k % 7},59.9{k % 5}\n" for k in range(100))
+    clean = read(saved(tmp_path, f"{names}\n{rows}", "frequency.csv"))
+    found = read(saved(tmp_path, f"{names}\n{time},60.01,59.99\n{rows}", "frequency.csv"))
+    assert "line 2 has no time that can be read" in found.notes
+    assert list(found.terminals) == list(clean.terminals) != []

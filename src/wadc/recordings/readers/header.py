@@ -68,6 +68,8 @@ def read_header(path: Path, numbered: list[tuple[int, list[str]]], format: str =
     else:  # descriptions follow the units, unless someone has deleted them
         first = typed + 2 if any(map(is_data, rows[typed + 2 : typed + 3])) else typed + 3
     sample = [row for row in rows[first:] if len(row) == width][: sample_length(width)]
+    while typed is None and sample and first and _is_untimed_data(rows[first - 1], rows[: first - 1], width):
+        first -= 1
     if not sample:
         raise NoRecording(f"{path}: no rows of numbers were found; it starts with {shown(' '.join(rows[0]))}")
     if typed is None:
@@ -120,6 +122,14 @@ def _first_data(rows: list[list[str]], width: int) -> int:
     anchor = max((column for column in range(width) if column < 20 or column >= width - 20), key=likeness)
     data = (index for index, row in enumerate(rows) if len(row) == width and is_value(row[anchor]))
     return next((index for index in data if not rows[index][0].startswith("#") or anchor), len(rows))
+
+
+def _is_untimed_data(row: list[str], above: list[list[str]], width: int) -> bool:
+    """Whether a row just above the first readable time holds samples. Whole numbers there may name buses."""
+    has_fractions = any((cells.number(cell) or 0.0) % 1 > 0 for cell in row[:100])
+    words = [cell for cell in row[:100] if not (is_value(cell) or cells.is_missing(cell))]
+    may_be_names = any(word[0].isalpha() for word in words) and not any(_is_full(each, width) for each in above)
+    return len(row) == width and has_fractions and len(words) < 2 and not (may_be_names or row[0].startswith("#"))
 
 
 def _names_and_units(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
