@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 
 from tests.gateway.archive.archived import NOON_S, archiver, frames, stream, write
@@ -12,7 +13,8 @@ from wadc.gateway.state.folder import StateFolder
 from wadc.site import load_site, parse_site
 from wadc.support.errors import BadInput, JobFailed
 from wadc.tools.report import period
-from wadc.tools.report.equipment import source_qualities
+from wadc.tools.report.equipment import actuator_work, source_qualities
+from wadc.tools.report.operation import sum_up
 
 END_S = DAY_S + 48 * HOUR_S
 SITE = '[archive]\ndir = "archive"\n[[source]]\nname = "never"\nurl = "tcp://127.0.0.1:4712"\nidcode = 1\n'
@@ -59,6 +61,20 @@ def test_frames_that_the_gateway_could_not_use_are_not_good(tmp_path):
     lossy_minute(tmp_path, [{"pdc": 0.25}] * 61)
     found = {each.name: each for each in source_qualities(tmp_path, NOON_S, NOON_S + 60, [])}["pdc"]
     assert (found.received_pct, found.good_pct) == pytest.approx((90, 25))
+
+
+def test_work_and_states_are_cut_at_the_ends_of_the_period(tmp_path):
+    """Batches of 5 s, with 36 MW from second 2 to second 12, and 99 MW outside."""
+    writer = archiver(tmp_path)
+    for first in (0, 5, 10):
+        ticks = range(50 * first, 50 * first + 250)
+        setpoints = [(NOON_S + k / 50, *np.full((2, 1), 36.0 if 100 <= k < 600 else 99.0)) for k in ticks]
+        samples = [GatewaySample(NOON_S + first + k, "control", "active", "", *[True] * 4) for k in range(5)]
+        write(writer, actuators=[("HVDC", "MW", True)], setpoints=setpoints, samples=samples)
+    (work,) = actuator_work(tmp_path, NOON_S + 2, NOON_S + 12)
+    assert (work.peak, work.ordered_up) == (36, pytest.approx(0.1, rel=0.01))
+    operation = sum_up(tmp_path, NOON_S + 1, NOON_S + 12)
+    assert (operation.in_loop_s("control"), operation.outages) == (11, [])
 
 
 def test_the_page_takes_the_place_only_of_an_earlier_report(site_file, tmp_path):

@@ -16,6 +16,7 @@ from wadc.gateway.archive.parquet import ArchiveSeries
 Row = dict[str, Any]
 
 SOURCES_S = 60.0
+LONGEST_ROW_S = 600.0  # a reader looks back this far for a row that reaches into its period
 MAX_STATUS_GAP_S = 5.0  # across a longer one, nothing is known of the gateway
 HISTORY_S = 10.0  # a frame that is older when it comes was replayed, and says nothing of the link
 MAX_INSTANT_S = 0.1  # the period of the slowest control

@@ -11,10 +11,10 @@ from wadc.c37118.frames import STAT_ERROR, STAT_UNSYNCHRONISED
 from wadc.gateway.archive.damping import times_s
 from wadc.gateway.archive.parquet import read_series
 from wadc.gateway.archive.reader import each_partition, extent, microseconds, scan
-from wadc.gateway.archive.tables import FREQUENCY
+from wadc.gateway.archive.summaries import LONGEST_ROW_S, Row, Summaries
+from wadc.gateway.archive.tables import FREQUENCY, SETPOINTS
 
 SECONDS_AN_HOUR = 3600
-LONGEST_ROW_S = 600.0  # a row of `sources` covers about a minute
 
 
 class SourceQuality(NamedTuple):
@@ -33,7 +33,7 @@ class ActuatorWork(NamedTuple):
 
     name: str
     unit: str
-    written: bool  # false for what shadow mode would have written
+    written: bool  # false in shadow mode, on a standby, and for an untested device
     ordered_up: float
     ordered_down: float
     delivered_up: float
@@ -62,11 +62,9 @@ def source_qualities(folder: Path, from_s: float, to_s: float, names: list[str])
 
 def _cut_to_period(folder: Path, rows: pd.DataFrame, from_s: float, to_s: float) -> pd.DataFrame:
     """A row that reaches over an end of the period is counted again from the frames, or left out if they are gone."""
-    rows["end_s"] = rows["first_s"] + rows["seconds"]
-    rows = rows[rows["end_s"] > from_s]
-    is_whole = (rows["first_s"] >= from_s) & (rows["end_s"] <= to_s)
-    parts, held = [rows[is_whole]], None if is_whole.all() else extent(folder)
-    for (first_s, end_s), cut in rows[~is_whole].groupby(["first_s", "end_s"]):
+    whole, reaching_over = _split(rows, from_s, to_s)
+    parts, held = [whole], extent(folder) if len(reaching_over) else None
+    for (first_s, end_s), cut in reaching_over.groupby(["first_s", "end_s"]):
         if held and held[0] < end_s:
             span_s = max(first_s, from_s), min(end_s, to_s)
             counts, seconds = _count_frames(folder, *span_s), span_s[1] - span_s[0]
@@ -75,6 +73,14 @@ def _cut_to_period(folder: Path, rows: pd.DataFrame, from_s: float, to_s: float)
                 part[column] = np.minimum([counts[source][k] for source in cut["source"]], cut[column])
             parts.append(part.assign(delay_s=np.nan, max_delay_s=np.nan))
     return pd.concat(parts)
+
+
+def _split(rows: pd.DataFrame, from_s: float, to_s: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows that lie within the period, and those that reach over one of its ends."""
+    rows["end_s"] = rows["first_s"] + rows["seconds"]
+    rows = rows[rows["end_s"] > from_s]
+    is_whole = (rows["first_s"] >= from_s) & (rows["end_s"] <= to_s)
+    return rows[is_whole], rows[~is_whole]
 
 
 def _count_frames(folder: Path, from_s: float, to_s: float) -> dict[str, tuple[float, float]]:
@@ -99,11 +105,30 @@ def _count_frames(folder: Path, from_s: float, to_s: float) -> dict[str, tuple[f
 
 
 def actuator_work(folder: Path, from_s: float, to_s: float) -> list[ActuatorWork]:
+    """A row that reaches over an end of the period is summed again from the setpoints, or left out if they are gone."""
     keys, energies = ["actuator", "unit", "written"], ["setpoint_up", "setpoint_down", "readback_up", "readback_down"]
     how = dict.fromkeys(energies, "sum") | {"peak": "max"}
-    days = [table.to_pandas().groupby(keys).agg(how) for table in scan(folder, "actuators", from_s, to_s)]
+    days = []
+    for table in scan(folder, "actuators", from_s - LONGEST_ROW_S, to_s):
+        whole, reaching_over = _split(table.to_pandas().assign(first_s=times_s(table)), from_s, to_s)
+        spans_s = set(
+            zip(reaching_over["first_s"].clip(lower=from_s), reaching_over["end_s"].clip(upper=to_s), strict=True)
+        )
+        again = pd.DataFrame([row for span_s in sorted(spans_s) for row in _sum_setpoints(folder, *span_s)])
+        days += [rows.groupby(keys).agg(how) for rows in (whole, again) if len(rows)]
     if not days:
         return []
     sums = pd.concat(days).groupby(keys).agg(how)
     sums[energies] /= SECONDS_AN_HOUR
     return [ActuatorWork(*row) for row in sums.reset_index().itertuples(index=False)]
+
+
+def _sum_setpoints(folder: Path, from_s: float, to_s: float) -> list[Row]:
+    """As rows of the table `actuators`."""
+    span_us = microseconds(from_s), microseconds(to_s)
+
+    def sums(paths: list[Path]) -> list[Row]:
+        found = (each for path in paths for each in read_series(path, SETPOINTS, None, span_us))
+        return [row for series in found for row in Summaries().actuator_rows([series])]
+
+    return [row for rows in each_partition(folder, SETPOINTS, from_s, to_s, sums) for row in rows]

@@ -10,6 +10,7 @@ import pandas as pd
 from wadc.controller.supervision.supervisor import IN_LOOP, Cause, State
 from wadc.gateway.archive.damping import times_s
 from wadc.gateway.archive.reader import scan
+from wadc.gateway.archive.summaries import LONGEST_ROW_S
 
 MIN_OUTAGE_S = 2.0
 KEYS = ["mode", "state", "cause"]
@@ -34,7 +35,7 @@ class Operation:
 
 def sum_up(folder: Path, from_s: float, to_s: float) -> Operation:
     operation, end_s, state = Operation(), from_s, ""
-    for table in scan(folder, "gateway", from_s, to_s):
+    for table in scan(folder, "gateway", from_s - LONGEST_ROW_S, to_s):
         if not len(table):
             continue
         rows, starts_s = table.select([*KEYS, "fresh"]).to_pandas().fillna({"cause": ""}), times_s(table)
@@ -44,8 +45,9 @@ def sum_up(folder: Path, from_s: float, to_s: float) -> Operation:
         gaps = starts_s - ends_s[:-1] > MIN_OUTAGE_S
         operation.outages += zip(ends_s[:-1][gaps].tolist(), starts_s[gaps].tolist(), strict=True)
         operation.fresh_s += float(rows["seconds"][rows["fresh"]].sum())
-        operation.seconds.update(rows.groupby(KEYS)["seconds"].sum().to_dict())
-        operation.openings.update(_openings(rows, rows["state"].shift(fill_value=state)))
+        operation.seconds.update(rows[rows["seconds"] > 0].groupby(KEYS)["seconds"].sum().to_dict())
+        begun_inside, before = starts_s >= from_s, rows["state"].shift(fill_value=state)
+        operation.openings.update(_openings(rows[begun_inside], before[begun_inside]))
         end_s, state = float(ends_s[-1]), rows["state"].iloc[-1]
     if to_s - end_s > MIN_OUTAGE_S:
         operation.outages.append((end_s, to_s))

@@ -87,7 +87,7 @@ def actuator_table(report: Document) -> TextTable:
 
     rows = [
         (
-            work["name"] + ("" if work["written"] else " (shadow: not written)"),
+            work["name"] + ("" if work["written"] else " (not written)"),
             *(energy(work, "ordered_up"), energy(work, "ordered_down")),
             *(energy(work, key) if work["written"] else "" for key in ("delivered_up", "delivered_down")),
             f"{cell(work['peak'], '.3g')} {work['unit']}",
