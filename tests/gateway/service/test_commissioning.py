@@ -25,6 +25,7 @@ from wadc.gateway.serve.operator import tested
 from wadc.gateway.serve.operator.identified import load_identification, save_identification
 from wadc.gateway.serve.operator.objections import clearance
 from wadc.gateway.service.appliance import Appliance
+from wadc.gateway.service.archive_link import ArchiveLink
 from wadc.gateway.service.commissioning import load_commissioned
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.layout import StatePaths
@@ -155,6 +156,35 @@ def test_a_probe_that_fails_ends_at_zero_and_leaves_no_model(tmp_path, how):
 
     asyncio.run(run())
     assert stored_objections(site(tmp_path))
+
+
+def test_the_archive_calls_setpoints_written_only_while_the_device_may_be_written_to(tmp_path):
+    async def run():
+        tables = {"gateway": {"state_dir": str(tmp_path)}, "archive": {"dir": str(tmp_path / "archive")}}
+        async with fed(field_site(**tables, control={"start_armed": False})) as gateway:
+            link, sent, actuators = ArchiveLink(None, gateway.context), [], gateway.path.actuators
+            link.child.send = lambda delivery: not sent.append(delivery.terms)
+            for writable, standing_by in (((), False), (("HVDC",), False), (("HVDC",), False), (("HVDC",), True)):
+                actuators.writable, actuators.standing_by = frozenset(writable), standing_by
+                gateway.context.driven = actuators.driven
+                link.on_frames([], [])
+            return [terms.actuators[0][2] for terms in sent if terms]
+
+    assert asyncio.run(run()) == [False, True, False]
+
+
+def test_an_approval_does_not_cut_a_probe_short(tmp_path):
+    async def run():
+        async with fed(site(tmp_path, approval=True)) as gateway:
+            gateway._on_assessment(Assessment(planned=True, proposed=DESIGN))
+            task, news = await probing(gateway)
+            with pytest.raises(JobFailed, match="approve when it has ended"):
+                await operate(gateway, "approve", hash=DESIGN.digest)
+            gateway.worker._on_message(news)
+            await task
+            assert gateway.commissioning.in_force.model and not gateway.commissioning.in_force.approved
+
+    asyncio.run(run())
 
 
 def test_only_an_approved_design_on_identified_actuators_reaches_the_law(tmp_path):

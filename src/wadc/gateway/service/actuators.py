@@ -102,6 +102,11 @@ class Actuators:
             self.links[k].send(float(setpoints[k]), True)
             self._driven.append(k)
 
+    @property
+    def driven(self) -> frozenset[str]:
+        """The actuators that this gateway may write to now."""
+        return frozenset() if self._shadow or self.standing_by else self.writable.union(self.on_trial)
+
     def rivals(self) -> list[str]:
         """A line for each actuator that this gateway would drive, and that someone else writes to."""
         return [f"{name}: {link.detail}" for name, link in self.by_name.items() if link.rival and name in self.writable]

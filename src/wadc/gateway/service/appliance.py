@@ -211,6 +211,7 @@ class Appliance:
         if self.pair:
             self.pair.update()
         self.arming.follow_links()
+        self.context.driven = self.path.actuators.driven
         for part in self.parts:
             part.on_frames(frames, setpoints)
         state = self.event_log.supervisor.state

@@ -40,6 +40,7 @@ class ArchiveLink(Part):
         self._alarms: dict[str, Alarm] = {}
         self._noted_early = -math.inf, 0  # when, and at how many bytes
         self._told: Site | None = None  # whose terms the process has
+        self._driven = context.driven  # as those terms have it
         self._sent_s = self._estimate_s = self._effects_s = -math.inf
         self._sent_frames = self._sent_estimates = 0  # to this process
         self._before, self._heard = ArchiveStatus(), ArchiveStatus()  # all but this process; and this one
@@ -59,9 +60,10 @@ class ArchiveLink(Part):
             await asyncio.gather(running, return_exceptions=True)
 
     def on_frames(self, frames: list[Received], setpoints: list[Setpoints]) -> None:
-        if self.context.site is not self._told:
+        if self.context.site is not self._told or self.context.driven != self._driven:
             self._send()  # what has gathered belongs to the old terms
-            self._delivery.terms, self._told = _terms(self.context.site, self._readers), self.context.site
+            self._told, self._driven = self.context.site, self.context.driven
+            self._delivery.terms = _terms(self._told, self._driven, self._readers)
             self._delivery.confirmed, self.context.may_delete = self.context.may_delete, False
         self._copies.add(frames)
         self._delivery.setpoints += setpoints
@@ -148,9 +150,8 @@ class ArchiveLink(Part):
             self.context.note(now_s, "archive", text, logging.WARNING, bytes=size_bytes, from_s=total.frames_from_s)
 
 
-def _terms(site: Site, readers: tuple[int, ...]) -> ArchiveTerms | None:
-    written = site.gateway.mode == "control"
-    driven = site.actuators if site.gateway.mode != "monitor" else []
-    actuators = tuple((actuator.name, actuator.quantity, written) for actuator in driven)
+def _terms(site: Site, driven: frozenset[str], readers: tuple[int, ...]) -> ArchiveTerms | None:
+    linked = site.actuators if site.gateway.mode != "monitor" else []
+    actuators = tuple((each.name, each.quantity, each.name in driven) for each in linked)
     sources = tuple(source.name for source in site.sources)
     return ArchiveTerms(site.archive, sources, actuators, readers) if site.archive else None

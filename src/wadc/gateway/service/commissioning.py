@@ -89,6 +89,8 @@ class Commissioning:
         site, digest, reason = self._path.site, request.text("hash").lower(), request.text("reason")
         if not site.control.approval:
             raise JobFailed("designs need no approval here; that takes [control] approval = true")
+        if self.prober.busy:  # the worker ends a probe when it hears what is in force
+            raise JobFailed("a probe or an actuator test is at work; approve when it has ended")
         design = self.proposed if self.proposed and self.proposed.digest == digest else None
         design = design or await asyncio.to_thread(find_design, site, digest)
         text = f"design {digest} on {', '.join(design.actuators)} approved by {request.who}"

@@ -29,6 +29,7 @@ class PartContext:
     operate: Handler
     keyring: Keyring = field(default_factory=Keyring)  # the frame path's
     may_delete: bool = False  # the reload that brought `site` confirmed what the archive will delete
+    driven: frozenset[str] = frozenset()  # the actuators that the gateway may write to now
 
     def note_loss(self, text: str) -> None:
         """For a `Child`'s `on_loss`."""
