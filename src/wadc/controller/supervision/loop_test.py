@@ -48,6 +48,7 @@ FRESH_S = 24.0  # for which evidence that has begun anew counts as of one state 
 class LoopTest:
     def __init__(self) -> None:
         self.since_s = -math.inf  # older data is no evidence
+        self.refitted_s = -math.inf  # nor is older data than this, of a changed grid
         self.is_unanswered = False  # an actuator has been taken out, and none has been seen to work since
         self.suspect_s: dict[str, float] = {}  # when the data last hinted at a fault of each actuator
         self.faint_s: dict[str, float] = {}  # and when it showed that one has surely less than half its effect
@@ -74,7 +75,7 @@ class LoopTest:
                 self.since_s = now_s
                 return None, gains
             if not fault and span != SPANS[0] and all(each.sigmas < SUSPICIOUS_SIGMAS for each in found + latest):
-                fault = self._changed_grid(evidence, since_s, now_s, risk)
+                fault = self._changed_grid(evidence, max(since_s, self.refitted_s), now_s, risk)
             if fault:
                 self.since_s, self.suspect_s, self.faint_s = now_s, {}, {}
                 self.is_unanswered |= fault.cause in (Cause.DEAD, Cause.DELAYED)

@@ -71,6 +71,10 @@ class SelfCheck:
         """Data from before this is of another grid."""
         self._test.since_s = max(self._test.since_s, before_s)
 
+    def note_refit(self, since_s: float) -> None:
+        """The model rests on data since then. Older data still tells of the devices, but no longer of the modes."""
+        self._test.refitted_s = since_s
+
     def push(
         self, start_s: float, signals: np.ndarray, setpoints: np.ndarray, watermark: np.ndarray, taken_out: bool
     ) -> Fault | None:

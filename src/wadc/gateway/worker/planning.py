@@ -132,9 +132,9 @@ class Planning:
     def _take(self, plan: Plan) -> bool:
         self.plan = plan
         if self._check:
-            probed = self._commissioned.model
             self._check.follow(plan.model, plan.design)
-            self._check.forget(max(plan.grid_changed_s or -math.inf, probed.made_s if probed else -math.inf))
+            if self.planner.source is not self._probed:  # a probed model keeps its paths, however its poles move
+                self._check.note_refit(plan.grid_changed_s or -math.inf)
         return True
 
     def commission(self, commissioned: Commissioned) -> None:
@@ -145,6 +145,8 @@ class Planning:
         if commissioned.model != self._probed.probed:
             self._probed.take(commissioned.model)
             self._planners["probed"].start_again()
+            if self._check:
+                self._check.forget(self._end_s)
         self.planner.approve(commissioned.approved)
 
     def start_probe(self, order: ProbeOrder) -> ProbeNews:
