@@ -193,6 +193,15 @@ def test_nothing_is_proposed_while_the_approved_design_serves_not_even_after_a_r
     assert all(each.design is plan.proposed and each.proposed is None for each in plans)
 
 
+def test_nor_after_a_start_with_no_stored_window():
+    loop = Loop(Springs(), approval=True)
+    approved, loop.planner = loop.plan().proposed, loop.new_planner()
+    loop.planner.approve(approved)
+    plans = loop.run(200)
+    assert plans[0].model is None and plans[-1].design is approved
+    assert not any(each.proposed for each in plans)
+
+
 @pytest.mark.parametrize("device", ["available", "measured"])
 def test_an_approval_covers_the_loss_of_any_one_device(device):
     loop = Loop(Springs(), approval=True)

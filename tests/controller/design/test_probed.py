@@ -155,6 +155,14 @@ def test_the_model_sharpens_under_the_closed_loop_unless_the_data_contradicts_th
         assert site.weakest_pct(site.run(40)[-1].design) > 10
 
 
+def test_a_model_that_shows_no_mode_does_not_call_the_grid_healthy():
+    site = identified()
+    vague = 30 * np.array(site.probed.spread_root)
+    site.planner = site.new_planner(ProbedModel(**dict(site.probed) | {"spread_root": vague.tolist()}))
+    plan = site.plan()
+    assert not len(plan.model.modes) and "meets both limits" not in plan.reason
+
+
 def test_a_frozen_law_may_not_take_a_frequency_for_another_kind_of_signal():
     """The model holds no common frequency, so the judge would not see such a law answer a change of it."""
     site = identified()

@@ -136,6 +136,8 @@ class Planner:
         targets = modes_to_damp(known.model, self._limits, damped_hz, known.forced_hz)
         present = Problem(known.model, targets, self._limits, path.within(known.model))
         if not known.doubt or known.growing:
+            if not self._trusted:  # with the first model, the approved design is in hand again
+                self._design = self._design or self._approved
             self._trusted = present
         # What cannot wait for a doubt to pass is decided on the last model that was trusted.
         trusted = self._trusted or present
@@ -193,7 +195,8 @@ class Planner:
         if known.doubt and not known.growing and (inferred or not self._trusted):
             self._reason = known.doubt
         elif not len(critical):
-            self._reason = "no natural mode in the band is surely critical" if len(poles) or inferred else HEALTHY
+            shown_healthy = len(problem.model.swings) and not (len(poles) or inferred)
+            self._reason = HEALTHY if shown_healthy else "no natural mode in the band is surely critical"
             if len(metered_hz):
                 self._reason = (
                     f"the model does not confirm the critical {metered_hz[0]:.2f} Hz mode: "
