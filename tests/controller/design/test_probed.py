@@ -91,7 +91,7 @@ def test_it_lets_go_when_two_stations_are_swapped():
 
     site.spoil = swap
     last = site.run(120)[-1]
-    assert last.design is None and "wadc identify" in last.reason
+    assert last.design is None and "check the PMUs' wiring" in last.reason and not last.wants_probe
 
 
 def test_a_forced_oscillation_is_not_taken_for_the_mode():

@@ -93,6 +93,7 @@ class Planner:
         self._limits, self._settings, self._approval = limits, settings, approval
         self._design: Design | None = None
         self._approved: Design | None = None
+        self._running: Design | None = None  # which under approval need not be the one in hand
         self._reason, self._version = "", 0
         self._trusted: Problem | None = None  # the last that was no cause for doubt
         self._searched: Problem | None = None  # that of the last search
@@ -129,7 +130,7 @@ class Planner:
         known = self.source.update(now_s, measured, forced_hz, damped_hz)
         changed_s = self.source.changed_s if self.source.changed_s > -math.inf else None
         if known.model is None:
-            self._design, self._trusted = None, None
+            self._design = self._running = self._trusted = None
             return Plan((), None, known.doubt, changed_s, wants_probe=known.doubt if known.outdated else "")
 
         path = Path(tuple(measured), tuple(each for each in self._actuations if each.name in available), delay_s)
@@ -154,7 +155,9 @@ class Planner:
             self._keep_up(now_s, judge, known, self._design)
 
         plan = Plan(self._modes(now_s, present, closed_loop_data), self._design, self._reason, changed_s, trusted.model)
-        return self._held_for_approval(plan, judge, known) if self._approval else plan
+        plan = self._held_for_approval(plan, judge, known) if self._approval else plan
+        self._running = plan.design
+        return plan
 
     def wants_surer(self, model: Model, delay_s: float) -> bool:
         """Whether a longer probe may bring a design on this model within the limits."""
@@ -178,9 +181,10 @@ class Planner:
 
     def _damped_hz(self) -> Sequence[float]:
         """Where the modes that the design damps were last seen. A design may outlast a shift of them."""
-        if self._design and self._trusted and len(self._trusted.targets):
+        design = self._design or self._running
+        if design and self._trusted and len(self._trusted.targets):
             return (self._trusted.target_poles.imag / math.tau).tolist()
-        return self._design.modes_hz if self._design else ()
+        return design.modes_hz if design else ()
 
     def _consider_closing(self, now_s: float, judge: Judge, known: Knowledge, observed: Sequence[Mode] | None) -> None:
         """The loop is open. A growing swing needs neither a full estimate nor a second opinion."""

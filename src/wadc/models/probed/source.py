@@ -20,6 +20,7 @@ SETTLED_S = 40.0  # of data since a change of the grid, before a design rests on
 ASTRAY_S = 25.0  # for which the model may not fit, before it is given up
 LOST_MODE = 0.3  # the shift of a mode's frequency, beyond which its shape and drives cannot be as probed
 MISFIT = 0.3  # of the swing, in shapes that the model lacks
+FOREIGN_SHAPES = "the signals no longer move as the model says"
 NO_MODEL = "no actuator has been identified: run `wadc identify`"
 
 
@@ -69,6 +70,8 @@ class ProbedSource(Source):
         self._fitted_s = min(self._fitted_s, now_s) if doubt else now_s
         if now_s - self._fitted_s >= ASTRAY_S:
             self._outdated = self._outdated or doubt
+        if self._outdated == FOREIGN_SHAPES:  # swapped PMUs look like this too, and must not be learnt unasked
+            return Knowledge(None, f"{FOREIGN_SHAPES}: check the PMUs' wiring, and run `wadc identify` again")
         if self._outdated:
             return Knowledge(None, f"{self._outdated}: run `wadc identify` again", outdated=True)
 
@@ -127,7 +130,7 @@ class ProbedSource(Source):
     def _why_astray(self, tracker: PoleTracker) -> str:
         """How the data plainly contradicts the model, if it does."""
         if tracker.misfit > MISFIT:
-            return "the signals no longer move as the model says"
+            return FOREIGN_SHAPES
         shifts = (np.abs(tracker.poles.imag - tracker.probed.imag) - 2 * tracker.errors) / tracker.probed.imag
         if shifts.max(initial=0) > LOST_MODE:
             return f"the {tracker.probed[shifts.argmax()].imag / math.tau:.2f} Hz mode has moved too far from the model"
