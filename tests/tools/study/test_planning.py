@@ -14,6 +14,7 @@ from wadc.cli import build_app
 from wadc.emulator.dynamics import Topology
 from wadc.emulator.grids import load_grid
 from wadc.gateway.state.frozen_design import load_design
+from wadc.recordings.writers import StationSeries, write_csv
 from wadc.support.errors import BadInput, JobFailed
 from wadc.tools.study.case import Case
 from wadc.tools.study.planning.cases import Terms
@@ -197,3 +198,15 @@ def test_a_probe_that_was_played_elsewhere_gives_a_law(waveform, simulator):
     if not simulator:
         with pytest.raises(BadInput, match=r"^DataFrame: --input 'HVDC' fits no column"):
             wadc.design(frame, inputs={"HVDC": 100})
+
+
+def test_the_gateways_own_export_holds_the_delay_already(waveform, tmp_path):
+    """Its setpoints are stamped with their frames' times, 200 ms before they arrived."""
+    stamped = np.pad(waveform, (60 * RATE_HZ, 6))
+    angles = np.radians(probed(areas(), np.outer(np.roll(stamped, 6), [1, 0, 0]), 4))
+    stations = [StationSeries(name, {"V": 1e5 * np.exp(1j * angles[:, k])}) for k, name in enumerate(PMUS)]
+    stations.append(StationSeries("B-WEST", analogs={"setpoint": ("MW", stamped), "readback": ("MW", stamped)}))
+    write_csv(tmp_path / "a.csv", 1.8e9 + np.arange(len(stamped)) / RATE_HZ, stations)
+    study = wadc.design(tmp_path / "a.csv", inputs={"B-WEST": 100}, delay_ms=200)
+    said_pct = study.to_dict()["cases"][0]["weakest_damping_pct"]
+    assert 10 < weakest_pct(true_poles(areas(), study, late=6)) == pytest.approx(said_pct, abs=3)
