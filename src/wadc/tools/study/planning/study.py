@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from wadc.controller.design import designer
 from wadc.controller.design.judge import Judge, Verdict, matched
-from wadc.controller.design.loop import STILL_PER_S, can_close
+from wadc.controller.design.loop import STILL_PER_S, can_close, mistaken_inputs
 from wadc.controller.design.problem import NoDesign, Problem, needed_decay
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.controller.runtime.review import ActuatorLoop
@@ -140,9 +140,8 @@ def _check_fits(design: Design, case: PlanningCase) -> None:
     for verb, used, known in (("measures", design.inputs, model.names), ("drives", design.actuators, model.actuators)):
         if unknown := [name for name in used if name not in known]:
             raise BadInput(f"the law {verb} {shown(unknown[0])}, and {case.name} has {listed(list(known), 12)}")
-    for name, row in zip(design.inputs, model.rows(design.inputs), strict=True):
-        if (name in design.absolute) == model.signals[row].relative:
-            raise BadInput(f"the law takes {shown(name)} as another kind of signal than {case.name} gives")
+    if mistaken := mistaken_inputs(design, model):
+        raise BadInput(f"the law takes {shown(mistaken[0])} as another kind of signal than {case.name} gives")
     if abs(design.rate_hz / model.rate_hz - 1) > 1e-6:
         raise BadInput(f"the law is for {design.rate_hz:g} frames/s, and the study for {model.rate_hz:g}")
     if not can_close(design, model):
