@@ -11,7 +11,7 @@ from wadc.controller.runtime.design import Actuation
 from wadc.controller.runtime.watermark import CREST, Watermark, WatermarkPlayer
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
-from wadc.gateway.loop.pipeline import Command
+from wadc.gateway.loop.pipeline import Command, Pipeline
 from wadc.gateway.simulation import Offline, site_for
 
 RATE = 25
@@ -84,7 +84,7 @@ def test_a_dead_actuator_is_replaced_until_someone_arms(kind):
     assert run_until(loop, lambda: supervisor.taken_out, 30)
     assert {name: fault.cause for name, fault in supervisor.taken_out.items()} == {dead: "dead"}
     assert run_until(loop, lambda: supervisor.state == "active", 15) and dead not in loop.pipeline.in_loop
-    heir = type(loop.pipeline)(loop.site, RATE)
+    heir = Pipeline(loop.site, RATE)
     heir.recall(loop.pipeline.memory())
     assert heir.supervisor.taken_out == supervisor.taken_out
     loop.command(Command("arm"))
@@ -110,6 +110,24 @@ def test_a_sound_loop_stays_closed_through_a_kick_and_a_forcing_and_measures_its
     measurement = loop.assessment.measurement
     assert [each.actuator for each in measurement.responses] == list(loop.assessment.design.actuators)
     assert all(0.5 < each.gain < 1.5 and abs(each.later_s) < 0.1 for each in measurement.responses)
+
+
+def test_a_watermarked_loop_replays_exactly_from_its_checkpoint():
+    loop, _ = closed("generators")
+    loop.command(Command("key", "a secret"))
+    twin = Pipeline(loop.site, RATE)
+    twin.restore(loop.pipeline.snapshot())
+
+    class Both:
+        def __getattr__(self, name):
+            return lambda *arguments: [getattr(each, name)(*arguments) for each in (loop.pipeline, twin)]
+
+    def compare():
+        assert np.array_equal(twin.output.setpoints, loop.pipeline.output.setpoints)
+
+    loop.calls = Both()
+    loop.run(3, compare)
+    assert twin.watermark.rms.any() and twin.output.setpoints.any()
 
 
 def test_the_watermark_has_its_size_depends_on_key_and_tick_alone_and_never_repeats():
