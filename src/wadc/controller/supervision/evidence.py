@@ -51,6 +51,7 @@ class Misfits:
     misfits: np.ndarray  # the energy of what the model does not explain
     modelled: np.ndarray  # that of the modelled answer
     terms: int  # what noise alone adds to `misfits`, in the mean
+    signals: int  # whose misfits are summed
     freedom: np.ndarray
 
 
@@ -149,7 +150,7 @@ class Evidence:
         energies = np.sum(scores * np.linalg.solve(spread, scores), axis=1).reshape(count, -1, 2)
         freedom = _freedom(usable, 0) * 2 * band_hz * self._step_s - marks.shape[2]
         misfits, modelled = energies.sum(axis=1).T * (freedom > marks.shape[2])
-        return Misfits(misfits, modelled, marks.shape[2] * energies.shape[1], np.maximum(freedom, 1))
+        return Misfits(misfits, modelled, marks.shape[2] * energies.shape[1], energies.shape[1], np.maximum(freedom, 1))
 
     def effects(self, since_s: float) -> Effects:
         """By instrumental variables: the watermark near each mode stands in for the setpoint."""
