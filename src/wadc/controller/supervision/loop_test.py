@@ -155,8 +155,9 @@ class LoopTest:
         misfits, names = evidence.misfits(since_s), np.array(evidence.loop.design.actuators)
         sigmas = misfit_sigmas(evidence.loop, misfits)
         self.suspect_s |= dict.fromkeys(names[sigmas > threshold(HINT_RISK, misfits.freedom)].tolist(), now_s)
-        # A forcing shows in all signals at once, so chance may err in all of them alike.
-        changed = sigmas > math.sqrt(max(misfits.signals - 1, 1)) * threshold(risk / DISTURBED, misfits.freedom)
+        # A forcing shows in all signals at once, so chance may err in all of them alike. The root of a chi-square
+        # has a variance of one half, and signals about their mean are one fewer.
+        changed = sigmas > math.sqrt(max((misfits.signals - 1) / 2, 1)) * threshold(risk / DISTURBED, misfits.freedom)
         return _grid_changed(names[changed].tolist(), since_s) if changed.any() else None
 
 
