@@ -27,13 +27,13 @@ def starts(policy, times_s, site=None, supervisor=None, situation=WANTED):
 
 def test_probes_keep_their_distance_and_their_number_in_any_day():
     policy = Relearning()
-    assert starts(policy, range(0, 20_000, 10)) == [10, 620, 1230, 1840]
+    assert starts(policy, range(0, 20_000, 10)) == [60, 720, 1380, 2040]
     assert policy.status.needs_person and policy.status.probes_left == 0
-    assert starts(Relearning(policy.started_s), range(20_000, int(DAY_S) + 600, 10)) == [DAY_S + 20]
+    assert starts(Relearning(policy.started_s), range(20_000, int(DAY_S) + 600, 10)) == [DAY_S + 120]
 
 
 def test_a_clock_that_was_set_back_frees_no_probe_and_blocks_none_for_more_than_a_day():
-    assert starts(Relearning([1e9] * 4), range(0, int(DAY_S) + 100, 50)) == [DAY_S + 50]
+    assert starts(Relearning([1e9] * 4), range(0, int(DAY_S) + 200, 50)) == [DAY_S + 100]
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_a_clock_that_was_set_back_frees_no_probe_and_blocks_none_for_more_than_
 def test_no_probe_answers_a_fault_or_a_person(spoil, why):
     policy, supervisor = Relearning(), armed()
     spoil(supervisor)
-    assert not starts(policy, range(60), supervisor=supervisor) and why in policy.status.obstacle
+    assert not starts(policy, range(120), supervisor=supervisor) and why in policy.status.obstacle
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_no_probe_answers_a_fault_or_a_person(spoil, why):
     ],
 )
 def test_nothing_moves_unless_all_conditions_hold(case):
-    assert not starts(Relearning(), range(60), **case)
+    assert not starts(Relearning(), range(120), **case)
 
 
 def test_in_the_loop_an_outdated_model_is_probed_anew_once_and_the_loop_closes_again():
@@ -75,6 +75,6 @@ def test_in_the_loop_an_outdated_model_is_probed_anew_once_and_the_loop_closes_a
     loop.analyst.planning.planner.source.forget(loop.time_s)
     loop.run(10)
     assert not loop.pipeline.in_loop
-    loop.run(85)
+    loop.run(135)
     assert len(loop.relearning.started_s) == 1 and not loop.failed_probes
     assert loop.pipeline.in_loop == ["HVDC"] and loop.analyst.commissioned.model != probed().model
