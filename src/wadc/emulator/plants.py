@@ -201,7 +201,10 @@ class LinearPlant(Plant):
         return frames
 
     def sampled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """a, b, c, d of `step`, with lag, dead time and reversal: x⁺ = a·x + b·u, and it returns angles c·x + d·u."""
+        """a, b, c, d of `step`, with lag, dead time and reversal: x⁺ = a·x + b·u, and it returns angles c·x + d·u.
+
+        They are the angles that a gateway follows: the rotors' where actuators push shafts, and else the buses'.
+        """
         model, lag, count = self.model, self._drive, len(self.delivered)
         f, g = model.discrete(self.rate_hz)
         g = g[:, model.dynamics.actuator_inputs] * lag.polarity
@@ -213,6 +216,7 @@ class LinearPlant(Plant):
         delivered = arrived + lag.lag_decay[:, None] * (delivered - arrived)
         after = np.vstack([grid, delivered, queue[count:]])
         angles = model.c_angle @ grid + (model.d_angle * lag.polarity) @ delivered
+        angles = model.c_rotor @ grid if self.grid.has_shaft_actuators else angles
         return after[:, :size], after[:, size:], angles[:, :size], angles[:, size:]
 
     def become(self, grid: Grid, swing: float = 1.0) -> None:
