@@ -8,7 +8,9 @@ import pytest
 
 from tests.gateway.loop.closed import LIMIT_MW, RATE, Loop, brake
 from wadc.controller.runtime.design import Actuation
+from wadc.controller.supervision.ceiling import Ceiling
 from wadc.controller.supervision.harm import FollowWatch
+from wadc.controller.supervision.swing import BIN_S, SwingMonitor
 from wadc.emulator.plants import Forcing
 from wadc.gateway.loop.pipeline import Command, Pipeline
 from wadc.gateway.state.folder import StateFolder
@@ -81,6 +83,14 @@ def test_kicks_pause_nothing_and_a_forced_oscillation_only_as_it_sets_in():
     loop.run(9)
     assert loop.supervisor.state == "active" and loop.supervisor.pauses <= 1
     assert loop.pipeline.peaks.max() == LIMIT_MW
+
+
+def test_a_kick_after_a_lull_is_a_disturbance():
+    swing = SwingMonitor()
+    ceiling = Ceiling(swing)
+    for amplitude in [1.0] * 80 + [0.2] * 10 + [0.6] * 5 + [9.0] + [33.0] * 8 + [10.0] * 8:
+        swing.update(BIN_S, 2 * amplitude**2, driven=swing.learnt_s > 15)
+        assert ceiling.update(closed=True) is None and ceiling.check is None
 
 
 @pytest.mark.parametrize("hertz", [0.57, 1.02])

@@ -155,7 +155,7 @@ async def a_trip_on_a_full_disk_outlasts_a_kill(station):
     station.limit_files(4096)  # the latch's own block, and no more
     station.fleet.limits_mw[0] = 0
     station.fleet.plant.kick(hertz=0.1)
-    await station.reaches("tripped")
+    reason = (await station.reaches("tripped"))["control"]["reason"]
     await until(lambda: read_latch(station.layout.latch, 0))
     station.process.kill()
     await station.process.communicate()
@@ -163,7 +163,7 @@ async def a_trip_on_a_full_disk_outlasts_a_kill(station):
     station.path.write_text(station.path.read_text().replace("start_armed = false", "start_armed = true"))
     await station.start()
     status = await station.status_when(lambda status: all(each["available"] for each in status["actuators"]))
-    assert status["control"]["state"] == "tripped" and "G1 does not follow" in status["control"]["reason"]
+    assert (status["control"]["state"], status["control"]["reason"]) == ("tripped", reason)
     assert len(station.journal("start")) == 2
     await station.ask("arm")
     await station.keeps_controlling()

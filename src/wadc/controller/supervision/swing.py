@@ -54,8 +54,8 @@ class SwingMonitor(Checkpointed):
         return True
 
     def growth(self, seconds: float) -> float:
-        """The amplitude over that of so long ago."""
-        return self.amplitude / max(float(self._recent(seconds)[0]), 1e-30)
+        """The amplitude over that of so long ago. What it rose below the ambient level is chance, and not counted."""
+        return self.amplitude / max(float(self._recent(seconds)[0]), self.ambient, 1e-30)
 
     def highest(self, seconds: float = math.inf) -> float:
         """The highest amplitude of the last so many seconds, as far as they are remembered."""
