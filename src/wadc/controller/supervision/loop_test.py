@@ -84,7 +84,8 @@ class LoopTest:
 
     def _diagnose(self, evidence: Evidence, gains: Gains, span: Span, since_s: float, risk: float) -> list[Diagnosis]:
         """Machine data takes an actuator to push its rotor. One on the station's bus may hardly show on that rotor,
-        and still move the modes. So it is held to what it has shown, and until then the law's readout has a say."""
+        and still move the modes. And with dozens of machines the model errs on how the other rotors answer.
+        So an actuator is held to what it has shown, and is called dead only if the law's readout agrees."""
         loop, names = evidence.loop, evidence.loop.design.actuators
         if loop.is_measured:
             return diagnose(loop, gains, [SOUND_SHARE] * len(names), risk)
@@ -96,8 +97,7 @@ class LoopTest:
             risk,
         )
         is_faint = [each.sigmas > SUSPICIOUS_SIGMAS and abs(each.gain) < FAINT for each in found]
-        unsure = [k for k, name in enumerate(names) if name not in self._shown]
-        unsure = [k for k in unsure if (span.is_modal if names[k] in self._hidden else is_faint[k])]
+        unsure = [k for k, name in enumerate(names) if (span.is_modal if name in self._hidden else is_faint[k])]
         by_law = diagnose(loop, evidence.gains(since_s, by_law=True), [FAINT] * len(names), risk) if unsure else []
         for k in unsure:
             if by_law[k].sigmas < 0 and by_law[k].gain > UNDERSTATED * SUSPICIOUS_SIGMAS * by_law[k].error:
