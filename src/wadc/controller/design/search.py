@@ -21,6 +21,7 @@ PLATEAU = 0.97  # two more actuators that leave this much of the risk are no hel
 BACK_OFF = (0.8, 0.6, 0.4, 0.2)  # shares of its gain, for a law that is not safe
 WORTH_AN_ACTUATOR = 0.015  # of merit, between two designs that fall short
 LARGE_ORDER = 80  # of a model, beyond which a verdict is cut short once a law has failed
+NEAR_MISSES = 3  # of the laws whose verdict was cut short: so many are judged in full, if no law passes
 WORK = 4e8  # for the judges, on sets that fail: a second or two, in which the worker does nothing else
 
 Actuators = tuple[int, ...]  # indices into the path's
@@ -60,6 +61,7 @@ class Search:
         grid = judges[0].problem.model.grid
         self._is_large = grid.order > LARGE_ORDER and len(grid.spread_root) > 0  # an exact one has no draws to spare
         self._tried: list[Choice] = []
+        self._near_misses: list[Choice] = []
         self._ranked: list[Actuators] = []
 
     def passing(self, incumbent: Collection[str] = ()) -> Choice | None:
@@ -88,6 +90,8 @@ class Search:
         """The first set to meet the limits; or else the best law that is safe, if any is."""
         if choice := self.passing(incumbent) or self.after_all():
             return choice
+        for missed in sorted(self._near_misses, key=lambda each: -each.verdict.slack)[:NEAR_MISSES]:
+            self._verify(missed.design)
         if self._tried and not any(each.verdict.safe for each in self._tried):
             design = min(self._tried, key=lambda each: each.verdict.harm).design
             for share in BACK_OFF:
@@ -100,13 +104,15 @@ class Search:
         return max(judge.work for judge in self._judges)  # a study of many cases tries as many sets as one
 
     def _verify(self, design: Design, hasty: bool = False) -> Verdict:
-        """A hasty verdict flatters a law that fails, so such a law is not kept."""
+        """A hasty verdict flatters a law that fails, so such a law cannot be chosen on it."""
         verdict = Verdict.joined([judge.verdict(design, hasty=hasty) for judge in self._judges])
         if verdict.meets_limits or not hasty:
             loops = (loop for judge in self._judges for loop in judge.margins(design).loops)
             if verdict.safe and not all(loop.has_margins for loop in loops):
                 verdict = replace(verdict, harm=1.01)
             self._tried.append(Choice(design, verdict))
+        elif verdict.safe and all(judge.nominal(design).meets_limits for judge in self._judges):
+            self._near_misses.append(Choice(design, verdict))
         return verdict
 
     def _passed(self) -> Choice | None:
