@@ -5,20 +5,30 @@ import multiprocessing
 import struct
 import tempfile
 import time
+from contextlib import asynccontextmanager
 from pathlib import Path
 from statistics import median
 
+import numpy as np
 from pymodbus.client import AsyncModbusTcpClient
 
-from tests.actuator_bridge.simulated import modbus_link, running, until
-from tests.gateway.state.recorded import Loop, two_area_site
+from wadc.actuator_bridge.link import Link
+from wadc.actuator_bridge.modbus.connection import ModbusHost
 from wadc.actuator_bridge.modbus.device import Device
-from wadc.gateway.loop.pipeline import Feedback
+from wadc.actuator_bridge.modbus.driver import ModbusDriver
+from wadc.actuator_bridge.modbus.registers import RegisterMap
+from wadc.controller.runtime.design import Actuation, Design
+from wadc.emulator.grids import load_grid
+from wadc.emulator.plants import Conditions, LinearPlant
+from wadc.gateway.loop.pipeline import Command, Feedback, Pipeline
 from wadc.gateway.messages.instant import Instant
+from wadc.gateway.simulation import START_S, site_for
 from wadc.gateway.state.folder import StateFolder
+from wadc.gateway.state.recorder import Recorder
 
 ACTIVE, IDLE = 4, 50
 ROUNDS, FRAME_S, IDLE_S = 200, 1 / 60, 5.0
+RECORDED_HZ, RECORDED_STEPS = 50, 2500
 
 
 def serve_devices(pipe):
@@ -32,8 +42,18 @@ def serve_devices(pipe):
     asyncio.run(serve())
 
 
-def link_to(port):
-    return modbus_link(f"modbus://127.0.0.1:{port}")
+@asynccontextmanager
+async def linked(ports):
+    """A running link to each device, once all are available."""
+    links = [Link(ModbusDriver(ModbusHost("127.0.0.1", port), 1, RegisterMap())) for port in ports]
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(link.run()) for link in links]
+        async with asyncio.timeout(10):
+            while not all(link.available for link in links):  # noqa: ASYNC110
+                await asyncio.sleep(FRAME_S)
+        yield links
+        for task in tasks:
+            task.cancel()
 
 
 async def processor_s(update):
@@ -49,9 +69,8 @@ async def processor_s(update):
 
 
 async def measure_links(ports):
-    loop, links, others = asyncio.get_running_loop(), [*map(link_to, ports[:ACTIVE])], ports[ACTIVE : 2 * ACTIVE]
-    async with running(*links):
-        await until(lambda: all(link.available for link in links))
+    loop, others = asyncio.get_running_loop(), ports[ACTIVE : 2 * ACTIVE]
+    async with linked(ports[:ACTIVE]) as links:
         ours = await processor_s(lambda beat: [link.send(1.0, True) for link in links])
 
     bare = [(await loop.create_connection(asyncio.Protocol, "127.0.0.1", port))[0] for port in others]
@@ -72,9 +91,7 @@ async def measure_links(ports):
     ):
         print(f"| {work} | {1e6 * mine:.0f} µs | {name}: {1e6 * other:.0f} µs | {mine / other:.2f} | {target} |")
 
-    idle = [*map(link_to, ports[2 * ACTIVE :])]
-    async with running(*idle):
-        await until(lambda: all(link.available for link in idle))
+    async with linked(ports[2 * ACTIVE :]):
         began_s = time.thread_time()
         await asyncio.sleep(IDLE_S)
         share = (time.thread_time() - began_s) / IDLE_S
@@ -82,14 +99,23 @@ async def measure_links(ports):
 
 
 def measure_recorder():
+    """Two pipelines get the same frames and the same law, and one of them is recorded."""
+    grid, names = load_grid("two-area"), ("G1", "G3")
+    site = site_for(grid.machines, [Actuation(name, -29.0, 29.0, 0.05) for name in names])
+    gains = 20 * np.array([[-1, 1], [1, -1]])
+    law = Design(names, names, RECORDED_HZ, [], [], [], gains, delay_s=0.02, delay_margin_s=0.3, modes_hz=(0.57,))
+    plant, feedback = LinearPlant(grid, Conditions(rate_hz=RECORDED_HZ), seed=2), Feedback.healthy(2)
     with tempfile.TemporaryDirectory() as path, StateFolder(Path(path)) as folder:
-        loops = [Loop(folder, two_area_site(), 50) for _ in range(2)]
-        spent_s, feedback = ([], []), Feedback.healthy(2)
-        for _ in range(2500):
-            for loop, calls, times_s in zip(loops, (loops[0].tape, loops[1].pipeline), spent_s, strict=True):
-                loop.tick += 1
-                instant, began_s = Instant.of(loop.tick, *loop.plant.step()), time.perf_counter()
-                calls.step(instant, loop.now_s, feedback)
+        recorder = Recorder(folder, site)
+        recorder.nominal_hz = grid.nominal_hz
+        pipelines, spent_s = (recorder.tap(Pipeline(site, RECORDED_HZ)), Pipeline(site, RECORDED_HZ)), ([], [])
+        for pipeline in pipelines:
+            pipeline.command(Command("plan", "a fixed law", law), START_S)
+        for tick in range(START_S * RECORDED_HZ, START_S * RECORDED_HZ + RECORDED_STEPS):
+            phasors = plant.step()
+            for pipeline, times_s in zip(pipelines, spent_s, strict=True):
+                instant, began_s = Instant.of(tick, *phasors), time.perf_counter()
+                pipeline.step(instant, tick / RECORDED_HZ + 0.005, feedback)
                 times_s.append(time.perf_counter() - began_s)
     taped, plain = (1e6 * median(times_s) for times_s in spent_s)
     print(f"| a pipeline step, recorded | {taped:.0f} µs | not recorded: {plain:.0f} µs | {taped / plain:.2f} | |")

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.harness.bad_data import DATA_FAULTS, spoiler
 from benchmarks.harness.truth import Truth
-from tests.gateway.loop.faults import spoiler
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
@@ -30,7 +30,6 @@ from wadc.gateway.worker.analyst import Analyst
 from wadc.gateway.worker.window_file import load_window, save_window
 
 GRIDS = ("two-area", "two-area-tie-out", "two-area-pss")
-DATA_FAULTS = ("stale", "flagged", "missing", "frozen", "spiking", "absurd", "voltage", "frequency", "drifting")
 OTHER_EVENTS = ("late", "actuator", "permissive", "clock", "kick", "forcing", "grid", "worker")
 DELAY_S, DISK_MB, SPAN_S = 0.04, 20, 120
 MAX_HARM, MAX_MEMORY_GROWTH = 1.5, 1.1
