@@ -105,7 +105,8 @@ OTHERS = {
     "band": put("control", band_hz=[0.7, 1.0]),
     "tests wanted": put("control", start_armed=False),
     "tests waived": put("control", start_armed=True),
-    "mode": put("gateway", mode="shadow"),
+    "shadow": put("gateway", mode="shadow"),
+    "control": put("gateway", mode="control"),
     "misspelt": put("alarms", warning=6),
 }
 COMMANDS = ("arm", "disarm", "trip", "design", "design from before")
@@ -176,7 +177,7 @@ def test_what_cannot_be_done_changes_nothing(tmp_path):
                     await bench.reload(*edit, **arguments)
 
             await refused(BadInput, "not valid TOML", tail="[gateway")
-            await refused(BadInput, r"\[gateway\] mode can change only with a restart", OTHERS["mode"])
+            await refused(BadInput, r"\[gateway\] rate_hz can change only with a restart", put("gateway", rate_hz=10))
             await refused(BadInput, "frozen_design", put("control", frozen_design="absent.json"))
             await refused(BadInput, "config_file", put("source", config_file="absent.bin"))
             await refused(BadInput, "holds something else", hash="0" * 64)
@@ -257,6 +258,7 @@ def test_any_sequence_of_reloads_keeps_the_supervisors_invariants(steps):
         supervisor, path = bench.supervisor, bench.path
         limits = dict(zip(path.actuators.links, path.site.actuators, strict=True))
         for link, value in bench.written.items():
+            assert not value or supervisor.mode == "control"
             assert not value or (supervisor.in_loop and limits[link].minimum <= value <= limits[link].maximum)
         assert not supervisor.in_loop or (supervisor.armed and not supervisor.harm and path.pipeline.law.design)
         assert not undisturbed or (supervisor.in_loop and path.pipeline.tick == bench.frame)
@@ -270,7 +272,9 @@ def test_any_sequence_of_reloads_keeps_the_supervisors_invariants(steps):
             assert bench.path.pipeline.law.design is before
         elif step == "design" and len(bench.path.site.generators) == 4:
             bench.plan(bench.design)
-        elif step == "disarm" or (step == "arm" and bench.path.site.control.start_armed):
+        elif bench.supervisor.mode == "control" and (
+            step == "disarm" or (step == "arm" and bench.path.site.control.start_armed)
+        ):
             await operate(bench.gateway, step)
         return False
 
@@ -280,8 +284,13 @@ def test_any_sequence_of_reloads_keeps_the_supervisors_invariants(steps):
         try:
             opens = (await bench.reload((HARMLESS | OTHERS)[step]))["opens"]
         except BadInput:
-            assert step in ("mode", "misspelt") and bench.path.site is site and supervisor.state == state
+            assert step == "misspelt" and bench.path.site is site and supervisor.state == state
             return closed
+        if supervisor.mode != site.gateway.mode:
+            assert supervisor.armed == (step == "shadow") and not any(bench.written.values())
+            return False
+        if supervisor.mode == "shadow":
+            return False
         assert supervisor.harm == harm and supervisor.armed <= armed
         assert (armed and not supervisor.armed) == any("disarmed" in why for why in opens)
         assert not (opens and step in HARMLESS)

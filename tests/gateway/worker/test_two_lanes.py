@@ -1,5 +1,6 @@
 """The analyst with monitored signals, alone and beside the generators."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 from tests.gateway.loop.closed import grid, site
 from wadc.gateway.loop.sensing import RotorSensing
-from wadc.gateway.messages.assessment import Setup
+from wadc.gateway.messages.assessment import Reload, Setup
 from wadc.gateway.messages.blocks import CONTROL_LANE, SIGNALS_LANE, Block
 from wadc.gateway.messages.instant import COLUMNS
 from wadc.gateway.worker.analyst import Analyst
@@ -87,6 +88,19 @@ def test_samples_that_are_all_lost_do_not_make_an_estimate_younger(both):
     run(both, 0, 200)
     last = run(both, 200, 240, gain=np.nan)[-1]
     assert last.time_s < START_S + 200.1 and last.modes[0].time_s < START_S + 200.1
+
+
+def test_the_stations_keep_their_window_when_a_new_mode_moves_them_to_the_other_lane():
+    monitor = SITE.model_copy(update={"generators": []})
+    shadow = monitor.model_copy(update={"gateway": monitor.gateway.model_copy(update={"mode": "shadow"})})
+    analyst, setup = Analyst(monitor), watching("A", "B")
+    analyst.set_up(setup)
+    (before,) = run(analyst, 0, 300)[-1].modes
+    for each, lane in ((shadow, CONTROL_LANE), (monitor, SIGNALS_LANE)):
+        analyst.follow_site(Reload(1, each, None, (replace(setup, lane=lane),), keep_design=False))
+        (after,) = analyst.assess().modes
+        assert (after.id, bool(analyst.planning)) == (before.id, each is shadow)
+        assert after.damping_pct == pytest.approx(before.damping_pct, abs=0.3)
 
 
 def test_a_station_that_comes_late_joins_the_window():

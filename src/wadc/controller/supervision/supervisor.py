@@ -203,6 +203,12 @@ class Supervisor(Checkpointed):
         self.armed = False
         self.end_probe("the gateway was disarmed")
 
+    def change_mode(self, mode: str) -> None:
+        """Control mode begins disarmed. Trips and counts stay behind, since those of shadow mode are only would-be."""
+        self.mode, self.trips, self.pauses = mode, 0, 0
+        self.armed, self.harm, self.harm_text, self._taken_out = mode == "shadow", Cause.NONE, "", "{}"
+        self._settle()
+
     def retime(self, resume_s: float, ramp_s: float) -> None:
         """A longer wait is for the next pause, and does not begin one."""
         self.calm_s = max(self.calm_s, resume_s) if self._is_calm() else self.calm_s

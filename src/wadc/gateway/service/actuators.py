@@ -30,7 +30,7 @@ class Actuators:
     """
 
     def __init__(self, site: Site, keyring: Keyring) -> None:
-        self._factory, self._shadow = Links(keyring, site.is_paired), site.gateway.mode == "shadow"
+        self._factory, self._mode = Links(keyring, site.is_paired), site.gateway.mode
         self._paired = self.standing_by = site.is_paired
         self._latest = np.zeros(0), np.zeros(0, dtype=bool)  # the setpoints that a standby would have sent
         self.loop_latency = Histogram(DELAY_BOUNDS_S)
@@ -49,7 +49,10 @@ class Actuators:
     def follow_site(self, site: Site) -> None:
         """Links that reach the same device in the same way stay. Any other change needs the loop to be open."""
         self.feedback, self._known = Feedback.healthy(len(site.actuators)), tuple[object, ...]()
-        if site.gateway.mode == "monitor":
+        if site.gateway.mode != self._mode:  # whether a link can write is fixed when it is made
+            self._mode, self._tables, self.links, self.by_name = site.gateway.mode, [], [], {}
+            self._contact, self.permissive, self._driven = None, None, []
+        if self._mode == "monitor":
             return
         present = {link_settings(table): link for table, link in zip(self._tables, self.links, strict=True)}
         self._tables = site.actuators
@@ -101,6 +104,10 @@ class Actuators:
         if carry_on and len(enabled) == len(self.links) and enabled[k]:
             self.links[k].send(float(setpoints[k]), True)
             self._driven.append(k)
+
+    @property
+    def _shadow(self) -> bool:
+        return self._mode == "shadow"
 
     @property
     def driven(self) -> frozenset[str]:

@@ -60,7 +60,7 @@ class Arming:
         """For the site in force, or the one that is about to take over."""
         self.stored, every = stored, frozenset(each.name for each in site.actuators)
         self._path.actuators.writable = every if site.control.start_armed else stored.proven
-        if stored.objections and self._supervisor.armed:
+        if stored.objections and self._supervisor.armed and self._supervisor.mode == "control":
             self.withdraw(f"{occasion}: {'; '.join(stored.objections)}")
 
     def follow_links(self) -> None:

@@ -111,9 +111,12 @@ class FramePath:
             self.command(Command("drop", f"waiting for a new design, since {against_design}"))
         before, self.site, self.frozen = self.site, site, frozen
         self.pipeline.gatherer.flush()
+        if before.gateway.mode != site.gateway.mode:
+            self._supervisor.change_mode(site.gateway.mode)
+            self._event_log.follow_state(time.time())
         self.actuators.follow_site(site)
         self.rater.follow_site(site)
-        if before.generators != site.generators:
+        if (before.generators, before.is_field) != (site.generators, site.is_field):
             self.traces, self.instant = Traces(site), None
             self.traces.name_signals(self._signal_units)
         with self._worker.reloading(site, frozen, keep_design=not against_design):

@@ -15,6 +15,7 @@ from wadc.controller.runtime.design import Design
 from wadc.gateway.archive.retention import loss_on_confirming
 from wadc.gateway.host.listener import listening_fault
 from wadc.gateway.intake.feed import Feed
+from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.commissioning import Commissioned
 from wadc.gateway.serve.operator.claims import Claims
 from wadc.gateway.serve.operator.console import Answer, Request
@@ -25,8 +26,10 @@ from wadc.gateway.service.arming import Arming
 from wadc.gateway.service.commissioning import Commissioning, load_commissioned
 from wadc.gateway.service.frame_path import FramePath
 from wadc.gateway.service.part import PartContext, Parts, Spawn
+from wadc.gateway.service.warm_up import warm_up
 from wadc.gateway.state.folder import Excess, record_excess
 from wadc.gateway.state.frozen_design import frozen_design
+from wadc.gateway.state.latch import Trip
 from wadc.gateway.state.layout import StatePaths
 from wadc.site import Site
 from wadc.site.changes import KeyChange, changes
@@ -57,6 +60,7 @@ class Edit:
     archive_loss: str  # what it would delete at once, if that is much
     record_excess: Excess | None
     credentials: Credentials | None  # read anew, also where the file is the same
+    trip: Trip | None  # from an earlier time in control mode, if the edit brings that mode back
 
     @property
     def objections(self) -> list[str]:
@@ -120,7 +124,10 @@ class Reloader:
             raise BadInput(f"{self._file}: {' and '.join(keys)} can change only with a restart")
         if fault := _address_fault(before, site):
             raise BadInput(f"{self._file}: {fault}")
-        stored = clearance(site) if site.gateway.mode == "control" else Clearance([])
+        mode = site.gateway.mode
+        stored = clearance(site) if mode == "control" else Clearance([f"{mode} mode writes nothing"])
+        if before.gateway.mode == "monitor" != mode:
+            warm_up(site)  # or the loop would be compiled between two frames
         feeds = self._path.intake.feeds_for(site)
         for feed in feeds:
             feed.client()  # it reads its config_file
@@ -138,7 +145,15 @@ class Reloader:
             loss,
             excess,
             credentials,
+            self._latched_trip() if self._enters_control(site) else None,
         )
+
+    def _enters_control(self, site: Site) -> bool:
+        return site.gateway.mode == "control" != self._path.site.gateway.mode
+
+    def _latched_trip(self) -> Trip | None:
+        self._context.folder.sync_journal()  # a trip reaches the disk by the journal's thread, and may be on its way
+        return self._context.folder.load_trip(time.time())
 
     def _describe(self, edit: Edit) -> dict[str, Any]:
         return {
@@ -151,6 +166,8 @@ class Reloader:
         }
 
     def _notes(self, edit: Edit) -> Iterator[str]:
+        if self._enters_control(edit.site):
+            yield _about_entering_control(edit)
         if self._holds_feedback(edit) and self._could_change_feedback(edit.site):
             yield HELD
         lapsing = self._commissioning.in_force.identified.keys() - edit.commissioned.identified.keys()
@@ -213,6 +230,8 @@ class Reloader:
         self._arming.follow_clearance(site, edit.clearance, "disarmed by the reload")
         self._context.folder.resize(site.record.max_disk_mb, None if may_delete else edit.record_excess)
         self._path.follow_site(site, edit.frozen, edit.feeds, against_design, hold_feedback)
+        if edit.trip:
+            self._path.command(Command("latch", edit.trip.reason))
         self._context.site, self._context.keyring.credentials = site, edit.credentials
         if edit.commissioned != self._commissioning.in_force:
             self._commissioning.put_in_force(edit.commissioned)
@@ -220,7 +239,8 @@ class Reloader:
 
     async def _follow_up(self, failure: asyncio.Future[str]) -> None:
         await self._path.connect(self._spawn)
-        self.claims.keep_only(self._context.site.actuators)
+        site = self._context.site
+        self.claims.keep_only(site.actuators if site.gateway.mode == "control" else ())
         try:
             await self._parts.follow_site()
         except JobFailed as error:  # the address was taken just now; its process keeps trying
@@ -228,6 +248,13 @@ class Reloader:
         else:
             failure.set_result("")
         self.busy = ""
+
+
+def _about_entering_control(edit: Edit) -> str:
+    cleared = edit.clearance.proven
+    names = [each.name for each in edit.site.actuators if edit.site.control.start_armed or each.name in cleared]
+    writes = f"writes zero and a heartbeat to {', '.join(names)}" if names else "only reads the untested actuators"
+    return f"in control mode the gateway {writes}; the loop stays open until `wadc arm`"
 
 
 def _address_fault(before: Site, after: Site) -> str:

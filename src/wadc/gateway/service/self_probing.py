@@ -73,7 +73,8 @@ class SelfProbing:
     def _is_due(self, now_s: float) -> bool:
         pipeline, commissioning = self._path.pipeline, self._commissioning
         identified, busy = commissioning.in_force.identified, commissioning.prober.busy
-        wanted = "" if self._path.actuators.standing_by else self.wanted
+        plans = self._path.site.gateway.mode != "monitor" and not self._path.actuators.standing_by
+        wanted = self.wanted if plans else ""
         situation = Situation(wanted, identified, pipeline.swing.over_ambient, busy)
         due = self._policy.is_due(now_s, self._path.site, pipeline.supervisor, situation)
         self._tell(now_s, self._policy.status)

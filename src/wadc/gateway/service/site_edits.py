@@ -7,7 +7,6 @@ from wadc.controller.runtime.design import Design
 from wadc.site import Actuator, Site
 
 NEED_RESTART = (
-    "mode",
     "state_dir",
     "rate_hz",
     "operator_group",
@@ -27,7 +26,10 @@ def needs_restart(before: Site, after: Site) -> list[str]:
     keys = [f"[gateway] {key}" for key in NEED_RESTART if _differ(before.gateway, after.gateway, key)]
     keys += ["[standby]"] * (before.standby != after.standby)
     keys += ["whether the pair uses [tls]"] * (after.is_paired and (before.tls is None) != (after.tls is None))
-    return keys or ["whether control uses [[generator]] tables"] * (before.is_field != after.is_field)
+    # The two gateways of a pair settle which of them may write as they start.
+    keys = keys or ["the [gateway] mode of a pair"] * (before.is_paired != after.is_paired)
+    changes_kind = before.is_field != after.is_field and bool(before.generators or after.generators)
+    return keys or ["whether control uses [[generator]] tables"] * changes_kind
 
 
 def link_settings(actuator: Actuator) -> tuple[str, str]:
@@ -37,6 +39,8 @@ def link_settings(actuator: Actuator) -> tuple[str, str]:
 
 def against_design(before: Site, after: Site, fed_back: Collection[str], design: Design | None) -> Iterator[str]:
     """Why a design for `before` is none for `after`. `fed_back` are the signals that a field site has in its loop."""
+    if before.gateway.mode != after.gateway.mode:
+        yield "the mode has changed"
     if before.generators != after.generators:
         yield "the generators have changed"
     if [_but_limits(each) for each in before.actuators] != [_but_limits(each) for each in after.actuators]:

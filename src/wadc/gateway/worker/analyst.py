@@ -72,9 +72,14 @@ class Analyst:
         """Every window goes on. A lane starts again from its snapshot only if what it rests on has changed."""
         before, site, stored = self._site, reload.site, self.snapshot()
         same = reload.frozen == self._frozen and all(getattr(before, key) == getattr(site, key) for key in RESTS_ON)
+        same &= before.gateway.mode == site.gateway.mode
         kept = {setup.lane for setup in reload.setups if same and setup in [w.setup for w in self.watches.values()]}
         if (key := f"{CONTROL_LANE}.terms") in stored:  # the gateway has judged whether the design outlasts the edit
             stored[key] = np.array(json.dumps(design_terms(site, reload.frozen) if reload.keep_design else {}))
+        if before.is_field != site.is_field:  # the stations change lanes with the mode, and take their window along
+            old, new = (SIGNALS_LANE, CONTROL_LANE) if site.is_field else (CONTROL_LANE, SIGNALS_LANE)
+            if old in self.watches and new not in self.watches:
+                stored |= nest(new, self.watches[old].snapshot())
         self._site, self._frozen = site, reload.frozen
         self._stored = {name: array for name, array in stored.items() if name.partition(".")[0] not in kept}
         self.watches = {lane: self.watches[lane] for lane in kept}
