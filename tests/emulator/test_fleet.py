@@ -3,7 +3,8 @@ import socket
 import subprocess
 import sys
 import tomllib
-from contextlib import asynccontextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, closing
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from pymodbus.client import AsyncModbusTcpClient
 from tests.actuator_bridge.simulated import simulated, until
 from wadc.c37118 import Client
 from wadc.emulator import site_file
+from wadc.emulator.event_port import send_event
 from wadc.emulator.events import schedule
 from wadc.emulator.fleet import Fleet, FleetSetup
 from wadc.emulator.grids import load_grid
@@ -49,7 +51,7 @@ class Listener:
 async def running(events=(), **setup):
     grid = load_grid("two-area")
     fleet = Fleet(grid, FleetSetup(events=schedule(events, grid), **setup))
-    await fleet.start()
+    await fleet.start(event_port=0)
     task = asyncio.create_task(fleet.run())
     try:
         yield fleet
@@ -115,6 +117,42 @@ def test_a_modbus_write_is_delivered_within_the_limit_until_the_heartbeat_stops(
     simulated(scenario)()
 
 
+def test_events_sent_to_a_running_emulator_happen_at_once_and_bad_ones_change_nothing():
+    async def scenario():
+        async with running(["900:line-out:L7-8-2"], history_s=0, pdc=True) as fleet:
+            client, device = Listener(*fleet.pmus.streams), fleet.devices[0]
+
+            async def send(event):
+                return await asyncio.to_thread(send_event, "127.0.0.1", fleet.event_port.port, event)
+
+            async def is_served():
+                with closing(AsyncModbusTcpClient("127.0.0.1", port=device.port)) as modbus:
+                    return await modbus.connect()
+
+            for event, why in (("line-out:L7-8-1", "spoil the event at 900 s.*in pieces"), ("fault", "write fault:")):
+                with pytest.raises(BadInput, match=why):
+                    await send(event)
+            assert await send("load-trip:7:5") == "two-area: 5 % of the load at bus B7 trips"
+            for back, stat in (("out", NO_DATA), ("in", 0)):
+                await send(f"actuator-{back}:G1")
+                await send(f"pmu-{back}:G1")
+                await until(lambda stat=stat: client.frames and client.frames[-1].values[0] == stat)
+                assert await is_served() == (back == "in")
+            assert (fleet.plant.topology.lines_out, fleet.plant.topology.load_tripped) == (set(), (("B7", 0.05),))
+
+    asyncio.run(scenario())
+
+
+def test_no_event_is_sent_to_what_is_no_emulator():
+    with socket.create_server(("127.0.0.1", 0)) as device, ThreadPoolExecutor() as threads:
+        sending = threads.submit(send_event, *device.getsockname(), "kick")
+        with device.accept()[0] as link:
+            link.sendall(b"login:\n")
+            assert link.recv(100) == b""
+        with pytest.raises(JobFailed, match="something else listens there"):
+            sending.result()
+
+
 def test_a_port_in_use_is_named():
     async def scenario():
         with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(JobFailed, match="port"):
@@ -156,9 +194,9 @@ def test_only_the_emulators_own_site_file_is_replaced(tmp_path):
 
 def test_the_command_writes_a_site_and_stops_cleanly_on_sigterm(tmp_path):
     command = [sys.executable, "-m", "wadc", "emulate", "two-area", "--write-site", tmp_path / "site.toml"]
-    options = ["--pmu-port", "0", "--actuator-port", "0", "--history-s", "1", "--event", "0:kick"]
+    options = ["--pmu-port", "0", "--actuator-port", "0", "--event-port", "0", "--history-s", "1", "--event", "0:kick"]
     with subprocess.Popen(command + options, stdout=subprocess.PIPE, text=True) as process:
-        assert any("kick" in line for line in process.stdout)
+        assert any("a kick of" in line for line in process.stdout)
         process.terminate()
         assert process.wait() == 0
     assert load_site(tmp_path / "site.toml").control.start_armed

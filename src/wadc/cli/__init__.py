@@ -23,6 +23,7 @@ COMMANDS = {
     "decode": "decode:decode",
     "modes": "modes:modes",
     "emulate": "emulate:emulate",
+    "disturb": "disturb:disturb",
     "study": "study:study",
     "waveform": "waveform:waveform",
     "test-actuator": "actuator_test:test_actuator",

@@ -1,4 +1,4 @@
-"""`wadc emulate`: a simulated grid behind real sockets."""
+"""`wadc emulate`: a simulated grid behind real sockets, or a sample recording of it."""
 
 import socket
 from enum import StrEnum
@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from wadc.cli import grid_options as options
-from wadc.cli.grid_options import number
+from wadc.cli.grid_options import USUAL_EVENT_PORT, number
 from wadc.support.errors import BadInput
 
 if TYPE_CHECKING:
-    from wadc.emulator.fleet import Fleet
+    from wadc.emulator.fleet import Fleet, FleetSetup
     from wadc.emulator.grids import Grid
-    from wadc.emulator.plants import Forcing
+    from wadc.emulator.plants import Forcing, Plant
 
 USUAL_PMU_PORT, USUAL_ACTUATOR_PORT = 4712, 5020
 PORT_HELP = "The first of consecutive ports; 0 takes free ones. By default from {}, if those are free."
+EVENT_PORT_HELP = f"For `wadc disturb`; 0 takes a free one. By default {USUAL_EVENT_PORT}, if that is free."
+SAMPLE_S, LONGEST_SAMPLE_S = 600.0, 86_400.0
 
 
 class SiteMode(StrEnum):
@@ -29,6 +31,9 @@ class SiteMode(StrEnum):
 def emulate(
     grid_name: options.GridName,
     write_site: Annotated[Path | None, typer.Option(metavar="SITE.toml", help="A site file for `wadc run`.")] = None,
+    record: Annotated[
+        Path | None, typer.Option(metavar="OUT.csv", help="Serve nothing, and write a sample recording instead.")
+    ] = None,
     site_mode: Annotated[SiteMode, typer.Option(help="The gateway's mode in that file.")] = SiteMode.control,
     site_armed: Annotated[bool, typer.Option("--site-armed/--site-disarmed", help="Its start_armed.")] = True,
     site_listen: Annotated[str, typer.Option(help="The address of the gateway's page in it.")] = "127.0.0.1:9118",
@@ -38,6 +43,7 @@ def emulate(
     actuator_port: Annotated[
         int | None, typer.Option(min=0, max=65535, help=PORT_HELP.format(USUAL_ACTUATOR_PORT))
     ] = None,
+    event_port: Annotated[int | None, typer.Option(min=0, max=65535, help=EVENT_PORT_HELP)] = None,
     pdc: Annotated[bool, typer.Option("--pdc", help="One stream with every station, not one for each.")] = False,
     rate: options.Rate = None,
     history_s: Annotated[
@@ -60,9 +66,11 @@ def emulate(
     no_pmu: options.NoPmu = None,
     no_actuator: options.NoActuator = None,
     seed: options.Seed = 0,
-    seconds: Annotated[float | None, number(0, 1e9, "Stop after this long; by default at Ctrl-C.")] = None,
+    seconds: Annotated[
+        float | None, number(0, 1e9, f"Stop after this long; by default at Ctrl-C, or {SAMPLE_S:g} s with --record.")
+    ] = None,
 ) -> None:
-    """Serve a simulated grid behind C37.118.2 PMUs and Modbus/TCP actuators."""
+    """Serve a simulated grid behind C37.118.2 PMUs and Modbus/TCP actuators, or write a sample recording of it."""
     import asyncio
 
     from wadc.emulator import site_file
@@ -72,6 +80,8 @@ def emulate(
     from wadc.emulator.plants import Conditions
     from wadc.emulator.streams import LinkFaults
 
+    if record and (write_site or delay_ms or jitter_ms or loss_pct):
+        raise BadInput("--record serves no link, so it takes no --write-site, --delay-ms, --jitter-ms or --loss-pct")
     if write_site:
         site_file.check_replaceable(write_site)
     grid = load_grid(grid_name)
@@ -94,6 +104,8 @@ def emulate(
         nonlinear=nonlinear,
         seed=seed,
     )
+    if record:
+        return _record(record, grid, setup, SAMPLE_S if seconds is None else seconds)
     fleet = Fleet(grid, setup)
     host = site_host or {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(bind, bind)
 
@@ -102,6 +114,7 @@ def emulate(
             bind,
             _if_free(bind, USUAL_PMU_PORT, len(fleet.pmus.streams)) if pmu_port is None else pmu_port,
             _if_free(bind, USUAL_ACTUATOR_PORT, len(fleet.devices)) if actuator_port is None else actuator_port,
+            _if_free(bind, USUAL_EVENT_PORT, 1) if event_port is None else event_port,
         )
         try:
             if write_site:
@@ -113,7 +126,26 @@ def emulate(
         finally:
             await fleet.close()
 
-    asyncio.run(serve())
+    return asyncio.run(serve())
+
+
+def _record(path: Path, grid: "Grid", setup: "FleetSetup", seconds: float) -> None:
+    from wadc.emulator.fleet import equipped
+    from wadc.emulator.plants import LinearPlant
+    from wadc.emulator.scenario import Scenario
+    from wadc.tools.sample import write_sample
+
+    if path.suffix.lower() != ".csv":
+        raise BadInput(f"--record {path}: a sample is written as CSV, so its name must end in .csv")
+    if not 1 <= seconds <= LONGEST_SAMPLE_S:
+        raise BadInput(f"--seconds: a sample lasts 1 to {LONGEST_SAMPLE_S:g} s")
+    if late := [event for event in setup.events if event.time_s >= seconds]:
+        raise BadInput(f"--event: the one at {late[0].time_s:g} s comes after the end; give more --seconds")
+    stations, _ = equipped(grid, setup.no_pmu, setup.no_actuator)
+    scenario = Scenario(LinearPlant(grid, setup.conditions, setup.seed), setup.events, setup.nonlinear)
+    print(_describe(scenario.plant), flush=True)
+    write_sample(path, scenario, stations, seconds, lambda line: print(line, flush=True))
+    print(f"Wrote {seconds:g} s of {len(stations)} PMUs to {path}. Next: wadc modes {path}")
 
 
 def _forcing(text: str, grid: "Grid") -> "Forcing":
@@ -150,16 +182,24 @@ def _check_site(text: str, path: Path) -> None:
         raise BadInput("--site-host and --site-listen must be printable text") from None
 
 
-def _announce(fleet: "Fleet", host: str, site: Path | None) -> None:
+def _describe(plant: "Plant") -> str:
     from wadc.support.text import printable
 
-    grid, plant = fleet.grid, fleet.plant
+    grid = plant.grid
     lowest = [mode for mode in plant.model.modes if mode.frequency_hz < 1] or plant.model.modes[:1]
+    return (
+        f"{printable(grid.name)}: {len(grid.names)} machines, {grid.nominal_hz:g} Hz, {plant.rate_hz:g} frames/s\n"
+        "True modes: " + ", ".join(f"{mode.frequency_hz:.3f} Hz at {mode.damping_pct:.1f} %" for mode in lowest)
+    )
+
+
+def _announce(fleet: "Fleet", host: str, site: Path | None) -> None:
+    grid = fleet.grid
     lines = [
-        f"{printable(grid.name)}: {len(grid.names)} machines, {grid.nominal_hz:g} Hz, {plant.rate_hz:g} frames/s",
-        "True modes: " + ", ".join(f"{mode.frequency_hz:.3f} Hz at {mode.damping_pct:.1f} %" for mode in lowest),
+        _describe(fleet.plant),
         *(f"PMU {s.name}: tcp://{host}:{s.server.port} --idcode {s.idcode}" for s in fleet.pmus.streams),
         *(f"Actuator {grid.actuators[i].name}: modbus://{host}:{device.port}" for i, device in fleet.devices.items()),
+        f"Events: wadc disturb kick --emulator {host}:{fleet.event_port.port}",
         *([f"Wrote {site}. In another terminal: wadc run {site}"] if site else []),
         *([f"Then, to measure what its actuators do: wadc identify {site}"] if site and grid.is_field else []),
         f"Running, with {fleet.history_s:g} s of history for each new client. Ctrl-C stops it.",

@@ -52,14 +52,14 @@ Limit = Annotated[
 ]
 Noise = Annotated[float | None, number(0, 0.1, "Rms error of a phasor, in radians and per unit.  [default: 0.0001]")]
 LoadNoise = Annotated[float | None, number(0, 10, "Rms wander of each load.  [default: 0.3]")]
+USUAL_EVENT_PORT = 4711
+EVENT_KINDS = (
+    "line-out:LINE, line-in:LINE, fault:BUS[:LINE[:SECONDS]], load-trip:BUS[:PERCENT], kick[:HERTZ], "
+    "pmu-out:STATION, pmu-in:STATION, actuator-out:ACTUATOR or actuator-in:ACTUATOR."
+)
 Events = Annotated[
     list[str] | None,
-    typer.Option(
-        "--event",
-        metavar="SECONDS:KIND[:DETAIL]",
-        help="May be repeated. line-out:LINE, line-in:LINE, fault:BUS[:LINE[:SECONDS]], load-trip:BUS[:PERCENT], "
-        "kick[:HERTZ], pmu-out:STATION or actuator-out:ACTUATOR.",
-    ),
+    typer.Option("--event", metavar="SECONDS:KIND[:DETAIL]", help=f"May be repeated. {EVENT_KINDS}"),
 ]
 
 

@@ -1,7 +1,8 @@
 """Contingencies and other events, as they are written on the command line: SECONDS:KIND[:DETAIL...]."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from wadc.emulator.consistency import buses_cut_off
@@ -17,7 +18,9 @@ FORMS = {
     "load-trip": "BUS[:PERCENT]",
     "kick": "[HERTZ]",
     "pmu-out": "STATION",
+    "pmu-in": "STATION",
     "actuator-out": "ACTUATOR",
+    "actuator-in": "ACTUATOR",
 }
 FAULT_CYCLES = 3
 KICK_HZ = 0.02
@@ -43,44 +46,70 @@ class Contingency:
             "load-trip": f"{self.size:g} % of the load at bus {self.target} trips",
             "kick": f"a kick of {self.size:g} Hz starts the weakest mode",
             "pmu-out": f"the PMU of {self.target} fails",
+            "pmu-in": f"the PMU of {self.target} is back",
             "actuator-out": f"actuator {self.target} fails",
+            "actuator-in": f"actuator {self.target} is back",
         }[self.kind]
+
+    @property
+    def announcement(self) -> str:
+        return f"At {round(self.time_s, 3):.10g} s {self}"
 
 
 def schedule(texts: Iterable[str], grid: Grid) -> list[Contingency]:
     """The events in order of time, each checked against the network as it then stands."""
     steps = []
     for text in texts:
-        try:
-            steps += [(step, text) for step in _parse(text, grid)]
-        except BadInput as error:
-            raise BadInput(f"--event {text!r}: {error}") from None
-    events, topology = [], Topology()
-    for step, text in sorted(steps, key=lambda pair: pair[0].time_s):
-        try:
+        when, _, what = text.partition(":")
+        with _blaming(label := f"--event {text!r}"):
+            if not what.strip():
+                raise BadInput("write SECONDS:KIND[:DETAIL], such as 30:line-out:58-63")
+            time_s = _number(when, "the time in seconds", 0, LATEST_S)
+            steps += [(step, label) for step in _parse(what, time_s, grid, "SECONDS:")]
+    return _in_order(steps, Topology(), grid)
+
+
+def insert(
+    text: str, now_s: float, pending: Iterable[Contingency], topology: Topology, grid: Grid
+) -> tuple[list[Contingency], list[Contingency]]:
+    """The steps of the event KIND[:DETAIL] if it happens now, and the `pending` ones with those among them."""
+    with _blaming(label := repr(text)):
+        added = _parse(text, now_s, grid)
+    later = [(step, f"{label} would spoil the event at {step.time_s:g} s") for step in pending]
+    return added, _in_order([*((step, label) for step in added), *later], topology, grid)
+
+
+def _in_order(steps: list[tuple[Contingency, str]], topology: Topology, grid: Grid) -> list[Contingency]:
+    """Gives each step the network that it leaves, starting from `topology`. A step's label names it in an error."""
+    events = []
+    for step, label in sorted(steps, key=lambda pair: pair[0].time_s):
+        with _blaming(label):
             after = _network_after(step, topology, grid)
-        except BadInput as error:
-            raise BadInput(f"--event {text!r}: {error}") from None
-        events.append(replace(step, topology=after) if after != topology else step)
+        events.append(replace(step, topology=after if after != topology else None))
         topology = after
     return events
+
+
+@contextmanager
+def _blaming(label: str) -> Iterator[None]:
+    try:
+        yield
+    except BadInput as error:
+        raise BadInput(f"{label}: {error}") from None
 
 
 def final_topology(events: Iterable[Contingency]) -> Topology:
     return [Topology(), *(event.topology for event in events if event.topology)][-1]
 
 
-def _parse(text: str, grid: Grid) -> list[Contingency]:
-    when, _, what = text.partition(":")
-    kind, *details = (part.strip() for part in what.split(":"))
-    if not kind:
-        raise BadInput("write SECONDS:KIND[:DETAIL], such as 30:line-out:58-63")
+def _parse(text: str, time_s: float, grid: Grid, prefix: str = "") -> list[Contingency]:
+    """`prefix` is what the user writes before the kind."""
+    kind, *details = (part.strip() for part in text.split(":"))
     if kind not in FORMS:
         raise BadInput(f"unknown kind {kind!r}{suggestion(kind, FORMS) or '; known are ' + ', '.join(FORMS)}")
     form = FORMS[kind]
     if len(details) > form.count(":") + 1 or not (details or form.startswith("[")):
-        raise BadInput(f"write SECONDS:{kind}:{form}")
-    time_s = _number(when, "the time in seconds", 0, LATEST_S)
+        raise BadInput(f"write {prefix}{kind}:{form}")
     first, second, third = [*details, "", "", ""][:3]
     if kind in ("line-out", "line-in"):
         return [Contingency(time_s, kind, grid.line(first))]
@@ -96,7 +125,7 @@ def _parse(text: str, grid: Grid) -> list[Contingency]:
         return [Contingency(time_s, kind, bus, _number(second, "the percentage", 0.01, 100) if second else 100)]
     if kind == "kick":
         return [Contingency(time_s, kind, size=_number(first, "its size in hertz", 1e-4, 0.5) if first else KICK_HZ)]
-    (grid.station if kind == "pmu-out" else grid.actuator)(first)
+    (grid.station if kind.startswith("pmu") else grid.actuator)(first)
     return [Contingency(time_s, kind, first)]
 
 

@@ -3,17 +3,18 @@
 import asyncio
 import math
 import time
-from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from wadc.actuator_bridge.modbus.device import Device
+from wadc.emulator.event_port import EventPort
 from wadc.emulator.events import Contingency
 from wadc.emulator.grids import Grid
 from wadc.emulator.linear import LinearModel
-from wadc.emulator.plants import Conditions, LinearPlant, NonlinearPlant, Plant
+from wadc.emulator.plants import Conditions, LinearPlant, Plant
+from wadc.emulator.scenario import Scenario
 from wadc.emulator.streams import LinkFaults, Pmus
 from wadc.support.errors import BadInput, JobFailed
 
@@ -33,7 +34,7 @@ class FleetSetup:
     no_actuator: tuple[str, ...] = ()
     limit_mw: float | None = None
     events: Sequence[Contingency] = ()  # timed from `Fleet.start`
-    nonlinear: bool = False  # implied by an event in the network
+    nonlinear: bool = False  # from the start, and not only from the first event in the network
     seed: int = 0
 
 
@@ -67,8 +68,7 @@ class Fleet:
         self.devices = {i: Device() for i in acting}
         self.limits_mw = actuator_limits_mw(grid, setup.limit_mw)
         past = LinearPlant(grid, setup.conditions, setup.seed)
-        self.plant: Plant = past
-        rate_hz = self.plant.rate_hz
+        rate_hz = past.rate_hz
         self.history_s = lasting_s(past.model, HISTORY_S) if setup.history_s is None else setup.history_s
         if self.history_s * rate_hz * len(grid.stations) * 7 > MAX_HISTORY_VALUES:
             raise BadInput(f"{self.history_s:g} s of history is too much to keep for {len(grid.stations)} PMUs")
@@ -82,27 +82,29 @@ class Fleet:
             faults=setup.faults,
             seed=setup.seed,
         )
-        self._simulate_history()
-        if setup.nonlinear or any(event.topology for event in setup.events):
-            self.plant = NonlinearPlant.continuing(past)
-        self._present_s = self.plant.time_s
-        for event in setup.events:
-            if event.topology and isinstance(self.plant, NonlinearPlant):
-                self.plant.switch(event.topology, self._present_s + event.time_s)
-        self._events = deque(setup.events)
+        self._simulate_history(past)
+        self.scenario = Scenario(past, setup.events, setup.nonlinear)
+        self.pmus.history.failed = self.scenario.pmus_out
+        self.event_port = EventPort(self._take_event)
+        self._host = ""
         self._frame = 0  # the newest, counted from 1970
 
     @property
-    def elapsed_s(self) -> float:
-        return self.plant.time_s - self._present_s
+    def plant(self) -> Plant:
+        return self.scenario.plant
 
-    async def start(self, host: str = "127.0.0.1", pmu_port: int = 0, actuator_port: int = 0) -> None:
-        """Devices take consecutive ports from those given, or free ones for 0."""
+    async def start(
+        self, host: str = "127.0.0.1", pmu_port: int = 0, actuator_port: int = 0, event_port: int | None = None
+    ) -> None:
+        """Devices take consecutive ports from those given, or free ones for 0. Events need an `event_port`."""
+        self._host = host
         try:
             for offset, stream in enumerate(self.pmus.streams):
                 await _listen(stream.server.start, host, pmu_port and pmu_port + offset)
             for offset, device in enumerate(self.devices.values()):
                 await _listen(device.start, host, actuator_port and actuator_port + offset)
+            if event_port is not None:
+                await _listen(self.event_port.start, host, event_port)
         except JobFailed:
             await self.close()
             raise
@@ -114,29 +116,30 @@ class Fleet:
         rate_hz, warned_s = self.plant.rate_hz, -math.inf
         while True:
             early_s = (self._frame + 1) / rate_hz - time.time()
-            if early_s < -LATE_S and self.elapsed_s > warned_s + WARNING_PERIOD_S:
-                warned_s = self.elapsed_s
+            if early_s < -LATE_S and self.scenario.elapsed_s > warned_s + WARNING_PERIOD_S:
+                warned_s = self.scenario.elapsed_s
                 say(f"The emulator is {-early_s:.1f} s behind real time: this computer is too busy or too slow")
             if abs(early_s) > MAX_BEHIND_S:  # the host slept, or its clock was set
                 self._frame = math.floor(time.time() * rate_hz)
                 continue
             await asyncio.sleep(early_s)
-            while self._events and self._events[0].time_s <= self.elapsed_s:
-                await self._happen(event := self._events.popleft())
-                say(f"At {event.time_s:g} s {event}")
+            for event in self.scenario.take_due():
+                await self._switch_device(event)
+                say(event.announcement)
             self._frame += 1
             self._step(self._frame / rate_hz)
 
     async def close(self) -> None:
+        self.event_port.close()
         for stream in self.pmus.streams:
             await stream.server.close()
         for device in self.devices.values():
             await device.close()
 
-    def _simulate_history(self) -> None:
-        for _ in range(max(1, round(self.history_s * self.plant.rate_hz))):
-            self.pmus.history.append(0.0, self.plant.step())
-        if not self.plant.in_step or abs(self.plant.swing_hz).max() > 0.5:
+    def _simulate_history(self, past: LinearPlant) -> None:
+        for _ in range(max(1, round(self.history_s * past.rate_hz))):
+            self.pmus.history.append(0.0, past.step())
+        if not past.in_step or abs(past.swing_hz).max() > 0.5:
             raise JobFailed(
                 f"{self.grid.name} falls out of step within its {self.history_s:g} s of history: it is unstable "
                 "or driven too hard; try a shorter --history-s"
@@ -149,21 +152,20 @@ class Fleet:
         setpoints = np.zeros(len(self.grid.actuators))
         for i, device in self.devices.items():
             setpoints[i] = device.mean_mw(time_s - 1 / self.plant.rate_hz, time_s)
-        frame = self.plant.step(setpoints.clip(-self.limits_mw, self.limits_mw))
+        frame = self.scenario.step(setpoints.clip(-self.limits_mw, self.limits_mw))
         self.pmus.publish(time_s, frame, time.time())
         for i, device in self.devices.items():
             device.delivered_mw = self.plant.delivered[i]
-        if not self.plant.in_step:
-            raise JobFailed(f"the machines of {self.grid.name} fell out of step after {self.elapsed_s:.1f} s")
 
-    async def _happen(self, event: Contingency) -> None:
-        """The plant switches its network by itself, between frames."""
-        if event.kind == "kick":
-            self.plant.kick(hertz=event.size)
-        elif event.kind == "pmu-out":
-            self.pmus.history.failed[self.grid.station(event.target)] = True
-        elif event.kind == "actuator-out" and (device := self.devices.get(self.grid.actuator(event.target))):
+    def _take_event(self, text: str) -> str:
+        return f"{self.grid.name}: {', then '.join(map(str, self.scenario.add(text)))}"
+
+    async def _switch_device(self, event: Contingency) -> None:
+        """An actuator fails by closing its server, and comes back on the same port."""
+        if event.kind.startswith("actuator") and (device := self.devices.get(self.grid.actuator(event.target))):
             await device.close()
+            if event.kind == "actuator-in":
+                await _listen(device.start, self._host, device.port)
 
 
 async def _listen(start: Callable[[str, int], Awaitable[None]], host: str, port: int) -> None:
