@@ -6,9 +6,9 @@ Each page keeps what stands above its marker. tests/deploy/test_manual.py fails 
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin
+from typing import Annotated, Any, get_origin
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field, TypeAdapter
 from pydantic.fields import FieldInfo
 from typer.main import get_command
 
@@ -19,6 +19,7 @@ from wadc.site.wiring import Channel
 
 DOCS = Path(__file__).parent
 MARKER = "<!-- `make docs` writes the rest from the code. -->\n"
+CHANNEL = "[a channel](#channels)"
 
 
 class Undescribed(Exception):
@@ -38,14 +39,14 @@ def _section(title: str, model: type[BaseModel], path: str, about: str) -> Itera
             raise Undescribed(f"the site key {path}{key} needs Field(description=...)")
         inner = next(models_in(field.annotation), None)
         if inner in (None, Channel):
-            rows.append(f"`{key}` | {_default(field)}{_choices(field)} | {field.description}")
+            rows.append(f"`{key}` | {_default(field)} | {allowed(field)} | {field.description}")
         else:
             header = f"`[[{path}{key}]]`" if get_origin(field.annotation) is list else f"`[{path}{key}]`"
-            sections += _section(header, inner, f"{path}{key}.", field.description)
+            sections += _section(header, inner, f"{path}{key}.", field.description + _most_tables(field))
     yield f"{'###' if path.count('.') > 1 else '##'} {title}"
     if about:
         yield about
-    yield "\n".join(["key | default | meaning", "---|---|---", *rows])
+    yield "\n".join(["key | default | allowed | meaning", "---|---|---|---", *rows])
     yield from sections
 
 
@@ -57,14 +58,56 @@ def _default(field: FieldInfo) -> str:
     return f"`{json.dumps(field.default, default=str)}`"
 
 
-def _choices(field: FieldInfo) -> str:
-    others = [f"`{json.dumps(value)}`" for value in _literals(field.annotation) if value != field.default]
-    return f" ({', '.join(others)})" if others else ""
+def _most_tables(field: FieldInfo) -> str:
+    most = next((each.max_length for each in field.metadata if hasattr(each, "max_length")), None)
+    return f" There may be up to {most:,}." if most else ""
 
 
-def _literals(annotation: Any) -> Iterator[Any]:
-    for argument in get_args(annotation):
-        yield from [argument] if get_origin(annotation) is Literal else _literals(argument)
+def allowed(field: FieldInfo) -> str:
+    """The values that a key takes, from the constraints that the site file is checked against."""
+    constraints = *field.metadata, Field(json_schema_extra=field.json_schema_extra)
+    return _values(TypeAdapter(Annotated[field.annotation, *constraints]).json_schema())
+
+
+def _values(schema: dict[str, Any]) -> str:
+    """A JSON schema in words."""
+    if "anyOf" in schema:  # the other choice is null, which stands for a key that is left out
+        return _values(schema["anyOf"][0] | {key: value for key, value in schema.items() if key != "anyOf"})
+    if "enum" in schema:
+        return ", ".join(f"`{json.dumps(value)}`" for value in schema["enum"])
+    match schema.get("type"):
+        case "array":
+            return _list(schema)
+        case "integer":
+            return f"{_bounds(schema)} (integer)"
+        case "number":
+            return _bounds(schema)
+        case "boolean":
+            return "`true`, `false`"
+        case "string":
+            return "a path" if schema.get("format") == "path" else "a string"
+    return CHANNEL
+
+
+def _list(schema: dict[str, Any]) -> str:
+    fewest, most, each = schema.get("minItems", 0), schema.get("maxItems"), _values(schema["items"])
+    if (fewest, most) == (2, 2):
+        return f"[low, high], {each}"
+    count = "" if most is None else f"{most} " if fewest == most else f"up to {most} "
+    if each == CHANNEL:
+        return f"{CHANNEL}, or a list of {count.strip()}"
+    return f"a list of {count}strings" if each == "a string" else f"a list of {count}numbers, {each}"
+
+
+def _bounds(schema: dict[str, Any]) -> str:
+    least, above, most = (
+        f"{schema[key]:g}" if key in schema else "" for key in ("minimum", "exclusiveMinimum", "maximum")
+    )
+    if not (least or above):
+        raise Undescribed("a number in the site file needs a lower bound")
+    if above:
+        return f"above {above}, up to {most}" if most else f"above {above}"
+    return least if least == most else f"{least} to {most}" if most else f"{least} or more"
 
 
 def commands() -> Iterator[str]:

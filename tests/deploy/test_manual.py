@@ -12,6 +12,7 @@ from tests.deploy.shipped import DEPLOY, ROOT
 from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.cli import build_app
 from wadc.site import load_site, parse_site
+from wadc.site.schema import Control
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
@@ -73,6 +74,21 @@ def test_the_tables_of_the_commissioning_guide_are_those_of_the_shipped_site():
 def test_the_generated_pages_are_up_to_date():
     for path, text in reference.pages().items():
         assert path.read_text() == text, f"{path.name} is out of date: run `make docs`"
+
+
+@pytest.mark.parametrize(
+    ("table", "key", "words"),
+    [
+        (Control, "min_damping_pct", "1 to 50"),
+        (Control, "sigma", "above 0, up to 20"),
+        (Control, "max_generators", "1 or more (integer)"),
+        (Control, "band_hz", "[low, high], 0.05 to 2.5"),
+        (RegisterMap, "readback_sign", "`1`, `-1`"),
+        (RegisterMap, "available_values", "a list of up to 32 numbers, 0 to 65535 (integer)"),
+    ],
+)
+def test_a_key_s_range_is_that_of_its_constraints(table, key, words):
+    assert reference.allowed(table.model_fields[key]) == words
 
 
 def test_a_key_without_a_description_is_refused(monkeypatch):

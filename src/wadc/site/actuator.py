@@ -68,7 +68,7 @@ class Actuator(Device):
     lag_s: float = Field(
         default=0.05, ge=0, le=10, description="Its first-order lag, until `wadc identify` has measured it."
     )
-    dead_time_s: float = Field(default=0.0, ge=0, le=2, description="Its dead time, likewise.")
+    dead_time_s: float = Field(default=0.0, ge=0, le=2, description="Its dead time, until that has been measured.")
     max_ramp_mw_s: float | None = Field(default=None, gt=0, description="How fast the setpoint may change.")
     max_ramp_mvar_s: float | None = Field(default=None, gt=0, description="The same, in Mvar.")
     max_ramp_pu_s: float | None = Field(default=None, gt=0, description="The same, in per unit.")

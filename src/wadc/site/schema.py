@@ -7,7 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from wadc.site.actuator import Actuator, Permissive, refuse_shared_registers
 from wadc.site.archive import Archive
@@ -20,6 +20,7 @@ from wadc.site.wiring import Generator, Signal, Source
 
 VERSION = 1
 MAX_FEEDBACK = 100
+LOWEST_MODE_HZ, HIGHEST_MODE_HZ = 0.05, 2.5  # of the electromechanical modes that control can act on
 
 
 def _rising(pair: list[float]) -> list[float]:
@@ -28,7 +29,23 @@ def _rising(pair: list[float]) -> list[float]:
     return pair
 
 
-Range = Annotated[list[float], Field(min_length=2, max_length=2), AfterValidator(_rising)]
+def _electromechanical(band: list[float]) -> list[float]:
+    if band[0] < LOWEST_MODE_HZ or band[1] > HIGHEST_MODE_HZ:
+        raise ValueError(f"must lie within {LOWEST_MODE_HZ} to {HIGHEST_MODE_HZ} Hz")
+    return band
+
+
+# The validators word their errors for the pair as a whole. The manual reads the bounds from `json_schema_extra`.
+PAIR = Field(min_length=2, max_length=2)
+Range = Annotated[
+    list[Annotated[float, Field(json_schema_extra={"exclusiveMinimum": 0})]], PAIR, AfterValidator(_rising)
+]
+Band = Annotated[
+    list[Annotated[float, Field(json_schema_extra={"minimum": LOWEST_MODE_HZ, "maximum": HIGHEST_MODE_HZ})]],
+    PAIR,
+    AfterValidator(_rising),
+    AfterValidator(_electromechanical),
+]
 
 
 class Gateway(Table):
@@ -41,10 +58,10 @@ class Gateway(Table):
         default=Path("state"), validate_default=True, description="The folder of the record and the operator's socket."
     )
     rate_hz: int | None = Field(
-        default=None, ge=10, le=120, description="The common frame rate; by default the slowest source's, 10 to 60."
+        default=None, ge=10, le=120, description="The common frame rate; by default the slowest source's, up to 60."
     )
     wait_s: float = Field(
-        default=0.1, ge=0.001, le=2, description="How long an instant waits for its last frames, once half have come."
+        default=0.1, ge=0.001, le=2, description="How long to wait for late sources, once half have delivered."
     )
     operator_group: Name | None = Field(
         default=None, description="The Unix group that may give commands; by default the service's own."
@@ -124,18 +141,21 @@ class Control(Table):
     min_damping_pct: float = Field(
         default=10, ge=1, le=50, description="A mode with less damping is critical, so control acts on it."
     )
-    max_settling_s: float = Field(default=10, ge=1, le=600, description="So is a mode that takes longer to settle.")
-    band_hz: Range = Field(default=[0.1, 1.0], description="Only modes in this band are controlled.")
+    max_settling_s: float = Field(
+        default=10, ge=1, le=600, description="A mode that takes longer to settle is critical too."
+    )
+    band_hz: Band = Field(default=[0.1, 1.0], description="Only modes in this band are controlled.")
     start_armed: bool = Field(
-        default=False, description="For laboratories: it needs no `wadc arm` or actuator test. A trip still holds."
+        default=False,
+        description="For laboratories: the gateway starts armed, and needs no actuator test. A trip still holds.",
     )
     design: Literal["robust", "paper", "least-effort"] = Field(
-        default="robust", description="The design method; a field site has only the first."
+        default="robust", description='The design method. A field site can use only "robust".'
     )
-    sigma: float = Field(default=2.0, gt=0, le=20, description="The paper's gain σ, for the other two methods.")
+    sigma: float = Field(default=2.0, gt=0, le=20, description='The paper\'s gain σ. "robust" does not use it.')
     max_generators: int | None = Field(default=None, ge=1, description="The most actuators that a design may use.")
     max_gain: float | None = Field(
-        default=None, gt=0, description="In actuator ranges per hertz of swing; by default 40."
+        default=None, gt=0, description="The most gain, in actuator ranges per hertz of swing; by default 40."
     )
     min_redesign_s: float | None = Field(
         default=None, ge=0, description="The least time between changes of a usable design; by default 30."
@@ -150,17 +170,13 @@ class Control(Table):
         description="On a field site, the stations and `[[signal]]` tables that may serve as feedback; by default all.",
     )
 
-    @field_validator("band_hz")
-    @classmethod
-    def _electromechanical(cls, band: list[float]) -> list[float]:
-        if band[0] < 0.05 or band[1] > 2.5:
-            raise ValueError("must lie within 0.05 to 2.5 Hz")
-        return band
-
 
 class Supervision(Table):
     max_age_s: float = Field(
-        default=0.5, ge=0.02, le=1, description="Older frames pause control, and count only for estimation."
+        default=0.5,
+        ge=0.02,
+        le=1,
+        description="A frame older than this pauses control, and serves only the mode meter.",
     )
     max_silence_s: float = Field(
         default=0.3, ge=0.05, le=0.5, description="With no frame for this long, control pauses."
@@ -187,14 +203,18 @@ class Supervision(Table):
 
 class Relearn(Table):
     enabled: bool = Field(default=True, description="If false, the gateway always waits for `wadc identify`.")
-    probe_s: float = Field(default=120, ge=30, le=600, description="The length of such a probe.")
+    probe_s: float = Field(default=120, ge=30, le=600, description="The length of each such probe.")
     max_per_day: int = Field(default=4, ge=1, le=48, description="The most probes in any 24 hours, failed ones too.")
-    min_interval_s: float = Field(default=600, ge=60, le=86400, description="The least time between their starts.")
+    min_interval_s: float = Field(
+        default=600, ge=60, le=86400, description="The least time between two probes' starts."
+    )
 
 
 class Record(Table):
-    before_s: float = Field(default=30, ge=1, le=300, description="What an event record holds before its trigger.")
-    after_s: float = Field(default=30, ge=1, le=300, description="What it holds after the trigger.")
+    before_s: float = Field(
+        default=30, ge=1, le=300, description="The time that an event record holds before its trigger."
+    )
+    after_s: float = Field(default=30, ge=1, le=300, description="The time that it holds after the trigger.")
     max_disk_mb: float = Field(default=1000, ge=10, description="The most that the state folder may take.")
 
 
@@ -225,7 +245,9 @@ class Site(Table):
     scada: Scada | None = Field(default=None, description="A Modbus/TCP server for the substation's RTU.")
     iec104: Iec104 | None = Field(default=None, description="An IEC 60870-5-104 server for the control room.")
     tls: Tls | None = Field(default=None, description="The certificate and authority of every link that uses TLS.")
-    standby: Standby | None = Field(default=None, description="The other gateway of a pair. It counts in control mode.")
+    standby: Standby | None = Field(
+        default=None, description="The other gateway of a pair. It is ignored outside control mode."
+    )
     archive: Archive | None = Field(default=None, description="A rolling store of every phasor and estimate.")
     outputs: list[OutputStream] = Field(
         default=[],

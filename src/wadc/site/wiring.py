@@ -68,13 +68,15 @@ class Channel(Table):
 
     channel: Name | None = Field(default=None, description="The CHNAM of one phasor.")
     phases: list[Name] | None = Field(
-        default=None, min_length=3, max_length=3, description="Or three, which are taken to positive sequence."
+        default=None, min_length=3, max_length=3, description="In its place, the CHNAMs of three phases."
     )
     rotation: Literal["abc", "acb"] = Field(default="abc", description="Their phase sequence.")
-    station: Name | None = Field(default=None, description="Another station of the same stream that holds it.")
+    station: Name | None = Field(
+        default=None, description="The station that has the phasor, if it is another of the stream."
+    )
     scale: float = Field(default=1.0, gt=0, description="The phasor is multiplied by this.")
-    angle_deg: float = Field(default=0.0, ge=-360, le=360, description="It is turned forward by this.")
-    reversed: bool = Field(default=False, description="True negates it, as for a reversed CT.")
+    angle_deg: float = Field(default=0.0, ge=-360, le=360, description="This is added to its angle.")
+    reversed: bool = Field(default=False, description="True negates the phasor, as for a reversed CT.")
 
     @model_validator(mode="before")
     @classmethod
@@ -158,8 +160,8 @@ class Signal(Place):
     kind: Literal["frequency", "angle", "power"] = Field(
         description="The station's frequency, an angle difference (as its rate of change), or three-phase MW."
     )
-    voltage: Channel | None = Field(default=None, description="For an angle or a power.")
-    current: Sum = Field(default=[], max_length=8, description="For a power; a list is summed.")
+    voltage: Channel | None = Field(default=None, description="The voltage, for an angle or a power.")
+    current: Sum = Field(default=[], max_length=8, description="The current, for a power. A list is summed.")
     reference: Reference | None = Field(default=None, description="For an angle: the other end.")
 
     @model_validator(mode="after")

@@ -20,6 +20,10 @@ SignedFormat = Literal["float32", "int16", "int32"]
 PowerUnit = Literal["MW", "kW", "W", "Mvar", "kvar", "var", "pu", "%"]
 Word = Annotated[int, Field(ge=0, le=65535)]
 Values = Annotated[list[Word], Field(min_length=1, max_length=32)]
+# RegisterMap checks these two itself, so that its message can say what was probably meant.
+SIGNS, LEAST_SCALE, MOST_SCALE = [1, -1], 1e-9, 1e9
+Sign = Annotated[int, Field(json_schema_extra={"enum": [*SIGNS]})]
+Scale = Annotated[float, Field(json_schema_extra={"minimum": LEAST_SCALE, "maximum": MOST_SCALE})]
 STRICT = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
 
@@ -43,8 +47,8 @@ class RegisterMap(BaseModel):
     word_order: WordOrder = Field(default="big", description='"big" has the high word first, "little" the low word.')
     power_unit: PowerUnit | None = Field(default=None, description="The setpoint's unit; by default that of the limit.")
     rating: float | None = Field(default=None, gt=0, le=1e6, description="What 100 % is, in the unit of the limit.")
-    scale: float = Field(default=1.0, description="How much of `power_unit` one count is.")
-    sign: int = Field(default=1, description="-1 where a positive number absorbs power.")
+    scale: Scale = Field(default=1.0, description="How much of `power_unit` one count is.")
+    sign: Sign = Field(default=1, description="-1 where a positive number absorbs power.")
     setpoint_reads_back: bool = Field(
         default=True, description="False if reading the setpoint gives something else; a schedule then goes unnoticed."
     )
@@ -75,8 +79,8 @@ class RegisterMap(BaseModel):
     )
     readback_format: SignedFormat | None = Field(default=None, description="Its format, if not the setpoint's.")
     readback_power_unit: PowerUnit | None = Field(default=None, description="Its unit, if not the setpoint's.")
-    readback_scale: float | None = Field(default=None, description="Its scale, if not the setpoint's.")
-    readback_sign: int | None = Field(default=None, description="Its sign, if not the setpoint's.")
+    readback_scale: Scale | None = Field(default=None, description="Its scale, if not the setpoint's.")
+    readback_sign: Sign | None = Field(default=None, description="Its sign, if not the setpoint's.")
     available_table: Literal["coil", "discrete", "input", "holding", "none"] = Field(
         default="none", description="Where the device says that it is ready."
     )
@@ -96,10 +100,10 @@ class RegisterMap(BaseModel):
 
     @model_validator(mode="after")
     def _numbers_make_sense(self) -> Self:
-        if self.sign not in (1, -1) or self.readback_sign not in (None, 1, -1):
+        if self.sign not in SIGNS or self.readback_sign not in (None, *SIGNS):
             raise ValueError("sign and readback_sign must be one of 1, -1")
         for key in ("scale", "readback_scale"):
-            if getattr(self, key) is not None and not 1e-9 <= getattr(self, key) <= 1e9:
+            if getattr(self, key) is not None and not LEAST_SCALE <= getattr(self, key) <= MOST_SCALE:
                 raise ValueError(f"{key} must be from 1e-9 to 1e9; `sign = -1` reverses the direction")
         if ("%" in (self.power_unit, self.readback_power_unit)) != (self.rating is not None):
             raise ValueError('a power_unit of "%" and `rating`, which is what 100 % means, go together')
