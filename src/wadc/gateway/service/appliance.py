@@ -29,6 +29,7 @@ from wadc.gateway.service.commissioning import Commissioning
 from wadc.gateway.service.event_log import EventLog
 from wadc.gateway.service.frame_path import ZERO_S, FramePath
 from wadc.gateway.service.mirror import Mirror
+from wadc.gateway.service.outages import Outages
 from wadc.gateway.service.output_link import OutputLink
 from wadc.gateway.service.pairing import Pairing
 from wadc.gateway.service.part import Part, PartContext, Parts, Setpoints
@@ -76,6 +77,7 @@ class Appliance:
         self.context.keyring = self.path.keyring
         self.parts = Parts(PARTS, self.context, self.spawn)
         self.arming = Arming(folder, self.event_log, self.path)
+        self.outages = Outages(self.path, self.event_log.note)
         self.handling = AlarmHandling(folder, self.event_log.note)
         self.commissioning = Commissioning(folder, self.event_log, self.path, self.worker, self.arming)
         self.self_check = SelfCheckStatus(self.event_log.supervisor)
@@ -216,6 +218,7 @@ class Appliance:
             part.on_frames(frames, setpoints)
         state = self.event_log.supervisor.state
         if state != self._published_state or not 0 <= now_s - self._published_s < PUBLISH_S:
+            self.outages.follow(now_s)
             self._published_s, self._published_state, status = now_s, state, self.status(now_s)
             status.trace = self.path.traces.take([actuator.name for actuator in status.actuators])
             for part in self.parts:
