@@ -47,7 +47,7 @@ def events(
 
 
 def _records(folder: Path) -> Iterator[dict[str, Any]]:
-    from wadc.gateway.state.event_record import MANUAL, SUFFIX, TRIP, load_triggers
+    from wadc.gateway.state.event_record import SUFFIX, chief_trigger, load_triggers
     from wadc.support.disk import numbered
 
     for _, path in numbered(folder, SUFFIX):
@@ -57,5 +57,4 @@ def _records(folder: Path) -> Iterator[dict[str, Any]]:
             print(f"wadc: {error}", file=sys.stderr)
             continue
         each = [{"time": utc(time_s), "time_s": time_s, "kind": kind, "text": text} for time_s, kind, text in triggers]
-        main = min(each, key=lambda trigger: (trigger["kind"] != TRIP, trigger["kind"] != MANUAL))
-        yield main | {"file": str(path), "triggers": each}
+        yield each[triggers.index(chief_trigger(triggers))] | {"file": str(path), "triggers": each}

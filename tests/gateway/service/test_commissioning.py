@@ -97,6 +97,9 @@ def test_a_model_outlasts_a_restart_but_not_another_address(tmp_path):
             with pytest.raises(JobFailed, match="another"):
                 await confirmed(gateway, "identify", seconds=30)
             gateway.step(3)
+            await gateway.arming.look()
+            status = gateway.status(time.time())
+            assert status.probe_stage and status.arm_objections == ["no actuator is identified"]
             gateway.worker._on_message(news)
             return await task
 

@@ -5,9 +5,14 @@ import time
 import numpy as np
 import pytest
 
+from tests.actuator_bridge.simulated import simulated, until
 from tests.gateway.service.unplugged import operate, unplugged
+from tests.gateway.service.wired import confirmed, emulated, wired
 from wadc.cli.events import events
 from wadc.gateway.messages.status import Status
+from wadc.gateway.serve.operator.summary import summary
+from wadc.gateway.serve.web.document import status_json
+from wadc.gateway.service.outages import OutageLog
 from wadc.gateway.state.event_record import load_event
 from wadc.support.errors import BadInput, JobFailed
 
@@ -43,3 +48,39 @@ def test_the_journal_tells_when_the_data_ended_and_when_it_came_back(tmp_path):
             gateway.event_log.report(Status(time_s, 0, "control", data_lost=age_s != 0.1, data_age_s=age_s))
         told = [(entry["time_s"], entry["text"]) for entry in gateway.folder.journal.recent if entry["kind"] == "data"]
     assert told == [(10, "no usable data from any source"), (70, "data is back after 60 s")]
+
+
+def test_an_outage_gives_two_entries_however_it_flaps_and_however_many_share_it():
+    told = []
+    outages = OutageLog("source", lambda time_s, kind, text, *level, **fields: told.append((time_s, text)))
+    for second in range(60):
+        flaps = "connecting" if second < 2 else "no answer" if 10 <= second <= 30 and second % 5 == 0 else ""
+        fleet = {f"p{k}": "refused" for k in range(7) if 45 <= second < 47}  # and then a reload takes them out
+        outages.follow(second, {"pdc": flaps} | fleet)
+    assert told == [
+        (10, "pdc is unavailable: no answer"),
+        (40, "pdc is back, after an outage of 20 s"),
+        (45, "".join(f"p{k} is unavailable: refused; " for k in range(5)) + "and 2 more"),
+    ]
+
+
+@simulated
+async def test_a_tested_actuator_is_not_in_the_loop_and_a_failure_is_an_event(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    async with emulated(rate_hz=10) as (fleet, tables), wired(tables) as gateway:
+
+        def told(kind):
+            return [entry["text"] for entry in gateway.folder.journal.recent if entry["kind"] == kind]
+
+        testing = asyncio.create_task(confirmed(gateway, "test-actuator", generator="G1"))
+        await until(lambda: gateway.path.pipeline.output.setpoints.any(), 30)
+        status = status_json(gateway.status(time.time()))
+        assert [each["name"] for each in status["actuators"] if each["probed"]] == ["G1"]
+        assert not any(each["in_loop"] for each in status["actuators"])
+        assert status["verdicts"]["loop"]["text"] == "testing G1" and "being probed" in "\n".join(summary(status))
+        testing.cancel()
+        assert told("actuator") == told("source") == []
+
+        await fleet.close()
+        await until(lambda: "G4" in str(told("actuator")) and told("source"), 10)
+        assert "G1 is unavailable: " in str(told("actuator"))

@@ -74,6 +74,7 @@ class ActuatorStatus:
     saturated_s: float = 0.0  # since the start
     writes: int = 0
     failures: int = 0
+    probed: bool = False  # a probe or a test moves it, and so it is not in the loop
 
 
 @dataclass
@@ -156,6 +157,7 @@ class Status:
     cause: str = ""  # one of `controller.supervisor.Cause`, or empty
     reason: str = ""
     starting: bool = False  # it has not yet called its sources
+    silent: bool = False  # the frame path has stopped reporting, and this is made from its last snapshot
     ready: bool = False  # frames are arriving and there is an estimate
     armed: bool = False
     arm_objections: list[str] = field(default_factory=list)  # why `wadc arm` would be refused now
@@ -176,7 +178,8 @@ class Status:
     estimate_reason: str = "not yet: waiting for data"
     design: Design | None = None
     proposed: Design | None = None  # it awaits approval
-    probe: float | None = None  # while `wadc identify` probes: how far it has got, from 0 to 1
+    probe: float | None = None  # while a probe or a test moves actuators: how far it has got, from 0 to 1
+    probe_stage: str = ""  # what that job is doing, in words, also in its steps that move nothing
     model: ProbeReport | None = None  # of the probed model in force
     model_s: float | None = None  # when that was measured
     identified: list[str] = field(default_factory=list)  # the actuators that it vouches for
@@ -201,6 +204,7 @@ class Status:
     events: list[JournalEntry] = field(default_factory=list)  # the latest
     trace: Trace = field(default_factory=Trace)
     events_dir: Path | None = None  # where the page finds the event records
+    journal_dir: Path | None = None  # the older events
     archive_dir: Path | None = None  # and the trend
 
     @property

@@ -96,7 +96,10 @@ def _stands(status: Status, level: str) -> bool:
 
 
 def _age_s(status: Status) -> int | None:
-    return None if status.estimate_age_s is None else max(round(status.estimate_age_s), 0)
+    """Of the oldest figure that is served, since a mode's may be older than the estimate."""
+    if status.estimate_age_s is None:
+        return None
+    return round(max(0, status.estimate_age_s, *(status.time_s - mode.now_s for mode in _weakest_modes(status))))
 
 
 def _weakest_modes(status: Status) -> list[Any]:
@@ -198,6 +201,7 @@ ACTUATOR_POINTS = (
     _flag(0, "actuator {name} is available", lambda a: a.available, register=4),
     _flag(1, "actuator {name} is in the loop", lambda a: a.in_loop, register=4),
     _flag(2, "actuator {name} is at its limit", lambda a: a.saturated, register=4),
+    _flag(3, "actuator {name} is being probed or tested", lambda a: a.probed, register=4),
 )
 
 

@@ -11,6 +11,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from wadc.controller.runtime.design import Design
+from wadc.controller.supervision.supervisor import State
 from wadc.gateway.actuator_test.acceptance import Acceptance
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
@@ -55,6 +56,8 @@ class Commissioning:
         self._supervisor, self.prober = event_log.supervisor, Prober(path, arming)
         self.testing = ActuatorTesting(path, self.prober, self._journal)
         self.proposed: Design | None = None
+        self._stage = ""  # of the job that has the prober's turn
+        event_log.is_probe_under_way = lambda: self.prober.busy
         self.put_in_force(load_commissioned(path.site))
 
     def put_in_force(self, commissioned: Commissioned) -> None:
@@ -84,6 +87,11 @@ class Commissioning:
         if model := self.in_force.model:
             status.model_s, status.model = model.made_s, model.report
         status.probe = self.prober.share
+        if self.prober.busy:  # then nobody must be told to begin another
+            status.probe_stage = self._stage
+            status.arm_objections = [each.removesuffix(": run `wadc identify`") for each in status.arm_objections]
+            if status.state in (State.PROBING, State.STANDBY):
+                status.reason = self._stage
 
     async def approve(self, request: Request) -> Answer:
         site, digest, reason = self._path.site, request.text("hash").lower(), request.text("reason")
@@ -148,16 +156,18 @@ class Commissioning:
     async def _test(
         self, actuators: Sequence[Actuator], order: Order, seconds: float, request: Request
     ) -> dict[str, Acceptance]:
+        self._stage = f"testing {', '.join(each.name for each in actuators)}"
         verdicts = await self.testing.run(actuators, order.peaks, seconds, request.who, request.progress)
         await self.follow_disk()
         return verdicts
 
     async def _let_the_grid_settle(self, tested_s: float, progress: Progress) -> None:
         """The worker is blind during tests and their ringing. The longer they took, the less it still knows."""
+        self._stage = "letting the grid settle after the test"
         until_s = time.monotonic() + RINGING_S + min(tested_s / 4, AMBIENT_S)
         while time.monotonic() < until_s:
             self.prober.check()
-            progress({"doing": "letting the grid settle after the test"})
+            progress({"doing": self._stage})
             await asyncio.sleep(PROGRESS_S)
 
     async def _identify(
@@ -172,6 +182,7 @@ class Commissioning:
         text = f"{who} begins a probe of {', '.join(names)} for {seconds:g} s" + f", or up to {most_s:g} s" * (
             most_s > seconds
         )
+        self._stage = "preparing the probe"
         await self._journal("identify", text, who=who, actuators=list(names))
         outcome = "the probe was stopped: its caller has left"
         try:
@@ -217,8 +228,10 @@ class Commissioning:
                 self.prober.play(news.probe)
                 started = True
             if (share := self.prober.share) is not None:
+                self._stage = f"measuring how the grid answers {', '.join(order.actuators)}"
                 progress({"doing": "probing", "share": share})
             else:
+                self._stage = "fitting the model to the probe" if started else self._stage
                 progress({"doing": "fitting the model" if started else "starting", "share": float(started)})
 
     async def _journal(self, kind: str, text: str, **fields: Any) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from wadc.controller.supervision.supervisor import Cause, State, Supervisor
@@ -27,6 +27,7 @@ class EventLog:
     def __init__(self, folder: StateFolder, recorder: Recorder, supervisor: Supervisor) -> None:
         self._folder, self.recorder, self.supervisor = folder, recorder, supervisor
         self.standing_by = False  # then the supervisor only mirrors the other gateway's
+        self.is_probe_under_way: Callable[[], bool] = lambda: False  # also between its steps
         self._state: State | None = None
         self._design: tuple[int, float] | None = None
         self._plan_reason = self._proposed = ""
@@ -58,7 +59,7 @@ class EventLog:
         """After the frame path's share, whose word on the data goes into the journal."""
         self._follow_data(status)
         status.storage_error, status.events = self._folder.error, list(self._folder.journal.recent)
-        status.events_dir = self._folder.layout.events
+        status.events_dir, status.journal_dir = self._folder.layout.events, self._folder.layout.journal
         if excess := self._folder.excess:
             text = f"[record] max_disk_mb would delete {excess.words}; it is kept until `wadc reload --delete`"
             status.alarms += (Alarm("archive:record", "warning", text, status.started_s),)
@@ -80,9 +81,10 @@ class EventLog:
         ):
             self._folder.save_trip(Trip(now_s, supervisor.harm.value, supervisor.harm_text))
         label = f"would be {state}" if supervisor.mode == "shadow" and supervisor.in_loop else state.value
-        text = f"{label}: {supervisor.reason}"
+        reason = "a probe is under way" if state == State.STANDBY and self.is_probe_under_way() else supervisor.reason
+        text = f"{label}: {reason}"
         self._folder.journal.write(now_s, "state", text, state=state.value, cause=supervisor.cause.value)
-        log.log(LEVELS.get(state, logging.INFO), "%s: %s", label, supervisor.reason)
+        log.log(LEVELS.get(state, logging.INFO), "%s: %s", label, reason)
         systemd.notify(f"STATUS={text}")
 
     def follow_assessment(self, assessment: Assessment, now_s: float) -> None:

@@ -55,6 +55,7 @@ def _generators(path: FramePath, now_s: float) -> list[GeneratorStatus]:
 
 def _actuators(path: FramePath) -> list[ActuatorStatus]:
     pipeline, output, writes = path.pipeline, path.pipeline.output, path.site.gateway.mode == "control"
+    in_loop, probing = pipeline.in_loop, pipeline.supervisor.probing
     return [
         ActuatorStatus(
             actuator.name,
@@ -64,7 +65,8 @@ def _actuators(path: FramePath) -> list[ActuatorStatus]:
             actuator.generator,
             available=link.available,
             detail=link.detail,
-            in_loop=bool(output.enabled[k]),
+            in_loop=actuator.name in in_loop,
+            probed=probing and bool(output.enabled[k]),
             setpoint=float(output.setpoints[k]) if writes else 0.0,
             wanted=float(output.setpoints[k]),
             peak=float(pipeline.peaks[k]),

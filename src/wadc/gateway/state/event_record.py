@@ -149,6 +149,11 @@ def load_triggers(path: Path) -> list[Trigger]:
     return triggers
 
 
+def chief_trigger(triggers: list[Trigger]) -> Trigger:
+    """The one by which a record is listed: a trip, or else an operator's, or else the first."""
+    return min(triggers, key=lambda trigger: (trigger.kind != TRIP, trigger.kind != MANUAL))
+
+
 def load_event(path: Path) -> Event:
     header = load_arrays(path, FORMAT)
     arrays = header["arrays"]

@@ -25,12 +25,28 @@ MAX_WAITING = 10_000
 RECENT = 30
 
 
+def _entry(line: bytes) -> Any:
+    """None for a line cut short by a kill or a full disk, or one from a later release."""
+    with suppress(BadInput):
+        entry = FORMAT.from_json(line)
+        if {"time_s", "kind", "text"} <= entry.keys():
+            return entry
+    return None
+
+
 def _entries(path: Path, newest: int | None = None) -> Iterator[Any]:
-    for line in path.read_bytes().splitlines()[-newest if newest else 0 :]:
-        with suppress(BadInput):  # a line cut short by a kill or a full disk, or one from a later release
-            entry = FORMAT.from_json(line)
-            if {"time_s", "kind", "text"} <= entry.keys():
-                yield entry
+    return filter(None, map(_entry, path.read_bytes().splitlines()[-newest if newest else 0 :]))
+
+
+def entries_before(folder: Path, end: float) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The entries whose place is below `end`, newest first, each with its place. An entry never changes its place."""
+    for number, path in reversed(numbered(folder, SUFFIX)):
+        first = number * MAX_FILE_BYTES  # no file has that many lines
+        with suppress(FileNotFoundError):  # the oldest may go at any time
+            lines = path.read_bytes().splitlines() if first < end else []
+            for place in reversed(range(first, int(min(first + len(lines), end)))):
+                if entry := _entry(lines[place - first]):
+                    yield place, entry
 
 
 def each_entry(folder: Path) -> Iterator[dict[str, Any]]:

@@ -49,6 +49,15 @@ def registers(status):
     return input_registers(outstation.values())
 
 
+def test_the_age_is_that_of_the_oldest_mode_served_and_a_probe_has_its_own_flag():
+    status = closed_loop()
+    status.modes += (mode(0.3, 4.0, now_s=80.0),)
+    status.actuators = [ActuatorStatus("G1", -9, 9, available=True, probed=True)]
+    values = points.Sample.of(status).by_point()
+    assert values[points.ESTIMATE_AGE] == 20
+    assert [point.bit for point, value in values.items() if point.register == 104 and value] == [0, 3]
+
+
 async def mbpoll(port, *arguments, write=()):
     command = (needs.program("mbpoll"), "-1", "-0", "-B", "-o", "9", "-p", str(port), *arguments, "127.0.0.1", *write)
     process = await asyncio.create_subprocess_exec(*command, stdout=-1, stderr=-2)

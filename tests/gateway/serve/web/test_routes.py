@@ -46,6 +46,7 @@ def test_every_route_says_so_when_snapshots_stop(served):
     assert served.get("healthz") == served.get("readyz") == (503, f"{silence}\n")
     document = get_json(served, "api/status")
     assert document["stale"] and document["modes"][0]["stale"]
+    assert document["verdicts"]["loop"]["title"] == "Unknown" and not document["actuators"][0]["in_loop"]
     assert "good" not in [verdict["level"] for verdict in document["verdicts"].values()]
     assert document["control"].items() >= {"active": False, "generators": [], "reason": silence}.items()
     metrics = served.get("metrics")[1]
@@ -78,6 +79,7 @@ def test_a_record_opens_as_its_replay_report_and_nothing_else_does(served, tmp_p
     assert code == 422 and "000002-cut-pause.npz" in text and str(tmp_path) not in text
     for name in ("window.npz", "000003-gone-trip.npz", f"..%2F{tmp_path.name}%2F{record.name}"):
         assert served.get(f"records/{name}")[0] == 404
+    assert served.get("records")[0] == 200 and served.get("page/rows/records?before=last")[0] == 400
 
 
 def test_a_field_site_in_json_words_and_metrics(served):

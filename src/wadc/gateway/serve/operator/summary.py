@@ -99,6 +99,8 @@ def _control(status: Document) -> Iterator[str]:
         yield f"design {proposed['hash']} on {', '.join(proposed['actuators'])} awaits approval: see `wadc review`"
     if probe := control["probe"]:
         yield f"probing: {probe['done_pct']:.0f} % done"
+    elif stage := control.get("probe_stage"):
+        yield f"a probe is under way: {stage}"
     yield f"{'would-be ' if shadow else ''}trips: {control['trips']}, pauses: {control['pauses']}"
 
 
@@ -141,7 +143,8 @@ def _model(status: Document) -> Iterator[str]:
         left_out = (each for each in model["actuators"] if each["name"] not in model["in_force"])
         yield from (f"{each['name']}: {each['reason'] or 'probe it again'}" for each in left_out)
     elif status["field_site"]:
-        yield "none yet: run `wadc identify`"
+        under_way = status["control"].get("probe_stage")
+        yield "none yet: a probe is under way" if under_way else "none yet: run `wadc identify`"
 
 
 def _modes(status: Document) -> Iterator[str]:
@@ -164,6 +167,7 @@ def _actuators(status: Document) -> Iterator[str]:
     key, verb = ("wanted", "would be ") if status["mode"] == "shadow" else ("setpoint", "")
     for actuator in status["actuators"] if status["mode"] != "monitor" else ():
         health, unit = "" if actuator["available"] else "unavailable: ", actuator["unit"]
+        health = "being probed; " if actuator.get("probed") else health
         form = ".4f" if unit == "pu" else ".2f"
         yield (
             f"{actuator['name']}  {verb}{cell(actuator[key], '+' + form, 'unknown')} {unit}, "

@@ -1,4 +1,7 @@
-"""The trend from the archive, which reaches back past this process's own memory and its restarts."""
+"""The trend from the archive, which reaches back past this process's own memory and its restarts.
+
+Each step has the worst of its figures: a mean would show five minutes at 0.5 % as a shallow notch.
+"""
 
 import asyncio
 import math
@@ -6,6 +9,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from wadc.gateway.messages.status import Status
+from wadc.gateway.serve.web.history import weak_pct
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.json import plain
 
@@ -19,21 +24,22 @@ class ArchivedTrend:
         self._turn = asyncio.Lock()
         self._kept: dict[int, tuple[float, dict[str, Any]]] = {}
 
-    async def json(self, folder: Path | None, now_s: float, span_s: int) -> dict[str, Any]:
+    async def json(self, status: Status, span_s: int) -> dict[str, Any]:
+        folder, now_s = status.archive_dir, status.time_s
         if folder is None:
             return _nothing("more than an hour needs an [archive]")
         async with self._turn:
             if not 0 <= now_s - self._kept.get(span_s, (-math.inf,))[0] < KEPT_S:
-                self._kept[span_s] = now_s, await asyncio.to_thread(_read, folder, now_s, span_s)
+                self._kept[span_s] = now_s, await asyncio.to_thread(_read, folder, status, span_s)
             return self._kept[span_s][1]
 
 
-def _read(folder: Path, now_s: float, span_s: int) -> dict[str, Any]:
-    from wadc.gateway.archive.damping import damping_steps, step_for, steps_in_loop
+def _read(folder: Path, status: Status, span_s: int) -> dict[str, Any]:
+    from wadc.gateway.archive.damping import step_for, steps_in_loop, worst_steps
 
-    step_s = step_for(span_s, MOST_STEPS)
+    now_s, step_s = status.time_s, step_for(span_s, MOST_STEPS)
     try:
-        steps = damping_steps(folder, now_s - span_s, now_s, step_s)
+        steps = worst_steps(folder, now_s - span_s, now_s, step_s)
         in_loop = steps_in_loop(folder, now_s - span_s, now_s, step_s)
     except (BadInput, JobFailed, OSError) as error:
         return _nothing(f"the archive cannot be read: {str(error).replace(str(folder), folder.name)}")
@@ -44,6 +50,7 @@ def _read(folder: Path, now_s: float, span_s: int) -> dict[str, Any]:
             "modes": [
                 {"id": mode.id, "frequency_hz": mode.frequency_hz, "damping_pct": mode.damping_pct}
                 | {"damping_interval_pct": (mode.low_pct, mode.high_pct), "closed_loop_damping_pct": mode.closed_pct}
+                | {"weak_pct": weak_pct(mode.now_pct, mode.alarmed, status.levels.at(mode.frequency_hz).warning_pct)}
                 for mode in modes
             ],
         }

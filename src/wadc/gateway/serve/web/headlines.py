@@ -31,6 +31,8 @@ class Badge(NamedTuple):
 
 
 def loop_headline(status: Status) -> Badge:
+    if status.silent:
+        return Badge("unknown", "Unknown", status.reason)
     level, title, shadow_title = LOOP[status.state]
     if status.mode == "shadow":
         level, title = "idle" if level == "good" else level, shadow_title
@@ -39,17 +41,17 @@ def loop_headline(status: Status) -> Badge:
         return Badge("idle" if pair.ready else "warning", "Standby of a pair", text)
     if status.state == State.PROBING:
         return Badge(level, f"{title}, {100 * (status.probe or 0):.0f} % done", status.reason)
+    if status.probe_stage and status.state in (State.STANDBY, State.DISARMED):
+        return Badge("idle", "Open: a probe is under way", status.probe_stage)
     if status.state == State.STANDBY and status.proposed:
         text = f"Design {status.proposed.digest} is proposed; see `wadc review`, then `wadc approve`."
         return Badge("warning", "Open: awaiting approval", text)
-    if not status.in_loop and status.state in IN_LOOP:  # the frame path has stopped reporting
-        return Badge("unknown", "Unknown", status.reason)
-    if not status.in_loop:
-        return Badge(level, title, status.reason)
-    where = ", ".join(status.in_loop) if len(status.in_loop) <= 4 else f"{len(status.in_loop)} actuators"
-    return Badge(
-        level, f"{title} on {where}", f"Needed for: {status.reason}" if status.reason[:1].isdigit() else status.reason
-    )
+    if status.in_loop:  # there is none yet in the first frame of a ramp
+        title += " on " + (
+            ", ".join(status.in_loop) if len(status.in_loop) <= 4 else f"{len(status.in_loop)} actuators"
+        )
+    names_a_mode = status.state in IN_LOOP and status.reason[:1].isdigit()
+    return Badge(level, title, f"Needed for: {status.reason}" if names_a_mode else status.reason)
 
 
 def grid_headline(status: Status) -> Badge:
@@ -64,7 +66,7 @@ def grid_headline(status: Status) -> Badge:
         return Badge("unknown", "No estimate yet", status.estimate_reason)
     if status.estimate_stale or any(mode.stale for mode in status.modes):
         age_s = max([status.estimate_age_s or 0, *(status.time_s - mode.time_s for mode in status.modes)])
-        why = " No estimate is made during a probe." if status.state == State.PROBING else ""
+        why = " No estimate is made during a probe." if status.state == State.PROBING or status.probe_stage else ""
         return Badge("unknown", "Estimate out of date", f"The data in it ended {age_s:.0f} s ago.{why}")
     return _by_modes(status)
 

@@ -4,6 +4,7 @@ from collections import deque
 from itertools import count, takewhile
 from typing import Any
 
+from wadc.gateway.messages.rated_mode import RatedMode
 from wadc.gateway.messages.status import Status
 from wadc.support.json import plain
 
@@ -37,7 +38,7 @@ class ChartHistory:
         if status.estimate_s is not None and not (self._trend and self._trend[-1]["time_s"] == status.estimate_s):
             since_s = status.estimate_s - REMEMBERED_S
             natural = [mode for mode in status.modes if mode.kind == "natural" and mode.time_s > since_s]
-            modes = [{key: getattr(mode, key) for key in TREND_KEYS} for mode in natural]
+            modes = [_trend_point(mode, status) for mode in natural]
             entry = {"time_s": status.estimate_s, "acting": bool(status.in_loop), "modes": modes}
             self._append(self._trend, entry, TREND_S)
 
@@ -53,6 +54,17 @@ class ChartHistory:
         entries.append(plain(entry) | {"number": next(self._numbers)})
         while entries[0]["time_s"] < entry["time_s"] - keep_s:
             entries.popleft()
+
+
+def weak_pct(now_pct: float | None, alarmed: bool, warning_pct: float) -> float | None:
+    """A mode's damping if the trend must show it, whichever mode is chosen: it was flagged, or below the warning."""
+    return now_pct if alarmed or (now_pct is not None and now_pct < warning_pct) else None
+
+
+def _trend_point(mode: RatedMode, status: Status) -> Entry:
+    alarmed, warning_pct = mode.level in ("warning", "alarm"), status.levels.at(mode.frequency_hz).warning_pct
+    weak = weak_pct(mode.now_pct, alarmed, warning_pct) if mode.valid or alarmed else None
+    return {key: getattr(mode, key) for key in TREND_KEYS} | {"weak_pct": weak}
 
 
 def _rounded(series: dict[str, list[float]], digits: int) -> dict[str, list[float]]:

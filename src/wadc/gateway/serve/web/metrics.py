@@ -194,6 +194,7 @@ def _actuators(status: Status) -> Iterator[Metric]:
     for family, name, text, field in (
         (_gauge, "available", "1 while the actuator answers and can act.", "available"),
         (_gauge, "in_loop", "1 while the actuator is, or would be, in the loop.", "in_loop"),
+        (_gauge, "probed", "1 while a probe or a test moves the actuator.", "probed"),
         (_counter, "saturated_seconds", "Time with the setpoint at a limit.", "saturated_s"),
         (_counter, "writes", "Modbus writes.", "writes"),
         (_counter, "failures", "Modbus requests that failed or timed out.", "failures"),

@@ -16,30 +16,50 @@ MAX_WAITING = 4
 KEPT = 4
 LOWEST_PRIORITY = 19
 
+Report = bytes | web.HTTPError  # the page, or why there is none
+
 
 class RecordReports:
     def __init__(self) -> None:
-        self._turn, self._waiting = asyncio.Lock(), 0
-        self._kept: dict[tuple[Path, int], bytes] = {}
+        self._turn = asyncio.Lock()
+        self._reports: dict[tuple[Path, int], asyncio.Task[Report]] = {}  # the oldest first
 
-    async def html(self, folder: Path | None, name: str) -> bytes:
-        """Raises the HTTP error that says why there is none."""
+    def report(self, folder: Path | None, name: str) -> asyncio.Task[Report]:
+        """The task that makes this record's report, begun if need be. Raises the HTTP error that says why not."""
         if folder is None or not NAME.fullmatch(name):
             raise web.HTTPNotFound(text="that is not the name of an event record\n")
         try:
             key = folder / name, (folder / name).stat().st_mtime_ns  # a trip's record is written twice
         except OSError:
             raise web.HTTPNotFound(text=f"{name} is not there; the oldest records give way to new ones\n") from None
-        if self._waiting >= MAX_WAITING:
-            raise web.HTTPTooManyRequests(text="other records are being replayed; try again in a moment\n")
-        self._waiting += 1
-        try:
-            async with self._turn:
-                if key not in self._kept:
-                    self._kept = dict([*self._kept.items(), (key, await _replay(folder / name))][-KEPT:])
-                return self._kept[key]
-        finally:
-            self._waiting -= 1
+        if key not in self._reports:
+            done = [each for each, task in self._reports.items() if task.done()]
+            if len(self._reports) - len(done) >= MAX_WAITING:
+                raise web.HTTPTooManyRequests(text="other records are being replayed; try again in a moment\n")
+            for old in done[:-KEPT]:
+                del self._reports[old]
+            self._reports[key] = asyncio.create_task(self._make(folder / name))
+        return self._reports[key]
+
+    async def outcome(self, report: asyncio.Task[Report]) -> bytes:
+        """Waits for the page. A failure is raised once and then forgotten, so that the next request tries again."""
+        made = await asyncio.shield(report)
+        if isinstance(made, bytes):
+            return made
+        self._reports = {key: task for key, task in self._reports.items() if task is not report}
+        raise type(made)(text=made.text)
+
+    async def stop(self) -> None:
+        for task in self._reports.values():
+            task.cancel()
+        await asyncio.gather(*self._reports.values(), return_exceptions=True)
+
+    async def _make(self, record: Path) -> Report:
+        async with self._turn:
+            try:
+                return await _replay(record)
+            except web.HTTPError as failure:
+                return failure
 
 
 async def _replay(record: Path) -> bytes:

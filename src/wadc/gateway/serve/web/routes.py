@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import secrets
 import time
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from aiohttp import web
 
 from wadc.gateway.messages.rated_mode import Rating
 from wadc.gateway.messages.status import Status
-from wadc.gateway.serve.web import metrics
+from wadc.gateway.serve.web import listing, metrics
 from wadc.gateway.serve.web.archived_trend import SPANS_S, ArchivedTrend
 from wadc.gateway.serve.web.document import status_json
 from wadc.gateway.serve.web.history import ChartHistory
@@ -46,6 +47,7 @@ class Routes:
         self._has_status = False
         self._arrival = asyncio.Event()
         self._history, self._archived, self._records = ChartHistory(), ArchivedTrend(), RecordReports()
+        self._listing = asyncio.Lock()  # one search at a time leaves this process time for the live page
         self._history_id = secrets.token_hex(4)  # tells a browser that the numbering has begun again
         # Read once, so that a running gateway keeps its own page while an upgrade replaces the files.
         self._assets = {file.name: file.read_bytes() for file in (files(__package__) / "static").iterdir()}
@@ -61,12 +63,16 @@ class Routes:
         application.router.add_get("/api/status", self._api_status)
         application.router.add_get("/healthz", self._healthz)
         application.router.add_get("/readyz", self._readyz)
-        application.router.add_get("/records/{name}", self._record)
         application.router.add_get("/", self._asset)
+        application.router.add_get("/{list:events|records}", _add_slash)
+        application.router.add_get("/{list:events|records}/", self._list_page)
+        application.router.add_get("/records/{name}", self._record)
         application.router.add_get("/page/feed", self._feed)
         application.router.add_get("/page/trend", self._trend)
+        application.router.add_get("/page/rows/{list:events|records}", self._rows)
         application.router.add_get("/page/{name}", self._asset)
         application.on_response_prepare.append(_add_headers)
+        application.on_shutdown.append(lambda _: self._records.stop())
         return application
 
     @property
@@ -91,11 +97,7 @@ class Routes:
 
     async def _api_status(self, request: web.Request) -> web.Response:
         silence = await self._silence()
-        status = self._status
-        if silence:  # with no heartbeat the actuators have returned to zero
-            modes = tuple(replace(mode, stale=True, level="unknown", rating=Rating.OLD) for mode in status.modes)
-            status = replace(status, ready=False, active=False, in_loop=[], reason=silence)
-            status = replace(status, modes=modes, loop_closed=False, data_lost=True, data_age_s=self._age_s)
+        status = _silenced(self._status, silence, self._age_s) if silence else self._status
         return _json({"stale": bool(silence), "age_s": self._age_s} | status_json(status))
 
     async def _healthz(self, request: web.Request) -> web.Response:
@@ -105,11 +107,9 @@ class Routes:
         return _probe(await self._silence() or _why_not_ready(self._status))
 
     async def _feed(self, request: web.Request) -> web.Response:
-        after = request.query.get("after", "0")
-        if not (after.isdecimal() and len(after) < 16):
-            raise web.HTTPBadRequest(text="`after` must be a whole number\n")
+        after = _whole_number(request, "after") or 0
         silence = await self._silence()
-        history = self._history.after(int(after) if request.query.get("history") == self._history_id else 0)
+        history = self._history.after(after if request.query.get("history") == self._history_id else 0)
         status = page_json(self._status) if self._has_status else None
         return _json({"silence": silence, "status": status, "history": self._history_id, **history})
 
@@ -117,12 +117,31 @@ class Routes:
         span = request.query.get("span_s", "")
         if span not in map(str, SPANS_S):
             raise web.HTTPBadRequest(text=f"`span_s` must be one of {SPANS_S}\n")
-        return _json(await self._archived.json(self._status.archive_dir, self._status.time_s, int(span)))
+        return _json(await self._archived.json(self._status, int(span)))
+
+    async def _list_page(self, request: web.Request) -> web.Response:
+        return _html(self._assets["list.html"])
+
+    async def _rows(self, request: web.Request) -> web.Response:
+        before, status = _whole_number(request, "before"), self._status
+        of_records = request.match_info["list"] == "records"
+        rows, folder = (listing.records, status.events_dir) if of_records else (listing.events, status.journal_dir)
+        if folder is None:
+            raise web.HTTPServiceUnavailable(text="the frame path has not reported yet\n")
+        find = request.query.get("find", "")
+        async with self._listing:
+            try:
+                older = rows(folder, math.inf if before is None else before)
+                return _json(await asyncio.to_thread(listing.page_of, older, find))
+            except OSError as error:
+                raise web.HTTPServiceUnavailable(text=f"the state folder cannot be read: {error.strerror}\n") from None
 
     async def _record(self, request: web.Request) -> web.Response:
-        body = await self._records.html(self._status.events_dir, request.match_info["name"])
-        policy = {"Content-Security-Policy": REPORT_POLICY}
-        return web.Response(body=body, content_type="text/html", charset="utf-8", headers=policy)
+        """A replay takes seconds. A program waits for it, and a browser is shown a page that asks again."""
+        report = self._records.report(self._status.events_dir, request.match_info["name"])
+        if not report.done() and "text/html" in request.headers.get("Accept", ""):
+            return _html(self._assets["preparing.html"], {"Refresh": "1"}, status=202)
+        return _html(await self._records.outcome(report), {"Content-Security-Policy": REPORT_POLICY})
 
     async def _asset(self, request: web.Request) -> web.Response:
         name = request.match_info.get("name", "index.html")
@@ -131,12 +150,46 @@ class Routes:
         return web.Response(body=self._assets[name], content_type=ASSET_TYPES[PurePath(name).suffix], charset="utf-8")
 
 
+def _silenced(last: Status, silence: str, age_s: float) -> Status:
+    """What can still be said of the last snapshot. With no heartbeat, the actuators have returned to zero."""
+    return replace(
+        last,
+        silent=True,
+        reason=silence,
+        ready=False,
+        active=False,
+        loop_closed=False,
+        in_loop=[],
+        probe=None,
+        actuators=[replace(each, in_loop=False, probed=False, saturated=False) for each in last.actuators],
+        modes=tuple(replace(mode, stale=True, level="unknown", rating=Rating.OLD) for mode in last.modes),
+        data_lost=True,
+        data_age_s=age_s,
+    )
+
+
 def _why_not_ready(status: Status) -> str:
     if status.ready:
         return ""
     if not any(source.connected for source in status.sources):
         return "no source is connected"
     return f"no estimate: {status.estimate_reason}" if status.estimate_reason else "no usable data is arriving"
+
+
+def _whole_number(request: web.Request, key: str) -> int | None:
+    text = request.query.get(key)
+    if text is not None and not (text.isdecimal() and len(text) < 16):
+        raise web.HTTPBadRequest(text=f"`{key}` must be a whole number\n")
+    return None if text is None else int(text)
+
+
+async def _add_slash(request: web.Request) -> web.Response:
+    """The address is relative, since a proxy may serve the page under a path of its own."""
+    raise web.HTTPFound(f"{request.match_info['list']}/")
+
+
+def _html(body: bytes, headers: dict[str, str] | None = None, status: int = 200) -> web.Response:
+    return web.Response(body=body, status=status, content_type="text/html", charset="utf-8", headers=headers)
 
 
 def _probe(fault: str) -> web.Response:

@@ -13,17 +13,47 @@ export const svg = (tag, attributes = {}, ...children) =>
 
 export const byId = (id) => document.getElementById(id);
 
-// Leaves unchanged content in place, so that selections survive and screen readers stay quiet.
+// Changes only what differs, so that the focus, a selection, a click in progress and the scroll all survive.
 export function show(id, ...children) {
-  const target = byId(id);
-  const fresh = build(target.cloneNode(), {}, children);
-  if (fresh.isEqualNode(target)) return;
-  const focused = target.contains(document.activeElement) ? document.activeElement.id : "";
-  target.replaceChildren(...fresh.childNodes);
-  byId(focused)?.focus({ preventScroll: true });
+  const [target, focused] = [byId(id), document.activeElement];
+  const hadFocus = target.contains(focused);
+  update(target, build(target.cloneNode(), {}, children));
+  // A row that moves loses the focus. If it has gone, its panel is the nearest place to go on from.
+  if (hadFocus && focused !== document.activeElement) (focused.isConnected ? focused : target).focus({ preventScroll: true });
 }
 
-export const empty = (text) => html("p", { class: "empty" }, text);
+// Children are paired by `data-key` where they have one, and otherwise in order.
+function update(node, fresh) {
+  if (node.isEqualNode(fresh)) return;
+  if (node.nodeType === Node.TEXT_NODE) return void (node.data = fresh.data);
+  for (const name of node.getAttributeNames()) if (!fresh.hasAttribute(name)) node.removeAttribute(name);
+  for (const { name, value } of fresh.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
+
+  const identity = (child) => `${child.nodeName} ${child.dataset?.key ?? ""}`;
+  const unpaired = new Map([...node.childNodes].map((child) => [identity(child), []]));
+  for (const child of node.childNodes) unpaired.get(identity(child)).push(child);
+  const pairs = [...fresh.childNodes].map((child) => [unpaired.get(identity(child))?.shift(), child]);
+  for (const gone of [...unpaired.values()].flat()) gone.remove();
+  let next = node.firstChild;
+  for (const [old, child] of pairs) {
+    if (old) update(old, child);
+    if (old === next) next = next.nextSibling;
+    else node.insertBefore(old ?? child, next);
+  }
+}
+
+// The gateway's messages put commands and keys in backquotes, as a terminal shows them.
+export function prose(text) {
+  return text.split(/(?<=^|[\s(])`([^`]+)`(?=$|[\s.,;:)])/).map((part, index) => (index % 2 ? html("code", {}, part) : part));
+}
+
+export function sentence(text) {
+  // A reason may begin with a station's name, whose letter case must stay.
+  const opened = /^[a-z]+ /.test(text) ? text[0].toUpperCase() + text.slice(1) : text;
+  return !text || text.endsWith(".") ? opened : `${opened}.`;
+}
+
+export const empty = (text) => html("p", { class: "empty" }, html("span", {}, prose(text)));
 
 export function table(headings, rows, rowAttributes = []) {
   const cell = (tag, content, column) => html(tag, { class: headings[column].kind ?? "" }, content);
@@ -67,6 +97,12 @@ export const day = (timeS) => new Date(1000 * timeS).toISOString().slice(0, 10);
 export function clockTime(timeS) {
   const date = new Date(1000 * timeS);
   return Number.isNaN(date.getTime()) ? "–" : date.toISOString().slice(-13, -5);
+}
+
+// With its day, unless that is today.
+export function moment(timeS, nowS) {
+  if (clockTime(timeS ?? NaN) === "–") return "–";
+  return day(timeS) === day(nowS) ? clockTime(timeS) : `${day(timeS)} ${clockTime(timeS)}`;
 }
 
 export function duration(seconds) {

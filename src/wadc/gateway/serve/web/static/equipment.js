@@ -1,12 +1,12 @@
-// Tables of actuators, sources, generators and events. What is wrong comes first.
+// Tables of actuators, sources and generators. What is wrong comes first.
 
-import { amount, byId, clockTime, day, duration, empty, html, number, show, table, tag } from "./dom.js";
+import { amount, byId, duration, empty, html, number, prose, show, table, tag } from "./dom.js";
 import { box, chart, line, scale } from "./plot.js";
 
 const SAME_MODE = 0.1; // of frequency
 
 const worstFirst = (items, rank) => [...items].sort((a, b) => rank(a) - rank(b));
-const withDetail = (state, detail) => [state, detail ? html("small", { class: "detail" }, detail) : null];
+const withDetail = (state, detail) => [state, detail ? html("small", { class: "detail" }, prose(detail)) : null];
 const percent = (ratio) => number(100 * ratio, 0, "%");
 
 export function showEquipment(status, chosen) {
@@ -18,7 +18,6 @@ export function showEquipment(status, chosen) {
   showSources(status);
   show("generators-title", status.field_site ? "Feedback signals" : "Generators");
   showGenerators(status.generators);
-  showEvents(status.events, status.time_s);
 }
 
 function showActuators(actuators, shadow) {
@@ -29,7 +28,7 @@ function showActuators(actuators, shadow) {
     { text: "Range", kind: "range optional" },
     { text: "Delivered", kind: "number" },
   ];
-  const rows = worstFirst(actuators, (one) => (one.available ? 2 - one.in_loop : 0)).map((actuator) => [
+  const rows = worstFirst(actuators, (one) => (one.available ? 2 - (one.in_loop || one.probed) : 0)).map((actuator) => [
     actuator.name,
     actuatorState(actuator, shadow),
     amount(actuator.wanted, actuator.unit),
@@ -42,6 +41,7 @@ function showActuators(actuators, shadow) {
 
 function actuatorState(actuator, shadow) {
   if (!actuator.available) return withDetail(tag("warning", "unavailable"), actuator.detail);
+  if (actuator.probed) return tag("warning", "being probed");
   if (actuator.saturated) return tag("warning", "at its limit");
   return actuator.in_loop ? tag("good", shadow ? "would act" : "in the loop") : tag("idle", "ready");
 }
@@ -59,10 +59,10 @@ function rangeBar({ min, max, wanted, unit }) {
 }
 
 // Each actuator's hold on the chosen mode, as the probe measured it.
-function showModel({ model, field_site: isField, time_s: nowS }, chosen) {
+function showModel({ model, control, field_site: isField, time_s: nowS }, chosen) {
   byId("model-section").hidden = !model && !isField;
   show("model-note", model ? `${duration(Math.max(0, nowS - model.made_s))} old; predicts ${number(model.prediction_pct, 0, "%")}` : "");
-  if (!model) return show("model", empty("None yet. Run wadc identify on the gateway's host."));
+  if (!model) return show("model", empty(control.probe_stage ? "None yet. A probe is under way." : "None yet. Run `wadc identify` on the gateway's host."));
   const distance = (effect) => Math.abs(effect.frequency_hz / chosen?.frequency_hz - 1);
   const headings = [
     { text: "Name", kind: "strong" },
@@ -125,19 +125,4 @@ function showGenerators(generators) {
   ]);
   show("generators-note", `${generators.filter((one) => one.good).length} of ${generators.length} with good data`);
   show("generators", table(headings, rows));
-}
-
-function recordLink({ file, text }) {
-  const link = html("a", { href: `records/${encodeURIComponent(file)}`, target: "_blank", title: file }, "Open the record");
-  return [link, text.replace(`${file} holds`, "")];
-}
-
-function showEvents(events, nowS) {
-  const rows = [...events].reverse().sort((a, b) => b.time_s - a.time_s).map((event) => [
-    day(event.time_s) === day(nowS) ? clockTime(event.time_s) : `${day(event.time_s)} ${clockTime(event.time_s)}`,
-    event.kind,
-    event.kind === "record" ? recordLink(event) : event.text,
-  ]);
-  const headings = [{ text: "Time", kind: "when" }, { text: "Kind", kind: "when" }, { text: "What", kind: "prose" }];
-  show("events", rows.length ? table(headings, rows) : empty("Nothing has happened yet."));
 }

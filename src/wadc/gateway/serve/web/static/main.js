@@ -1,9 +1,12 @@
 // Polls the gateway, and says plainly when what is on the screen is no longer live.
 
-import { byId, clockTime, duration, html, icon, number, show } from "./dom.js";
+import { showAlarms } from "./alarms.js";
+import { byId, clockTime, duration, html, icon, moment, number, prose, sentence, show } from "./dom.js";
 import { showEquipment } from "./equipment.js";
+import { showLatestEvents } from "./events.js";
 import { showModes } from "./modes.js";
 import { showSelfCheck } from "./self-check.js";
+import "./theme.js";
 import { showTraces } from "./traces.js";
 import { showTrend } from "./trend.js";
 
@@ -39,7 +42,7 @@ function poll() {
 function followArchive() {
   if (archived.spanS === trendSpanS && Date.now() - archived.fetchedMs < ARCHIVE_POLL_MS) return;
   const asked = trendSpanS;
-  archived = { ...(archived.spanS === asked ? archived : { trend: [] }), spanS: asked, fetchedMs: Date.now() };
+  archived = { ...(archived.spanS === asked ? archived : { trend: [], reason: "reading the archive" }), spanS: asked, fetchedMs: Date.now() };
   load(`page/trend?span_s=${asked}`, (answer) => asked === trendSpanS && Object.assign(archived, answer));
 }
 
@@ -68,6 +71,8 @@ function accept(feed) {
 function drawPanels() {
   if (!status) return;
   showEquipment(status, chosenMode());
+  showAlarms(status);
+  showLatestEvents(status);
   showSelfCheck(status);
   showModes(status, chosenMode());
   showTraces(past.traces, status, spanS);
@@ -80,7 +85,7 @@ function drawState() {
   const quietMs = Date.now() - drawnMs;
   const fault = quietMs > STALE_MS ? `no answer from the gateway for ${duration(quietMs / 1000)}` : silence;
   const live = status !== null && !fault;
-  const shownAt = status ? ` What is below stood at ${clockTime(status.time_s)} UTC.` : "";
+  const shownAt = status ? ` What is below stood at ${moment(status.time_s, status.time_s + quietMs / 1000)} UTC.` : "";
   document.body.classList.toggle("is-stale", !live);
   byId("stale").hidden = !fault;
   show("stale", fault ? [icon("alarm"), html("b", {}, "Stale data"), `${sentence(fault)}${shownAt}`] : []);
@@ -88,34 +93,19 @@ function drawState() {
 
   const { grid, loop } = live ? status.verdicts : { grid: UNKNOWN, loop: UNKNOWN };
   show("verdicts", verdict("grid", "Grid", grid, live ? gridFacts() : ""), verdict("loop", "Control loop", loop, live ? loopFacts() : ""));
-  show("notices", live ? notices().map(([level, text]) => html("li", { class: level }, icon(level), text)) : []);
+  show("notices", live ? notices().map(([level, text]) => html("li", { class: level }, icon(level), html("span", {}, prose(text)))) : []);
   document.title = live ? `${grid.title} · ${loop.title} · wadc` : "Stale data · wadc";
-}
-
-function sentence(text) {
-  // A reason may begin with a station's name, whose letter case must stay.
-  const opened = /^[a-z]+ /.test(text) ? text[0].toUpperCase() + text.slice(1) : text;
-  return !text || text.endsWith(".") ? opened : `${opened}.`;
 }
 
 function verdict(id, subject, { level, title, text }, facts) {
   const heading = html("h2", {}, subject, html("small", {}, facts));
-  // Reasons mark a command with backquotes.
-  const parts = sentence(text).split(/`(wadc [a-z -]+)`/).map((part, index) => (index % 2 ? html("code", {}, part) : part));
-  const words = html("div", {}, heading, html("strong", {}, title), html("p", {}, parts));
+  const words = html("div", {}, heading, html("strong", {}, title), html("p", {}, prose(sentence(text))));
   return html("div", { id, class: `verdict ${level}` }, icon(level), words);
 }
 
 function gridFacts() {
-  const alarm = status.alarms.find((each) => each.text === status.verdicts.grid.text);
   const mode = status.modes.find((each) => each.id === status.verdicts.grid.mode);
-  return [alarm && alarmFacts(alarm), mode && `as of ${duration(Math.max(0, mode.age_s))} ago`].filter(Boolean).join(" · ");
-}
-
-function alarmFacts({ since_s, acknowledged_by, shelved_until_s, reason }) {
-  const act = shelved_until_s ? `shelved for ${duration(shelved_until_s - status.time_s)} more` : "acknowledged";
-  const handling = acknowledged_by ? `${act} by ${acknowledged_by}${reason ? `: ${reason}` : ""}` : "not acknowledged";
-  return `since ${clockTime(since_s)}, ${handling}`;
+  return mode ? `as of ${duration(Math.max(0, mode.age_s))} ago` : "";
 }
 
 function loopFacts() {
@@ -127,20 +117,9 @@ function loopFacts() {
   return facts.join(" · ");
 }
 
-function handledCounts(alarms) {
-  const count = (key) => alarms.filter((alarm) => alarm[key]).length;
-  return `${alarms.length} (${alarms.length - count("acknowledged_by")} not acknowledged, ${count("shelved_until_s")} shelved)`;
-}
-
-// Whatever else needs an operator's eye, and is not already said above.
+// Whatever else needs an operator's eye, and is neither a headline nor an alarm.
 function notices() {
-  const alarms = status.alarms.filter((alarm) => alarm.text !== status.verdicts.grid.text);
-  const isDamping = (alarm) => alarm.kind === "damping";
-  const damping = alarms.filter(isDamping);
-  const spelt = damping.length > 1 ? alarms.filter((alarm) => !damping.includes(alarm)) : alarms;
-  const found = spelt.map((alarm) => [alarm.level, `${sentence(alarm.text)} ${sentence(alarmFacts(alarm))}`]);
-  const worst = damping.some((alarm) => alarm.level === "alarm") ? "alarm" : "warning";
-  if (damping.length > 1) found.push([worst, `Modes with low damping: ${handledCounts(status.alarms.filter(isDamping))}.`]);
+  const found = [];
   const unsound = status.source_count - status.sound_source_count;
   if (unsound) found.push(["warning", `Sources down or degraded: ${unsound} of ${status.source_count}.`]);
   const unavailable = status.mode === "control" ? status.actuators.filter((actuator) => !actuator.available).length : 0;
@@ -148,7 +127,7 @@ function notices() {
   if (status.control.design?.meets_limits === false) found.push(["warning", "The design may not reach the target."]);
   if (!status.control.armed) for (const why of status.control.objections) found.push(["warning", `Arming would be refused: ${sentence(why)}`]);
   const { proposed, state } = status.control;
-  if (proposed && state !== "standby") found.push(["warning", `Design ${proposed.hash} awaits approval: see wadc review.`]);
+  if (proposed && state !== "standby") found.push(["warning", `Design ${proposed.hash} awaits approval: see \`wadc review\`.`]);
   if (status.storage_error) found.push(["warning", `The record cannot be written: ${status.storage_error}`]);
   if (status.archive?.error) found.push(["warning", `The archive cannot be written: ${status.archive.error}`]);
   return found;
@@ -167,21 +146,10 @@ onSpan("spans", (seconds) => (spanS = seconds));
 onSpan("trend-spans", (seconds) => (trendSpanS = seconds));
 
 byId("modes").addEventListener("click", ({ target }) => {
-  chosenId = target.closest("[data-mode]")?.dataset.mode ?? chosenId;
+  chosenId = target.closest("tr")?.dataset.key ?? chosenId;
   drawPanels();
 });
 
-function setTheme(theme) {
-  document.documentElement.dataset.theme = theme;
-}
-
-// The theme is kept in the address, so that a wall display's bookmark holds it.
-byId("theme").addEventListener("click", () => {
-  setTheme(document.documentElement.dataset.theme === "light" ? "dark" : "light");
-  history.replaceState(null, "", `#${document.documentElement.dataset.theme}`);
-});
-
-setTheme(location.hash.slice(1) || (matchMedia("(prefers-color-scheme: light)").matches ? "light" : "dark"));
 new ResizeObserver(drawPanels).observe(byId("swings"));
 setInterval(drawState, 1000);
 drawState();

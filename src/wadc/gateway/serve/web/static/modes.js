@@ -5,11 +5,12 @@ import { box, chart, clamp, label, line, scale } from "./plot.js";
 
 const NAMES_PER_SIDE = 6;
 const MIN_NAMED_SHARE = 0.15;
+const SAME_AGE_S = 10; // two lanes' estimates are up to a period apart
 const GAUGE = { width: 240, height: 28, lowPct: -3, highPct: 32 };
 const gaugeX = (percent) => clamp(scale(GAUGE.lowPct, GAUGE.highPct, 0, GAUGE.width)(percent), 7, GAUGE.width - 7);
 
 export function showModes({ modes, estimate, limits, control, mode: gatewayMode }, chosen) {
-  const age = estimate.age_s === null ? "" : `estimated ${duration(Math.max(0, estimate.age_s))} ago`;
+  const age = ageText(modes.length ? modes.map((mode) => mode.age_s) : [estimate.age_s]);
   const order = modes.length > 1 ? "the weakest first; choose one for its shape and trend; " : "";
   show("modes-note", order, modes.some((mode) => mode.stale) || estimate.stale ? tag("warning", age) : age);
   const controls = gatewayMode === "control";
@@ -23,8 +24,15 @@ export function showModes({ modes, estimate, limits, control, mode: gatewayMode 
     { text: "Damping now", kind: "number" },
     { text: control.closed ? "Without control" : "Settles", kind: "number" },
   ];
-  const marks = modes.map((mode) => ({ "data-mode": mode.id, class: mode === chosen ? "chosen" : "" }));
+  const marks = modes.map((mode) => ({ "data-key": mode.id, class: mode === chosen ? "chosen" : "" }));
   show("modes", table(headings, modes.map((mode) => row(mode, mode === chosen, control.closed)), marks));
+}
+
+// A mode's figure can be older than the latest estimate, as after a probe. So the figures on show give the age.
+function ageText(agesS) {
+  if (agesS.includes(null)) return "";
+  const [newestS, oldestS] = [Math.min(...agesS), Math.max(...agesS)].map((ageS) => Math.max(0, ageS));
+  return `estimated ${oldestS - newestS > SAME_AGE_S ? `${duration(newestS)} to ` : ""}${duration(oldestS)} ago`;
 }
 
 function showShape(mode) {
@@ -39,11 +47,12 @@ function sourceText({ source, source_metered: metered }) {
 }
 
 function row(mode, isChosen, closed) {
-  const attributes = { type: "button", id: `mode-${mode.id}`, "aria-current": isChosen };
+  const attributes = { type: "button", "aria-current": isChosen };
   const head = [html("button", attributes, number(mode.frequency_hz, 2, "Hz")), tag(mode.level, mode.rating)];
   if (mode.kind === "forced") return [...head, sourceText(mode), "–", "–"];
   const now = [html("b", {}, number(mode.damping_now_pct, 1, "%")), plusMinus(mode.damping_now_interval_pct)];
   if (mode.basis !== "open_loop") now.push(html("small", { class: "basis" }, ` ${mode.basis}`));
+  if (mode.stale) now.push(html("small", { class: "basis detail" }, `${duration(Math.max(0, mode.age_s))} old`));
   const settles = mode.settling_s === null && mode.damping_pct !== null ? "never" : number(mode.settling_s, 0, "s");
   const without = [number(mode.damping_pct, 1, "%"), plusMinus(mode.damping_interval_pct)];
   return [...head, gauge(mode), now, closed ? without : settles];

@@ -1,12 +1,12 @@
 // What the closed loop has measured of itself: each actuator's effect on each mode against the model, and the margins.
 
-import { byId, duration, html, number, show, table, tag } from "./dom.js";
+import { byId, duration, html, number, prose, show, table, tag } from "./dom.js";
 
 const plusMinus = ([low, high], digits) => (low === null || high === null ? null : html("small", {}, ` ±${number((high - low) / 2, digits)}`));
 
 export function showSelfCheck({ self_check: check, relearning }) {
   const lines = [
-    ...check.faults.map((fault) => [tag("warning", fault.cause.replace("_", " ")), ` ${fault.text}`]),
+    ...check.faults.map((fault) => [tag("warning", fault.cause.replace("_", " ")), " ", prose(fault.text)]),
     ...(relearning.wanted ? [probeLine(relearning)] : []),
     ...check.margins.map(marginsLine),
   ];
@@ -37,5 +37,5 @@ function marginsLine({ actuator, gain_margin_db: gain, phase_margin_deg: phase, 
 
 function probeLine({ wanted, obstacle, needs_person: needsPerson }) {
   const course = obstacle ? `It does not probe by itself${needsPerson ? "" : " yet"}: ${obstacle}.` : "It probes by itself.";
-  return [tag("warning", "new probe needed"), ` ${wanted}. ${course}`];
+  return [tag("warning", "new probe needed"), prose(` ${wanted}. ${course}`)];
 }
