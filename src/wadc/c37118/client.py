@@ -15,7 +15,7 @@ from wadc.support.tls import explain as explain_tls
 
 from . import datagrams
 from .config import Config
-from .data import compile_decoder
+from .data import compile_codec
 from .framer import Framer
 from .frames import Command, encode_command
 from .session import Handler, Session
@@ -79,7 +79,7 @@ class Client:
         self._listen_only, self._timeout_s = listen_only, timeout_s
         self._session = Session(idcode, handler, config, timeout_s)
         self._listeners: dict[Endpoint, socket.socket] = {}  # open from one connection to the next
-        compile_decoder()
+        compile_codec()
 
     @property
     def config_frames(self) -> bytes:

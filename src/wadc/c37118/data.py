@@ -125,7 +125,7 @@ class _Table:
         return index
 
 
-def compile_decoder() -> None:
+def compile_codec() -> None:
     """Has numba do its work now, rather than while the first frame waits."""
     layout = Layout(Config(stations=[Station("")]))
-    layout.decode(bytes(layout.frame_bytes))
+    layout.decode(layout.encode(0.0, np.zeros(layout.width)))

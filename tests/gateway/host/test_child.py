@@ -1,6 +1,8 @@
 import asyncio
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 from tests.actuator_bridge.simulated import running, until
@@ -29,3 +31,33 @@ def test_a_hung_child_sheds_messages_and_is_replaced(monkeypatch):
 
     asyncio.run(run())
     assert losses == ["the echo process was silent for 2 s; starting it again"]
+
+
+FORKING = """
+import asyncio, os, signal
+from pathlib import Path
+from tests.actuator_bridge.simulated import running, until
+from wadc.gateway.host.child import Child
+from wadc.gateway.host.processes import fork_ahead
+
+async def run():
+    child = Child("echo", "tests.gateway.host.test_child:echo", ("hello",), (heard := []).append)
+    async with running(child):
+        for _ in range(2):
+            await until(lambda: heard, 60)
+            first, *_, last, _ = Path(f"/proc/{child.pid}/cmdline").read_text().split("\\0")
+            print("forked" if first == "wadc" else "new", last)
+            os.kill(child.pid, signal.SIGKILL)
+            await until(lambda: not child.pid, 60)
+            heard.clear()
+
+fork_ahead(["echo", "never-used"])
+asyncio.run(run())
+"""
+
+
+def test_a_forked_child_has_its_name_and_is_replaced_and_an_unused_one_ends_with_the_gateway():
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[3])}
+    # The output is whole only once every process that holds the pipe has ended.
+    done = subprocess.run([sys.executable, "-c", FORKING], env=environment, capture_output=True, text=True, timeout=90)
+    assert done.stdout == "forked echo\nnew echo\n", done.stderr

@@ -22,7 +22,7 @@ from wadc.gateway.archive.parquet import ArchiveSeries
 from wadc.gateway.archive.store import Store
 from wadc.gateway.archive.summaries import Summaries
 from wadc.gateway.archive.tables import ArchiveTable
-from wadc.gateway.host.child import ParentLink, go_without
+from wadc.gateway.host.processes import ParentLink, go_without
 from wadc.gateway.intake.copies import CopyReceiver
 from wadc.gateway.messages.status import ArchiveStatus
 from wadc.support.errors import BadInput, JobFailed
@@ -181,7 +181,8 @@ def _keep_merging(archiver: Archiver) -> None:
 
 def archive(channel: ParentLink) -> None:
     """The target of the gateway's `Child`. When the gateway goes, however that is, it writes what it has and ends."""
-    go_without("pandas", "scipy.linalg")
+    go_without("pandas")  # pyarrow would load it to see whether an array is a Series
+    pa.set_memory_pool(pa.system_memory_pool())  # its own allocator keeps tens of megabytes in hand
     first: Delivery = channel.receive()
     assert first.terms is not None
     archiver = Archiver(Store(first.terms.limits, first.terms.readers))

@@ -6,53 +6,22 @@ same frames, a length and a pickle, through asyncio.
 """
 
 import asyncio
-import logging
-import os
 import pickle
-import signal
-import socket
-import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from importlib import import_module
-from multiprocessing.connection import Connection
 from typing import Any
+
+from wadc.gateway.host import processes
 
 HEADER_BYTES = 4
 FIRST_WORD_S = 300.0  # a child may have to compile before it speaks
+GRACE_S = 2.0  # for a child to save its state, once its socket has closed
 MAX_BACKLOG_BYTES = 64_000_000
-NICENESS = 5
 
 
 def _pack(message: object) -> bytes:
     body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     return len(body).to_bytes(HEADER_BYTES, "big") + body
-
-
-class ParentLink(Connection):
-    """The child's end, which blocks."""
-
-    def receive(self) -> Any:
-        """The next message. Raises EOFError once the gateway has gone, even in the middle of one."""
-        try:
-            return self.recv()
-        except OSError:
-            raise EOFError from None
-
-
-def go_without(*modules: str) -> None:
-    """Keeps modules out of this process that its libraries load only because they are installed, to save memory.
-
-    pyarrow loads pandas to see whether an array is a Series, and numba loads `scipy.linalg` in case it is needed.
-    """
-
-    class Absent:
-        def find_spec(self, name: str, *_: object) -> None:
-            if name in modules:
-                raise ModuleNotFoundError(f"this process goes without {name}", name=name)
-
-    sys.meta_path.insert(0, Absent())
 
 
 class Child:
@@ -101,15 +70,12 @@ class Child:
             await asyncio.sleep(pause_s)
 
     async def _live_once(self) -> str:
-        ours, theirs = socket.socketpair()
-        reader, writer = await asyncio.open_unix_connection(sock=ours)
-        with theirs:
-            command = (sys.executable, "-P", "-m", __name__, str(theirs.fileno()), self._target, self.name)
-            process = await asyncio.create_subprocess_exec(*command, pass_fds=[theirs.fileno()])
-        self.pid, self._writer, grace_s = process.pid, writer, 2.0
-        silence_s = self._silence_s and FIRST_WORD_S
+        pid, channel = processes.start(self.name)
+        silence_s, grace_s = self._silence_s and FIRST_WORD_S, GRACE_S
         try:
-            self.send(self.arguments)
+            reader, self._writer = await asyncio.open_unix_connection(sock=channel)
+            self.pid = pid
+            self.send((self._target, self.arguments))
             self._on_start()
             while True:
                 async with asyncio.timeout(silence_s):
@@ -123,39 +89,7 @@ class Child:
         except (asyncio.IncompleteReadError, ConnectionError):
             return "ended"
         finally:
+            if self._writer:
+                self._writer.transport.abort()
             self.pid = self._writer = None
-            writer.transport.abort()
-            await _reap(process, grace_s)
-
-
-async def _reap(process: asyncio.subprocess.Process, grace_s: float) -> None:
-    """The closed socket asks it to end; it has `grace_s` to save its state."""
-    try:
-        with suppress(TimeoutError):
-            await asyncio.wait_for(process.wait(), grace_s)
-    finally:
-        if process.returncode is None:
-            with suppress(ProcessLookupError):
-                process.kill()
-    await process.wait()
-
-
-def _child_main(descriptor: int, target: str, name: str) -> None:
-    # Signals for the process group are the gateway's to act on: it zeroes the setpoints first.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)
-    os.nice(NICENESS)
-    channel = ParentLink(descriptor)
-    try:
-        arguments = channel.receive()
-        module, function = target.split(":")
-        getattr(import_module(module), function)(channel, *arguments)
-    except (EOFError, BrokenPipeError, ConnectionResetError):
-        pass  # the gateway has gone
-    except Exception:
-        logging.getLogger("wadc").exception("%s: the process failed", name)
-        sys.exit(1)
-
-
-if __name__ == "__main__":
-    _child_main(int(sys.argv[1]), sys.argv[2], sys.argv[3])
+            await processes.reap(pid, grace_s)

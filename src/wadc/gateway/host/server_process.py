@@ -11,8 +11,8 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from wadc.gateway.host.child import ParentLink
 from wadc.gateway.host.listener import Guard, listen
+from wadc.gateway.host.processes import ParentLink
 from wadc.support.errors import BadInput, JobFailed
 from wadc.support.tls import Keyring, TlsFiles, load_credentials
 

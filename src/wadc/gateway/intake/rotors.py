@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from wadc.gateway.intake import network_steps
+from wadc.gateway.intake.network_steps import is_stepping
 from wadc.gateway.messages.instant import AMPERES_IM, AMPERES_RE, VOLTS_IM, VOLTS_RE, Instant
 from wadc.gateway.messages.quality import ABSURD, DEAD, FROZEN, GOOD, MISSING, SETTLING, SPIKING
 from wadc.support.checkpoint import Checkpointed
@@ -111,7 +112,7 @@ def _track(
             surprise, allowed = _surprise(angles[m], state, period_s)
             angle_jumps = angle_jumps or abs(surprise) > allowed
     speeds = states[:, SMOOTH_SPEED]
-    stepping = network_steps.is_stepping(values, trusted, speeds, angle_jumps, period_s, stations, grid)
+    stepping = is_stepping(values, trusted, speeds, angle_jumps, period_s, stations, grid)
     leeway_rad = FAULT_SPEED_RAD_S * period_s * (grid[network_steps.SINCE_STEP_S] < 3 * SMOOTH_S)
     for m, state in enumerate(states):
         smoothing = 1 - math.exp(-period_s / SMOOTH_S) if state[GOOD_RUN] > 1 else 1.0

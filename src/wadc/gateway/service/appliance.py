@@ -4,7 +4,6 @@ import asyncio
 import gc
 import logging
 import math
-import os
 import signal
 import sys
 import time
@@ -262,7 +261,6 @@ class Appliance:
 def run_gateway(site: Site, file: Path, digest: str) -> None:
     """Runs until SIGTERM or SIGINT."""
     when_compiling(_say_compiling)
-    os.umask(os.umask(access.PRIVATE_UMASK) | access.PRIVATE_UMASK)  # the other processes inherit it
     readers = access.group_ids(site.gateway.reader_group, site.gateway.approver_group)
     with StateFolder(site.gateway.state_dir, site.record.max_disk_mb) as folder:
         folder.share_with(readers)

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from wadc.controller.runtime.design import Design
 from wadc.estimator import ModeMeter
 from wadc.gateway.host import logs
-from wadc.gateway.host.child import ParentLink
+from wadc.gateway.host.processes import ParentLink
 from wadc.gateway.messages.assessment import Alive, Reload, Reloaded, Setup, TakeWindow
 from wadc.gateway.messages.commissioning import Commissioned, ProbeOrder
 from wadc.gateway.state.layout import StatePaths

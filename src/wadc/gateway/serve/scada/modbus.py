@@ -16,7 +16,7 @@ from pymodbus.datastore import ModbusBaseDeviceContext
 from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
 
-from wadc.gateway.host.child import ParentLink
+from wadc.gateway.host.processes import ParentLink
 from wadc.gateway.host.server_process import serve_for_parent
 from wadc.gateway.serve.points import (
     ACTUATOR_COUNT,

@@ -11,9 +11,9 @@ from ipaddress import ip_address
 from typing import Any
 
 from wadc.c37118 import Config, FrameError, FrameType, Server, encode_config
-from wadc.c37118.data import compile_decoder
+from wadc.c37118.data import compile_codec
 from wadc.c37118.server import Connection
-from wadc.gateway.host.child import ParentLink, go_without
+from wadc.gateway.host.processes import ParentLink
 from wadc.gateway.host.server_process import serve_for_parent
 from wadc.gateway.intake.copies import Copy, CopyReceiver
 from wadc.gateway.messages.status import OutputStatus
@@ -179,8 +179,6 @@ class _Client(Connection):
 
 def serve(channel: ParentLink, table: OutputStream) -> None:
     """The target of the gateway's `Child`."""
-    go_without("scipy.linalg")
     output = OutputServer(table, channel.send)
-    output.concentrator.layout.encode(0, [0] * output.concentrator.layout.width)  # compiles before anyone waits
-    compile_decoder()
+    compile_codec()
     asyncio.run(serve_for_parent(channel, output.connection, table.address, output.take, table.tls))

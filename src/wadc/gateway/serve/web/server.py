@@ -9,7 +9,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from wadc.gateway.host import logs
-from wadc.gateway.host.child import ParentLink
+from wadc.gateway.host.processes import ParentLink
 from wadc.gateway.host.server_process import serve_for_parent
 from wadc.gateway.messages.status import SourceStatus, Status
 from wadc.gateway.messages.web import DocumentReply, DocumentRequest, SourcesPiece

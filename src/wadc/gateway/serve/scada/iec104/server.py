@@ -16,7 +16,7 @@ from hat.drivers.iec104 import DataResCause
 from hat.drivers.iec60870 import apci
 from hat.drivers.iec60870.apci.transport import Transport
 
-from wadc.gateway.host.child import ParentLink
+from wadc.gateway.host.processes import ParentLink
 from wadc.gateway.host.server_process import serve_for_parent
 from wadc.gateway.serve.points import Sample
 from wadc.gateway.serve.scada.iec104.readings import Readings
