@@ -55,12 +55,12 @@ def test_an_outage_gives_two_entries_however_it_flaps_and_however_many_share_it(
     outages = OutageLog("source", lambda time_s, kind, text, *level, **fields: told.append((time_s, text)))
     for second in range(60):
         flaps = "connecting" if second < 2 else "no answer" if 10 <= second <= 30 and second % 5 == 0 else ""
-        fleet = {f"p{k}": "refused" for k in range(7) if 45 <= second < 47}  # and then a reload takes them out
+        fleet = {f"p{k}": "refused" for k in range(12) if 45 <= second < 47}  # and then a reload takes them out
         outages.follow(second, {"pdc": flaps} | fleet)
     assert told == [
-        (10, "pdc is unavailable: no answer"),
-        (40, "pdc is back, after an outage of 20 s"),
-        (45, "".join(f"p{k} is unavailable: refused; " for k in range(5)) + "and 2 more"),
+        (10, "pdc: unavailable (no answer)"),
+        (40, "pdc: back, after an outage of 20 s"),
+        (45, "p0, p1, p2, p3, p4, p5, p6, p7, p8, p9 and 2 more: unavailable (refused)"),
     ]
 
 
@@ -83,4 +83,4 @@ async def test_a_tested_actuator_is_not_in_the_loop_and_a_failure_is_an_event(tm
 
         await fleet.close()
         await until(lambda: "G4" in str(told("actuator")) and told("source"), 10)
-        assert "G1 is unavailable: " in str(told("actuator"))
+        assert all(": unavailable (" in text for text in told("actuator") + told("source"))

@@ -188,5 +188,5 @@ class BandAlarms:
             self.ended.append(replace(alarm, until_s=since_s))
         (low_hz, high_hz), channel = band.band_hz, self._names[found.channel[t, loudest]]
         size = f"{ratio:.0f}" if ratio < 1000 else "over 1000"
-        text = f"swing of {low_hz:g} to {high_hz:g} Hz at {size} times its ambient level on {channel}"
+        text = f"swing of {low_hz:g} to {high_hz:g} Hz reached {size} times its ambient level on {channel}"
         self.standing[name] = Alarm(name, "alarm" if alarmed_s else "warning", text, since_s)

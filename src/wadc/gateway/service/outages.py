@@ -1,12 +1,13 @@
 """Tells the journal when an actuator or a source fails, and when it is back."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
+from wadc.gateway.intake.usage import in_words
 from wadc.gateway.service.frame_path import FramePath
 
 STEADY_S = 10.0  # of service, before a link counts as back: one that flaps gives two entries, and not hundreds
-MOST_NAMED = 5  # in one entry's text, since a switch that fails takes a whole fleet with it
+MOST_REASONS = 5  # in one entry's text, since a switch that fails takes a whole fleet with it
 UNTRIED = "connecting"  # a link's detail until its first attempt has ended
 
 
@@ -34,7 +35,7 @@ class OutageLog:
         standing = {name: why for name, why in faults.items() if why}
         if new := {name: why for name, why in standing.items() if name not in self._failed_s and why != UNTRIED}:
             self._failed_s |= dict.fromkeys(new, now_s)
-            text = _listed([f"{name} is unavailable: {why}" for name, why in new.items()])
+            text = in_words({name: f"unavailable ({why})" for name, why in new.items()}, MOST_REASONS)
             self._note(now_s, self._kind, text, logging.WARNING, names=list(new), available=False)
         back = {}
         for name in list(self._failed_s):
@@ -43,11 +44,6 @@ class OutageLog:
             elif abs(now_s - self._faulty_s[name]) >= STEADY_S:
                 outage_s = self._faulty_s.pop(name) - self._failed_s.pop(name)
                 if name in faults:  # or a reload has taken it out
-                    back[name] = f"{name} is back, after an outage of {max(outage_s, 1):.0f} s"
+                    back[name] = f"back, after an outage of {max(outage_s, 1):.0f} s"
         if back:
-            self._note(now_s, self._kind, _listed(list(back.values())), names=list(back), available=True)
-
-
-def _listed(texts: Sequence[str]) -> str:
-    more = [f"and {len(texts) - MOST_NAMED} more"] if len(texts) > MOST_NAMED else []
-    return "; ".join([*texts[:MOST_NAMED], *more])
+            self._note(now_s, self._kind, in_words(back, MOST_REASONS), names=list(back), available=True)

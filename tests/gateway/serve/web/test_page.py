@@ -47,9 +47,16 @@ def test_from_start_through_trouble_to_silence(browser, served):
         sources=[SourceStatus(HOSTILE, detail=HOSTILE)],
         actuators=[ActuatorStatus(HOSTILE, -10, 29, detail=HOSTILE)],
         storage_error="No space left on device",
+        events=[
+            {"time_s": NOW_S - 9, "kind": "actuator", "text": HOSTILE, "available": False},
+            {"time_s": NOW_S - 8, "kind": "actuator", "text": "back", "available": True},
+            {"time_s": NOW_S - 7, "kind": "state", "text": "tripped", "state": "tripped"},
+        ],
     )
     served.send(trouble)
     expect(page.locator("#loop strong")).to_have_text("Open: tripped")
+    expect(page.locator("#loop a")).to_have_attribute("href", "records/")
+    expect(page.locator("#events .tag")).to_have_class(["tag alarm", "tag warning"])
     expect(page.locator("#modes")).to_contain_text("never")
     expect(page.locator("#notices")).to_contain_text("No space left on device")
     for panel in ("alarms", "loop", "swings", "modes", "shapes", "sources", "actuators", "generators", "events"):
@@ -124,7 +131,7 @@ def test_the_self_check_shows_effects_margins_and_faults(browser, served):
     served.send(self_checked())
     page, faults = visit(browser, served.url)
     expect(page.locator("#self-check tbody tr")).to_contain_text(["100\u00a0ms", "\u221230° ±20"])
-    for text in (f"{HOSTILE} answers late", "Margins at G1: 35°", "it is disarmed"):
+    for text in (f"{HOSTILE} answers late", "Margins at G1: 35°", "Least margins: 35°", "it is disarmed"):
         expect(page.locator("#self-check")).to_contain_text(text)
     assert page.evaluate("document.documentElement.scrollHeight") == 1080 and faults == []
 

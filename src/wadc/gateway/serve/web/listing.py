@@ -1,6 +1,6 @@
 """The journal and the event records for a browser: newest first, a page at a time, and searched by words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ from wadc.support.text import utc
 
 PAGE_ROWS = 100
 MOST_SEARCHED = 5000  # for one answer, so that each comes quickly. The browser asks on from where it ended
+STATE_LEVELS = {"tripped": "alarm", "paused": "warning"}
+TROUBLES = ("self_check", "clock", "restart", "gap")  # kinds of entry that are always bad news
 
 Row = dict[str, Any]
 Placed = tuple[int, Row]  # an older row has a lower place
@@ -20,11 +22,19 @@ Placed = tuple[int, Row]  # an older row has a lower place
 
 def events(folder: Path, before: float) -> Iterator[Placed]:
     for place, entry in entries_before(folder, before):
-        yield place, {key: entry[key] for key in ("time_s", "kind", "text", "file") if key in entry}
+        yield place, event_row(entry)
+
+
+def event_row(entry: Mapping[str, Any]) -> Row:
+    """What a browser shows of a journal entry. Its `level` makes bad news stand out, and is otherwise empty."""
+    level = entry.get("severity") or STATE_LEVELS.get(entry.get("state", ""), "")
+    if entry["kind"] in TROUBLES or entry.get("lost") or False in (entry.get("available"), entry.get("passed")):
+        level = "warning"
+    return {key: entry[key] for key in ("time_s", "kind", "text", "file") if key in entry} | {"level": level}
 
 
 def records(folder: Path, before: float) -> Iterator[Placed]:
-    from wadc.gateway.state.event_record import SUFFIX, chief_trigger, load_triggers
+    from wadc.gateway.state.event_record import SUFFIX, TRIP, chief_trigger, load_triggers
 
     for number, path in reversed(numbered(folder, SUFFIX)):
         if number >= before:
@@ -37,7 +47,8 @@ def records(folder: Path, before: float) -> Iterator[Placed]:
         chief = chief_trigger(triggers)
         others = sorted({each.kind for each in triggers} - {chief.kind})
         text = f"{chief.text} (also: {', '.join(others)})" if others else chief.text
-        yield number, {"time_s": chief.time_s, "kind": chief.kind, "text": text, "file": path.name}
+        level = "alarm" if chief.kind == TRIP else ""
+        yield number, {"time_s": chief.time_s, "kind": chief.kind, "level": level, "text": text, "file": path.name}
 
 
 def page_of(older: Iterator[Placed], find: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from wadc.gateway.messages.status import SourceStatus, Status
 from wadc.gateway.serve.web.document import status_json
+from wadc.gateway.serve.web.listing import event_row
 
 MAX_SOURCES = 100
 MAX_SHAPE_CHANNELS = 50
@@ -24,6 +25,7 @@ def page_json(status: Status) -> dict[str, Any]:
         mode |= {"warning_pct": levels.warning_pct, "alarm_pct": levels.alarm_pct}
     for source in document["sources"]:
         source["fault"] = faults[source["name"]]
+    document["events"] = [event_row(entry) for entry in document["events"]]
     document["source_count"] = len(faults)
     document["sound_source_count"] = sum(not fault for fault in faults.values())
     return document

@@ -60,6 +60,8 @@ class RecordReports:
                 return await _replay(record)
             except web.HTTPError as failure:
                 return failure
+            except OSError as error:
+                return web.HTTPServiceUnavailable(text=f"the replay cannot be run: {error.strerror}\n")
 
 
 async def _replay(record: Path) -> bytes:

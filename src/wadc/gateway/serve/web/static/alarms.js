@@ -7,7 +7,7 @@ const HEADINGS = [
   { text: "Level", kind: "when" },
   { text: "Since", kind: "when" },
   { text: "What", kind: "prose" },
-  { text: "Name", kind: "prose" },
+  { text: "Name", kind: "name" },
   { text: "Handling", kind: "prose" },
 ];
 
@@ -23,13 +23,14 @@ export function showAlarms({ alarms, shelved, modes, time_s: nowS }) {
   const rows = all.map((alarm) => [
     alarm.level ? tag(alarm.level, alarm.level) : tag("idle", "cleared"),
     alarm.level ? moment(alarm.since_s, nowS) : "",
-    alarm.level ? prose(sentence(alarm.text)) : "It has cleared. If it comes back, it is still shelved.",
+    alarm.level ? prose(sentence(alarm.text)) : "If it comes back, it is still shelved.",
     html("code", {}, alarm.name),
     handlingText(alarm, nowS),
   ]);
   byId("alarms-section").hidden = !all.length;
   show("alarms-note", counts.filter(([, count]) => count).map(([kind, count]) => `${count} ${kind}`).join(", "));
-  show("alarms", table(HEADINGS, rows, all.map((alarm) => ({ "data-key": alarm.name, class: `${alarm.level ?? ""} ${handling(alarm)}` }))));
+  const marks = all.map((alarm) => ({ "data-key": alarm.name, class: `${alarm.level ?? ""} ${handling(alarm)}` }));
+  show("alarms", table(HEADINGS, rows, marks));
 }
 
 function handlingText({ acknowledged_by: who, acknowledged_s: atS, shelved_until_s: untilS, reason }, nowS) {

@@ -1,6 +1,6 @@
 // The table of events, on the live page and in the lists of older ones.
 
-import { empty, html, moment, prose, show, table } from "./dom.js";
+import { empty, html, moment, prose, show, table, tag } from "./dom.js";
 
 const HEADINGS = [{ text: "Time", kind: "when" }, { text: "Kind", kind: "when" }, { text: "What", kind: "prose" }];
 
@@ -13,10 +13,15 @@ export function showLatestEvents({ events, time_s: nowS }) {
 export function eventTable(events, recordsAt, nowS) {
   const rows = events.map((event) => [
     moment(event.time_s, nowS),
-    event.kind.replaceAll("_", " "),
+    kindCell(event),
     event.file ? recordCell(event, recordsAt) : prose(event.text),
   ]);
   return table(HEADINGS, rows, events.map((event) => ({ "data-key": event.place ?? `${event.time_s} ${event.text}` })));
+}
+
+function kindCell({ kind, level }) {
+  const words = kind === "alarm" && level ? level : kind.replaceAll("_", " ");
+  return ["warning", "alarm"].includes(level) ? tag(level, words) : words;
 }
 
 function recordCell({ file, text }, recordsAt) {

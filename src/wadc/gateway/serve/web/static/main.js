@@ -105,16 +105,18 @@ function verdict(id, subject, { level, title, text }, facts) {
 
 function gridFacts() {
   const mode = status.modes.find((each) => each.id === status.verdicts.grid.mode);
-  return mode ? `as of ${duration(Math.max(0, mode.age_s))} ago` : "";
+  const alarm = status.alarms.find((each) => each.text === status.verdicts.grid.text);
+  const facts = [alarm && `since ${moment(alarm.since_s, status.time_s)}`, mode && `as of ${duration(Math.max(0, mode.age_s))} ago`];
+  return facts.filter(Boolean).join(" · ");
 }
 
 function loopFacts() {
-  const { design, armed } = status.control;
+  const { design, armed, state } = status.control;
   if (status.mode === "monitor") return "";
   const facts = [status.mode === "shadow" ? "writes nothing" : armed ? "armed" : "not armed"];
   if (status.pair) facts.push(`${status.pair.role} in its pair`, status.pair.ready ? "standby ready" : "no standby ready");
   if (design) facts.push(`design ${design.version} (${design.hash}), for ${number(1000 * design.delay_s, 0, "ms")} of delay`);
-  return facts.join(" · ");
+  return [facts.join(" · "), state === "tripped" && [" · ", html("a", { href: "records/" }, "find the trip's record")]];
 }
 
 // Whatever else needs an operator's eye, and is neither a headline nor an alarm.

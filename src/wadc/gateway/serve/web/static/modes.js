@@ -11,7 +11,7 @@ const gaugeX = (percent) => clamp(scale(GAUGE.lowPct, GAUGE.highPct, 0, GAUGE.wi
 
 export function showModes({ modes, estimate, limits, control, mode: gatewayMode }, chosen) {
   const age = ageText(modes.length ? modes.map((mode) => mode.age_s) : [estimate.age_s]);
-  const order = modes.length > 1 ? "the weakest first; choose one for its shape and trend; " : "";
+  const order = modes.length > 1 ? `${modes.length}, the weakest first; choose one for its shape and trend; ` : "";
   show("modes-note", order, modes.some((mode) => mode.stale) || estimate.stale ? tag("warning", age) : age);
   const controls = gatewayMode === "control";
   show("modes-legend", chosen ? legend(limits, chosen, controls) : []);
@@ -41,17 +41,17 @@ function showShape(mode) {
   show("shapes", compass(mode, clamp(Math.max(...mode.shape.map(({ name }) => name.length)), 3, 16)));
 }
 
-function sourceText({ source, source_metered: metered }) {
-  if (!source) return "No source found";
-  return metered ? `Likeliest source: ${source}` : `Source not metered; nearest to ${source}`;
+function originText({ source, source_metered: metered }) {
+  if (!source) return "No origin found";
+  return metered ? `Likeliest origin: ${source}` : `Origin not metered; nearest to ${source}`;
 }
 
 function row(mode, isChosen, closed) {
   const attributes = { type: "button", "aria-current": isChosen };
   const head = [html("button", attributes, number(mode.frequency_hz, 2, "Hz")), tag(mode.level, mode.rating)];
-  if (mode.kind === "forced") return [...head, sourceText(mode), "–", "–"];
+  if (mode.kind === "forced") return [...head, originText(mode), "–", "–"];
   const now = [html("b", {}, number(mode.damping_now_pct, 1, "%")), plusMinus(mode.damping_now_interval_pct)];
-  if (mode.basis !== "open_loop") now.push(html("small", { class: "basis" }, ` ${mode.basis}`));
+  if (["inferred", "predicted"].includes(mode.basis)) now.push(html("small", { class: "basis" }, ` ${mode.basis}`));
   if (mode.stale) now.push(html("small", { class: "basis detail" }, `${duration(Math.max(0, mode.age_s))} old`));
   const settles = mode.settling_s === null && mode.damping_pct !== null ? "never" : number(mode.settling_s, 0, "s");
   const without = [number(mode.damping_pct, 1, "%"), plusMinus(mode.damping_interval_pct)];

@@ -8,7 +8,7 @@ export function showSelfCheck({ self_check: check, relearning }) {
   const lines = [
     ...check.faults.map((fault) => [tag("warning", fault.cause.replace("_", " ")), " ", prose(fault.text)]),
     ...(relearning.wanted ? [probeLine(relearning)] : []),
-    ...check.margins.map(marginsLine),
+    ...(check.margins.length ? [marginsLine(leastOf(check.margins))] : []),
   ];
   const rows = [...check.responses, ...check.effects].sort((a, b) => a.actuator.localeCompare(b.actuator)).map(row);
   const headings = [
@@ -17,9 +17,10 @@ export function showSelfCheck({ self_check: check, relearning }) {
     { text: "Gain", kind: "number" },
     { text: "Phase", kind: "number" },
   ];
-  byId("self-check-section").hidden = !lines.length && !rows.length;
+  const margins = check.margins.map((each) => html("p", {}, marginsLine({ ...each, name: `Margins at ${each.actuator}` })));
+  byId("self-check-section").hidden = !lines.length && !rows.length && !margins.length;
   show("self-check-note", check.seconds ? `from ${duration(check.seconds)}; 1 at 0° is as modelled` : "");
-  show("self-check", lines.map((line) => html("p", {}, line)), rows.length > 0 && table(headings, rows));
+  show("self-check", lines.map((line) => html("p", {}, line)), rows.length > 0 && table(headings, rows), margins);
 }
 
 // An actuator's whole response has a delay, where its effect on one mode has a phase.
@@ -30,9 +31,14 @@ function row(each) {
   return [each.actuator, number(each.frequency_hz, 2, "Hz"), gain, phase];
 }
 
-function marginsLine({ actuator, gain_margin_db: gain, phase_margin_deg: phase, delay_margin_s: delay }) {
+function leastOf(margins) {
+  const least = (key) => margins.map((each) => each[key]).filter((value) => value !== null).sort((a, b) => a - b)[0] ?? null;
+  return { name: "Least margins", ...Object.fromEntries(["gain_margin_db", "phase_margin_deg", "delay_margin_s"].map((key) => [key, least(key)])) };
+}
+
+function marginsLine({ name, gain_margin_db: gain, phase_margin_deg: phase, delay_margin_s: delay }) {
   const known = [gain !== null && number(gain, 1, "dB"), phase !== null && `${number(phase, 0)}°`, delay !== null && number(1000 * delay, 0, "ms")];
-  return `Margins at ${actuator}: ${known.filter(Boolean).join(", ") || "unlimited"}`;
+  return `${name}: ${known.filter(Boolean).join(", ") || "unlimited"}`;
 }
 
 function probeLine({ wanted, obstacle, needs_person: needsPerson }) {

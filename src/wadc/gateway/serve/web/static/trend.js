@@ -7,6 +7,7 @@ import { actingName } from "./traces.js";
 const MIN_GAP_S = 70;
 const MIN_SPAN_S = 120;
 const SAME_MODE = 0.06; // of frequency: after a long stop a mode may have come back under another id
+const MOST_NAMED = 3; // the legend names all
 const NO_PAST = { open: [], closed: [], interval: [] };
 
 export function showTrend(live, archived, spanS, chosen, status) {
@@ -43,9 +44,9 @@ export function showTrend(live, archived, spanS, chosen, status) {
   ];
   const curves = [
     intervalBand(past.interval, gapS, x, y),
+    weak.map(({ points }) => curve(points, gapS, x, y, "weak")),
     curve(past.open, gapS, x, y, "open thick"),
     curve(past.closed, gapS, x, y, "closed thick"),
-    weak.map(({ points }) => curve(points, gapS, x, y, "weak thick")),
   ];
   const acting = entries.map((entry) => [entry.time_s, entry.acting || null]);
   const bands = actingBands(acting, gapS, x, top, bottom, rem, actingName(status));
@@ -108,13 +109,13 @@ function worstText({ worst }, nowS) {
   return html("span", {}, html("b", {}, number(worst.frequency_hz, 2, "Hz")), ` ${number(worst.weak_pct, 1, "%")} at ${when}`);
 }
 
-// A dot at each worst moment, named unless a weaker mode's name is in the way.
+// A dot at each worst moment, named while there are few and a weaker mode's name is not in the way.
 function worstMarks(weak, x, y, right, rem) {
   const named = [];
   return weak.map(({ worst }) => {
     const [dotX, dotY, name] = [x(worst.time_s), y(worst.weak_pct), number(worst.frequency_hz, 2, "Hz")];
     const endX = dotX > right - 5 * rem ? dotX - 0.5 * rem : dotX + 4 * rem;
-    const hasRoom = named.every(([otherX, otherY]) => Math.abs(otherX - endX) > 4 * rem || Math.abs(otherY - dotY) > rem);
+    const hasRoom = weak.length <= MOST_NAMED && named.every(([otherX, otherY]) => Math.abs(otherX - endX) > 4 * rem || Math.abs(otherY - dotY) > rem);
     if (hasRoom) named.push([endX, dotY]);
     return [
       svg("circle", { cx: dotX, cy: dotY, r: 0.25 * rem, class: "weak worst-mark" }, svg("title", {}, name)),
