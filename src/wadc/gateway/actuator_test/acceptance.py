@@ -67,7 +67,7 @@ def _judge_at_machine(site: Site, actuator: Actuator, trial: Trial) -> Acceptanc
     responses = {machine.name: spectra.response(m, machine, actuator.lag_s) for m, machine in enumerate(fleet)}
     own, verdict = responses.pop(actuator.generator or ""), Acceptance()
     if own is None:
-        raise JobFailed(f"too many of {actuator.generator}'s frames were missing or bad; the test says nothing")
+        raise JobFailed(f"too many of {actuator.generator}'s frames were missing or bad; the test has no result")
     fit, lag_s, dead_time_s = own.balance, actuator.lag_s, actuator.delay_s(trial.rate_hz)
     others = {name: each.balance for name, each in responses.items() if each and _is_strong(each.balance)}
     if not _is_strong(fit) and others:

@@ -126,7 +126,7 @@ class ActuatorTesting:
         except JobFailed as failure:
             if faults := self._misbehaviour(actuators):
                 return faults
-            raise JobFailed(f"the test says nothing: {failure}") from None
+            raise JobFailed(f"the test has no result: {failure}") from None
         return {}
 
     def _misbehaviour(self, actuators: Sequence[Actuator]) -> dict[str, str]:

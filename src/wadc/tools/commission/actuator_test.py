@@ -19,7 +19,7 @@ from wadc.site import Actuator, Site
 from wadc.support.errors import JobFailed
 from wadc.tools.commission.ordering import order, showing_progress
 
-INTERRUPTED = "interrupted; the test says nothing"
+INTERRUPTED = "interrupted; the test has no result"
 
 
 def run_test(
