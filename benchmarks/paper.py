@@ -12,7 +12,6 @@ from benchmarks.selection import PAPERS_GRID
 from wadc.emulator.grids import load_grid
 from wadc.tools.study.case import Case, Study, run_study
 from wadc.tools.study.experiments import EXPERIMENTS
-from wadc.tools.study.summary import generators
 
 METHODS = ("paper", "robust")
 
@@ -32,7 +31,7 @@ def cases() -> Iterator[tuple[str, Case]]:
 
 
 def cells(studies: list[Study]) -> str:
-    counts = [len(generators(study)) for study in studies]
+    counts = [len(study.actuators) for study in studies]
     weakest_pct = median(min(outcome.closed.damping_pct for outcome in study.verdict.modes) for study in studies)
     unstable = sum(not study.verdict.stable for study in studies)
     met = f"{sum(study.verdict.meets_limits for study in studies)}" + (f" ({unstable} unstable)" if unstable else "")

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from scipy import signal
 
-from wadc.api.display import as_html, axes_or_new
+from wadc.api.display import axes_or_new
 from wadc.api.recordings import File, Recording, read
 from wadc.controller.design.problem import DesignSettings
 from wadc.controller.runtime.design import Design
 from wadc.estimator.modes import Limits
 from wadc.support.errors import BadInput
+from wadc.support.html import for_notebook
 from wadc.tools.commission.review import state_space
-from wadc.tools.study.planning import job, summary
+from wadc.tools.study.planning import figures, job, report
 from wadc.tools.study.planning.cases import Terms
 from wadc.tools.study.planning.model_file import SUFFIXES, LinearSystem, limit_of, system_of
 from wadc.tools.study.planning.study import PlanningStudy
@@ -50,7 +51,7 @@ class Study:
 
     def to_dict(self) -> dict[str, Any]:
         """What `wadc study --json` prints."""
-        return summary.to_json(self._study)
+        return report.to_json(self._study)
 
     def to_frame(self, table: Table = "modes") -> pd.DataFrame:
         """A row for each mode in each case; for each case; for each candidate in each of those modes; or each loss."""
@@ -82,16 +83,12 @@ class Study:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each case's modes without control (open) and with the law (filled), above the area that misses the limits."""
-        from wadc.tools.study.planning.report import draw_modes
-
-        draw_modes(axes := axes_or_new(ax), self._study)
+        figures.draw_modes(axes := axes_or_new(ax), self._study)
         return axes
 
     def plot_loops(self, ax: "Axes | None" = None) -> "Axes":
         """The Nichols chart of each actuator's loop in each case."""
-        from wadc.tools.study.planning.report import draw_loops
-
-        draw_loops(axes := axes_or_new(ax), self._study)
+        figures.draw_loops(axes := axes_or_new(ax), self._study)
         return axes
 
     def to_scipy(self) -> signal.StateSpace:
@@ -115,13 +112,13 @@ class Study:
         state_space.export(job.exported_law(self._study), Path(path))
 
     def __repr__(self) -> str:
-        return summary.to_text(self._study)
+        return report.planning_report(self._study).text()
 
     def _repr_html_(self) -> str:
-        facts = [f"{name}: {text}" for name, text in summary.facts(self._study).items()]
-        notes = [note for each in self._study.cases for note in each.case.notes]
-        tables = [(title, pd.DataFrame(each.rows, columns=each.header)) for title, each in summary.tables(self._study)]
-        return as_html([*summary.conclusion(self._study), *facts, *notes], tables)
+        told = report.planning_report(self._study)
+        for note in (note for each in self._study.cases for note in each.case.notes):
+            told.summary.paragraph(note)
+        return for_notebook(told)
 
 
 def design(

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from wadc.api.display import as_html, axes_or_new
-from wadc.recordings import summary, terminal
+from wadc.api.display import axes_or_new
+from wadc.recordings import summary
 from wadc.recordings.channels.thinning import read_clean
 from wadc.recordings.channels.units import Units
 from wadc.recordings.channels.wiring import UNITS
@@ -21,8 +21,12 @@ from wadc.recordings.readers.dialects import told_kind
 from wadc.recordings.readers.naming import split_unit
 from wadc.recordings.readers.reading import Options, matches
 from wadc.recordings.readers.recording import open_recording
+from wadc.recordings.report.modes import modes_report
 from wadc.recordings.survey import MAX_WINDOW_VALUES, Survey
 from wadc.support.errors import BadInput
+from wadc.support.html import for_notebook
+from wadc.support.report import Report
+from wadc.support.tables import TextTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,7 +116,11 @@ class Recording:
         )
 
     def _repr_html_(self) -> str:
-        return as_html([repr(self), *self.notes], [("Channels", self.channels.head(60))])
+        report, channels = Report("Recording", repr(self)), self.channels.head(60).map(str)
+        for note in self.notes:
+            report.summary.paragraph(note)
+        report.section("Channels").table(TextTable(list(channels.columns), channels.to_numpy().tolist()))
+        return for_notebook(report)
 
 
 class Analysis:
@@ -149,19 +157,13 @@ class Analysis:
         return axes
 
     def __repr__(self) -> str:
-        return terminal.text(self._survey)
+        return modes_report(self._survey).text()
 
     def _repr_html_(self) -> str:
-        survey = self._survey
-        tables = {"Modes": summary.modes_table(survey), "Ringdowns": summary.ringdowns_table(survey)}
-        sentences = [
-            summary.headline(survey),
-            *(each.text for each in summary.findings(survey)),
-            *survey.recording.notes,
-        ]
-        return as_html(
-            sentences, [(title, pd.DataFrame(each.rows, columns=each.header)) for title, each in tables.items()]
-        )
+        report = modes_report(self._survey)
+        for note in self._survey.recording.notes:
+            report.summary.paragraph(note)
+        return for_notebook(report)
 
 
 def read(

@@ -2,16 +2,12 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 from wadc.support.errors import JobFailed
 from wadc.support.outputs import refuse_overwriting
-
-if TYPE_CHECKING:
-    from wadc.gateway.state.event_record import Event
-    from wadc.tools.replay.rerun import Replay
 
 
 def replay(
@@ -28,10 +24,12 @@ def replay(
     """Run an event record through the pipeline, check that it gives the same setpoints, and export it."""
     from wadc.gateway.state.event_record import load_event
     from wadc.site import load_site
+    from wadc.support.html import write_page
     from wadc.support.json import plain
     from wadc.support.text import printable
     from wadc.tools.replay import export
     from wadc.tools.replay import rerun as replaying
+    from wadc.tools.replay.report import event_report, to_json
 
     refuse_overwriting([report, csv, comtrade], [event_file, site_file])
     event = load_event(event_file)
@@ -42,50 +40,14 @@ def replay(
     if (csv or comtrade) and not written:
         raise JobFailed(f"{event_file} holds no frames to export")
     result = replaying.replay(event, site) if event.take else None
+    told = event_report(event, result)
     if report:
-        from wadc.tools.replay.report import write_report
-
-        write_report(report, event, result)
+        write_page(told, report)
         written.append(report)
     if as_json:
-        print(json.dumps(plain(_document(event, result) | {"written": written})))
+        print(json.dumps(plain(to_json(event, result) | {"written": written})))
     else:
-        for line in _lines(event, result) + [f"Wrote {path}" for path in written]:
-            print(printable(line))
+        print(told.text(), *(printable(f"Wrote {path}") for path in written), sep="\n")
     if result and not result.same:
         cause = "the site file has changed" if result.changed_keys else f"it was recorded by wadc {event.release}"
         raise JobFailed(printable(f"the replay does not give the recorded result; {cause}"))
-
-
-def _document(event: "Event", result: "Replay | None") -> dict[str, Any]:
-    document = {"triggers": [each._asdict() for each in event.triggers], "complete": event.complete}
-    document["signals"] = len(event.signals.names) if event.signals else 0
-    if event.take and result:
-        peaks = dict(zip(event.take.actuators, abs(event.take.calls["mw"]).max(axis=0, initial=0.0), strict=True))
-        document |= {"frames": len(event.take.frames), "peaks": peaks}
-        document |= {"same": result.same, "error_mw": result.error_mw, "changed_keys": result.changed_keys}
-        document |= {"states": [each._asdict() for each in event.take.changes]}
-        document |= {"replayed_states": [each._asdict() for each in result.changes]}
-    return document
-
-
-def _lines(event: "Event", result: "Replay | None") -> list[str]:
-    from wadc.support.text import utc
-    from wadc.tools.replay.rerun import recorded_site, verdict
-
-    zero_s, document = event.triggers[0].time_s, _document(event, result)
-    lines = [f"{utc(each.time_s)} {each.kind}: {each.text}" for each in event.triggers]
-    if not event.complete:
-        lines.append("The record stops early: the gateway ended, or the record reached its size limit.")
-    if event.signals:
-        lines.append(f"{len(event.signals.time_s)} samples of {len(event.signals.names)} monitored signals.")
-    if not (event.take and result):
-        return [*lines, "It holds no feedback signals, so there are no setpoints to replay."]
-    units = {actuator.name: actuator.quantity for actuator in recorded_site(event).actuators}
-    peaks = ", ".join(f"{name} {peak:.3g} {units[name]}" for name, peak in document["peaks"].items() if peak)
-    lines.append(f"{document['frames']} frames; largest setpoints: {peaks or 'none'}.")
-    lines += [f"{each.time_s - zero_s:+.2f} s {each.state}: {each.reason}" for each in event.take.changes]
-    lines += [verdict(result, zero_s), *result.changed_keys]
-    if not result.same:
-        lines += [f"replayed: {each.time_s - zero_s:+.2f} s {each.state}: {each.reason}" for each in result.changes]
-    return lines

@@ -24,15 +24,16 @@ def report(
 
     from wadc.gateway.archive.folders import refuse_inside
     from wadc.site import load_site
-    from wadc.tools.report import period, wording
+    from wadc.support.html import write_page
+    from wadc.tools.report import period
+    from wadc.tools.report.report import period_report
 
     site = load_site(site_file)
     if out and site.archive:
         refuse_inside(out, site.archive.dir)
     gathered = period.gather(site, from_s, to_s, time.time())
     document = period.to_json(gathered)
+    told = period_report(gathered, document, site_file)
     if out:
-        from wadc.tools.report.page import write_report
-
-        write_report(gathered, document, out)
-    print(json.dumps(document) if as_json else wording.to_text(document))
+        write_page(told, out)
+    print(json.dumps(document) if as_json else told.text())

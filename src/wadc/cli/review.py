@@ -22,8 +22,10 @@ def review(
 ) -> None:
     """Show the design that awaits approval, or else the running one: its modes, margins and cost."""
     from wadc.site import load_site
-    from wadc.tools.commission.review import sheet, state_space
+    from wadc.support.html import write_page
+    from wadc.tools.commission.review import findings, state_space
     from wadc.tools.commission.review.chosen import choose
+    from wadc.tools.commission.review.report import review_report
 
     site = load_site(site_file)
     refuse_overwriting([report, export], [site_file, site.control.frozen_design, Path(design) if design else None])
@@ -32,8 +34,7 @@ def review(
     chosen = choose(site, design)
     if export:
         state_space.export(state_space.state_space(chosen.design, site), export)
+    told = review_report(chosen, site_file)
     if report:
-        from wadc.tools.commission.review.report import write_review
-
-        write_review(chosen, report)
-    print(json.dumps(sheet.to_json(chosen)) if as_json else sheet.to_text(chosen))
+        write_page(told, report)
+    print(json.dumps(findings.to_json(chosen)) if as_json else told.text())

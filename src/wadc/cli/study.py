@@ -7,7 +7,7 @@ import sys
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -19,6 +19,7 @@ from wadc.support.text import printable
 
 if TYPE_CHECKING:
     from wadc.controller.runtime.design import Design
+    from wadc.support.report import Report
     from wadc.tools.study.case import Case
     from wadc.tools.study.planning.study import PlanningStudy
 
@@ -191,16 +192,20 @@ def _is_grid(path: Path) -> bool:
         return is_json and not re.search(rb'"(A|InputName|OutputName)"\s*:', file.read(MAX_BYTES).replace(b"\0", b""))
 
 
-def _finish(result: "PlanningStudy", outputs: Outputs) -> None:
-    from wadc.tools.study.planning import job, summary
+def _show(told: "Report", document: dict[str, Any], outputs: Outputs) -> None:
+    from wadc.support.html import write_page
 
-    print(json.dumps(summary.to_json(result)) if outputs.as_json else summary.to_text(result), flush=True)
+    print(json.dumps(document, allow_nan=False) if outputs.as_json else told.text(), flush=True)
+    if outputs.report:
+        write_page(told, outputs.report)
+
+
+def _finish(result: "PlanningStudy", outputs: Outputs) -> None:
+    from wadc.tools.study.planning import job, report
+
+    _show(report.planning_report(result), report.to_json(result), outputs)
     for note in (note for each in result.cases for note in each.case.notes):
         print(f"wadc: {printable(note)}", file=sys.stderr)
-    if outputs.report:
-        from wadc.tools.study.planning.report import write_report
-
-        write_report(result, outputs.report)
     _export(result, outputs.export)
     if outputs.save_design:
         _save_design(job.safe_law(result), outputs.save_design)
@@ -224,6 +229,7 @@ def _export(result: "PlanningStudy", path: Path | None) -> None:
 
 def _experiments(name: str, grid_name: str, seed: int, as_json: bool, report: Path | None) -> None:
     from wadc.emulator.grids import load_grid
+    from wadc.support.html import write_page
     from wadc.tools.study import experiments
 
     grid, results = load_grid(grid_name), []
@@ -233,36 +239,23 @@ def _experiments(name: str, grid_name: str, seed: int, as_json: bool, report: Pa
         )
     for each in experiments.chosen(name, grid):
         results.append(result := experiments.run_experiment(each, grid, seed))
-        print(json.dumps(result.to_json(), allow_nan=False) if as_json else result.to_text(), flush=True)
+        if as_json:
+            print(json.dumps(result.to_json(), allow_nan=False), flush=True)
+        else:  # each as it ends, since they take minutes
+            print(*experiments.experiments_report([result], grid).sections[-1].lines(), sep="\n", flush=True)
     if report:
-        from wadc.tools.study.report import write_experiments
-
-        write_experiments(results, report)
+        write_page(experiments.experiments_report(results, grid), report)
 
 
 def _study_simulated(case: "Case", outputs: Outputs) -> None:
-    from wadc.tools.study import emulated, summary
+    from wadc.tools.study import emulated, report
     from wadc.tools.study.case import run_study
-    from wadc.tools.study.planning.summary import swing_sentences
 
-    result = run_study(case)
-    design, verdict = result.proposal.design, result.verdict
-    in_step = emulated.stays_in_step(result.case, design)
-    on_true_grid = design and emulated.study_outcome(result.case, design)
-    swing = swing_sentences(on_true_grid) if on_true_grid and verdict.stable else []
-    if outputs.as_json:
-        document = summary.to_json(result) | {"stays_in_step": in_step}
-        print(json.dumps(document | {"conclusion": " ".join([summary.conclusion(result), *swing])}, allow_nan=False))
-    else:
-        print(summary.to_text(result), *swing, sep="\n")
-        if not in_step:
-            print(f"But it never gets there: {emulated.OUT_OF_STEP}.")
-    if outputs.report:
-        from wadc.tools.study.report import write_study
-
-        write_study(result, outputs.report)
-    if on_true_grid:
-        _export(on_true_grid, outputs.export)
+    finished = emulated.finish(run_study(case))
+    design, verdict = finished.study.proposal.design, finished.study.verdict
+    _show(report.study_report(finished, for_page=bool(outputs.report)), report.finished_json(finished), outputs)
+    if finished.on_true_grid:
+        _export(finished.on_true_grid, outputs.export)
     elif outputs.export:
         print(f"wadc: {outputs.export} was not written: there is no design", file=sys.stderr)
     if path := outputs.save_design:

@@ -10,6 +10,7 @@ import numpy as np
 
 from wadc.estimator.modes import Mode
 from wadc.models.dynamics import Dynamics
+from wadc.models.probe_quality import ProbeQuality
 
 COMMON_SHARE = 0.7  # of a mode's energy. With more in the centre of inertia, it is the governors' mode and no swing
 ABOVE_BAND = 1.4  # times the band's top. Further up, modes crowd so that one pole may stand for several
@@ -52,6 +53,7 @@ class Model:
     gain_error: float = 0.0  # relative standard deviation of an actuator's effect, which no fit can know
     seconds: float = math.inf  # of data behind it
     inertia_mw: np.ndarray | None = None  # of each signal's machine, where the signals are rotor speeds
+    probe: ProbeQuality | None = None  # if it was measured by one
 
     @property
     def frames(self) -> int:

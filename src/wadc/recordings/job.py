@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from wadc.estimator.results import Analysis
-from wadc.recordings import summary, terminal
+from wadc.recordings import summary
 from wadc.recordings.channels.units import Units
 from wadc.recordings.channels.wiring import Wiring, wire_by_names
 from wadc.recordings.readers.column import listed
 from wadc.recordings.readers.reading import Options
 from wadc.recordings.readers.recording import Recording, open_recording, total_bytes
 from wadc.recordings.report.digest import Digest
+from wadc.recordings.report.modes import modes_report
 from wadc.recordings.scan.joining import Findings, join
 from wadc.recordings.scan.spans import plan_spans
 from wadc.recordings.scan.workers import Task, Workers
@@ -44,13 +45,14 @@ def find_modes(
         _check_destination(report)
     with surveyed(paths, options, site_path, method, window_s, bool(report), jobs, cluster) as found:
         survey = found.survey
-        print(json.dumps(summary.to_json(survey), allow_nan=False) if as_json else terminal.text(survey), flush=True)
+        told = modes_report(survey, found.digest, _site_title(site_path) if report else "")
+        print(json.dumps(summary.to_json(survey), allow_nan=False) if as_json else told.text(), flush=True)
         for note in survey.recording.notes:
             print(f"wadc: {note}", file=sys.stderr)
-        if report and found.digest:
-            from wadc.recordings.report.modes import modes_page
+        if report:
+            from wadc.support.html import write_page
 
-            modes_page(survey, found.digest).write(report)
+            write_page(told, report)
 
 
 @contextmanager
@@ -132,6 +134,11 @@ def _site_and_settings(path: Path | None) -> tuple["Site | None", Settings]:
 
     site = load_site(path)
     return site, Settings(site.estimator.method, limits=limits(site), levels=alarm_levels(site))
+
+
+def _site_title(path: Path | None) -> str:
+    site, _ = _site_and_settings(path)
+    return site.title(path) if site and path else ""
 
 
 def _wire(recording: Recording, units: Units, site: "Site | None", settings: Settings) -> Wiring:

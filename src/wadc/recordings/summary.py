@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from wadc.estimator.modes import Mode
 from wadc.recordings.readers.column import listed
 from wadc.recordings.survey import Survey, Track
-from wadc.support.text import utc
+from wadc.support.report import Finding
+from wadc.support.tables import TextTable, cell
+from wadc.support.text import SECOND, utc
 
 TREND_KEYS = (
     "id",
@@ -27,16 +29,7 @@ FLOW_SIGN = (
     "terminal's current is measured, out of a machine or into a line. A negative one on a line comes from its far end."
 )
 COVARIANCE_CAVEAT = "By the covariance method, damping follows from the site file's damping_pu, and not from the data."
-
-
-class SummaryTable(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
-
-
-class Finding(NamedTuple):
-    text: str
-    warning: bool = False
+DATED_FROM_S = 3600  # in a longer recording, a time of day says more than a count of seconds
 
 
 def to_json(survey: Survey) -> dict[str, Any]:
@@ -121,7 +114,7 @@ def findings(survey: Survey) -> list[Finding]:
     for mode in (mode for mode in modes if mode.kind == "forced"):
         place = "likeliest source is at" if mode.source_metered else "source is not metered, and lies nearest to"
         source = f" Its {place} {mode.source}." if mode.source else ""
-        until = duration(survey.recording.offset_s(mode.time_s))
+        until = moment(survey, mode.time_s)
         when = f", largest in the window that ends at {until}" if len(survey.windows) > 1 else ""
         found.append(Finding(f"A forced oscillation at {mode.frequency_hz:.2f} Hz{when}.{source}", warning=True))
     if survey.ready:
@@ -131,8 +124,8 @@ def findings(survey: Survey) -> list[Finding]:
     if survey.ringdowns:
         first, which = survey.ringdowns[0], "" if len(survey.ringdowns) == 1 else ", the first"
         main = _listed_modes(first.modes[:1]) + " (uncertain)" * (not first.modes[0].valid)
-        at_s = survey.recording.offset_s(first.start_s)
-        found.append(Finding(f"{counted(len(survey.ringdowns), 'ringdown')}{which} at {at_s:.1f} s, mainly {main}."))
+        when = moment(survey, first.start_s)
+        found.append(Finding(f"{counted(len(survey.ringdowns), 'ringdown')}{which} at {when}, mainly {main}."))
     if survey.recording.truncated:
         found.append(Finding("The recording is truncated.", warning=True))
     return found
@@ -173,58 +166,54 @@ def rating(survey: Survey, mode: Mode) -> str:
     return "weak" if mode.damping_pct < survey.settings.levels.at(mode.frequency_hz).warning_pct else ""
 
 
-def modes_table(survey: Survey) -> SummaryTable:
-    table = SummaryTable(["Hz", "damping %", "90 % interval", "settling s", "rms", "largest at", "verdict"], [])
-    for track in survey.tracks:
-        mode = track.typical
-        table.rows.append([*_mode_cells(mode), _amplitude(mode), mode.channel, rating(survey, mode)])
-    if any(track.typical.ringdown_s is not None for track in survey.tracks):
-        table.header.insert(-1, "from")
-        for row, track in zip(table.rows, survey.tracks, strict=True):
-            at_s = _ringdown_offset_s(survey, track.typical)
-            row.insert(-1, "all the data" if at_s is None else f"ringdown at {at_s:.1f} s")
+def modes_table(survey: Survey) -> TextTable:
+    header = ["Hz", "damping %", "90 % interval", "settling s", "rms", "largest at", "verdict"]
+    modes = [track.typical for track in survey.tracks]
+    rows = [[*_mode_cells(mode), _amplitude(mode), mode.channel, rating(survey, mode)] for mode in modes]
+    if any(mode.ringdown_s is not None for mode in modes):
+        header.insert(-1, "from")
+        for row, mode in zip(rows, modes, strict=True):
+            at_s = mode.ringdown_s
+            row.insert(-1, "all the data" if at_s is None else f"ringdown at {moment(survey, at_s)}")
     if len(survey.windows) > 1:
-        table.header[4:4] = ["lowest %", "windows"]
-        for row, track in zip(table.rows, survey.tracks, strict=True):
+        header[4:4] = ["lowest %", "windows"]
+        for row, track in zip(rows, survey.tracks, strict=True):
             lowest = "" if track.typical.kind == "forced" else f"{track.lowest.damping_pct:.1f}"
             row[4:4] = [lowest, f"{track.window_count} of {len(survey.windows)}"]
-    return table
+    return TextTable(header, rows)
 
 
-def ringdowns_table(survey: Survey) -> SummaryTable:
-    table = SummaryTable(
-        ["at s", "largest at", "fit %", "Hz", "damping %", "90 % interval", "settling s", "verdict"], []
-    )
+def ringdowns_table(survey: Survey) -> TextTable:
+    rows = []
     for ringdown in survey.ringdowns:
-        event = [f"{survey.recording.offset_s(ringdown.start_s):.1f}", ringdown.channel, f"{ringdown.fit_pct:.0f}"]
+        event = [moment(survey, ringdown.start_s), ringdown.channel, f"{ringdown.fit_pct:.0f}"]
         fitted = [[*_mode_cells(mode), rating(survey, mode)] for mode in ringdown.modes]
-        table.rows.extend([*(event if index == 0 else [""] * 3), *cells] for index, cells in enumerate(fitted))
-    return table
+        rows += [[*(event if index == 0 else [""] * 3), *cells] for index, cells in enumerate(fitted)]
+    return TextTable(["at", "largest at", "fit %", "Hz", "damping %", "90 % interval", "settling s", "verdict"], rows)
 
 
-def alarms_table(survey: Survey) -> SummaryTable:
-    offset_s = survey.recording.offset_s
+def alarms_table(survey: Survey) -> TextTable:
     rows = [
-        [f"{offset_s(alarm.since_s):.1f}", f"{offset_s(alarm.until_s or alarm.since_s):.1f}", alarm.level, alarm.text]
+        [moment(survey, alarm.since_s), moment(survey, alarm.until_s or alarm.since_s), alarm.level, alarm.text]
         for alarm in survey.alarms
     ]
-    return SummaryTable(["from s", "to s", "level", "swing"], rows)
+    return TextTable(["from", "to", "level", "swing"], rows)
 
 
-def sources_table(track: Track, most: int) -> SummaryTable:
+def sources_table(track: Track, most: int) -> TextTable:
     rows = [[flow.name, f"{flow.flow_mw_rad_s:+.3g}", f"{100 * abs(flow.share):.0f}"] for flow in track.source_ranking]
     place = "bus" if any(flow.lines for flow in track.source_ranking) else "terminal"
-    return SummaryTable([place, "energy flow, MW·rad/s", "% of the largest"], rows[:most])
+    return TextTable([place, "energy flow, MW·rad/s", "% of the largest"], rows[:most])
 
 
-def source_lines_table(track: Track, most: int) -> SummaryTable:
+def source_lines_table(track: Track, most: int) -> TextTable:
     """The evidence for the first few buses: what leaves each by its metered lines."""
     rows = [
         [flow.name, line, f"{mw_rad_s:+.3g}"]
         for flow in track.source_ranking[:most]
         for line, mw_rad_s in sorted(flow.lines.items(), key=lambda pair: -abs(pair[1]))
     ]
-    return SummaryTable(["bus", "metered line", "energy that leaves by it, MW·rad/s"], rows)
+    return TextTable(["bus", "metered line", "energy that leaves by it, MW·rad/s"], rows)
 
 
 def trending(survey: Survey, most: int) -> list[Mode]:
@@ -234,21 +223,30 @@ def trending(survey: Survey, most: int) -> list[Mode]:
     return sorted((track.typical for track in natural[:most]), key=lambda mode: mode.frequency_hz)
 
 
-def trend_table(survey: Survey, most_modes: int) -> SummaryTable:
-    modes = trending(survey, most_modes)
-    table = SummaryTable(["from s", "to s", *(f"{mode.frequency_hz:.2f} Hz" for mode in modes)], [])
-    for window in survey.windows if modes else []:
-        damping = {mode.id: f"{mode.damping_pct:.1f}" for mode in window.modes}
-        span = [f"{survey.recording.offset_s(time_s):.0f}" for time_s in (window.start_s, window.end_s)]
-        table.rows.append([*span, *(damping.get(mode.id, "-") for mode in modes)])
-    return table
+def trend_table(survey: Survey, modes: Sequence[Mode], most_windows: int) -> TextTable:
+    """The damping of these modes in each window or, of too many windows, in those where it is least."""
+    ids = {mode.id for mode in modes}
+    found = [(window, {m.id: m.damping_pct for m in window.modes if m.id in ids}) for window in survey.windows]
+    weakest = sorted(found, key=lambda each: min(each[1].values(), default=math.inf))[:most_windows]
+    rows = [
+        [moment(survey, window.start_s), *(cell(damping_pct.get(mode.id), ".1f", "-") for mode in modes)]
+        for window, damping_pct in sorted(weakest, key=lambda each: each[0].start_s)
+    ]
+    return TextTable(["window from", *(f"{mode.frequency_hz:.2f} Hz, %" for mode in modes)], rows if modes else [])
+
+
+def moment(survey: Survey, time_s: float) -> str:
+    """When something happened: in seconds since the first row or, in a long recording with dates, in UTC."""
+    if survey.recording.dated and survey.windows[-1].end_s - survey.windows[0].start_s > DATED_FROM_S:
+        return f"{utc(time_s, SECOND)}Z"
+    return f"{survey.recording.offset_s(time_s):.1f} s"
 
 
 def quality_lines(survey: Survey) -> list[str]:
     recording, lines = survey.recording, []
     if gaps := recording.gaps:
         longest = sorted(gaps, key=lambda gap: -gap.duration_s)[:3]
-        where = ", ".join(f"{duration(gap.duration_s)} at {recording.offset_s(gap.start_s):.1f} s" for gap in longest)
+        where = ", ".join(f"{duration(gap.duration_s)} at {moment(survey, gap.start_s)}" for gap in longest)
         in_all = duration(sum(gap.duration_s for gap in gaps))
         lines.append(f"{counted(len(gaps), 'gap')}, {in_all} in all. The longest: {where}.")
     used = [each for each in survey.quality if each.used_in and each.missing < recording.frame_count]

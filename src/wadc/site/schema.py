@@ -49,6 +49,7 @@ Band = Annotated[
 
 
 class Gateway(Table):
+    name: Name | None = Field(default=None, description="What reports call this site.")
     mode: Literal["monitor", "shadow", "control"] = Field(
         default="monitor",
         description='"monitor" opens no link to an actuator, "shadow" computes setpoints, and "control" writes them.',
@@ -279,6 +280,10 @@ class Site(Table):
     def is_field(self) -> bool:
         """Whether it controls from PMUs on buses, with no machine data."""
         return self.gateway.mode != "monitor" and not self.generators
+
+    def title(self, place: Path) -> str:
+        """How a report names the site: by its name, if it has one, and by the `place` of its file or folder."""
+        return f"{self.gateway.name} ({place.absolute()})" if self.gateway.name else str(place.absolute())
 
     def links(self) -> Iterator[tuple[str, bool]]:
         """Each table that stands for a link, and whether that uses TLS."""

@@ -5,6 +5,7 @@ import unicodedata
 from datetime import UTC, datetime
 
 ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
+MINUTE, SECOND = "%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S"  # patterns for `utc`
 
 
 def printable(text: str) -> str:

@@ -71,7 +71,7 @@ def test_work_and_states_are_cut_at_the_ends_of_the_period(tmp_path):
         setpoints = [(NOON_S + k / 50, *np.full((2, 1), 36.0 if 100 <= k < 600 else 99.0)) for k in ticks]
         samples = [GatewaySample(NOON_S + first + k, "control", "active", "", *[True] * 4) for k in range(5)]
         write(writer, actuators=[("HVDC", "MW", True)], setpoints=setpoints, samples=samples)
-    (work,) = actuator_work(tmp_path, NOON_S + 2, NOON_S + 12)
+    (work,), _ = actuator_work(tmp_path, NOON_S + 2, NOON_S + 12, [])
     assert (work.peak, work.ordered_up) == (36, pytest.approx(0.1, rel=0.01))
     operation = sum_up(tmp_path, NOON_S + 1, NOON_S + 12)
     assert (operation.in_loop_s("control"), operation.outages) == (11, [])

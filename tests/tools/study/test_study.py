@@ -15,9 +15,10 @@ from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions
 from wadc.estimator.events.ringdown import fit_ringdown
 from wadc.support.errors import BadInput
-from wadc.tools.study import experiments, responses, summary
+from wadc.support.html import page
+from wadc.tools.study import experiments, report, responses
 from wadc.tools.study.case import Case, run_study
-from wadc.tools.study.report import write_study
+from wadc.tools.study.emulated import finish
 
 
 def study(*arguments):
@@ -57,7 +58,7 @@ def test_a_reversed_or_feeble_design_is_called_what_it_is(two_area):
     for gain, words in ((-1, "UNSTABLE"), (0.1, "misses the limits: 0.57 Hz")):
         verdict = judged(two_area, replace(design, c=gain * design.c, d=gain * design.d))
         assert not verdict.meets_limits
-        assert words in summary.conclusion(replace(two_area, verdict=verdict))
+        assert words in report.conclusion(replace(two_area, verdict=verdict))
 
 
 @pytest.mark.parametrize(("name", "most"), [("ieee68", 4), ("ieee145", 12)])
@@ -85,12 +86,12 @@ def test_the_report_keeps_names_as_text_and_the_design_can_be_frozen(tmp_path):
     text = study(
         tmp_path / "grid.json", "--window-s", 120, "--no-actuator", "G1,G2", "--event", "5:load-trip:9:2", *files
     )
-    page, design = (tmp_path / "out.html").read_text(), Design.from_json((tmp_path / "design.json").read_text())
+    html, design = (tmp_path / "out.html").read_text(), Design.from_json((tmp_path / "design.json").read_text())
     assert "2 % of the load at bus B9 trips" in text
     assert "OUT OF STEP" not in text
-    assert page.count("<figure>") == 4
-    assert "&lt;b&gt;$G3^$" in page
-    assert "<b>" not in page
+    assert html.count("<figure>") == 4
+    assert "&lt;b&gt;$G3^$" in html
+    assert "<b>" not in html
     assert set(design.actuators) <= {"<b>$G3^$", "G4"}
 
 
@@ -128,7 +129,7 @@ def test_wrong_options_are_refused(arguments, message):
         study("two-area", *arguments)
 
 
-def test_a_field_grid_is_probed_and_its_exact_poles_are_those_of_a_ringdown(tmp_path):
+def test_a_field_grid_is_probed_and_its_exact_poles_are_those_of_a_ringdown():
     only_hvdc = {"no_actuator": ("BATTERY", "STATCOM", "EXCITER-1"), "conditions": Conditions(rate_hz=25)}
     study = run_study(Case(load_grid("two-area-field"), window_s=200, probe_s=40, delay_s=0.08, **only_hvdc))
     (outcome,) = study.verdict.modes
@@ -136,4 +137,4 @@ def test_a_field_grid_is_probed_and_its_exact_poles_are_those_of_a_ringdown(tmp_
     response = responses.ringdown(study.case, study.proposal.design, outcome.true)
     fitted = fit_ringdown(response.swing_hz[75:300], 25, study.case.grid.names)
     assert min(abs(mode.pole - outcome.closed.pole) for mode in fitted) < 0.1
-    write_study(study, tmp_path / "study.html")
+    assert page(report.study_report(finish(study), for_page=True), 0).count("<figure>") == 3

@@ -178,6 +178,8 @@ class Judge:
         poles = [ClosedPole.of(pole, 100 * ratio) for pole, ratio in zip(closed[listed], worst, strict=True)]
         in_order = (tuple(sorted(each, key=lambda row: row.frequency_hz)) for each in (modes, poles))
         review = self.margins(design).model_copy(update=dict(zip(("modes", "poles"), in_order, strict=True)))
+        data_s = problem.model.seconds if math.isfinite(problem.model.seconds) else None
+        review = review.model_copy(update={"data_s": data_s, "probe": problem.model.probe})
         return with_watermark(review, ModelledLoop(problem.model, design), problem.path.actuations)
 
     @cached_property

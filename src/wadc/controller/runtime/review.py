@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from wadc.models.probe_quality import ProbeQuality
 from wadc.support.immutable import Immutable
 
 LEAST_GAIN_MARGIN_DB, LEAST_PHASE_MARGIN_DEG = 6.0, 45.0
@@ -79,6 +80,8 @@ class Review(Immutable):
     poles: tuple[ClosedPole, ...] = ()
     frequency_hz: tuple[float, ...]
     loops: tuple[ActuatorLoop, ...]
+    data_s: float | None = None  # behind the model, unless that is a planner's
+    probe: ProbeQuality | None = None
 
     @classmethod
     def of(
@@ -114,9 +117,9 @@ def frequencies_hz(poles: np.ndarray, top_hz: float, count: int = 200) -> np.nda
 
 def _loop(name: str, unit: str, hertz: np.ndarray, loop: np.ndarray, rms: float | None) -> ActuatorLoop:
     gain_db, phase = 20 * np.log10(np.maximum(np.abs(loop), 10 ** (FLOOR_DB / 20))), np.unwrap(np.angle(loop))
-    real = _at_zeros(loop.imag, loop.real)
+    real = at_zeros(loop.imag, loop.real)
     gains_db = np.abs(20 * np.log10(-real[real < -(10 ** (FLOOR_DB / 20))]))
-    lags = (_at_zeros(gain_db, phase) + math.pi) % math.tau  # the further lag that reaches the critical point
+    lags = (at_zeros(gain_db, phase) + math.pi) % math.tau  # the further lag that reaches the critical point
     return ActuatorLoop(
         actuator=name,
         unit=unit,
@@ -124,12 +127,12 @@ def _loop(name: str, unit: str, hertz: np.ndarray, loop: np.ndarray, rms: float 
         phase_deg=tuple(np.angle(loop, deg=True).round(1).tolist()),
         gain_margin_db=min(gains_db.tolist(), default=None),
         phase_margin_deg=min(np.degrees(np.minimum(lags, math.tau - lags)).tolist(), default=None),
-        delay_margin_s=min((lags / (math.tau * _at_zeros(gain_db, hertz))).tolist(), default=None),
+        delay_margin_s=min((lags / (math.tau * at_zeros(gain_db, hertz))).tolist(), default=None),
         ambient_rms=rms,
     )
 
 
-def _at_zeros(curve: np.ndarray, values: np.ndarray) -> np.ndarray:
+def at_zeros(curve: np.ndarray, values: np.ndarray) -> np.ndarray:
     """`values`, interpolated to where `curve` changes sign."""
     at = np.flatnonzero((curve[:-1] > 0) != (curve[1:] > 0))
     return values[at] + (values[at + 1] - values[at]) * curve[at] / (curve[at] - curve[at + 1])

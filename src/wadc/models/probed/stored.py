@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from wadc.models.dynamics import Dynamics
 from wadc.models.model import Model, Signal
+from wadc.models.probe_quality import ProbeQuality
 from wadc.models.probed.report import ProbeReport
 from wadc.support.errors import JobFailed
 from wadc.support.immutable import Stored
@@ -78,4 +79,12 @@ class ProbedModel(Stored):
             dead_times_s=none,
             gain_error=GAIN_ERROR,
             seconds=self.report.seconds,
+            probe=self.quality,
         )
+
+    @property
+    def quality(self) -> ProbeQuality:
+        figures = self.report.model_dump(include=set(ProbeQuality.model_fields))
+        answering = [actuator for actuator in self.report.actuators if actuator.modes]
+        coherences = {each.name: max(effect.coherence for effect in each.modes) for each in answering}
+        return ProbeQuality(made_s=self.made_s, coherences=coherences, **figures)

@@ -1,22 +1,27 @@
 """The pictures in the report of `wadc modes`."""
 
+from __future__ import annotations
+
 import cmath
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from wadc.estimator.modes import Mode
 from wadc.estimator.results import EnergyFlow, Ringdown
 from wadc.recordings.report.digest import FREQUENCIES_HZ, Digest
-from wadc.recordings.summary import has_interval
+from wadc.recordings.summary import has_interval, moment
 from wadc.recordings.survey import Survey
-from wadc.support.html import COLOURS, new_figure
+from wadc.support.plots import COLOURS, GREY, label, new_figure
 
-BLUE, RED, AMBER, GREY, PALE = COLOURS[0], COLOURS[1], COLOURS[4], "#56606a", "#c9ced3"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
+BLUE, RED, AMBER, PALE = COLOURS[0], COLOURS[1], COLOURS[4], "#c9ced3"
 MAX_GAPS_DRAWN = 300
 NAMED_ARROWS = 5
 
@@ -38,7 +43,7 @@ class TimeAxis:
 
 
 def signals(survey: Survey, digest: Digest, names: list[str]) -> Figure:
-    figure, time = new_figure(0.6 + 1.25 * len(names)), TimeAxis(survey)
+    figure, time = new_figure(0.5 + 1.0 * len(names)), TimeAxis(survey)
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for index, (name, axes) in enumerate(zip(names, panels, strict=True)):
         trace = digest.traces[name]
@@ -47,7 +52,7 @@ def signals(survey: Survey, digest: Digest, names: list[str]) -> Figure:
         _shade_gaps(axes, survey, time)
         for ringdown in survey.ringdowns:
             axes.axvspan(*time.at([ringdown.start_s, ringdown.end_s]), color=AMBER, alpha=0.2, linewidth=0)
-        axes.set_title(_short(name, 80), loc="left", pad=2, fontsize=9)
+        axes.set_title(label(name, 90), loc="left", pad=2, fontsize=9)
         axes.set_ylabel(trace.unit)
     time.label(panels[-1])
     figure.align_ylabels()
@@ -56,7 +61,7 @@ def signals(survey: Survey, digest: Digest, names: list[str]) -> Figure:
 
 def spectra(digest: Digest, names: list[str], modes: list[Mode]) -> Figure:
     units = list(dict.fromkeys(digest.traces[name].unit for name in names))
-    figure = new_figure(1.0 + 2.4 * len(units))
+    figure = new_figure(1.4 + 1.7 * len(units))
     panels = figure.subplots(len(units), sharex=True, squeeze=False)[:, 0]
     top_hz = min(5.0, max([2.0, *(1.15 * mode.frequency_hz for mode in modes)]))
     band = top_hz >= FREQUENCIES_HZ
@@ -74,13 +79,13 @@ def spectra(digest: Digest, names: list[str], modes: list[Mode]) -> Figure:
             axes.axvline(mode.frequency_hz, color=_ink(mode), linewidth=0.8, linestyle="--", zorder=1)
     _label_modes(panels[0], modes, top_hz)
     panels[-1].set_xlabel("frequency, Hz")
-    handles = [Line2D([], [], color=colour) for colour, _ in zip(COLOURS, names, strict=False)]
-    figure.legend(handles, [_short(name) for name in names], loc="outside lower center", ncols=min(len(names), 5))
+    keys = _keys(panels[0], len(names)), [label(name, 45) for name in names]
+    figure.legend(*keys, loc="outside lower center", ncols=2)
     return figure
 
 
 def damping_by_frequency(survey: Survey, modes: list[Mode]) -> Figure:
-    figure = new_figure(3.0)
+    figure = new_figure(2.4)
     draw_damping(figure.subplots(), survey, modes)
     return figure
 
@@ -102,49 +107,38 @@ def draw_damping(axes: Axes, survey: Survey, modes: list[Mode]) -> None:
     axes.set(xlim=(0, top_hz), ylim=(bottom_pct, top_pct), xlabel="frequency, Hz", ylabel="damping, %")
 
 
-def compasses(modes: list[Mode]) -> Figure:
-    columns = min(3, len(modes))
-    rows = math.ceil(len(modes) / columns)
-    figure = new_figure(2.45 * rows)
-    grid = figure.add_gridspec(rows, 6, width_ratios=[3, 2] * 3)
+def compasses(modes: Sequence[Mode]) -> Figure:
+    """Two modes abreast, each with the whole names of its most telling signals beside it."""
+    rows = math.ceil(len(modes) / 2)
+    figure = new_figure(2.0 * rows)
+    grid = figure.add_gridspec(rows, 4, width_ratios=[4, 5] * 2)
     for index, mode in enumerate(modes):
-        row, column = divmod(index, columns)
-        axes = figure.add_subplot(grid[row, 2 * column], projection="polar")
-        shape = {name: part for name, part in mode.shape.items() if cmath.isfinite(part)}
-        named = _telling(shape)
-        largest = max(map(abs, shape.values())) or 1.0
-        others = sorted((name for name in shape if name not in named), key=lambda name: -abs(shape[name]))[:100]
-        for name, colour in [*((name, PALE) for name in others), *zip(named, COLOURS, strict=False)]:
-            arrow = {
-                "arrowstyle": "-|>",
-                "color": colour,
-                "lw": 0.8 if colour == PALE else 1.6,
-                "shrinkA": 0,
-                "shrinkB": 0,
-            }
-            axes.annotate("", (cmath.phase(shape[name]), abs(shape[name]) / largest), (0, 0), arrowprops=arrow)
-        axes.set(ylim=(0, 1.03), yticks=[0.5], yticklabels=[], xticks=np.radians(range(0, 360, 45)), xticklabels=[])
-        what = "forced" if mode.kind == "forced" else f"{mode.damping_pct:.1f} %"
-        axes.set_title(f"{mode.frequency_hz:.2f} Hz, {what}", pad=6)
-        beside = figure.add_subplot(grid[row, 2 * column + 1])
+        named = _compass(figure.add_subplot(grid[2 * index], projection="polar"), mode)
+        beside = figure.add_subplot(grid[2 * index + 1])
         beside.set_axis_off()
-        handles = [Line2D([], [], color=colour, linewidth=2) for colour, _ in zip(COLOURS, named, strict=False)]
-        legend = beside.legend(
-            handles,
-            [_short(name, 16) for name in named],
-            loc="center left",
-            fontsize=8,
-            handlelength=1,
-            borderaxespad=0,
-        )
-        legend.set_in_layout(False)
+        keys = _keys(beside, len(named)), [label(name, 26) for name in named]
+        beside.legend(*keys, loc="center left", fontsize=8, handlelength=1, borderaxespad=0).set_in_layout(False)
     return figure
 
 
-def trend(survey: Survey, modes: list[Mode]) -> Figure:
+def _compass(axes: Axes, mode: Mode) -> list[str]:
+    """Draws an arrow for each signal, and returns the names of the coloured ones."""
+    shape = {name: part for name, part in mode.shape.items() if cmath.isfinite(part)}
+    named, largest = _telling(shape), max(map(abs, shape.values())) or 1.0
+    others = sorted((name for name in shape if name not in named), key=lambda name: -abs(shape[name]))[:100]
+    for name, colour in [*((name, PALE) for name in others), *zip(named, COLOURS, strict=False)]:
+        arrow = {"arrowstyle": "-|>", "color": colour, "lw": 0.8 if colour == PALE else 1.6, "shrinkA": 0, "shrinkB": 0}
+        axes.annotate("", (cmath.phase(shape[name]), abs(shape[name]) / largest), (0, 0), arrowprops=arrow)
+    axes.set(ylim=(0, 1.03), yticks=[0.5], yticklabels=[], xticks=np.radians(range(0, 360, 45)), xticklabels=[])
+    what = "forced" if mode.kind == "forced" else f"{mode.damping_pct:.1f} %"
+    axes.set_title(f"{mode.frequency_hz:.2f} Hz, {what}", pad=6)
+    return named
+
+
+def trend(survey: Survey, modes: Sequence[Mode]) -> Figure:
     """A panel of damping for each mode, and one for all their frequencies."""
-    figure, time, levels = new_figure(2.4 + 1.15 * len(modes)), TimeAxis(survey), survey.settings.levels
-    heights = [1.15] * len(modes) + [2]
+    figure, time, levels = new_figure(1.7 + 0.95 * len(modes)), TimeAxis(survey), survey.settings.levels
+    heights = [1.0] * len(modes) + [1.5]
     *panels, frequency = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     middles = time.at([(window.start_s + window.end_s) / 2 for window in survey.windows])
     style = {"marker": "o", "markersize": 4 if len(middles) < 40 else 2}
@@ -180,8 +174,8 @@ def ringdowns(survey: Survey, digest: Digest, events: list[Ringdown]) -> Figure:
             fitted_s = curve.start_s - ringdown.start_s + np.arange(len(curve.values)) / curve.rate_hz
             axes.plot(fitted_s, curve.values, color=RED, linestyle="--", linewidth=1.2)
         axes.axvspan(0, ringdown.end_s - ringdown.start_s, color=AMBER, alpha=0.2, linewidth=0)
-        axes.set_title(_short(ringdown.channel, 50), loc="left", pad=2, fontsize=9)
-        since = f"seconds from {survey.recording.offset_s(ringdown.start_s):.1f} s"
+        axes.set_title(label(ringdown.channel, 42), loc="left", pad=2, fontsize=9)
+        since = f"seconds from {moment(survey, ringdown.start_s)}"
         axes.set(xlabel=since, ylabel=digest.traces[ringdown.channel].unit)
     return figure
 
@@ -191,7 +185,7 @@ def source_ranking(flows: Sequence[EnergyFlow]) -> Figure:
     axes = figure.subplots()
     colours = [RED, *[BLUE] * (len(flows) - 1)]
     axes.barh(range(len(flows)), [flow.flow_mw_rad_s for flow in flows], color=colours, height=0.65)
-    axes.set_yticks(range(len(flows)), [_short(flow.name, 40) for flow in flows])
+    axes.set_yticks(range(len(flows)), [label(flow.name, 50) for flow in flows])
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.set(xlabel="dissipating energy flow, MW·rad/s", ylim=(len(flows) - 0.4, -0.6))
     axes.grid(axis="y", visible=False)
@@ -218,7 +212,7 @@ def _label_modes(axes: Axes, modes: list[Mode], top_hz: float) -> None:
     """Above the plot, each pushed to the right as far as its neighbour needs."""
     at_hz = -math.inf
     for mode in modes:
-        at_hz = max(mode.frequency_hz, at_hz + 0.016 * top_hz)
+        at_hz = max(mode.frequency_hz, at_hz + 0.02 * top_hz)
         label = f"{mode.frequency_hz:.2f} Hz" + (", forced" if mode.kind == "forced" else "")
         above = axes.get_xaxis_transform()
         axes.text(at_hz, 1.02, label, transform=above, rotation=90, ha="center", va="bottom", size=8, color=_ink(mode))
@@ -245,6 +239,6 @@ def _ink(mode: Mode) -> str:
     return RED if mode.kind == "forced" else GREY
 
 
-def _short(name: str, most: int = 28) -> str:
-    """The end of a name is kept, as that is where names differ."""
-    return name if len(name) <= most else f"…{name[1 - most :]}"
+def _keys(axes: Axes, count: int) -> list[Line2D]:
+    """For a legend: a short line in each of the first colours."""
+    return [axes.plot([], [], color=colour, linewidth=2)[0] for colour in COLOURS[:count]]

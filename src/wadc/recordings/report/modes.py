@@ -1,87 +1,89 @@
 """The report of `wadc modes`: the findings first, and then the evidence for them."""
 
+from functools import partial
+
 import numpy as np
 
 from wadc.recordings import summary
+from wadc.recordings.readers.column import listed
 from wadc.recordings.report import figures
 from wadc.recordings.report.digest import FREQUENCIES_HZ, Digest
 from wadc.recordings.survey import Survey, Track
-from wadc.support.html import Page
-from wadc.support.text import printable
+from wadc.support.plots import by_figure
+from wadc.support.report import Report
+from wadc.support.tables import TextTable
 
-MAX_SIGNALS, MAX_SHAPES, MAX_TRENDS, MAX_RINGDOWNS, MAX_SOURCES = 4, 9, 5, 4, 10
-MAX_ROWS = 1000
+MAX_SIGNALS, MAX_SHAPES, MAX_TRENDS, MAX_RINGDOWNS, MAX_SOURCES = 4, 8, 8, 4, 10
+SOURCES_LISTED, SOURCES_EXPLAINED = 4, 2
+MAX_ROWS = 150  # of windows or gaps: a day's windows, on three sheets
 
 
-def modes_page(survey: Survey, digest: Digest) -> Page:
+def modes_report(survey: Survey, digest: Digest | None = None, site: str = "") -> Report:
+    """Without a digest, it has no pictures of the signals."""
     paths = survey.recording.paths
-    title = printable(paths[0].name) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    page = Page(f"Modes in {title}", summary.headline(survey))
-    for finding in summary.findings(survey):
-        page.notice(finding.text, warning=finding.warning)
+    title = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+    origin = {"Site": site} if site else {}
+    origin["Recording"] = listed([str(path.absolute()) for path in paths], 3)
+    report = Report(f"Modes in {title}", summary.headline(survey), origin)
+    report.summary.blocks += summary.findings(survey)
     only_ringdowns = bool(survey.tracks) and all(track.typical.ringdown_s is not None for track in survey.tracks)
     if only_ringdowns:
-        _ringdowns(page, survey, digest)
-    _modes(page, survey)
-    _sources(page, survey)
-    _signals(page, survey, digest)
-    _shapes(page, survey)
-    _trend(page, survey)
+        _ringdowns(report, survey, digest)
+    _modes(report, survey)
+    _sources(report, survey)
+    if digest:
+        _signals(report, survey, digest)
+    _shapes(report, survey)
     if not only_ringdowns:
-        _ringdowns(page, survey, digest)
-    if survey.alarms:
-        page.heading("Swings above the ambient level")
-        page.table(*summary.alarms_table(survey))
-    _quality(page, survey)
-    return page
+        _ringdowns(report, survey, digest)
+    report.section("Swings above the ambient level").table(summary.alarms_table(survey))
+    _trend(report, survey)
+    _quality(report, survey)
+    return report
 
 
-def _modes(page: Page, survey: Survey) -> None:
+def _modes(report: Report, survey: Survey) -> None:
     if not survey.tracks:
         return
-    limits = survey.settings.limits
+    section, limits = report.section("Modes"), survey.settings.limits
     modes = [track.typical for track in survey.tracks]
-    page.heading("Modes")
     marked = [index for index, mode in enumerate(modes) if summary.rating(survey, mode) not in ("", "uncertain")]
-    page.table(*summary.modes_table(survey), marked=marked)
+    section.table(summary.modes_table(survey), marked=marked)
     if len(survey.windows) > 1:
-        page.text(
-            "Each mode is shown as it was in its window of median damping, and a forced oscillation at its largest."
-        )
+        section.paragraph("Each mode is shown in its window of median damping, and a forced one at its largest.")
     if survey.settings.method == "covariance":
-        page.notice(summary.COVARIANCE_CAVEAT)
+        section.paragraph(summary.COVARIANCE_CAVEAT)
     if natural := [mode for mode in modes if mode.kind == "natural"]:
-        page.figure(
-            figures.damping_by_frequency(survey, natural),
+        section.plot(
+            partial(figures.damping_by_frequency, survey, natural),
             "Damping with its 90 % interval. Shaded: critical, which is "
             f"{limits.band_hz[0]:g} to {limits.band_hz[1]:g} Hz with under {limits.min_damping_pct:g} % of damping or "
             f"over {limits.max_settling_s:g} s to settle. Hollow: too uncertain to act on.",
         )
 
 
-def _sources(page: Page, survey: Survey) -> None:
+def _sources(report: Report, survey: Survey) -> None:
     for track in (track for track in survey.tracks if track.source_ranking):
-        page.heading(f"Source of the {track.typical.frequency_hz:.2f} Hz oscillation")
-        page.figure(
-            figures.source_ranking(track.source_ranking[:MAX_SOURCES]),
-            f"The likeliest source comes first. {summary.FLOW_SIGN}",
+        section = report.section(f"Source of the {track.typical.frequency_hz:.2f} Hz oscillation")
+        section.plot(
+            partial(figures.source_ranking, track.source_ranking[:MAX_SOURCES]), "The likeliest source comes first."
         )
-        if (evidence := summary.source_lines_table(track, 3)).rows:
-            page.table(*evidence)
+        section.table(summary.sources_table(track, SOURCES_LISTED))
+        section.table(summary.source_lines_table(track, SOURCES_EXPLAINED))
+        section.paragraph(summary.FLOW_SIGN)
 
 
-def _signals(page: Page, survey: Survey, digest: Digest) -> None:
+def _signals(report: Report, survey: Survey, digest: Digest) -> None:
     if not (names := _telling_signals(survey, digest)):
         return
-    page.heading("Signals")
     which = f"{len(names)} of the {len(digest.traces)} signals" if len(names) < len(digest.traces) else "The signals"
     keys = " Grey: gaps." * bool(survey.recording.gaps) + " Amber: ringdowns." * bool(survey.ringdowns)
-    page.figure(figures.signals(survey, digest, names), f"{which} that the meter derived from the recording.{keys}")
+    report.section("Signals").plot(
+        partial(figures.signals, survey, digest, names), f"{which} that the meter derived from the recording.{keys}"
+    )
     if all(np.nansum(digest.traces[name].density) > 0 for name in names):
-        page.heading("Spectrum")
-        modes = [track.typical for track in survey.tracks]
-        page.figure(
-            figures.spectra(digest, names, modes),
+        report.section("Spectrum").plot(
+            partial(figures.spectra, digest, names, [track.typical for track in survey.tracks]),
             "Power spectral density of those signals, outside ringdowns. Dashed: the modes.",
         )
 
@@ -99,52 +101,65 @@ def _gravest(survey: Survey) -> list[Track]:
     return sorted(survey.tracks, key=lambda track: (track.typical.kind != "forced", -track.typical.pole.real))
 
 
-def _shapes(page: Page, survey: Survey) -> None:
+def _shapes(report: Report, survey: Survey) -> None:
     modes = [track.typical for track in _gravest(survey) if np.isfinite(list(track.typical.shape.values())).sum() > 1]
-    if modes:
-        page.heading("Mode shapes")
-        page.figure(
-            figures.compasses(sorted(modes[:MAX_SHAPES], key=lambda mode: mode.frequency_hz)),
+    section = report.section("Mode shapes")
+    for some in by_figure(sorted(modes[:MAX_SHAPES], key=lambda mode: mode.frequency_hz)):
+        section.plot(
+            partial(figures.compasses, some),
             "An arrow's length is how much a signal swings, and its angle is the phase. Signals with opposite arrows "
             "swing against each other.",
         )
 
 
-def _trend(page: Page, survey: Survey) -> None:
-    if len(survey.windows) > 1 and survey.tracks:
-        page.heading("Trend")
-        page.figure(
-            figures.trend(survey, summary.trending(survey, MAX_TRENDS)),
+def _trend(report: Report, survey: Survey) -> None:
+    if len(survey.windows) < 2 or not survey.tracks:
+        return
+    section, modes = report.section("Damping trend"), summary.trending(survey, MAX_TRENDS)
+    for some in by_figure(modes) or [[]]:  # a forced oscillation alone has a trend too
+        section.plot(
+            partial(figures.trend, survey, some),
             "One estimate for each window, with its 90 % interval. Dotted: the warning and alarm levels. "
             "Crosses: forced oscillations.",
         )
-        page.table(*summary.trend_table(survey, MAX_TRENDS), folded="Damping in each window, %")
+    table = summary.trend_table(survey, modes, MAX_ROWS)
+    if 0 < len(table.rows) < len(survey.windows):
+        section.paragraph(f"Of {len(survey.windows):,} windows, these have the least damping. --json has all.")
+    section.table(table)
 
 
-def _ringdowns(page: Page, survey: Survey, digest: Digest) -> None:
-    if survey.ringdowns:
-        page.heading("Ringdowns")
-        page.table(*summary.ringdowns_table(survey))
-    if drawn := [ringdown for ringdown in survey.ringdowns if ringdown.start_s in digest.excerpts][:MAX_RINGDOWNS]:
-        page.figure(figures.ringdowns(survey, digest, drawn), "Blue: the recording. Dashed: the fitted curve.")
+def _ringdowns(report: Report, survey: Survey, digest: Digest | None) -> None:
+    section = report.section("Ringdowns")
+    section.table(summary.ringdowns_table(survey))
+    if digest and (drawn := [ringdown for ringdown in survey.ringdowns if ringdown.start_s in digest.excerpts]):
+        section.plot(
+            partial(figures.ringdowns, survey, digest, drawn[:MAX_RINGDOWNS]),
+            "Blue: the recording. Dashed: the fitted curve.",
+        )
 
 
-def _quality(page: Page, survey: Survey) -> None:
-    recording = survey.recording
-    page.heading("Data quality")
-    page.bullets(summary.quality_lines(survey) + recording.notes)
+def _quality(report: Report, survey: Survey) -> None:
+    section, recording = report.section("Data quality"), survey.recording
+    for line in summary.quality_lines(survey):
+        section.paragraph(line)
     if recording.gaps:
-        page.figure(figures.availability(survey), "Green: the recording has data. White: a gap in all channels.")
-        gaps = [[f"{recording.offset_s(gap.start_s):.3f}", f"{gap.duration_s:.3f}"] for gap in recording.gaps]
-        folded = "Each gap" if len(gaps) <= MAX_ROWS else f"The first {MAX_ROWS:,} gaps"
-        page.table(["at s", "length s"], gaps[:MAX_ROWS], folded=folded)
+        section.plot(partial(figures.availability, survey), "Green: there is data. White: a gap in all channels.")
+
+    section = report.section("Remarks on the recording", page_only=True)  # a terminal has them on standard error
+    for note in recording.notes:
+        section.paragraph(note)
+
+    gaps = sorted(recording.gaps, key=lambda gap: -gap.duration_s)[:MAX_ROWS]
+    title = "Gaps" if len(gaps) == len(recording.gaps) else f"The {MAX_ROWS} longest of {len(recording.gaps):,} gaps"
+    gaps.sort(key=lambda gap: gap.start_s)
+    rows = [[summary.moment(survey, gap.start_s), f"{gap.duration_s:.3f}"] for gap in gaps]
+    report.section(title, page_only=True).table(TextTable(["from", "length s"], rows))
+
     rows = [
         [each.channel.name, each.channel.measures, ", ".join(each.used_in), f"{each.missing:,}", f"{each.flagged:,}"]
         for each in survey.quality
     ]
-    page.table(
-        ["channel", "read as", "used in", "missing", "flagged"],
-        rows,
-        marked=[index for index, each in enumerate(survey.quality) if each.missing or each.flagged],
-        folded="Each channel, and what it was read as",
+    report.section("Channels", page_only=True).table(
+        TextTable(["channel", "read as", "used in", "missing", "flagged"], rows),
+        marked={index for index, each in enumerate(survey.quality) if each.missing or each.flagged},
     )

@@ -1,171 +1,151 @@
-"""An event record as a page with pictures."""
+"""An event record and its replay, as a report and as JSON."""
 
-import math
-from pathlib import Path
+from functools import partial
+from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from wadc.gateway.messages import quality
-from wadc.gateway.state.event_record import STEP, Event, PipelineRecord, SignalRecord
-from wadc.recordings.readers.event import frame_times_s
-from wadc.site import Site
-from wadc.support.html import COLOURS, Page, new_figure
-from wadc.support.text import utc
+from wadc.gateway.state.event_record import TRIP, Change, Event, PipelineRecord
+from wadc.support.plots import by_figure
+from wadc.support.report import Report, Section
+from wadc.support.tables import TextTable
+from wadc.support.text import SECOND, utc
+from wadc.tools.replay import figures
 from wadc.tools.replay.rerun import Replay, designs, recorded_site, verdict
 
-MAX_LINES = 8
-MAX_ACTUATORS = 12
-SMOOTH_S = 0.1
+# The commands whose text is for people, and what they do. The others carry the gateway's own data, and its secrets.
+COMMANDS = {
+    "arm": "armed by",
+    "disarm": "disarmed by",
+    "drop": "design dropped",
+    "latch": "earlier trip restored",
+    "clock_step": "the host's clock jumped",
+    "restart": "signals started anew",
+    "end_probe": "probe ended",
+    "stop": "gateway stopping",
+}
+
+Moment = tuple[float, str, str]  # when, what, and why
 
 
-def write_report(path: Path, event: Event, replay: Replay | None) -> None:
-    first, site = event.triggers[0], recorded_site(event)
-    page = Page(f"Event of {utc(first.time_s)}", f"{event.path.name}, recorded by wadc {event.release}")
-    page.notice(f"{event.main.kind.capitalize()}: {event.main.text}", warning=event.main.kind == "trip")
+def to_json(event: Event, replay: Replay | None) -> dict[str, Any]:
+    document = {"triggers": [each._asdict() for each in event.triggers], "complete": event.complete}
+    document["signals"] = len(event.signals.names) if event.signals else 0
+    if event.take and replay:
+        document |= {"frames": len(event.take.frames), "peaks": _peaks(event.take)}
+        document |= {"same": replay.same, "error_mw": replay.error_mw, "changed_keys": replay.changed_keys}
+        document |= {"states": [each._asdict() for each in event.take.changes]}
+        document |= {"replayed_states": [each._asdict() for each in replay.changes]}
+    return document
+
+
+def event_report(event: Event, replay: Replay | None) -> Report:
+    zero_s, site, take = event.triggers[0].time_s, recorded_site(event), event.take
+    origin = {"Site": site.title(site.gateway.state_dir), "Record": f"{event.path.name}, by wadc {event.release}"}
+    title = f"Event of {utc(zero_s, SECOND)} UTC"
+    report = Report(title, f"Recorded in {site.gateway.mode} mode, and first triggered at {utc(zero_s)}.", origin)
+    _summary(report.summary, event, replay)
+
+    triggers = [(each.time_s, f"trigger: {each.kind}", each.text) for each in event.triggers]
+    happened = [*triggers, *_commands(take), *take.changes] if take else triggers
+    report.section("Sequence of events").table(_sequence(happened, zero_s))
+    if replay and not replay.same:
+        report.section("States in the replay").table(_sequence(replay.changes, zero_s))
+    if take and replay and len(take.frames):
+        _swings(report.section("Swings and setpoints"), event, take, replay)
+    if signals := event.signals:
+        section = report.section("Monitored signals")
+        for units in by_figure(list(dict.fromkeys(signals.units))):
+            caption = f"Of {len(signals.names)} signals, those of each unit that vary most. Dotted: the triggers."
+            section.plot(partial(figures.monitored, event, signals, units), caption)
+    if take:
+        report.section("Designs").table(_designs(event))
+        report.section("Data quality").table(_bad_frames(take), if_empty="Every frame that came was good.")
+    return report
+
+
+def _summary(summary: Section, event: Event, replay: Replay | None) -> None:
+    site, facts = recorded_site(event), {}
+    summary.finding(f"{event.main.kind.capitalize()}: {event.main.text}", warning=event.main.kind == TRIP)
     if site.gateway.mode == "shadow":
-        page.notice("Shadow mode: these setpoints were computed, and none was written.")
+        summary.finding("Shadow mode: these setpoints were computed, and none was written.")
     if not event.complete:
-        page.notice("The record stops early: the gateway ended, or the record reached its size limit.", warning=True)
-    if replay:
-        page.notice(verdict(replay, first.time_s), warning=not replay.same)
-        if replay.changed_keys:
-            page.bullets(replay.changed_keys)
-    if event.take and replay and len(event.take.frames):
-        page.heading("Swings and setpoints")
-        _plot_take(page, event, site, event.take, replay)
+        summary.finding("The record stops early: the gateway ended, or it reached its size limit.", warning=True)
+    if (take := event.take) and replay:
+        summary.finding(verdict(replay, event.triggers[0].time_s), warning=not replay.same)
+        skipped = int(np.maximum(np.diff(take.frames["tick"]) - 1, 0).sum())
+        units = {actuator.name: actuator.quantity for actuator in site.actuators}
+        peaks = [f"{name} {peak:.3g} {units[name]}" for name, peak in _peaks(take).items() if peak]
+        facts["Frames"] = f"{len(take.frames)} at {take.rate_hz:g} a second; {skipped} more never came"
+        facts["Largest setpoints"] = ", ".join(peaks) or "none"
+        facts["Changed settings"] = "; ".join(replay.changed_keys)
+    else:
+        summary.finding("It holds no feedback signals, so there are no setpoints to replay.")
     if event.signals:
-        page.heading("Monitored signals")
-        _plot_signals(page, event, event.signals)
-    page.heading("Sequence of events")
-    rows = [(each.time_s, f"trigger: {each.kind}", each.text) for each in event.triggers] + _sequence(event.take)
-    rows.sort(key=lambda row: row[0])
-    page.table(["Time (UTC)", "s", "What", "Why"], [(utc(t), f"{t - first.time_s:+.2f}", *rest) for t, *rest in rows])
-    if event.take:
-        _tabulate(page, event, event.take)
-    page.write(path)
+        facts["Signals"] = f"{len(event.signals.time_s)} samples of {len(event.signals.names)} monitored signals"
+    summary.facts(facts)
 
 
-def _sequence(take: PipelineRecord | None) -> list[tuple[float, str, str]]:
-    if take is None:
-        return []
-    rows: list[tuple[float, str, str]] = [*take.changes]
-    number: int | None = -1
+def _peaks(take: PipelineRecord) -> dict[str, float]:
+    return dict(zip(take.actuators, abs(take.calls["mw"]).max(axis=0, initial=0.0), strict=True))
+
+
+def _commands(take: PipelineRecord) -> list[Moment]:
+    """A plan is confirmed every few seconds, and is told only when its design changes."""
+    told: list[Moment] = []
+    design: int | None = -1
     for time_s, order in zip(take.order_times_s, take.orders, strict=True):
-        if order.kind not in (
-            "plan",
-            "probe",
-            "resize_probe",
-            "following",
-            "watermark",
-            "key",
-            "fault",
-            "taken_out",
-        ):  # no words
-            rows.append((time_s, f"command: {order.kind}", order.text))
-        elif order.kind == "plan" and order.design != number:
-            number = order.design
-            rows.append((time_s, "plan", order.text))
-    return rows
+        if order.kind in COMMANDS:
+            told.append((time_s, COMMANDS[order.kind], order.text))
+        elif order.kind == "plan" and order.design != design:
+            design = order.design
+            told.append((time_s, "no design" if design is None else "design", order.text))
+    return told
 
 
-def _tabulate(page: Page, event: Event, take: PipelineRecord) -> None:
-    if known := designs(event):
-        page.heading("Designs")
-        page.table(
-            ["Version", "Actuators", "Modes, Hz", "Delay, ms", "Delay margin, ms", "Meets the limits"],
-            [
-                (
-                    *(design.version, ", ".join(design.actuators), ", ".join(f"{hz:.2f}" for hz in design.modes_hz)),
-                    *(f"{1000 * design.delay_s:.0f}", f"{1000 * design.delay_margin_s:.0f}"),
-                    "yes" if design.meets_limits else "no",
-                )
-                for design in known
-            ],
-        )
-    page.heading("Data quality")
-    codes = take.frames["quality"]
-    faults = [
-        (name, words, count)
-        for m, name in enumerate(take.generators)
-        for code, words in enumerate(quality.WORDS)
-        if code != quality.GOOD and (count := int((codes[:, m] == code).sum()))
+def _sequence(moments: list[Moment] | list[Change], zero_s: float) -> TextTable:
+    rows = [
+        (utc(time_s).partition("T")[2].removesuffix("Z"), f"{time_s - zero_s:+z.2f}", what, why)
+        for time_s, what, why in sorted(moments, key=lambda moment: moment[0])
     ]
-    skipped = int(np.maximum(np.diff(take.frames["tick"]) - 1, 0).sum())
-    page.text(f"{len(codes)} frames at {take.rate_hz:g} a second; {skipped} more never came.")
-    if faults:
-        page.table(["Station", "On arrival", "Frames"], faults)
+    return TextTable(("Time, UTC", "s", "What", "Detail"), rows)
 
 
-def _broken(time_s: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With a NaN in each gap, so that no line is drawn across it."""
-    steps_s = np.diff(time_s)
-    gaps = 1 + np.flatnonzero(np.abs(steps_s) > 3 * np.median(steps_s)) if len(steps_s) else np.zeros(0, int)
-    return np.insert(time_s, gaps, np.nan), np.insert(values, gaps, np.nan, axis=0)
-
-
-def _largest(values: np.ndarray, count: int) -> list[int]:
-    spread = np.ma.masked_invalid(values).std(axis=0).filled(0.0)
-    return sorted(np.argsort(-spread)[:count].tolist())
-
-
-def _finish(axes: list[Axes], event: Event) -> None:
-    for each in axes:
-        for trigger in event.triggers:
-            each.axvline(trigger.time_s - event.triggers[0].time_s, color="#56606a", linestyle=":", linewidth=1)
-        if lines := [line for line in each.lines if line.get_gid()]:
-            each.legend(lines, [str(line.get_gid()) for line in lines], loc="upper left", bbox_to_anchor=(1, 1))
-    axes[-1].set_xlabel("seconds from the first trigger")
-
-
-def _swing_mhz(site: Site, speed_rad_s: np.ndarray, rate_hz: float) -> np.ndarray:
-    speed = np.ma.masked_invalid(speed_rad_s)
-    weights = [generator.inertia_s * generator.rating_mva for generator in site.generators] or None
-    swing = (speed - np.ma.average(speed, axis=1, weights=weights)[:, None]).filled(np.nan) * 1000 / math.tau
-    width = min(len(swing), max(1, round(SMOOTH_S * rate_hz)))
-    return np.apply_along_axis(np.convolve, 0, swing, np.ones(width) / width, "same")
-
-
-def _plot_take(page: Page, event: Event, site: Site, take: PipelineRecord, replay: Replay) -> None:
-    zero_s, calls = event.triggers[0].time_s, take.calls
-    used = [
-        k for k in _largest(calls["mw"] + replay.mw, MAX_ACTUATORS) if calls["mw"][:, k].any() or replay.mw[:, k].any()
-    ]
-    figure = new_figure(2.6 + 1.5 * len(used))
-    axes = list(figure.subplots(1 + len(used), sharex=True, squeeze=False, height_ratios=[1.6] + [1] * len(used))[:, 0])
-    time_s, swing = _broken(frame_times_s(take) - zero_s, _swing_mhz(site, replay.speed_rad_s, take.rate_hz))
-    for m in _largest(swing, MAX_LINES):
-        axes[0].plot(time_s, swing[:, m], gid=take.generators[m][:30], rasterized=True)
-    axes[0].set_ylabel("swing, mHz")
-    shown = (calls["kind"] == STEP) | (np.diff(calls["mw"], axis=0, prepend=0) != 0).any(axis=1)
-    sent_s = calls["now_s"][shown] - zero_s
-    for k, each in zip(used, axes[1:], strict=True):
-        each.step(sent_s, calls["mw"][shown, k], where="post", gid="setpoint", rasterized=True)
-        read_s, first = np.unique(calls["delivered_at_s"][:, k], return_index=True)
-        if np.isfinite(delivered_mw := calls["delivered_mw"][first, k]).any():
-            each.plot(read_s - zero_s, delivered_mw, ".", markersize=2.5, gid="read back", rasterized=True)
-        if not replay.same:
-            each.plot(sent_s, replay.mw[shown, k], "--", color=COLOURS[2], gid="replayed", rasterized=True)
-        each.set_ylabel(f"{take.actuators[k][:20]}, {site.actuators[k].quantity}")
-    _finish(axes, event)
+def _swings(section: Section, event: Event, take: PipelineRecord, replay: Replay) -> None:
+    acting = figures.acting(take, replay)
     speeds = "bus frequencies" if take.feedback else "rotor speeds"
-    page.figure(
-        figure,
-        f"Above, the {speeds} that swing most, about their centre, by the PMUs' time. "
-        + ("Below, each actuator that acted, by the gateway's clock. " if used else "No actuator acted. ")
-        + "Dotted lines are triggers.",
-    )
+    below = "Below, each actuator that acted, by the gateway's clock." if acting else "No actuator acted."
+    for actuators in by_figure(acting) or [[]]:
+        section.plot(
+            partial(figures.swings_and_setpoints, event, take, replay, actuators),
+            f"Above, the {speeds} that swing most, about their centre, by the PMUs' time. {below} "
+            "Dotted: the triggers.",
+        )
 
 
-def _plot_signals(page: Page, event: Event, signals: SignalRecord) -> None:
-    units = list(dict.fromkeys(signals.units))
-    figure = new_figure(0.6 + 2 * len(units))
-    axes = list(figure.subplots(len(units), sharex=True, squeeze=False)[:, 0])
-    time_s, values = _broken(signals.time_s - event.triggers[0].time_s, signals.values)
-    for unit, each in zip(units, axes, strict=True):
-        columns = [k for k, own in enumerate(signals.units) if own == unit]
-        for k in _largest(values[:, columns], MAX_LINES):
-            each.plot(time_s, values[:, columns[k]], gid=signals.names[columns[k]][:30], rasterized=True)
-        each.set_ylabel(unit)
-    _finish(axes, event)
-    page.figure(figure, f"Of {len(signals.names)} signals, those of each unit that vary most.")
+def _designs(event: Event) -> TextTable:
+    rows = [
+        (
+            str(design.version),
+            design.digest,
+            ", ".join(design.actuators),
+            ", ".join(f"{hertz:.2f}" for hertz in design.modes_hz),
+            f"{1000 * design.delay_s:.0f}",
+            f"{1000 * design.delay_margin_s:.0f}",
+            "yes" if design.meets_limits else "not surely",
+        )
+        for design in designs(event)
+    ]
+    header = ("Design", "Hash", "Actuators", "Modes, Hz", "Delay, ms", "Delay margin, ms", "Meets the limits")
+    return TextTable(header, rows)
+
+
+def _bad_frames(take: PipelineRecord) -> TextTable:
+    rows = [
+        (name, words, str(count))
+        for name, codes in zip(take.generators, take.frames["quality"].T, strict=True)
+        for code, words in enumerate(quality.WORDS)
+        if code != quality.GOOD and (count := int((codes == code).sum()))
+    ]
+    return TextTable(("Station", "On arrival", "Frames"), rows)

@@ -1,6 +1,7 @@
 """Each source's data, and each actuator's work, over a period."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from wadc.gateway.archive.summaries import LONGEST_ROW_S, Row, Summaries
 from wadc.gateway.archive.tables import FREQUENCY, SETPOINTS
 
 SECONDS_AN_HOUR = 3600
+STATE_LAG_S = 1.0  # a state has the host's time and a setpoint its frame's, which is earlier by less than this
 
 
 class SourceQuality(NamedTuple):
@@ -104,9 +106,15 @@ def _count_frames(folder: Path, from_s: float, to_s: float) -> dict[str, tuple[f
     return defaultdict(lambda: (0.0, 0.0), {source: (sent, good) for source, (sent, good) in means.items()})
 
 
-def actuator_work(folder: Path, from_s: float, to_s: float) -> list[ActuatorWork]:
-    """A row that reaches over an end of the period is summed again from the setpoints, or left out if they are gone."""
-    keys, energies = ["actuator", "unit", "written"], ["setpoint_up", "setpoint_down", "readback_up", "readback_down"]
+def actuator_work(
+    folder: Path, from_s: float, to_s: float, probes: Sequence[tuple[float, float]]
+) -> tuple[list[ActuatorWork], list[ActuatorWork]]:
+    """Each actuator's work for control, and its work in the `probes`, which are spans in order of time.
+
+    A row that reaches over an end of the period is summed again from the setpoints, or left out if they are gone.
+    """
+    keys = ["probing", "actuator", "unit", "written"]
+    energies = ["setpoint_up", "setpoint_down", "readback_up", "readback_down"]
     how = dict.fromkeys(energies, "sum") | {"peak": "max"}
     days = []
     for table in scan(folder, "actuators", from_s - LONGEST_ROW_S, to_s):
@@ -115,12 +123,22 @@ def actuator_work(folder: Path, from_s: float, to_s: float) -> list[ActuatorWork
             zip(reaching_over["first_s"].clip(lower=from_s), reaching_over["end_s"].clip(upper=to_s), strict=True)
         )
         again = pd.DataFrame([row for span_s in sorted(spans_s) for row in _sum_setpoints(folder, *span_s)])
-        days += [rows.groupby(keys).agg(how) for rows in (whole, again) if len(rows)]
+        for rows in filter(len, (whole, again)):
+            days.append(rows.assign(probing=_touch(rows, probes)).groupby(keys).agg(how))
     if not days:
-        return []
+        return [], []
     sums = pd.concat(days).groupby(keys).agg(how)
     sums[energies] /= SECONDS_AN_HOUR
-    return [ActuatorWork(*row) for row in sums.reset_index().itertuples(index=False)]
+    totals = list(sums.reset_index().itertuples(index=False))
+    control = [ActuatorWork(*total[1:]) for total in totals if not total.probing]
+    return control, [ActuatorWork(*total[1:]) for total in totals if total.probing and total.peak]
+
+
+def _touch(rows: pd.DataFrame, probes: Sequence[tuple[float, float]]) -> np.ndarray:
+    """Whether each row touches a probe. Control may so lose a few seconds to a probe, but never gains any."""
+    starts_s, ends_s = np.array([*probes, (np.inf, np.inf)]).T
+    next_probe = np.searchsorted(ends_s, rows["first_s"], side="right")
+    return (starts_s[next_probe] - STATE_LAG_S < rows["first_s"] + rows["seconds"]).to_numpy()
 
 
 def _sum_setpoints(folder: Path, from_s: float, to_s: float) -> list[Row]:
@@ -129,6 +147,7 @@ def _sum_setpoints(folder: Path, from_s: float, to_s: float) -> list[Row]:
 
     def sums(paths: list[Path]) -> list[Row]:
         found = (each for path in paths for each in read_series(path, SETPOINTS, None, span_us))
-        return [row for series in found for row in Summaries().actuator_rows([series])]
+        rows = (row for series in found for row in Summaries().actuator_rows([series]))
+        return [row | {"first_s": row["time"] / 1e6} for row in rows]
 
     return [row for rows in each_partition(folder, SETPOINTS, from_s, to_s, sums) for row in rows]

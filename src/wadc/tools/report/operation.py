@@ -24,6 +24,7 @@ class Operation:
     seconds: Counter[tuple[str, str, str]] = field(default_factory=Counter)
     openings: Counter[tuple[str, str, str]] = field(default_factory=Counter)  # pauses of a closed loop, and trips
     outages: list[tuple[float, float]] = field(default_factory=list)  # in which nothing was archived
+    probes: list[tuple[float, float]] = field(default_factory=list)  # in which it tested or probed, in order of time
 
     @property
     def running_s(self) -> float:
@@ -44,6 +45,8 @@ def sum_up(folder: Path, from_s: float, to_s: float) -> Operation:
         rows["seconds"] = np.maximum(ends_s[1:] - np.maximum(starts_s, ends_s[:-1]), 0)
         gaps = starts_s - ends_s[:-1] > MIN_OUTAGE_S
         operation.outages += zip(ends_s[:-1][gaps].tolist(), starts_s[gaps].tolist(), strict=True)
+        probing = (rows["state"] == State.PROBING) & (rows["seconds"] > 0)
+        operation.probes += zip(starts_s[probing].tolist(), ends_s[1:][probing].tolist(), strict=True)
         operation.fresh_s += float(rows["seconds"][rows["fresh"]].sum())
         operation.seconds.update(rows[rows["seconds"] > 0].groupby(KEYS)["seconds"].sum().to_dict())
         begun_inside, before = starts_s >= from_s, rows["state"].shift(fill_value=state)

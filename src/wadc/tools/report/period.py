@@ -25,7 +25,9 @@ MAX_DAYS = 400
 MOST_STEPS = 750
 MAX_EVENTS = 2000
 UNWRITTEN_S = 15.0  # the archive's newest rows are still in memory
-GRAVE_KINDS = ("trip", "arm", "disarm", "start", "stop", "restart", "identify", "approve", "reload", "gap")
+# The events that decide whether power may move. They are listed first, and are the last to give way.
+GRAVE_KINDS = {"trip", "arm", "disarm", "approve", "identify", "actuator_test"}
+GRAVE_KINDS |= {"start", "stop", "restart", "reload", "pair", "gap"}
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ class Period:
     caveats: list[str]
     operation: Operation
     sources: list[SourceQuality]
-    actuators: list[ActuatorWork]
+    actuators: list[ActuatorWork]  # for control
+    probes: list[ActuatorWork]
     step_s: int
     modes: list[ModeHistory]
     steps_in_loop: set[float]
@@ -65,14 +68,15 @@ def gather(site: Site, from_s: float, to_s: float, now_s: float) -> Period:
     events, counts = _events(StatePaths(site.gateway.state_dir).journal, from_s, to_s, max(from_s, held[0]), caveats)
     from_s, to_s = max(from_s, held[0]), min(to_s, present_s)
     step_s = step_for(to_s - from_s, MOST_STEPS)
+    operation = sum_up(folder, from_s, to_s)
     return Period(
         site,
         from_s,
         to_s,
         caveats,
-        sum_up(folder, from_s, to_s),
+        operation,
         source_qualities(folder, from_s, to_s, [source.name for source in site.sources]),
-        actuator_work(folder, from_s, to_s),
+        *actuator_work(folder, from_s, to_s, operation.probes),
         step_s,
         mode_histories(damping_steps(folder, from_s, to_s, step_s)),
         steps_in_loop(folder, from_s, to_s, step_s),
@@ -113,6 +117,7 @@ def to_json(period: Period) -> dict[str, Any]:
         },
         "sources": [source._asdict() for source in period.sources],
         "actuators": [_work(work) for work in period.actuators],
+        "probes": [_work(work) for work in period.probes],
         "step_s": period.step_s,
         "modes": [mode.summary() | {"steps": [step._asdict() for step in mode.steps]} for mode in period.modes],
         "event_counts": dict(period.event_counts.most_common()),

@@ -116,6 +116,11 @@ class Study:
     proposal: Proposal
     verdict: TrueEffect
 
+    @property
+    def actuators(self) -> tuple[str, ...]:
+        """Those that the design drives."""
+        return self.proposal.design.actuators if self.proposal.design else ()
+
 
 def run_study(case: Case) -> Study:
     measured = equipped(case.grid, case.no_pmu, case.no_actuator)[0]

@@ -1,14 +1,16 @@
 """The paper's experiments: its conditions, what it reported, and the same by both of our methods."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from wadc.emulator.grids import Grid, load_grid
 from wadc.emulator.plants import Conditions
 from wadc.estimator.modes import Mode
 from wadc.support.errors import BadInput
+from wadc.support.report import Report
 from wadc.support.tables import TextTable
-from wadc.tools.study import summary
+from wadc.tools.study import figures, report
 from wadc.tools.study.case import Case, Study, run_study
 from wadc.tools.study.outcome import TrueEffect
 
@@ -92,13 +94,22 @@ class Result:
     studies: list[tuple[str, Study]]
     tables: list[TextTable]
 
-    def to_text(self) -> str:
-        tables = ("\n".join(table.lines()) for table in self.tables)
-        return "\n\n".join([self.experiment.title, *tables, f"The paper: {self.experiment.reported}\n"])
-
     def to_json(self) -> dict[str, Any]:
-        studies = [{"case": label, **summary.to_json(study)} for label, study in self.studies]
+        studies = [{"case": label, **report.to_json(study)} for label, study in self.studies]
         return {"experiment": self.name, "paper": self.experiment.reported, "studies": studies}
+
+
+def experiments_report(results: list[Result], grid: Grid) -> Report:
+    told = Report("The paper's experiments", "Zenelis, Wang and Kamwa, rerun on simulated data.", {"Grid": grid.name})
+    for result in results:
+        section = told.section(result.experiment.title)
+        section.finding(f"The paper: {result.experiment.reported}")
+        for table in result.tables:
+            section.table(table)
+        for label, study in (each for each in result.studies if each[1].proposal.design):
+            caption = f"{label}, {study.case.method}. {report.conclusion(study)}"
+            section.plot(partial(figures.eigenvalues, study), caption)
+    return told
 
 
 def chosen(name: str, grid: Grid) -> list[str]:
@@ -128,16 +139,17 @@ def run_experiment(name: str, grid: Grid, seed: int = 0) -> Result:
 
 
 def _estimates(studies: list[Study]) -> TextTable:
-    def cell(mode: Mode | None) -> str:
-        return f"{mode.frequency_hz:.3f}/{mode.damping_pct:.1f}" if mode else "not seen"
+    """A row for each true mode, and a column for each way to estimate it."""
 
-    header = ("True Hz/%", *(cell(outcome.open) for outcome in studies[0].verdict.modes))
+    def cell(mode: Mode | None) -> str:
+        return f"{mode.frequency_hz:.3f} Hz, {mode.damping_pct:4.1f} %" if mode else "not seen"
+
+    studies = [study for study in studies if study.case.method != "least-effort"]  # it estimates as "paper" does
     rows = [
-        (f"by {study.case.method}", *(cell(outcome.estimated) for outcome in study.verdict.modes))
-        for study in studies
-        if study.case.method != "least-effort"  # it estimates as "paper" does
+        (cell(outcomes[0].open), *(cell(outcome.estimated) for outcome in outcomes))
+        for outcomes in zip(*(study.verdict.modes for study in studies), strict=True)
     ]
-    return TextTable(header, rows)
+    return TextTable(("True mode", *(f"Estimated by {study.case.method}" for study in studies)), rows)
 
 
 def _uncontrolled(label: str, control: str, case: Case) -> tuple[str, ...]:
@@ -146,7 +158,7 @@ def _uncontrolled(label: str, control: str, case: Case) -> tuple[str, ...]:
 
 
 def _controlled(label: str, study: Study) -> tuple[str, ...]:
-    margin_s, generators = study.verdict.delay_margin_s, summary.generators(study)
+    margin_s, generators = study.verdict.delay_margin_s, study.actuators
     who = ", ".join(generators) if len(generators) < 10 else f"{len(generators)} of them"
     margin = "" if margin_s is None else f"{1000 * margin_s:.0f}"
     return label, study.case.method, *_damping(study.verdict), margin, who
@@ -156,4 +168,4 @@ def _damping(verdict: TrueEffect) -> tuple[str, str, str]:
     modes = [outcome.closed for outcome in verdict.modes]
     slowest_s = max((mode.settling_s for mode in (*modes, *verdict.still_critical)), default=0)
     limits = "met" if verdict.meets_limits else "missed" if verdict.stable else "unstable"
-    return " ".join(f"{mode.damping_pct:.1f}" for mode in modes), summary.seconds(slowest_s), limits
+    return " ".join(f"{mode.damping_pct:.1f}" for mode in modes), report.seconds(slowest_s), limits

@@ -1,153 +1,226 @@
-"""A study as one HTML page: eigenvalues before and after, participation, and swings in time."""
+"""A study on an emulated grid, as a report and as JSON."""
 
 import math
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-
-from wadc.emulator.fleet import actuator_limits_mw
-from wadc.estimator.modes import SETTLING_TIME_CONSTANTS
-from wadc.support.html import COLOURS, Page, new_figure
-from wadc.tools.study import responses, summary
+from wadc.controller.design.paper import damping_ratio
+from wadc.emulator.linear import TrueMode
+from wadc.estimator.modes import Mode, json_number
+from wadc.support.report import Finding, Report, Section
+from wadc.support.tables import TextTable
+from wadc.tools.commission.review.report import limits_text
+from wadc.tools.study import figures, responses
 from wadc.tools.study.case import Study
-from wadc.tools.study.experiments import Result
+from wadc.tools.study.emulated import OUT_OF_STEP, FinishedStudy
+from wadc.tools.study.outcome import Outcome
+from wadc.tools.study.planning.report import swing_sentences
 
-OPEN, CLOSED = COLOURS[1], COLOURS[0]
-MOST_RINGDOWNS = 9
+MODE_HEADER = (
+    *("True Hz", "True ζ %", "Settles s", "Estimated Hz", "Estimated ζ %"),
+    *("Closed Hz", "Closed ζ %", "Settles s", "Takes part"),
+)
 
 
-def write_study(study: Study, path: Path) -> None:
-    page = Page(f"Damping study of {Path(study.case.grid.name).name}", "Simulated data; judged on the true grid")
-    page.notice(summary.conclusion(study), warning=not study.verdict.meets_limits)
-    page.facts(summary.findings(study) | summary.settings(study))
-    _modes(page, study)
-    if study.verdict.modes:
-        page.heading("Participation")
-        page.figure(
-            _participation(study),
+def study_report(finished: FinishedStudy, for_page: bool) -> Report:
+    """The contingency is simulated to its end only for a page, since that takes seconds."""
+    study, verdict, grid = finished.study, finished.study.verdict, finished.study.case.grid
+    headline = "The design is made from simulated data, and judged on the true grid."
+    report = Report(f"Damping study of {Path(grid.name).name}", headline, {"Grid": grid.name})
+    report.summary.blocks += findings(finished)
+    report.summary.facts(_design_facts(study))
+    report.section("Conditions").facts(_settings(study))
+
+    section = report.section("Modes")
+    failing = [k for k, outcome in enumerate(verdict.modes) if outcome.closed in verdict.still_critical]
+    section.table(_mode_table(study, verdict.modes), marked=failing, if_empty="No mode is in the band.")
+    section.plot(
+        partial(figures.eigenvalues, study),
+        "Eigenvalues without and with control. A swing mode in the shaded region is critical.",
+    )
+    report.section("Modes outside the band", page_only=True).table(_mode_table(study, verdict.local_modes))
+    if verdict.modes:
+        report.section("Participation").plot(
+            partial(figures.participation, study),
             "Each machine's share in each true mode. A star marks one with an actuator that acts.",
         )
-        page.heading("Ringdowns")
-        page.figure(
-            _ringdowns(study),
-            f"Each mode is started by a short pulse, with no noise. Shown is the machine that swings most. "
+        report.section("Ringdowns").plot(
+            partial(figures.ringdowns, study),
+            "Each mode is started by a short pulse, with no noise. Shown is the machine that swings most. "
             f"The dotted line is at {study.case.limits.max_settling_s:g} s.",
         )
-    if study.case.events:
-        page.heading("The contingency")
-        _contingency(page, study)
-    page.write(path)
+    if study.case.events and for_page:
+        _contingency(report.section("The contingency", page_only=True), study)
+    return report
 
 
-def write_experiments(results: list[Result], path: Path) -> None:
-    page = Page("The paper's experiments", "Zenelis, Wang and Kamwa, rerun on simulated data")
-    for result in results:
-        page.heading(result.experiment.title)
-        page.notice(f"The paper: {result.experiment.reported}")
-        for table in result.tables:
-            page.table(table.header, table.rows)
-        for label, study in result.studies:
-            if study.proposal.design:
-                page.figure(_eigenvalues(study), f"{label}, {study.case.method}. {summary.conclusion(study)}")
-    page.write(path)
+def findings(finished: FinishedStudy) -> list[Finding]:
+    """What a reader should know first."""
+    study = finished.study
+    found = [Finding(conclusion(study), warning=not study.verdict.meets_limits)]
+    if not finished.stays_in_step:
+        found.append(Finding(f"But it never gets there: {OUT_OF_STEP}.", warning=True))
+    if change := _damping_change(study):
+        found.append(Finding(change))
+    if finished.on_true_grid and study.verdict.stable and (swing := swing_sentences(finished.on_true_grid)):
+        found.append(Finding(" ".join(swing)))
+    return found
 
 
-def _modes(page: Page, study: Study) -> None:
-    verdict = study.verdict
-    page.heading("Modes")
-    failing = [k for k, outcome in enumerate(verdict.modes) if outcome.closed in verdict.still_critical]
-    page.table(*summary.mode_table(study, verdict.modes), marked=failing)
-    if verdict.local_modes:
-        folded = f"{len(verdict.local_modes)} more outside the band"
-        page.table(*summary.mode_table(study, verdict.local_modes), folded=folded)
-    page.figure(_eigenvalues(study), "Eigenvalues before and after. A swing mode in the shaded region is critical.")
-
-
-def _eigenvalues(study: Study) -> Figure:
-    figure, verdict, limits = new_figure(4.2), study.verdict, study.case.limits
-    axes = figure.subplots()
-    hertz = np.linspace(*limits.band_hz, 50)
-    ratio = limits.min_damping_pct / 100
-    least_decay = np.maximum(
-        math.tau * hertz * ratio / math.sqrt(1 - ratio**2), SETTLING_TIME_CONSTANTS / limits.max_settling_s
+def _damping_change(study: Study) -> str:
+    """Of each mode that is critical without control or with it, or else of the weakest."""
+    limits, modes = study.case.limits, study.verdict.modes
+    told = [each for each in modes if each.open.is_critical(limits) or each.closed in study.verdict.still_critical]
+    if not (told := told or sorted(modes, key=lambda each: each.true.damping_pct)[:1]):
+        return ""
+    if not study.proposal.design:
+        figures_pct = (f"{each.true.damping_pct:.1f} % at {each.true.frequency_hz:.2f} Hz" for each in told)
+        return f"The damping is {'; '.join(figures_pct)}."
+    changes = (
+        f"from {each.true.damping_pct:.1f} % to {each.closed.damping_pct:.1f} % at {each.true.frequency_hz:.2f} Hz"
+        for each in told
     )
-    right = max(0.15, 1.2 * verdict.closed_poles.real.max())
-    left = 1.15 * min([-1.3 * least_decay.max(), *(outcome.closed.pole.real for outcome in verdict.modes)])
-    axes.fill_betweenx(hertz, -least_decay, right, color=OPEN, alpha=0.1, linewidth=0)
-    axes.axvline(0, color="black", linewidth=0.8)
-    for outcome in verdict.modes:
-        ends = np.array([outcome.true.pole, outcome.closed.pole])
-        axes.plot(ends.real, ends.imag / math.tau, color="grey", linewidth=0.6)
-    estimated = np.array([mode.pole for mode in study.proposal.modes], complex)
-    for poles, label, style in (
-        (verdict.open_poles, "open loop", {"marker": "x", "color": OPEN}),
-        (estimated, "as estimated", {"marker": "+", "color": "black"}),
-        (verdict.closed_poles, "closed loop", {"marker": "o", "color": CLOSED, "fillstyle": "none"}),
-    ):
-        axes.plot(poles.real, poles.imag / math.tau, linestyle="none", label=label, **style)  # type: ignore[arg-type]
-    axes.set(xlim=(left, right), ylim=(-0.03, 2 * limits.band_hz[1]), xlabel="real part, 1/s", ylabel="frequency, Hz")
-    figure.legend(loc="outside upper center", ncols=3)
-    return figure
+    return f"Control takes the damping {'; '.join(changes)}."
 
 
-def _participation(study: Study) -> Figure:
-    outcomes, names = study.verdict.modes, study.case.grid.names
-    figure = new_figure(1.1 + 0.28 * len(outcomes))
-    axes = figure.subplots()
-    shares = axes.pcolormesh([outcome.true.participation for outcome in outcomes], cmap="Blues", vmin=0)
-    labels = [f"★ {name}" if name in summary.generators(study) else name for name in names]
-    axes.set_xticks(np.arange(len(names)) + 0.5, labels, rotation=90 if len(names) > 16 else 0)
-    axes.set_yticks(np.arange(len(outcomes)) + 0.5, [f"{outcome.true.frequency_hz:.2f} Hz" for outcome in outcomes])
-    axes.grid(False)
-    figure.colorbar(shares, pad=0.01)
-    return figure
-
-
-def _ringdowns(study: Study) -> Figure:
-    case, design = study.case, study.proposal.design
-    modes = [outcome.true for outcome in study.verdict.modes[:MOST_RINGDOWNS]]
-    columns = min(len(modes), 3)
-    rows = math.ceil(len(modes) / columns)
-    figure = new_figure(0.6 + 2.0 * rows)
-    for place, mode in enumerate(modes, start=1):
-        axes, machine = figure.add_subplot(rows, columns, place), int(abs(mode.shape).argmax())
-        controlled = responses.ringdown(case, design, mode) if design else None
-        _compare(axes, machine, responses.ringdown(case, None, mode), controlled)
-        axes.axvline(case.limits.max_settling_s, color="grey", linestyle=":")
-        axes.set_title(f"{mode.frequency_hz:.2f} Hz at {case.grid.names[machine]}")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
-    return figure
-
-
-def _contingency(page: Page, study: Study) -> None:
+def _contingency(section: Section, study: Study) -> None:
     case, design = study.case, study.proposal.design
     without, controlled = responses.contingency(case, None), responses.contingency(case, design) if design else None
-    for label, response in (("With the loop open", without), ("With the loop closed", controlled)):
+    for label, response in (("Without control", without), ("With control", controlled)):
         if response and not response.in_step:
-            page.notice(f"{label}, the machines fall out of step after {response.time_s[-1]:.1f} s.", warning=True)
-    figure = new_figure(4.6 if controlled else 2.8)
-    swing, *power = figure.subplots(2 if controlled else 1, squeeze=False, sharex=True)[:, 0]
-    machine = int((case.model.weights * without.swing_hz.var(axis=0)).argmax())
-    _compare(swing, machine, without, controlled)
-    swing.set_title(case.grid.names[machine])
-    swing.legend()
-    if controlled:
-        for name in summary.generators(study):
-            k = case.grid.actuator(name)
-            limit = actuator_limits_mw(case.grid, case.limit_mw)[k]
-            label = f"{name}, of {limit:.3g} {case.grid.actuators[k].quantity}"
-            power[0].plot(controlled.time_s, 100 * controlled.delivered[:, k] / limit, label=label)
-        power[0].set(ylabel="delivered, % of its limit")
-        power[0].legend(ncols=4)
-    page.figure(figure, "On the nonlinear grid, with the actuators' limits and the design for the grid that is left.")
+            section.finding(f"{label}, the machines fall out of step after {response.time_s[-1]:.1f} s.", warning=True)
+    section.plot(
+        partial(figures.contingency, study, without, controlled),
+        "On the nonlinear grid, with the actuators' limits and the design for the grid that is left.",
+    )
 
 
-def _compare(
-    axes: Axes, machine: int, without: responses.TimeResponse, controlled: responses.TimeResponse | None
-) -> None:
-    axes.plot(without.time_s, 1000 * without.swing_hz[:, machine], color=OPEN, linewidth=0.7, label="open loop")
-    if controlled:
-        axes.plot(controlled.time_s, 1000 * controlled.swing_hz[:, machine], color=CLOSED, lw=1.6, label="closed loop")
-    axes.set(xlabel="s", ylabel="speed, mHz")
+def _settings(study: Study) -> dict[str, str]:
+    case = study.case
+    return {
+        "Grid": f"{case.grid.name}, {len(case.grid.names)} machines",
+        "After": "; ".join(str(event) for event in case.schedule),
+        "Method": case.method,
+        "Data": f"{case.window_s:g} s at {case.rate_hz:g} frames a second, PMU noise {case.conditions.pmu_noise:g}, "
+        f"seed {case.seed}",
+        "Loop": f"{1000 * case.delay_s:g} ms of delay, {case.conditions.lag_s:g} s of actuator lag",
+        "Probe": "" if case.grid.has_shaft_actuators else f"{case.probe_s:g} s, on all actuators at once",
+        "No PMU": ", ".join(case.no_pmu),
+        "No actuator": ", ".join(case.no_actuator),
+        "Limits": limits_text(case.limits),
+    }
+
+
+def _design_facts(study: Study) -> dict[str, str]:
+    verdict, margin_s = study.verdict, study.verdict.delay_margin_s
+    facts = {
+        "Actuators": ", ".join(study.actuators) or "none",
+        "Design": study.proposal.reason,
+        "Delay margin": "" if margin_s is None else f"{1000 * margin_s:.0f} ms more, on the true grid",
+    }
+    if verdict.local_modes:
+        before = min(outcome.true.damping_pct for outcome in verdict.local_modes)
+        after = min(outcome.closed.damping_pct for outcome in verdict.local_modes)
+        facts["Outside the band"] = f"the least damping of a mode goes from {before:.1f} % to {after:.1f} %"
+    if verdict.bystanders:
+        slow = ", ".join(f"{mode.frequency_hz:.2f} Hz at {mode.damping_pct:.0f} %" for mode in verdict.bystanders)
+        facts["Not judged"] = f"{slow}: of governors or exciters, in which no machines swing against each other"
+    return facts
+
+
+def conclusion(study: Study) -> str:
+    verdict, loop = study.verdict, "With control" if study.proposal.design else "Without control"
+    if not verdict.stable:
+        pole = verdict.closed_poles[verdict.closed_poles.real.argmax()]
+        hertz = abs(pole.imag) / math.tau
+        return f"{loop}, the true grid is UNSTABLE: a pole at {hertz:.2f} Hz grows by {pole.real:.3f} 1/s."
+    if verdict.still_critical:
+        failing = "; ".join(
+            f"{mode.frequency_hz:.2f} Hz has {mode.damping_pct:.1f} % and settles in {seconds(mode.settling_s)} s"
+            for mode in verdict.still_critical
+        )
+        return f"{loop}, the true grid misses the limits: {failing}."
+    return f"{loop}, every swing mode of the true grid in the band meets both limits."
+
+
+def _mode_table(study: Study, outcomes: list[Outcome]) -> TextTable:
+    rows: list[tuple[str, ...]] = []
+    for outcome in outcomes:
+        shares = list(participation(study, outcome.true).items())[:3]
+        estimated = outcome.estimated
+        rows.append(
+            (
+                *_cells(outcome.open),
+                *(_cells(estimated)[:2] if estimated else ("not seen", "")),
+                *_cells(outcome.closed),
+                ", ".join(f"{name} {share:.2f}" for name, share in shares),
+            )
+        )
+    return TextTable(MODE_HEADER, rows)
+
+
+def participation(study: Study, mode: TrueMode) -> dict[str, float]:
+    """The largest first."""
+    return {study.case.grid.names[i]: round(float(mode.participation[i]), 4) for i in (-mode.participation).argsort()}
+
+
+def seconds(settling_s: float) -> str:
+    return f"{settling_s:.1f}" if math.isfinite(settling_s) else "∞"
+
+
+def finished_json(finished: FinishedStudy) -> dict[str, Any]:
+    sentences = " ".join(finding.text for finding in findings(finished))
+    return to_json(finished.study) | {"conclusion": sentences, "stays_in_step": finished.stays_in_step}
+
+
+def to_json(study: Study) -> dict[str, Any]:
+    case, verdict, design = study.case, study.verdict, study.proposal.design
+    document = {
+        "grid": case.grid.name,
+        "method": case.method,
+        "events": list(case.events),
+        "window_s": case.window_s,
+        "delay_s": case.delay_s,
+        "lag_s": case.conditions.lag_s,
+        "seed": case.seed,
+        "modes": [_outcome_json(study, outcome) for outcome in verdict.modes],
+        "modes_outside_band": [_outcome_json(study, outcome) for outcome in verdict.local_modes],
+        "estimated_modes": [mode.to_json(case.limits) for mode in study.proposal.modes],
+        "generators": list(study.actuators),
+        "actuators": list(study.actuators),
+        "delay_margin_s": verdict.delay_margin_s,
+        "stable": verdict.stable,
+        "meets_limits": verdict.meets_limits,
+        "conclusion": conclusion(study),
+        "reason": study.proposal.reason,
+        "design": design and design.summary(),
+    }
+    if (poles := study.proposal.poles_under_delay) is not None:
+        low_hz, high_hz = case.limits.band_hz
+        in_band = poles[(poles.imag >= math.tau * low_hz) & (poles.imag <= math.tau * high_hz)]
+        document["estimated_poles_under_delay"] = [
+            {"frequency_hz": float(pole.imag / math.tau), "damping_pct": float(100 * damping_ratio(pole))}
+            for pole in in_band[in_band.imag.argsort()]
+        ]
+    return document
+
+
+def _outcome_json(study: Study, outcome: Outcome) -> dict[str, Any]:
+    return {
+        "frequency_hz": outcome.true.frequency_hz,
+        "damping_pct": outcome.true.damping_pct,
+        "settling_s": json_number(outcome.true.settling_s),
+        "critical": outcome.open.is_critical(study.case.limits),
+        "kind": "natural",
+        "participation": participation(study, outcome.true),
+        "estimated_frequency_hz": outcome.estimated and outcome.estimated.frequency_hz,
+        "estimated_damping_pct": outcome.estimated and outcome.estimated.damping_pct,
+        "closed_loop_frequency_hz": outcome.closed.frequency_hz,
+        "closed_loop_damping_pct": outcome.closed.damping_pct,
+        "closed_loop_settling_s": json_number(outcome.closed.settling_s),
+    }
+
+
+def _cells(mode: Mode) -> tuple[str, str, str]:
+    return f"{mode.frequency_hz:.3f}", f"{mode.damping_pct:.1f}", seconds(mode.settling_s)
