@@ -5,6 +5,7 @@ All text is escaped.
 
 import base64
 import io
+import re
 import socket
 import time
 import warnings
@@ -27,6 +28,8 @@ POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 SIGNATURE = '<div class="signature"><span>Checked by</span><span>Date</span><span>Signature</span></div>'
 SHORT_CELL = 20  # characters. A column of such cells, like times, stays on one line; a longer word may be broken
 WHOLE_ROWS = 12  # a table with no more is kept on one sheet
+WIDE_COLUMNS = 8  # a table with so many is printed smaller
+COMMAND = re.compile(r"`(wadc [^`]+|--[a-z-]+)`")  # as messages quote one
 FOOTER_CHARACTERS = 70  # of the title, and of the origin: together they fill two lines
 
 
@@ -37,7 +40,7 @@ def write_page(report: Report, path: Path) -> None:
 
 
 def page(report: Report, made_s: float) -> str:
-    """Each printed sheet says at its foot what it belongs to, and the last has room for a signature."""
+    """Each printed sheet says at its foot what it belongs to, and the last before the appendix has room to sign."""
     made = f"{utc(made_s, MINUTE)} UTC"
     origin = report.origin | {"Made": f"{made} by wadc {metadata.version('wadc')} on {socket.gethostname()}"}
     header = _element("h1", report.title) + _element("p", report.headline) + _block(Facts(origin))
@@ -45,9 +48,12 @@ def page(report: Report, made_s: float) -> str:
     footer = _css_string(" · ".join([*subjects, f"made {made}"]))
     style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     style += f"@page {{ @bottom-left {{ content: {footer} }} }}"
+    body = _sections(section for section in report.sections if not section.is_appendix) + SIGNATURE
+    if appendix := _sections(section for section in report.sections if section.is_appendix):
+        body += f'<div class="appendix">{appendix}</div>'
     return (
-        f'{OPENING}"{POLICY}">{_element("title", report.title)}<style>{style}</style></head>\n'
-        f"<body>\n<header>{header}</header>\n{_sections(report.sections)}\n{SIGNATURE}\n</body></html>\n"
+        f'{OPENING}"{POLICY}"><title>{escape(printable(report.title))}</title><style>{style}</style></head>\n'
+        f"<body>\n<header>{header}</header>\n{body}\n</body></html>\n"
     )
 
 
@@ -90,7 +96,7 @@ def _table(table: Table) -> str:
         return f'<tr class="marked">{cells}</tr>' if marked else f"<tr>{cells}</tr>"
 
     body = "\n".join(line("td", row, index in table.marked) for index, row in enumerate(rows))
-    style = "table whole" if len(rows) <= WHOLE_ROWS else "table"
+    style = "table" + " whole" * (len(rows) <= WHOLE_ROWS) + " wide" * (len(header) >= WIDE_COLUMNS)
     return f'<div class="{style}"><table><thead>{line("th", header)}</thead><tbody>{body}</tbody></table></div>'
 
 
@@ -113,7 +119,8 @@ def _plot(plot: Plot) -> str:
 
 def _element(tag: str, text: str, style: str = "") -> str:
     attribute = f' class="{style}"' if style else ""
-    return f"<{tag}{attribute}>{escape(printable(text))}</{tag}>"
+    content = COMMAND.sub(r"<code>\1</code>", escape(printable(text)))
+    return f"<{tag}{attribute}>{content}</{tag}>"
 
 
 def _shortened(text: str) -> str:

@@ -53,6 +53,7 @@ Block = Finding | Paragraph | Facts | Table | Plot
 class Section:
     title: str
     page_only: bool = False  # evidence that would swamp a terminal
+    is_appendix: bool = False
     blocks: list[Block] = field(default_factory=list)
 
     def finding(self, text: str, *, warning: bool = False) -> None:
@@ -107,6 +108,11 @@ class Report:
 
     def section(self, title: str, *, page_only: bool = False) -> Section:
         self.sections.append(Section(title, page_only))
+        return self.sections[-1]
+
+    def appendix(self, title: str) -> Section:
+        """A section for a long list. It is for the page only, and is printed after the signature."""
+        self.sections.append(Section(title, page_only=True, is_appendix=True))
         return self.sections[-1]
 
     def text(self) -> str:

@@ -26,7 +26,9 @@ def test_a_long_recording_in_a_browser(tmp_path):
     rows = samples.library(truth(600, 10)).replace("North", NAME).splitlines(keepends=True)
     report = tmp_path / "out.html"
     modes(saved(tmp_path, "".join(rows[:1000] + rows[1050:])), "--window-s", 200, "--report", report)
-    assert {"Modes", "Signals", "Spectrum", "Mode shapes", "Trend", "Data quality"} <= set(headings(report.read_text()))
+    assert {"Modes", "Signals", "Spectrum", "Mode shapes", "Damping trend", "Data quality"} <= set(
+        headings(report.read_text())
+    )
     drawings = [base64.b64decode(data) for data in re.findall(r"base64,([^\"]+)", report.read_text())]
     assert NAME in [text for drawing in drawings for text in ElementTree.fromstring(drawing).itertext()]
 
@@ -73,7 +75,7 @@ def test_a_recording_too_short_for_modes_still_has_a_report(tmp_path):
     modes(saved(tmp_path, samples.plain()), "--report", tmp_path / "out.html")
     html = (tmp_path / "out.html").read_text()
     assert "No estimate" in html
-    assert headings(html) == ["Signals", "Spectrum", "Data quality"]
+    assert headings(html) == ["Signals", "Spectrum", "Data quality", "Channels"]
 
 
 def test_the_spectrum_keeps_a_sines_power_across_a_gap_and_a_step():

@@ -13,6 +13,8 @@ HOSTILE = "<b>=pdc\x1b"
 # From this hour on. None: the gateway is down.
 STATES = {
     0: ("disarmed", ""),
+    2: ("probing", ""),
+    3: ("disarmed", ""),
     6: ("active", ""),
     10: ("paused", "stale"),
     11: ("paused", "late"),
@@ -50,9 +52,10 @@ def write_days(folder, step_s=600):
             row | {"source": HOSTILE} | frames,
             row | {"source": "late"} | (frames if hour >= 33 else {"received": 0, "good": 0}),
         ]
-        work = dict.fromkeys(("setpoint_up", "setpoint_down", "readback_up", "readback_down"), 0.5 * step_s * closed)
+        mean_mw, peak_mw = {"active": (0.5, 7.0), "probing": (3.0, 9.0)}.get(doing[0], (0.0, 0.0))
+        work = dict.fromkeys(("setpoint_up", "setpoint_down", "readback_up", "readback_down"), mean_mw * step_s)
         rows[ACTUATORS] += [
-            row | work | {"actuator": name, "unit": unit, "written": True, "peak": 7.0}
+            row | work | {"actuator": name, "unit": unit, "written": True, "peak": peak_mw}
             for name, unit in (("BATTERY", "MW"), ("STATCOM", "Mvar"))
         ]
     store = Store(Archive(dir=folder))

@@ -8,11 +8,12 @@ from tests.gateway.archive.archived import NOON_S, archiver, frames, stream, wri
 from tests.gateway.worker.rating import SOURCE
 from tests.tools.report.days import DAY_S, HOSTILE, HOUR_S, write_days
 from wadc.cli.report import report
+from wadc.controller.supervision.supervisor import Cause, State
 from wadc.gateway.archive.delivery import GatewaySample
 from wadc.gateway.state.folder import StateFolder
 from wadc.site import load_site, parse_site
 from wadc.support.errors import BadInput, JobFailed
-from wadc.tools.report import period
+from wadc.tools.report import period, words
 from wadc.tools.report.equipment import actuator_work, source_qualities
 from wadc.tools.report.operation import sum_up
 
@@ -77,6 +78,24 @@ def test_work_and_states_are_cut_at_the_ends_of_the_period(tmp_path):
     assert (operation.in_loop_s("control"), operation.outages) == (11, [])
 
 
+def test_a_probe_that_begins_within_a_row_adds_nothing_to_controls_energy(tmp_path):
+    """Batches of 5 s. A probe of 36 MW runs from second 7 to second 12, and the loop is never closed."""
+    writer, states = archiver(tmp_path), ["disarmed"] * 7 + ["probing"] * 5 + ["disarmed"] * 8
+    for first in (0, 5, 10, 15):
+        ticks = range(50 * first, 50 * first + 250)
+        setpoints = [(NOON_S + k / 50, *np.full((2, 1), 36.0 * (350 <= k < 600))) for k in ticks]
+        samples = [GatewaySample(NOON_S + k, "control", states[k], "", *[True] * 4) for k in range(first, first + 5)]
+        write(writer, actuators=[("HVDC", "MW", True)], setpoints=setpoints, samples=samples)
+    for from_s, probed_mwh in ((NOON_S, 0.05), (NOON_S + 8, 0.04)):
+        probes = sum_up(tmp_path, from_s, NOON_S + 19).probes
+        (control,), (probe,) = actuator_work(tmp_path, from_s, NOON_S + 19, probes)
+        assert (control.ordered_up, control.peak, probe.ordered_up) == (0, 0, pytest.approx(probed_mwh, rel=0.01))
+
+
+def test_every_state_and_cause_has_its_words():
+    assert set(State) <= words.STATES.keys() and set(Cause) <= words.CAUSES.keys()
+
+
 def test_the_page_takes_the_place_only_of_an_earlier_report(site_file, tmp_path):
     (out := tmp_path / "index.html").write_text("<!doctype html><p>mine")
     with pytest.raises(BadInput, match="another kind of file"):
@@ -100,6 +119,10 @@ def test_every_figure_of_two_known_days(site_file):
     assert [(each["name"], each["ordered_up"], each["moved_mwh"]) for each in found["actuators"]] == [
         ("BATTERY", 16, 32),
         ("STATCOM", 16, None),
+    ]
+    assert [(each["peak"], each["moved_mwh"]) for each in (found["actuators"][0], found["probes"][0])] == [
+        (7, 32),
+        (9, 6),
     ]
     assert [(each["name"], each["received_pct"], each["good_pct"]) for each in found["sources"]] == [
         ("never", None, None),
@@ -138,6 +161,7 @@ def test_the_command_prints_and_writes_text_as_text(site_file, tmp_path, capsys)
     printed, page = capsys.readouterr().out, (tmp_path / "out.html").read_text()
     for text in (printed, page):
         assert "93.75 % of 48.0 h" in text and "32.0 h (66.66 %); pauses: 2, trips: 1" in text and "32 MWh" in text
+        assert "Control tripped once: control made a swing grow." in text and "no frames came" in text
     assert "\x1b" not in printed and "<b>" not in page and "&lt;b&gt;=pdc" in page and "<img" in page
     report(site_file, "2026-01-15T21:00", "2026-01-15T22:00", tmp_path / "out.html", as_json=True)
     assert json.loads(capsys.readouterr().out)["availability"]["running_pct"] == 0
@@ -146,13 +170,13 @@ def test_the_command_prints_and_writes_text_as_text(site_file, tmp_path, capsys)
 def test_what_cannot_be_reported_is_refused_with_its_cause(site_file):
     with pytest.raises(BadInput, match=r"no \[archive\]"):
         period.gather(parse_site({"source": [SOURCE]}), DAY_S, END_S, END_S)
-    for start, end, error, words in (
+    for start, end, error, message in (
         ("2026-01-16", "2026-01-15", BadInput, "--to must be after --from"),
         ("2020-01-01", "2026-02-01", BadInput, "at most 400 days"),
         ("15/01/2026", "2026-02-01", BadInput, "--from: '15/01/2026' is not an ISO 8601 time"),
         ("2025-01-01", "2025-02-01", JobFailed, "runs from 2026-01-15"),
     ):
-        with pytest.raises(error, match=words):
+        with pytest.raises(error, match=message):
             report(site_file, start, end)
     with pytest.raises(BadInput, match="a file of its own"):
         report(site_file, "2026-01-15", "2026-01-16", site_file)

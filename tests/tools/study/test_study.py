@@ -76,8 +76,9 @@ def test_a_healthy_grid_gets_no_design():
     assert (document["generators"], document["delay_margin_s"], document["meets_limits"]) == ([], None, True)
 
 
-def test_a_fault_that_the_grid_does_not_survive_is_reported():
-    assert "OUT OF STEP" in study("two-area", "--window-s", 60, "--event", "1:fault:6::1")
+def test_a_fault_that_the_grid_does_not_survive_is_reported(tmp_path):
+    text = study("two-area", "--window-s", 60, "--event", "1:fault:6::1", "--report", tmp_path / "out.html")
+    assert "OUT OF STEP" in text and "OUT OF STEP" in (tmp_path / "out.html").read_text()
 
 
 def test_the_report_keeps_names_as_text_and_the_design_can_be_frozen(tmp_path):
@@ -137,4 +138,9 @@ def test_a_field_grid_is_probed_and_its_exact_poles_are_those_of_a_ringdown():
     response = responses.ringdown(study.case, study.proposal.design, outcome.true)
     fitted = fit_ringdown(response.swing_hz[75:300], 25, study.case.grid.names)
     assert min(abs(mode.pole - outcome.closed.pole) for mode in fitted) < 0.1
-    assert page(report.study_report(finish(study), for_page=True), 0).count("<figure>") == 3
+    finished, (mode,) = finish(study), study.verdict.modes
+    told = report.study_report(finished, for_page=True)
+    change = f"from {mode.true.damping_pct:.1f} % to {mode.closed.damping_pct:.1f} % at 0.57 Hz"
+    assert all(change in text for text in (told.text(), page(told, 0), report.finished_json(finished)["conclusion"]))
+    probe = study.proposal.design.review.probe
+    assert probe.seconds == pytest.approx(study.case.probe_s, rel=0.1) and probe.coherences["HVDC"] > 0.5

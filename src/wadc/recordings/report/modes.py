@@ -1,5 +1,6 @@
 """The report of `wadc modes`: the findings first, and then the evidence for them."""
 
+import os
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,7 @@ def modes_report(survey: Survey, digest: Digest | None = None, site: str = "") -
     paths = survey.recording.paths
     title = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
     origin = {"Site": site} if site else {}
-    origin["Recording"] = listed([str(path.absolute()) for path in paths], 3)
+    origin["Recording"] = os.path.commonpath([path.absolute() for path in paths])
     report = Report(f"Modes in {title}", summary.headline(survey), origin)
     report.summary.blocks += summary.findings(survey)
     only_ringdowns = bool(survey.tracks) and all(track.typical.ringdown_s is not None for track in survey.tracks)
@@ -153,13 +154,13 @@ def _quality(report: Report, survey: Survey) -> None:
     title = "Gaps" if len(gaps) == len(recording.gaps) else f"The {MAX_ROWS} longest of {len(recording.gaps):,} gaps"
     gaps.sort(key=lambda gap: gap.start_s)
     rows = [[summary.moment(survey, gap.start_s), f"{gap.duration_s:.3f}"] for gap in gaps]
-    report.section(title, page_only=True).table(TextTable(["from", "length s"], rows))
+    report.appendix(title).table(TextTable(["from", "length s"], rows))
 
     rows = [
-        [each.channel.name, each.channel.measures, ", ".join(each.used_in), f"{each.missing:,}", f"{each.flagged:,}"]
+        [each.channel.name, each.channel.measures, listed(each.used_in, 1), f"{each.missing:,}", f"{each.flagged:,}"]
         for each in survey.quality
     ]
-    report.section("Channels", page_only=True).table(
+    report.appendix("Channels").table(
         TextTable(["channel", "read as", "used in", "missing", "flagged"], rows),
         marked={index for index, each in enumerate(survey.quality) if each.missing or each.flagged},
     )

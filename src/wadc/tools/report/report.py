@@ -22,7 +22,12 @@ Document = dict[str, Any]
 def period_report(period: Period, document: Document, site_file: Path) -> Report:
     span = f"{utc(period.from_s, MINUTE)} to {utc(period.to_s, MINUTE)} UTC"
     headline = f"What the grid and the controller did from {span}."
-    report = Report(f"Damping report, {span}", headline, {"Site": period.site.title(site_file)})
+    days = " to ".join(dict.fromkeys(utc(time_s, "%Y-%m-%d") for time_s in (period.from_s, period.to_s - 1)))
+    report = Report(f"Damping report, {days}", headline, {"Site": period.site.title(site_file)})
+    for trip in (each for each in document["control"]["trips"] if each["count"]):
+        tripped = "Control tripped" if trip["mode"] == "control" else "In shadow mode, control would have tripped"
+        times = "once" if trip["count"] == 1 else f"{trip['count']} times"
+        report.summary.finding(f"{tripped} {times}: {_cause(trip['cause'])}.", warning=True)
     for caveat in period.caveats:
         report.summary.finding(caveat, warning=True)
     report.summary.facts(_facts(document))
@@ -43,7 +48,7 @@ def period_report(period: Period, document: Document, site_file: Path) -> Report
     section = report.section("Commands, trips, starts and stops", page_only=True)
     section.table(_event_table(grave), marked=trips, if_empty="None was found.")
     others = [event for event in document["events"] if event["kind"] not in GRAVE_KINDS]
-    report.section("Other events", page_only=True).table(_event_table(others))
+    report.appendix("Other events").table(_event_table(others))
     return report
 
 
@@ -129,7 +134,7 @@ def _state_table(document: Document) -> TextTable:
             words.STATES.get(each["state"], each["state"]),
             each["mode"],
             _duration(each["seconds"]),
-            f"{100 * each['seconds'] / span_s:.2f}",
+            _floor(100 * each["seconds"] / span_s),
         )
         for each in document["control"]["states"]
     ]
@@ -140,7 +145,7 @@ def _cause_table(document: Document) -> TextTable:
     rows = [
         (
             kind,
-            words.CAUSES.get(each["cause"], each["cause"]),
+            _cause(each["cause"]),
             each["mode"],
             str(each["count"]),
             _duration(each["seconds"]),
@@ -148,7 +153,7 @@ def _cause_table(document: Document) -> TextTable:
         for kind in ("trip", "pause")
         for each in document["control"][f"{kind}s"]
     ]
-    return TextTable(("Kind", "Cause", "Gateway mode", "Times", "Open for"), rows)
+    return TextTable(("Kind", "Cause", "Gateway mode", "Opened the loop, times", "Kept it open for"), rows)
 
 
 def _actuator_table(works: list[Document]) -> TextTable:
@@ -190,6 +195,10 @@ def _outage_table(document: Document) -> TextTable:
 def _event_table(events: list[Document]) -> TextTable:
     rows = [(utc(event["time_s"], SECOND), _kind(event["kind"]), event["text"]) for event in events]
     return TextTable(("Time, UTC", "Kind", "What"), rows)
+
+
+def _cause(code: str) -> str:
+    return words.CAUSES.get(code, code)
 
 
 def _kind(code: str) -> str:

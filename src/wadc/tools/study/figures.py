@@ -90,7 +90,8 @@ def contingency(study: Study, without: TimeResponse, controlled: TimeResponse | 
             limit = actuator_limits_mw(case.grid, case.limit_mw)[k]
             label = f"{name}, of {limit:.3g} {case.grid.actuators[k].quantity}"
             power[0].plot(controlled.time_s, 100 * controlled.delivered[:, k] / limit, label=label)
-        power[0].set(ylabel="delivered, % of its limit")
+        swing.set_xlabel("")
+        power[0].set(xlabel="s", ylabel="delivered, % of its limit")
         power[0].legend(ncols=3)
     return figure
 

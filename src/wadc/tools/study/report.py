@@ -18,8 +18,8 @@ from wadc.tools.study.outcome import Outcome
 from wadc.tools.study.planning.report import swing_sentences
 
 MODE_HEADER = (
-    *("True Hz", "True ζ %", "Settles s", "Estimated Hz", "Estimated ζ %"),
-    *("Closed Hz", "Closed ζ %", "Settles s", "Takes part"),
+    *("True Hz", "Damping %", "Settles s", "Estimated Hz", "Estimated %"),
+    *("With control, Hz", "With control, %", "Settles s", "Takes part"),
 )
 
 

@@ -1,11 +1,13 @@
 import json
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import io, signal
 
+from tests.printing import drawn
 from wadc.cli.review import review
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.law import Law
@@ -73,7 +75,9 @@ def test_margins_cost_and_concerns_in_text_and_on_the_page(site_file, tmp_path, 
     assert (cost["limit_pct"], cost["moved_mwh_per_day"]) == pytest.approx((5 * rms, 19.15 * rms), rel=1e-3)
     review(site_file, design().digest, tmp_path / "out.html")
     printed, page = capsys.readouterr().out, (tmp_path / "out.html").read_text()
-    assert "<b>             6.0              27" in printed
+    # 4/(s+1)³ is real at √3 rad/s, and has unit gain at 1.233 rad/s.
+    assert re.search(r"<b> +6.0 +0.28 +27 +0.20 ", printed)
+    assert "gain margin 6.0 dB at 0.28 Hz" in drawn(page) and "phase margin 27° at 0.20 Hz" in drawn(page)
     for text in (printed, page):
         assert design().digest in text and "less than 6 dB and 45°" in text and "falls from 5.0 % to 2.5 %" in text
     assert page.count("<img") == 2 and "<b>" not in page
@@ -98,7 +102,7 @@ def test_a_design_stored_without_a_review_says_so(site_file, tmp_path, capsys):
     (tmp_path / "old.json").write_text(old.to_json())
     review(site_file, str(tmp_path / "old.json"), tmp_path / "out.html")
     printed = capsys.readouterr().out
-    assert "margins cannot be shown" in printed and "0.570     16.0" in printed
+    assert "margins cannot be shown" in printed and re.search(r"0.570 +16.0", printed)
 
 
 def test_what_cannot_be_reviewed_is_named(site_file, tmp_path):

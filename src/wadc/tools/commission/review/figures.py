@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,18 +29,20 @@ def damping(review: Review, wanted: Limits) -> Figure:
     axes.fill_between(band_hz, 0, targets_pct, color=WITHOUT_CONTROL, alpha=0.1, lw=0, label="short of the target")
     before = np.array([(mode.frequency_hz, mode.damping_pct) for mode in review.modes]).reshape(-1, 2)
     after = np.array([(mode.closed_frequency_hz, mode.closed_damping_pct) for mode in review.modes]).reshape(-1, 2)
+    poles = np.array([(pole.frequency_hz, pole.damping_pct) for pole in review.poles]).reshape(-1, 2)
     axes.plot(*np.stack([before, after]).transpose(2, 0, 1), color=GREY, linewidth=0.6)
     axes.plot(*before.T, "x", color=WITHOUT_CONTROL, label="without control")
     axes.plot(*after.T, "o", color=WITH_CONTROL, fillstyle="none", label="with control")
-    drawn_pct = np.r_[before[:, 1], after[:, 1], 0, 15]
+    axes.plot(*poles.T, ".", color=WITH_CONTROL, label="closed-loop pole in the band")
+    drawn_pct = np.r_[before[:, 1], after[:, 1], poles[:, 1], 0, 15]
     axes.set(xlabel="frequency, Hz", ylabel="damping, %", ylim=(1.1 * drawn_pct.min(), 1.1 * drawn_pct.max()))
-    figure.legend(loc="outside upper center", ncols=3)
+    figure.legend(loc="outside upper center", ncols=4)
     return figure
 
 
 def bode(review: Review, loop: ActuatorLoop) -> Figure:
-    """The phase runs from −360° to 0°, so that each margin is a bar from its curve to a critical line."""
-    figure, hertz, phase_deg = new_figure(3.6), np.array(review.frequency_hz), np.array(loop.phase_deg) % -360
+    """The loop's gain and phase, with each margin as a bar from its curve to a critical line."""
+    figure, hertz, phase_deg = new_figure(3.6), np.array(review.frequency_hz), np.array(loop.phase_deg)
     gain, phase = figure.subplots(2, sharex=True)
     gain.semilogx(hertz, loop.gain_db)
     gain.axhline(0, color=GREY, linewidth=0.8)
@@ -47,8 +50,8 @@ def bode(review: Review, loop: ActuatorLoop) -> Figure:
     gain.set(ylabel="gain, dB", ylim=(LOWEST_DB, max(10, max(loop.gain_db) + 5)))
     wraps = 1 + np.flatnonzero(np.abs(np.diff(phase_deg)) > 180)
     phase.semilogx(np.insert(hertz, wraps, np.nan), np.insert(phase_deg, wraps, np.nan))
-    phase.axhline(-180, color=GREY, linewidth=0.8)
-    phase.set(xlabel="frequency, Hz", ylabel="phase, °", yticks=range(-360, 1, 90), xlim=(hertz[0], hertz[-1]))
+    phase.hlines([-180, 180], hertz[0], hertz[-1], color=GREY, linewidth=0.8)
+    phase.set(xlabel="frequency, Hz", ylabel="phase, °", yticks=range(-180, 181, 90), xlim=(hertz[0], hertz[-1]))
     ticks_hz = [tick for tick in (0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20) if hertz[0] <= tick <= hertz[-1]]
     phase.set_xticks(ticks_hz, [f"{tick:g}" for tick in ticks_hz])
 
@@ -56,7 +59,8 @@ def bode(review: Review, loop: ActuatorLoop) -> Figure:
     if of_gain:
         _mark(gain, phase, of_gain, 0, f"gain margin {loop.gain_margin_db:.1f} dB", GAIN_MARGIN)
     if of_phase:
-        _mark(phase, gain, of_phase, -180, f"phase margin {loop.phase_margin_deg:.0f}°", PHASE_MARGIN)
+        critical_deg = math.copysign(180, of_phase.value)
+        _mark(phase, gain, of_phase, critical_deg, f"phase margin {loop.phase_margin_deg:.0f}°", PHASE_MARGIN)
     if of_gain or of_phase:
         figure.legend(loc="outside lower center", ncols=2)
     return figure

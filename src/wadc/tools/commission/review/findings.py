@@ -24,7 +24,7 @@ HOURS_A_DAY = 24
 
 
 class Crossing(NamedTuple):
-    """Where on a Bode plot a margin is read: the gain in dB there, or the phase from −360° to 0°."""
+    """Where on a Bode plot a margin is read: the gain in dB there, or the phase from −180° to 180°."""
 
     frequency_hz: float
     value: float
@@ -83,8 +83,8 @@ def crossings(review: Review, loop: ActuatorLoop) -> tuple[Crossing | None, Cros
         found = map(Crossing, at_zeros(half_turns, hertz), at_zeros(half_turns, gain_db))
         of_gain = min(found, key=lambda crossing: abs(crossing.value), default=None)
     if loop.phase_margin_deg is not None:
-        found = map(Crossing, at_zeros(gain_db, hertz), at_zeros(gain_db, phase_deg) % -360)
-        of_phase = min(found, key=lambda crossing: abs(crossing.value + 180), default=None)
+        found = map(Crossing, at_zeros(gain_db, hertz), (at_zeros(gain_db, phase_deg) + 180) % 360 - 180)
+        of_phase = max(found, key=lambda crossing: abs(crossing.value), default=None)
     return of_gain, of_phase
 
 

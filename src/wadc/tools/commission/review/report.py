@@ -92,7 +92,7 @@ def _margins(section: Section, review: Review) -> None:
         section.plot(
             partial(figures.bode, review, loop),
             f"The loop broken at {loop.actuator}, with the others closed and the delay included. "
-            "It would be unstable with 0 dB at −180°. The bars are the margins.",
+            "It would be unstable with 0 dB at ±180°. The bars are the margins.",
         )
 
 

@@ -21,7 +21,8 @@ RANKED = 5  # devices shown for each mode
 def planning_report(study: PlanningStudy) -> Report:
     names = [result.case.name for result in study.cases]
     headline = f"One law, held against {f'each of {len(names)} cases' if len(names) > 1 else names[0]}."
-    report = Report("Planning study", headline, {"Cases": ", ".join(names)})
+    title = f"Planning study of law {study.design.digest}" if study.design else "Planning study"
+    report = Report(title, headline, {"Cases": ", ".join(names)})
     report.summary.blocks += _findings(study)
     report.summary.facts(_facts(study))
     critical, swing = _critical_modes(study), f"a swing of {1000 * study.swing_hz:g} mHz"
