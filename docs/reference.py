@@ -1,4 +1,4 @@
-"""Writes the manual's tables of site keys and of commands from the code: `make docs`.
+"""Writes the manual's tables of site keys, commands and metrics from the code: `make docs`.
 
 Each page keeps what stands above its marker. tests/deploy/test_manual.py fails when a page is out of date.
 """
@@ -13,6 +13,8 @@ from pydantic.fields import FieldInfo
 from typer.main import get_command
 
 from wadc.cli import build_app
+from wadc.gateway.messages.status import ArchiveStatus, Status
+from wadc.gateway.serve.web.metrics import Scrape
 from wadc.site import Site
 from wadc.site.load import models_in
 from wadc.site.wiring import Channel
@@ -124,9 +126,18 @@ def commands() -> Iterator[str]:
     yield "\n".join(["command | job | options", "---|---|---", *rows])
 
 
+def metrics() -> Iterator[str]:
+    rows = []
+    for family in Scrape(Status(0.0, 0.0, "control", archive=ArchiveStatus()), 0.0).collect():
+        name = family.name + "_total" * (family.type == "counter")
+        labels = ", ".join(f"`{label}`" for label in family._labelnames)  # no sample shows them in an empty status
+        rows.append(f"`{name}` | {labels} | {family.documentation}{' A histogram.' * (family.type == 'histogram')}")
+    yield "\n".join(["metric | labels | meaning", "---|---|---", *rows])
+
+
 def pages() -> dict[Path, str]:
     """Each generated page, as it should be."""
-    made = {DOCS / "site-file.md": site_keys(), DOCS / "commands.md": commands()}
+    made = {DOCS / "site-file.md": site_keys(), DOCS / "commands.md": commands(), DOCS / "metrics.md": metrics()}
     return {
         path: "\n".join([path.read_text().partition(MARKER)[0] + MARKER, *(f"{block}\n" for block in blocks)])
         for path, blocks in made.items()

@@ -1,11 +1,8 @@
-import re
-from pathlib import Path
-
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.gateway.serve.web.snapshots import HOSTILE, closed_loop, mode
-from wadc.gateway.messages.status import ActuatorStatus, ArchiveStatus
+from wadc.gateway.messages.status import ActuatorStatus
 from wadc.gateway.serve.web.metrics import render
 
 
@@ -50,9 +47,3 @@ def test_a_forced_oscillation_has_no_damping_to_alert_on():
     samples = scrape(closed_loop(modes=[mode(1.13, 0.0, kind="forced")]))
     assert samples["wadc_mode_forced", "m1"] == 1
     assert ("wadc_mode_damping_ratio", "m1") not in samples
-
-
-def test_the_reference_lists_exactly_the_metrics_that_exist():
-    exported = set(re.findall(r"# TYPE (wadc_\w+)", render(closed_loop(archive=ArchiveStatus()), 0.1).decode()))
-    reference = (Path(__file__).parents[4] / "docs/metrics.md").read_text()
-    assert set(re.findall(r"`(wadc_\w+)`", reference)) == exported

@@ -32,12 +32,12 @@ Values = float | None | Mapping[Any, float | None]
 def render(status: Status | None, age_s: float) -> bytes:
     """Pass no status when the last one is stale: an old "control is active" is worse than none."""
     registry = CollectorRegistry()
-    registry.register(_Scrape(status, age_s))
+    registry.register(Scrape(status, age_s))
     ProcessCollector(pid=os.getppid, registry=registry)  # the frame path is the process whose load matters
     return generate_latest(registry)
 
 
-class _Scrape(Collector):
+class Scrape(Collector):
     def __init__(self, status: Status | None, age_s: float) -> None:
         self._status, self._age_s = status, age_s
 
@@ -62,10 +62,10 @@ def _modes(status: Status) -> Iterator[Metric]:
     yield damping("damping_now", "Damping that the grid has now, with the loop as it is.", lambda mode: mode.now_pct)
     yield damping("damping_now_lower", "Lower end of its 90 % interval.", lambda mode: mode.now_interval_pct[0])
     yield damping("damping_now_upper", "Upper end of its 90 % interval.", lambda mode: mode.now_interval_pct[1])
-    yield of_all("age_seconds", "Age of the data behind that.", lambda mode: status.time_s - mode.now_s)
+    yield of_all("age_seconds", "Age of the data behind that damping.", lambda mode: status.time_s - mode.now_s)
     verdicts = {(mode.id, mode.level, mode.rating.value, mode.basis.value): 1 for mode in status.modes}
     yield _gauge("mode_verdict_info", "How the mode is rated.", verdicts, "mode", "level", "rating", "basis")
-    yield damping("target_damping", "Damping that meets both limits.", lambda mode: mode.target_pct)
+    yield damping("target_damping", "The least damping that meets both limits.", lambda mode: mode.target_pct)
     yield damping("damping", "Damping without this gateway's control.", lambda mode: mode.damping_pct)
     yield damping("damping_lower", "Lower end of its 90 % interval.", lambda mode: mode.damping_interval_pct[0])
     yield damping("damping_upper", "Upper end of its 90 % interval.", lambda mode: mode.damping_interval_pct[1])
@@ -89,8 +89,10 @@ def _modes(status: Status) -> Iterator[Metric]:
 
     unshelved = status.unshelved_alarms
     yield alarms("alarms", "Alarms that stand now, and are not shelved.", unshelved)
-    yield alarms("alarms_shelved", "Those that are shelved.", (a for a in status.alarms if a not in unshelved))
-    yield alarms("alarms_unacknowledged", "Those that are new.", (a for a in unshelved if a.name not in status.handled))
+    yield alarms("alarms_shelved", "Alarms that are shelved.", (a for a in status.alarms if a not in unshelved))
+    yield alarms(
+        "alarms_unacknowledged", "Alarms not yet handled.", (a for a in unshelved if a.name not in status.handled)
+    )
 
 
 def _control(status: Status) -> Iterator[Metric]:
@@ -99,7 +101,7 @@ def _control(status: Status) -> Iterator[Metric]:
     yield _gauge("supervisor_cause_info", "Why it is in that state.", {status.cause or "none": 1}, "cause")
     yield _gauge("control_armed", "1 while control is armed.", status.armed)
     yield _gauge("control_objections", "Reasons for which arming would be refused.", len(status.arm_objections))
-    yield _gauge("control_active", "1 while setpoints are going out.", status.active)
+    yield _gauge("control_active", "1 while feedback setpoints go out.", status.active)
     yield _counter("control_pauses", "Times that control has paused.", status.pauses)
     yield _counter("control_trips", "Times that control has tripped.", status.trips)
     target_pct = status.limits.min_damping_pct
@@ -115,14 +117,16 @@ def _control(status: Status) -> Iterator[Metric]:
     yield _gauge("design_version", "Version of the design in use.", design.version if design else None)
     yield _gauge("design_meets_limits", "1 if predicted to meet both limits.", design.meets_limits if design else None)
     yield _gauge("design_delay_seconds", "The loop delay that the design is for.", design.delay_s if design else None)
-    yield _gauge("design_delay_margin_seconds", "Further delay it bears.", design.delay_margin_s if design else None)
+    yield _gauge(
+        "design_delay_margin_seconds", "Extra delay that it allows.", design.delay_margin_s if design else None
+    )
 
     yield _gauge("design_awaiting_approval", "1 while a design is proposed.", status.proposed is not None)
     yield _gauge("probe_progress_ratio", "How far a running probe has got.", status.probe)
     age_s = None if status.model_s is None else status.time_s - status.model_s
     yield _gauge("model_age_seconds", "Time since the probed model was measured.", age_s)
     shown_pct = status.model.prediction_pct if status.model else None
-    yield _gauge("model_prediction_ratio", "Share of unseen swing that it predicted.", shown_pct, scale=RATIO_PER_PCT)
+    yield _gauge("model_prediction_ratio", "Share of the swing that it predicts.", shown_pct, scale=RATIO_PER_PCT)
 
     processing, loop = {(): status.processing_latency}, {(): status.loop_latency}
     yield _histogram("processing_latency_seconds", "Last frame of an instant received to setpoint sent.", processing)
@@ -150,18 +154,20 @@ def _self_check(status: Status) -> Iterator[Metric]:
     yield of_effects("phase_lower_degrees", "Lower end of its 90 % interval.", lambda e: e.phase_interval_deg[0])
     yield of_effects("phase_upper_degrees", "Upper end of its 90 % interval.", lambda e: e.phase_interval_deg[1])
     responses, margins = measured.responses, measured.margins
-    yield by_actuator("actuator_response_ratio", "Its whole response at the PMUs, over the model's.", responses, "gain")
-    yield by_actuator("actuator_extra_delay_seconds", "How much later than the model's it is.", responses, "later_s")
-    yield by_actuator("loop_gain_margin_decibels", "Measured at this actuator.", margins, "gain_margin_db")
-    yield by_actuator("loop_phase_margin_degrees", "Measured at this actuator.", margins, "phase_margin_deg")
-    yield by_actuator("loop_delay_margin_seconds", "Measured at this actuator.", margins, "delay_margin_s")
+    yield by_actuator(
+        "actuator_response_ratio", "An actuator's measured response, over the model's.", responses, "gain"
+    )
+    yield by_actuator("actuator_extra_delay_seconds", "Its measured delay beyond the model's.", responses, "later_s")
+    yield by_actuator("loop_gain_margin_decibels", "Measured gain margin.", margins, "gain_margin_db")
+    yield by_actuator("loop_phase_margin_degrees", "Measured phase margin.", margins, "phase_margin_deg")
+    yield by_actuator("loop_delay_margin_seconds", "Measured delay margin.", margins, "delay_margin_s")
     faults = {(name, fault.cause.value): 1 for fault in status.faults for name in fault.actuators or ("",)}
     yield _gauge("self_check_fault_info", "What the loop's self-check has found.", faults, "actuator", "cause")
     yield _gauge("model_outdated", "1 while a new probe is needed.", bool(relearning.wanted))
     yield _gauge(
         "model_awaiting_person", "1 while the gateway will not make that probe itself.", relearning.needs_person
     )
-    yield _gauge("own_probes_left", "Probes that it may still make by itself, of a day's.", relearning.probes_left)
+    yield _gauge("own_probes_left", "Own probes left of those allowed in 24 hours.", relearning.probes_left)
 
 
 def _actuators(status: Status) -> Iterator[Metric]:
@@ -240,14 +246,14 @@ def _gateway(status: Status) -> Iterator[Metric]:
         yield _gauge("archive_bytes", "The archive's size on the disk.", archive.disk_bytes)
         oldest_s = archive.frames_from_s
         yield _gauge("archive_reach_seconds", "Age of its oldest frame.", oldest_s and status.time_s - oldest_s)
-        yield _counter("archive_deleted_early_bytes", "What went before its age.", archive.deleted_early_bytes)
+        yield _counter("archive_deleted_early_bytes", "Data deleted for want of room.", archive.deleted_early_bytes)
         yield _counter("archive_frames", "Data frames that are in the archive.", archive.frames)
         yield _counter("archive_lost_frames", "Data frames that are missing from it.", archive.lost, "reason")
         yield _counter("archive_lost_estimates", "Estimates that are missing from it.", archive.lost_estimates)
     for family, name, text, field in (
         (_gauge, "clients", "Clients that take the stream.", "clients"),
         (_counter, "frames", "Data frames in the stream.", "frames"),
-        (_counter, "untimely_frames", "The sources' frames that missed their instant.", "untimely"),
+        (_counter, "untimely_frames", "The sources' frames that came too late or too early.", "untimely"),
         (_counter, "slow_clients", "Clients that were dropped for not keeping up.", "slow_clients"),
     ):
         yield family(f"output_{name}", text, {each.listen: getattr(each, field) for each in status.outputs}, "listen")
