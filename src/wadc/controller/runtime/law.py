@@ -116,11 +116,11 @@ class Law:
         self._history[self._newest] = signals
         samples = self._history[self._newest : self._newest + 1]
         setpoints = np.zeros(len(self.actuators))
-        change = 1 / (FADE_S * self.rate_hz)
+        change, room = 1 / (FADE_S * self.rate_hz), 1.0
         if self._fading:
             self._fade_out(samples, setpoints, change)
+            room -= sum(running.weight for running in self._fading)
         if self._current:
-            room = 1.0 - sum(running.weight for running in self._fading)  # an int would be compiled for anew
             self._current.weight = min(self._current.weight + change, room)
             self._current.advance(samples, setpoints)
         return setpoints

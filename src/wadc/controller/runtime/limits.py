@@ -25,7 +25,10 @@ def _limit(
     enabled: np.ndarray,
     saturated: np.ndarray,
     marked: np.ndarray,
+    peaks: np.ndarray,
+    saturated_s: np.ndarray,
 ) -> bool:
+    any_saturated = False
     for k in range(len(setpoints)):
         wanted = gain * wishes[k] + watermark[k]  # whole from the start of a ramp, which it must vouch for
         lowest, highest = max(ratings[MIN, k], headroom[0, k]), min(ratings[MAX, k], headroom[1, k])
@@ -38,7 +41,11 @@ def _limit(
             setpoints[k] = 0.0  # at once: no ramp rate holds a doubtful setpoint in place
         marked[k] = watermark[k] if enabled[k] else 0.0
         saturated[k] = enabled[k] and not lowest < setpoints[k] < highest
-    return bool(saturated.any())
+        peaks[k] = max(peaks[k], abs(setpoints[k]))
+        if saturated[k]:
+            any_saturated = True
+            saturated_s[k] += elapsed_s
+    return any_saturated
 
 
 @jit
@@ -103,6 +110,7 @@ class Output(Checkpointed):
         self.headroom = self._ratings[[MIN, MAX]]  # its owner draws these in to what the devices report
         self.setpoints, self._lagged = np.zeros(count), np.zeros(count)
         self.enabled, self.saturated = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
+        self.peaks, self.saturated_s = np.zeros(count), np.zeros(count)  # since the start; its owner stores them
         self._times_s, self._written = np.zeros(REMEMBERED_WRITES), np.zeros((REMEMBERED_WRITES, count))
         self._marked, self._marks = np.zeros(count), np.zeros_like(self._written)  # the watermark's part of those
         self._newest = 0
@@ -116,7 +124,7 @@ class Output(Checkpointed):
         self, wishes: np.ndarray, watermark: np.ndarray, acting: np.ndarray, gain: float, elapsed_s: float
     ) -> bool:
         """Sets `setpoints` and `enabled` from the law's wish for each actuator. Returns whether any is at a limit."""
-        results = self.setpoints, self.enabled, self.saturated, self._marked
+        results = self.setpoints, self.enabled, self.saturated, self._marked, self.peaks, self.saturated_s
         return _limit(wishes, watermark, acting, gain, elapsed_s, self._ratings, self.headroom, *results)
 
     def note_written(self, at_s: float) -> None:

@@ -34,7 +34,9 @@ def _derive(
     lost_s: np.ndarray,
     usual_mw: np.ndarray,
     signals: np.ndarray,
-) -> None:
+) -> float:
+    """Sets `signals`, and returns the sum of the squares of the line flows among them."""
+    squares_mw2 = 0.0
     for m in range(len(health)):
         volts = math.hypot(values[m, VOLTS_RE], values[m, VOLTS_IM])
         lost_s[m] = 0.0 if health[m] == GOOD else lost_s[m] + period_s
@@ -50,8 +52,10 @@ def _derive(
         elif health[m] == GOOD:
             usual_mw[m] += (power_mw[m] - usual_mw[m]) * (period_s / POWER_MEMORY_S if np.isfinite(signals[m]) else 1.0)
             signals[m] = power_mw[m] - usual_mw[m]
+            squares_mw2 += signals[m] ** 2
         else:
             signals[m] = np.nan
+    return squares_mw2
 
 
 class BusSensing(Sensing, Checkpointed):
@@ -71,6 +75,7 @@ class BusSensing(Sensing, Checkpointed):
                 places.append(f"{each.name} (reference)")
         self._period_s, self.signals = 1 / rate_hz, np.full(len(feedback), np.nan)
         self._base_v, self._lost_s, self._usual_mw = np.zeros((3, len(places)))
+        self._flow_squares_mw2 = 0.0
         rotors = Rotors(rate_hz, np.zeros(len(places)), self._base_v)
         super().__init__(site.supervisor, places, rotors, Vitals(rate_hz, np.ones(len(places))))
 
@@ -78,14 +83,16 @@ class BusSensing(Sensing, Checkpointed):
         speed_rad_s, power_mw = self.rotors.update(instant), self.rotors.power_mw
         self.vitals.update(speed_rad_s, power_mw)
         tracked, levels = (speed_rad_s, power_mw, self.rotors.health), (self._base_v, self._lost_s, self._usual_mw)
-        _derive(instant.values, *tracked, self._references, self._period_s, *levels, self.signals)
+        self._flow_squares_mw2 = _derive(
+            instant.values, *tracked, self._references, self._period_s, *levels, self.signals
+        )
 
     @property
     def energy(self) -> float:
         """Line flows count too: they may be all that shows the swing, as when every signal is of one substation."""
         if not len(self._flows):
             return self.vitals.energy
-        square_mw2 = float(np.nansum(self.signals[self._flows] ** 2)) / len(self._flows)
+        square_mw2 = self._flow_squares_mw2 / len(self._flows)
         return self.vitals.energy + square_mw2 / MW_PER_RAD_S**2
 
     def expect(self, inputs: Sequence[str], slowest_hz: float) -> None:

@@ -159,7 +159,7 @@ class Pipeline(Checkpointed):
         columns["values"] = (len(self.sensing.terminals) * COLUMNS, float)
         self.gatherer = Gatherer(CONTROL_LANE, rate_hz, columns, on_block)
         self.tick, self.heard_s, self._now_s = -1, -math.inf, math.nan
-        self.peaks, self.saturated_s, self._taken_s = np.zeros((3, count))
+        self.peaks, self.saturated_s, self._taken_s = self.output.peaks, self.output.saturated_s, np.zeros(count)
         self._nothing = np.zeros(count)
         self._follow_law()
 
@@ -206,6 +206,13 @@ class Pipeline(Checkpointed):
             if self._probing:
                 self._follow_law()
             self._open(now_s)
+
+    def prepare(self) -> None:
+        """Does between two frames the occasional work that the next would have to wait for. It changes no result."""
+        if self.gatherer.is_full:
+            self.gatherer.flush()
+        if self.supervisor.in_loop:
+            self.watermark.at(self.tick + 1)
 
     def command(self, command: Command, now_s: float) -> None:
         match command.kind:
@@ -384,10 +391,6 @@ class Pipeline(Checkpointed):
             # Never later than the supervisor allows, so that a host clock that leaps leaves no setpoint in the model.
             timing = self.site.supervisor
             output.note_written(min(at_s, self.tick / self.rate_hz + timing.max_age_s + timing.max_silence_s))
-        if gain:
-            np.maximum(self.peaks, np.abs(output.setpoints), out=self.peaks)
-        if saturated:
-            self.saturated_s += elapsed_s * output.saturated
         return saturated
 
     def _open(self, now_s: float) -> None:

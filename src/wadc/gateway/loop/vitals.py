@@ -18,8 +18,9 @@ MOVED, USUAL_POWER, KNOWN = range(5, 8)
 
 @jit
 def _update(
-    speed: np.ndarray, inertia: np.ndarray, period_s: float, states: np.ndarray, swing: np.ndarray
-) -> tuple[float, float, float, float]:
+    speed: np.ndarray, power_mw: np.ndarray, inertia: np.ndarray, period_s: float, states: np.ndarray, swing: np.ndarray
+) -> tuple[float, float, float, float, float, float]:
+    """Takes one frame. Returns the centre's speed, the energy, the split and the slip, and those of `_movement`."""
     total = centre = 0.0
     for m in range(len(speed)):
         if np.isfinite(speed[m]):
@@ -42,7 +43,8 @@ def _update(
         swing[m] = state[SMOOTH]
         energy += inertia[m] / total * (state[SMOOTH] - state[MEAN]) ** 2
     fast, slow = states[:, FAST_SLIP], states[:, SLOW_SLIP]
-    return centre, energy, (fast.max() - fast.min()) / FAST_SLIP_S, slow.max() - slow.min()
+    moved, pull = _movement(speed, centre, power_mw, inertia, period_s, states)
+    return centre, energy, (fast.max() - fast.min()) / FAST_SLIP_S, slow.max() - slow.min(), moved, pull
 
 
 @jit
@@ -90,10 +92,9 @@ class Vitals(Checkpointed):
         self.pull_rad_s2 = 0.0  # the change of electrical power over inertia, rms: its recent peak
 
     def update(self, speed_rad_s: np.ndarray, power_mw: np.ndarray) -> None:
-        centre, self.energy, split, self.slip_rad = _update(
-            speed_rad_s, self._inertia, self._period_s, self._states, self.swing_rad_s
+        centre, self.energy, split, self.slip_rad, self.moved_rad, pull = _update(
+            speed_rad_s, power_mw, self._inertia, self._period_s, self._states, self.swing_rad_s
         )
         self.frequency_error_hz += self._smoothing * (centre / math.tau - self.frequency_error_hz)
         self.split_hz = split / math.tau
-        self.moved_rad, pull = _movement(speed_rad_s, centre, power_mw, self._inertia, self._period_s, self._states)
         self.pull_rad_s2 = max(pull, self.pull_rad_s2 * (1 - self._period_s / PULL_MEMORY_S))

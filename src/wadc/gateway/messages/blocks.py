@@ -40,9 +40,13 @@ class Gatherer:
         }
         self._first_tick = self._count = 0
 
+    @property
+    def is_full(self) -> bool:
+        return self._count == self._size
+
     def row(self, tick: int) -> int:
         """Where in `columns` the sample of `tick` goes. A full block, or one before a gap, is emitted first."""
-        if self._count == self._size or tick != self._first_tick + self._count:
+        if self.is_full or tick != self._first_tick + self._count:
             self.flush()
             self._first_tick = tick
         self._count += 1

@@ -67,7 +67,7 @@ class Actuators:
         if self.standing_by:
             self._latest = mw, enabled
             return
-        driven, setpoints_mw = enabled.nonzero()[0].tolist(), mw.tolist()
+        driven, setpoints_mw = [k for k, on in enumerate(enabled.tolist()) if on], mw.tolist()
         for k in driven:
             self.links[k].send(setpoints_mw[k], True, stamp_s)
         if driven != self._driven:

@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
+import numpy as np
+
 from wadc.actuator_bridge.link import Link
 from wadc.c37118 import DROP_REASONS
 from wadc.controller.runtime.design import Design
@@ -217,7 +219,8 @@ class FramePath:
         self._check_clock()
         self._calls.step(instant, now_s, feedback)
         if now_s - (stamp_s := instant.tick / pipeline.rate_hz) <= OLD_S:  # no setpoint answered history
-            written = pipeline.output.setpoints * (not self.actuators.standing_by)
+            setpoints = pipeline.output.setpoints
+            written = np.zeros(len(setpoints)) if self.actuators.standing_by else setpoints.copy()
             self._setpoints.append((stamp_s, written, feedback.delivered))
         self.traces.add_instant(pipeline)
         self._event_log.follow_state(now_s)
@@ -255,6 +258,7 @@ class FramePath:
         if self.pipeline.law.design and abs(now_s - self._keyed_s) > KEY_LIFE_S:
             self._keyed_s = now_s
             self.command(Command("key", secrets.token_hex(16)))
+        self.pipeline.prepare()
         self._recorder.tick(now_s)
         self._memory.follow(self.pipeline, now_s)
         self._event_log.follow_state(now_s)
