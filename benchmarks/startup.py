@@ -16,6 +16,7 @@ from wadc.gateway.state.layout import StatePaths
 
 WADC = str(Path(sys.executable).with_name("wadc"))
 SITE = Path(__file__).parents[1] / "deploy" / "sites" / "control.toml"
+ONE_MODEL = "import gc; gc.disable(); import pydantic; pydantic.create_model('One', key=int); gc.freeze()"
 
 
 def seconds(*command) -> float:
@@ -45,3 +46,5 @@ if __name__ == "__main__":
             floor = f"bare Python: {floor_s:.3f} s | {took_s / floor_s:.0f}"
             target = "under 0.5 s" if arguments == ["--help"] else "within 10 times"
             print(f"| `wadc {arguments[0]}` | {took_s:.2f} s | {floor} | {target} |")
+        took_s = seconds(sys.executable, "-c", ONE_MODEL)
+        print(f"| pydantic alone, with a model of one key | {took_s:.2f} s | bare Python | {took_s / floor_s:.0f} | |")

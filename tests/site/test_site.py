@@ -100,7 +100,7 @@ def test_check_exits_with_0_or_2_and_loads_nothing_heavy(tmp_path):
     assert (good.returncode, absent.returncode) == (0, 2)
     assert "valid; control mode" in good.stdout
     assert "absent.toml: No such file" in absent.stderr and "Traceback" not in absent.stderr
-    assert not re.search(r"\| +(numpy|numba|scipy|pymodbus)$", good.stderr, re.MULTILINE)
+    assert not re.search(r"\| +(numpy|numba|scipy|pymodbus|asyncio|typer)$", good.stderr, re.MULTILINE)
 
 
 @pytest.mark.parametrize("number", ["1e308", "5e-324", "1" + "0" * 400])

@@ -2,9 +2,10 @@
 
 from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
-from wadc.support.tls import Keyring
+if TYPE_CHECKING:
+    from wadc.support.tls import Keyring
 
 Point = Literal["heartbeat", "setpoint", "enabled", "ready", "delivered", "headroom_up", "headroom_down"]
 Update = tuple[float, int, bool]  # the setpoint in the actuator's own unit, the heartbeat, and whether in the loop
@@ -14,7 +15,7 @@ Update = tuple[float, int, bool]  # the setpoint in the actuator's own unit, the
 class Connections:
     """What a site's devices have in common."""
 
-    keyring: Keyring = field(default_factory=Keyring)
+    keyring: "Keyring"
     shared: dict[Hashable, Any] = field(default_factory=dict)  # by protocol and address
 
 

@@ -72,9 +72,12 @@ def _run(arguments: list[str]) -> None:
             from wadc.cli.running import give_order
 
             return give_order(Path(path), "disarm")
-        case ["check", _]:  # it is nearly all imports, which leave no garbage to look for
-            gc.disable()
+        case ["check", path] if not path.startswith("-"):
+            gc.disable()  # it is nearly all imports, which leave no garbage to look for
             atexit.register(gc.freeze)
+            from wadc.tools.commission.site_check import checked_site, print_findings
+
+            return print_findings(Path(path), checked_site(Path(path)))
     build_app(arguments[0] if arguments else None)(prog_name="wadc")
 
 

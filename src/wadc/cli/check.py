@@ -1,14 +1,11 @@
 """`wadc check`."""
 
 import csv
-import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-
-from wadc.support.text import printable
 
 if TYPE_CHECKING:
     from wadc.site import Site
@@ -21,44 +18,12 @@ def check(
     points: Annotated[bool, typer.Option("--points", help="Print only the SCADA point list, as CSV.")] = False,
 ) -> None:
     """Validate a site file. Without --live it connects to nothing."""
-    from wadc.site import load_site
-    from wadc.site.advice import advice
+    from wadc.tools.commission.site_check import checked_site, print_findings
 
-    site = load_site(site_file)
-    if site.control.frozen_design:
-        from wadc.gateway.state.frozen_design import frozen_design
-
-        frozen_design(site)
-    for source in site.sources:
-        if source.config_file:
-            from wadc.gateway.intake.feed import stored_config
-
-            stored_config(source)
-    if site.iec104:
-        from wadc.gateway.serve.scada.point_list import check_driver
-
-        check_driver(site)
-    if site.tls:
-        from wadc.support.tls import load_credentials
-
-        load_credentials(site.tls)
+    site = checked_site(site_file)
     if points:
         return _print_points(site_file, site)
-    sizes = len(site.sources), len(site.generators), len(site.signals), len(site.actuators)
-    tables = zip(("source", "generator", "signal", "actuator"), sizes, strict=True)
-    counts = ", ".join(f"{size} {name}{'s' * (size != 1)}" for name, size in tables if size)
-    print(f"{site_file}: valid; {site.gateway.mode} mode with {counts}")
-    for name, server in (("SCADA", site.scada), ("IEC 104", site.iec104)):
-        if server:
-            print(f"{name} at {server.listen}, commands: {server.commands}; --points prints the point list")
-    for line in advice(site):
-        print(f"warning: {line}")
-    if site.gateway.mode == "control":
-        from wadc.gateway.serve.operator.objections import clearance
-
-        folder = site.gateway.state_dir
-        for line in clearance(site, folder.exists() and folder.stat().st_uid == os.geteuid()).objections:
-            print(f"arming would be refused: {printable(line)}")
+    print_findings(site_file, site)
     if live:
         from wadc.tools.commission.sources.wiring import check_live
 

@@ -1,15 +1,15 @@
 """A device behind a `modbus://` or `modbus+tls://` URL: a unit at an address, with a register map or a contact."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from wadc.actuator_bridge.driver import Connections
+from wadc.actuator_bridge.driver import Connections, Driver, Permit
 from wadc.actuator_bridge.modbus.coding import Contact
-from wadc.actuator_bridge.modbus.connection import ModbusHost
-from wadc.actuator_bridge.modbus.driver import ModbusDriver
-from wadc.actuator_bridge.modbus.permissive import PolledPermissive
 from wadc.actuator_bridge.modbus.registers import RegisterMap
 from wadc.actuator_bridge.modbus.url import parse_url
+
+if TYPE_CHECKING:  # what connects is imported when it is used, so that checking a site file loads no asyncio
+    from wadc.actuator_bridge.modbus.connection import ModbusHost
 
 # These say when the device is used, and not what it does with a setpoint.
 UNTESTED_KEYS = {"available_values", "headroom_table", "headroom_up_address", "headroom_down_address"}
@@ -59,14 +59,20 @@ class ModbusEndpoint:
             return ""
         return "If word_order is wrong, this int32 setpoint asks for the device's full range until the test stops."
 
-    def driver(self, connections: Connections, quantity: str) -> ModbusDriver:
+    def driver(self, connections: Connections, quantity: str) -> Driver:
+        from wadc.actuator_bridge.modbus.driver import ModbusDriver
+
         return ModbusDriver(self._host(connections), self._unit, self._registers, quantity)
 
-    def permit(self, connections: Connections) -> PolledPermissive:
+    def permit(self, connections: Connections) -> Permit:
+        from wadc.actuator_bridge.modbus.permissive import PolledPermissive
+
         contact = Contact(*(self._keys[key] for key in ("table", "address", "bit", "inverted", "values")))
         return PolledPermissive(self._host(connections), self._unit, contact)
 
-    def _host(self, connections: Connections) -> ModbusHost:
+    def _host(self, connections: Connections) -> "ModbusHost":
+        from wadc.actuator_bridge.modbus.connection import ModbusHost
+
         host = ModbusHost(*self._address, connections.keyring if self._tls else None)
         if not self._keys["own_connection"]:
             host = connections.shared.setdefault(("modbus", self._address, self._tls), host)
