@@ -46,10 +46,17 @@ def approve(
     site_file: SiteFile,
     digest: Annotated[str, typer.Argument(metavar="HASH", help="The design's hash, as `wadc review` shows it.")],
     reason: Reason = "",
+    revoke: Annotated[bool, typer.Option("--revoke", help="Withdraw its approval, which opens the loop.")] = False,
 ) -> None:
-    """Let a proposed design run, on a site with [control] approval = true."""
+    """Let a proposed design run, on a site with [control] approval = true, or withdraw that approval."""
     from wadc.support.text import printable
 
-    answer = ask_gateway(site_file, "approve", {"hash": digest.strip(), "reason": reason}, timeout_s=15)
+    arguments = {"hash": digest.strip(), "reason": reason}
+    answer = ask_gateway(site_file, "revoke" if revoke else "approve", arguments, timeout_s=15)
+    if revoke:
+        print(f"Design {answer['hash']} is no longer approved. The loop stays open until a design is.")
+        if answer["paired"]:
+            print("The standby knows this once `wadc status` shows that the pair is ready.")
+        return
     when = "for as long as it harms no mode" if answer["armed"] else "once the gateway is armed"
     print(printable(f"Design {answer['hash']} is approved. It runs on {', '.join(answer['actuators'])} {when}."))

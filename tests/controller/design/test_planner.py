@@ -191,6 +191,8 @@ def test_nothing_is_proposed_while_the_approved_design_serves_not_even_after_a_r
         loop.delay_s = delay_s
         plans += loop.run(20)
     assert all(each.design is plan.proposed and each.proposed is None for each in plans)
+    loop.planner.approve(None)
+    assert (revoked := loop.plan()).design is None and revoked.proposed
 
 
 def test_nor_after_a_start_with_no_stored_window():

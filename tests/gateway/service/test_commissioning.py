@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import threading
 import time
 from contextlib import asynccontextmanager
 from dataclasses import replace
@@ -22,6 +23,7 @@ from wadc.gateway.messages.commissioning import ProbeOrder
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.serve.operator import tested
+from wadc.gateway.serve.operator.approved import save_approved
 from wadc.gateway.serve.operator.identified import load_identification, save_identification
 from wadc.gateway.serve.operator.objections import clearance
 from wadc.gateway.service.appliance import Appliance
@@ -188,6 +190,52 @@ def test_an_approval_does_not_cut_a_probe_short(tmp_path):
             assert gateway.commissioning.in_force.model and not gateway.commissioning.in_force.approved
 
     asyncio.run(run())
+
+
+def test_a_revocation_during_a_probe_counts_at_once_and_reaches_the_worker_after_it(tmp_path):
+    async def run():
+        async with fed(site(tmp_path, approval=True)) as gateway:
+            gateway._on_assessment(Assessment(planned=True, proposed=DESIGN))
+            await operate(gateway, "approve", hash=DESIGN.digest)
+            task, news = await probing(gateway)
+            gateway.worker.commission = (told := []).append
+            await operate(gateway, "revoke", hash=DESIGN.digest)
+            assert not told and not gateway.commissioning.in_force.approved
+            gateway.worker._on_message(news)
+            await task
+            assert told[-1].model and not told[-1].approved
+
+    asyncio.run(run())
+
+
+def test_a_slow_reading_of_the_disk_does_not_bring_a_revoked_approval_back(tmp_path, monkeypatch):
+    read, revoked = threading.Event(), threading.Event()
+
+    def slowly(site):
+        found = load_commissioned(site)
+        read.set()
+        assert revoked.wait(60)
+        return found
+
+    async def run():
+        async with fed(site(tmp_path, approval=True)) as gateway:
+            monkeypatch.setattr("wadc.gateway.service.commissioning.load_commissioned", slowly)
+            reading = asyncio.create_task(gateway.commissioning.follow_disk())
+            await until(read.is_set)
+            await operate(gateway, "revoke", hash=DESIGN.digest)
+            revoked.set()
+            await reading
+            assert not gateway.commissioning.in_force.approved
+
+    save_approved(site(tmp_path), 0, "ann", DESIGN)
+    asyncio.run(run())
+
+
+def test_an_approval_lapses_when_its_actuator_changes_its_unit(tmp_path):
+    in_mw, in_mvar = (replace(DESIGN, units=(unit,)) for unit in ("MW", "Mvar"))
+    for design, approved in ((in_mw, in_mw), (in_mvar, None)):
+        save_approved(site(tmp_path), 0, "ann", design)
+        assert load_commissioned(site(tmp_path)).approved == approved
 
 
 def test_only_an_approved_design_on_identified_actuators_reaches_the_law(tmp_path):

@@ -18,7 +18,7 @@ from wadc.controller.supervision.supervisor import Cause, Finding
 from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.serve.operator import tested
-from wadc.gateway.serve.operator.approved import find_design
+from wadc.gateway.serve.operator.approved import find_design, load_approval
 from wadc.gateway.state.latch import read_latch
 from wadc.site import parse_site
 from wadc.support.errors import BadInput, JobFailed
@@ -28,10 +28,11 @@ DESIGN = replace(brake(20), rate_hz=RATE_HZ)
 
 
 @asynccontextmanager
-async def pair(folder, edit=lambda tables: None):
+async def pair(folder, edit=lambda tables: None, **control):
     """The active one and its standby. Only the first has tested the actuators, and `edit` changes the second's file."""
     async with emulated(rate_hz=RATE_HZ) as (fleet, tables):
         tables["actuator"], tables["supervisor"] = tables["actuator"][::2], {"ramp_s": 0.5}
+        tables["control"] = tables.get("control", {}) | control
         with socket.create_server(("127.0.0.1", 0)) as one, socket.create_server(("127.0.0.1", 0)) as other:
             addresses = [f"127.0.0.1:{each.getsockname()[1]}" for each in (one, other)]
         sites = [copy.deepcopy(tables) | {"standby": {"listen": a, "peer": b}} for a, b in (addresses, addresses[::-1])]
@@ -100,6 +101,35 @@ async def test_a_trip_reaches_both_latches_and_outlasts_a_takeover_until_it_is_c
                 assert (read_latch(gateway.folder.layout.latch, 0) is None) == cleared
             await operate(first, "arm")
             await until(lambda: status(first).armed and device.in_loop(time.time()))
+
+
+@simulated
+async def test_a_revoked_approval_opens_the_loop_and_outlasts_a_takeover(tmp_path):
+    async with pair(tmp_path, approval=True) as (device, first, second):
+
+        def offer(gateway):
+            gateway.worker._on_message(Assessment(planned=True, design=DESIGN, proposed=DESIGN))
+
+        offer(first)
+        await operate(first, "approve", hash=DESIGN.digest)
+        offer(first)
+        await operate(first, "arm")
+        await until(lambda: device.in_loop(time.time()) and second.commissioning.in_force.approved)
+        with pytest.raises(JobFailed, match=f"nothing was revoked: the approved design is {DESIGN.digest}"):
+            await operate(second, "revoke", hash="abc")
+        await operate(second, "revoke", hash=DESIGN.digest, reason="wrong limits")
+        assert await until(lambda: not device.in_loop(time.time())) < 0.1
+        (entry,) = (each for each in first.folder.journal.recent if each["kind"] == "revoke")
+        assert (entry["who"], entry["hash"]) == ("ann", DESIGN.digest) and "wrong limits" in entry["text"]
+        await until(lambda: not second.commissioning.in_force.approved and status(first).pair.ready)
+        await operate(first, "handover")
+        offer(second)
+        await asyncio.sleep(1)
+        assert status(second).armed and not device.in_loop(time.time())
+        assert not any(load_approval(gateway.path.site) for gateway in (first, second))
+        await operate(first, "approve", hash=DESIGN.digest)
+        offer(second)
+        await until(lambda: device.in_loop(time.time()))
 
 
 @simulated

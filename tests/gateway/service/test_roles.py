@@ -18,7 +18,7 @@ from wadc.gateway.service import arming
 from wadc.support.errors import BadInput, JobFailed
 
 GROUPS = {"reader_group": "games", "operator_group": "mail", "approver_group": "news"}  # Debian always has these
-COMMANDS = ("status", "arm", "disarm", "reload", "identify", "approve")
+COMMANDS = ("status", "arm", "disarm", "reload", "identify", "approve", "revoke")
 CLIENT = """
 use IO::Socket::UNIX;
 my $path = shift;
@@ -61,8 +61,8 @@ def test_each_group_may_give_only_its_own_commands(has_approvers):
             stranger, reader, operator, approver, everything = asyncio.run(run(gateway))
             refusals = [entry["text"] for entry in gateway.folder.journal.recent if entry["kind"] == "refused"]
     assert (stranger, reader, everything) == (set(), {"status"}, set(COMMANDS))
-    assert operator == set(COMMANDS) - ({"approve"} if has_approvers else set())
-    assert approver == ({"status", "approve"} if has_approvers else set())
+    assert operator == set(COMMANDS) - ({"approve", "revoke"} if has_approvers else set())
+    assert approver == ({"status", "approve", "revoke"} if has_approvers else set())
     assert len(refusals) == 1 and "arm refused to user 61000" in refusals[0]
 
 

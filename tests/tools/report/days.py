@@ -47,6 +47,9 @@ def write_days(folder, step_s=600):
             mode | {"id": "0.58Hz", "frequency_hz": 0.58, "damping_pct": 20.0, "now_pct": 20.0, "level": "good"},
             mode | {"id": "forced", "kind": "forced", "frequency_hz": 1.1, "damping_pct": 0.0, "now_pct": 0.0},
         ]
+        if hour == 17:  # a pole of the loop's own, before the trip
+            unsure = {"id": "0.9Hz", "frequency_hz": 0.9, "valid": False, "now_pct": -1.0, "level": "alarm"}
+            rows[MODES].append(mode | unsure)
         frames = {"due": 30 * step_s, "received": 27 * step_s, "good": 24 * step_s, "delay_s": 0.04, "max_delay_s": 0.3}
         rows[SOURCES] += [
             row | {"source": HOSTILE} | frames,

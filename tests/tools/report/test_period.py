@@ -133,6 +133,7 @@ def test_every_figure_of_two_known_days(site_file):
     assert (weak["ids"], neighbour["ids"]) == (["0.57Hz", "0.56Hz"], ["0.58Hz"])
     assert (weak["damping_pct"], weak["closed_loop_damping_pct"], weak["least_damping_now_pct"]) == (2, 16, 2)
     assert weak["short_pct"] == pytest.approx(1300 / 45) and neighbour["closed_loop_damping_pct"] is None
+    assert (found["least_damping"]["damping_pct"], found["least_damping"]["frequency_hz"]) == (-1, 0.9)
     assert found["event_counts"] == {"alarm": 30, "start": 1, "trip": 1}
 
 

@@ -157,6 +157,9 @@ def test_the_command_exports_a_law_that_it_judges_the_same_again(name, tmp_path,
     assert (judged["cases"], judged["design"]["hash"]) == (made["cases"], made["design"]["hash"])
     with pytest.raises(BadInput, match="another kind of file"):
         command("study", "a.mat", "--export", "backwards.mat")
+    io.savemat("mvar.mat", areas(OutputName=["<b>WEST", "MIDDLE", "EAST"], InputUnit=["Mvar"] * 3))
+    with pytest.raises(BadInput, match=r"in MW, but mvar\.mat has that actuator in Mvar"):
+        command("study", "mvar.mat", "--design", name)
     if name == "law.json":
         assert load_design(tmp_path / name) == load_design(tmp_path / "frozen.json")
         result = command("study", "backwards.mat", "--design", name, "--export", "b.json", "--report", "a.html")

@@ -83,6 +83,7 @@ def as_design(choice: PaperChoice, names: Sequence[str], inertia_mw: np.ndarray,
     shortfall = "" if choice.meets_limits else "; no combination of generators meets the limits"
     return Design(
         actuators=tuple(names[i] for i in chosen),
+        units=("MW",) * len(chosen),
         inputs=tuple(names),
         rate_hz=rate_hz,
         a=keep,

@@ -80,6 +80,7 @@ class Design:
     review: Review | None = None
     fallbacks: tuple["Design", ...] = ()  # for the loss of any one device; made only where designs need approval
     without: str = ""  # of a fallback: the device that it does without
+    units: tuple[str, ...] = ()  # of the setpoints; by default its review's. Empty where not known
 
     def __post_init__(self) -> None:
         states, inputs, outputs = len(self.a), len(self.inputs), len(self.actuators)
@@ -97,6 +98,8 @@ class Design:
             names = getattr(self, name)
             if not names or len(set(names)) < len(names) or not all(isinstance(each, str) for each in names):
                 raise ValueError(f"{name} must be a list of names, each given once")
+        if self.review and not self.units:
+            object.__setattr__(self, "units", tuple(loop.unit for loop in self.review.loops))
         if not all(hertz > 0 for hertz in self.modes_hz):
             raise ValueError("modes_hz must all be above zero")
         if not 0 < self.rate_hz < math.inf:
@@ -132,6 +135,17 @@ class Design:
         """The hashes of all that an approval of this design lets run."""
         return {self.digest, *(each.digest for each in self.fallbacks)}
 
+    def check_units(self, units: Mapping[str, str], owner: str) -> None:
+        """Raises BadInput if it drives an actuator in another unit than `owner` has it in. `units` is by actuator."""
+        for name, unit in zip(self.actuators, self.units, strict=False):
+            if unit and unit != units.get(name, unit):
+                raise BadInput(
+                    f"the law drives {name!r} in {unit}, but {owner} has that actuator in {units[name]}; "
+                    "correct the unit there, or design a law for it"
+                )
+        for fallback in self.fallbacks:
+            fallback.check_units(units, owner)
+
     def renamed(self, actuators: Mapping[str, str]) -> "Design":
         names = tuple(actuators.get(name, name) for name in self.actuators)
         return self if names == self.actuators else replace(self, actuators=names)
@@ -149,6 +163,7 @@ class Design:
 
     def _document(self) -> dict[str, Any]:
         document = self.summary() | {name: getattr(self, name).tolist() for name in MATRICES}
+        document |= {"units": list(self.units)} if self.units else {}
         document |= {"review": self.review.model_dump()} if self.review else {}
         return document | ({"fallbacks": [each._document() for each in self.fallbacks]} if self.fallbacks else {})
 
@@ -161,7 +176,7 @@ class Design:
     def _from_document(cls, stored: dict[str, Any]) -> "Design":
         try:
             stored.setdefault("actuators", stored.get("generators"))
-            keys = [*FIRST_KEYS, *MATRICES, *stored.keys() & ADDED_KEYS]
+            keys = [*FIRST_KEYS, *MATRICES, *stored.keys() & {*ADDED_KEYS, "units"}]
             review = Review.model_validate(stored["review"]) if "review" in stored else None
             fields = {key: _typed(key, cls.__annotations__[key], stored[key]) for key in keys}
             others = tuple(cls._from_document(dict(each)) for each in stored.get("fallbacks", ()))

@@ -51,9 +51,14 @@ def design_of(document: object) -> Design:
     try:
         inputs, outputs = (tuple(each["name"] for each in law[side]) for side in ("inputs", "outputs"))
         absolute = [each["name"] for each in law["inputs"] if each["unit"] == "MW" or each.get("meaning") == DIFFERENCE]
+        if odd := [each for each in law["inputs"] if each["unit"] not in ("rad/s", "MW")]:
+            raise BadInput(f"the law takes {odd[0]['name']!r} in {odd[0]['unit']}, and must take it in rad/s or MW")
+        units = tuple(str(each.get("unit", "")) for each in law["outputs"])
         a, b, c, d = (law["discrete"][key] for key in "ABCD")
         rate_hz = round(1 / law["sample_s"], 9)
-        design = Design(outputs, inputs, rate_hz, a, b, c, d, delay_s=law["delay_s"], absolute=tuple(absolute))
+        design = Design(
+            outputs, inputs, rate_hz, a, b, c, d, delay_s=law["delay_s"], absolute=tuple(absolute), units=units
+        )
         # What was expected of it holds only while nobody has edited the law.
         expected = law["design"] if law.get("design", {}).get("hash") == design.digest else {}
         return Design.from_json(json.dumps(json.loads(design.to_json()) | plain(expected)))

@@ -97,6 +97,7 @@ class Appliance:
             "announce-identify": self.commissioning.announce_identify,
             "identify": self.commissioning.identify,
             "approve": self.roles.approving(self.commissioning.approve),
+            "revoke": self.commissioning.revoke,
             "status": self._status,
             "arm": self.roles.arming(self._arm),
             "disarm": self._disarm,

@@ -13,10 +13,11 @@ from typing import Any
 from wadc.controller.runtime.design import Design
 from wadc.controller.supervision.supervisor import State
 from wadc.gateway.actuator_test.acceptance import Acceptance
+from wadc.gateway.loop.pipeline import Command
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.commissioning import Commissioned, ProbeNews, ProbeOrder
 from wadc.gateway.messages.status import Status
-from wadc.gateway.serve.operator.approved import find_design, load_approved, save_approved
+from wadc.gateway.serve.operator.approved import find_design, load_approval, save_approved
 from wadc.gateway.serve.operator.console import Answer, Request
 from wadc.gateway.serve.operator.identified import load_identification, save_identification
 from wadc.gateway.service.actuator_testing import ActuatorTesting, rounds
@@ -27,6 +28,7 @@ from wadc.gateway.service.probe_orders import Order, order_to_identify, order_to
 from wadc.gateway.service.prober import PROGRESS_S, Prober, Progress
 from wadc.gateway.service.worker_link import WorkerLink
 from wadc.gateway.state.folder import StateFolder
+from wadc.gateway.state.frozen_design import check_units
 from wadc.gateway.state.probes import RINGING_S
 from wadc.site import Actuator, Site
 from wadc.support.errors import JobFailed
@@ -45,7 +47,8 @@ def load_commissioned(site: Site) -> Commissioned:
     model, identified, lapsed = load_identification(site)
     for why in lapsed:
         log.warning("%s; run `wadc identify`", why)
-    return Commissioned(model, identified, load_approved(site))
+    approval = load_approval(site)
+    return Commissioned(model, identified, approval.design if approval else None)
 
 
 class Commissioning:
@@ -56,6 +59,7 @@ class Commissioning:
         self._supervisor, self.prober = event_log.supervisor, Prober(path, arming)
         self.testing = ActuatorTesting(path, self.prober, self._journal)
         self.proposed: Design | None = None
+        self._worker_probes = False  # it would end its probe on hearing what is in force
         self._stage = ""  # of the job that has the prober's turn
         event_log.is_probe_under_way = lambda: self.prober.busy
         self.put_in_force(load_commissioned(path.site))
@@ -101,11 +105,28 @@ class Commissioning:
             raise JobFailed("a probe or an actuator test is at work; approve when it has ended")
         design = self.proposed if self.proposed and self.proposed.digest == digest else None
         design = design or await asyncio.to_thread(find_design, site, digest)
+        check_units(design, site)
         text = f"design {digest} on {', '.join(design.actuators)} approved by {request.who}"
         await self._journal("approve", f"{text} ({reason})" if reason else text, who=request.who, hash=digest)
         await self._store("the approval", save_approved, site, time.time(), request.who, design)
         self.put_in_force(replace(self.in_force, approved=design))
         return {"hash": digest, "actuators": list(design.actuators), "armed": self._supervisor.armed}
+
+    async def revoke(self, request: Request) -> Answer:
+        """Withdraws the approval and opens the loop. Unlike a disarm, no operator can undo this."""
+        site, digest, reason = self._path.site, request.text("hash").lower(), request.text("reason")
+        if not (approved := self.in_force.approved) or not site.control.approval:
+            raise JobFailed("no approval is in force, so nothing was revoked; `wadc disarm` opens the loop")
+        if digest not in approved.digests:
+            raise JobFailed(f"nothing was revoked: the approved design is {approved.digest}")
+        text = f"the approval of design {approved.digest} was revoked by {request.who}"
+        await self._journal("revoke", f"{text} ({reason})" if reason else text, who=request.who, hash=approved.digest)
+        await self._store("the revocation", save_approved, site, time.time(), request.who, None)
+        self.in_force = replace(self.in_force, approved=None)
+        self._path.command(Command("drop", text))
+        if not self._worker_probes:  # or else it is told when the probe has ended
+            self.put_in_force(self.in_force)
+        return {"hash": approved.digest, "paired": site.is_paired}
 
     async def announce_test(self, request: Request) -> Answer:
         order = order_to_test(self._path.site, request)
@@ -147,8 +168,10 @@ class Commissioning:
 
     async def follow_disk(self) -> None:
         """Puts in force what the state folder now says."""
-        site = self._path.site
+        site, in_force = self._path.site, self.in_force
         commissioned = await asyncio.to_thread(load_commissioned, site)
+        if self.in_force is not in_force:  # what was read may be from before a revocation
+            return await self.follow_disk()
         if site is self._path.site and commissioned != self.in_force:
             self.put_in_force(commissioned)
         await self._arming.look()
@@ -185,6 +208,7 @@ class Commissioning:
         self._stage = "preparing the probe"
         await self._journal("identify", text, who=who, actuators=list(names))
         outcome = "the probe was stopped: its caller has left"
+        self._worker_probes = True
         try:
             await self.prober.ready(names, on_trial, progress)
             news = await self._probe(ProbeOrder(seconds, tuple(names), secrets.randbits(31), most_s), progress)
@@ -204,6 +228,7 @@ class Commissioning:
             outcome = f"no new model: {failure}"
             raise JobFailed(outcome) from None
         finally:
+            self._worker_probes = False
             self.prober.end(outcome)
             self.put_in_force(self.in_force)
             self._event_log.note(time.time(), "identify", outcome, who=who)

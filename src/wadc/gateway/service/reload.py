@@ -95,7 +95,10 @@ class Reloader:
             raise JobFailed(f"nothing has changed: the gateway {self.busy}")
         self.busy = "is busy with another reload"
         try:
+            in_force = self._commissioning.in_force
             edit = await asyncio.to_thread(self._prepare, request.argument("hash", str))
+            if self._commissioning.in_force is not in_force:  # or what was read could bring a revoked approval back
+                raise JobFailed("nothing has changed: the approval or the model changed meanwhile; reload again")
             answer = self._describe(edit)
             if not request.argument("dry_run", bool, False):
                 self._commit(edit, answer, request)

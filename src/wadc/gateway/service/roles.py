@@ -14,7 +14,7 @@ from wadc.support.access import group_ids
 from wadc.support.errors import JobFailed
 
 # Any other command is an operator's, so a new one is never open to readers by oversight.
-ROLE_OF_COMMAND = {"status": "reader", "approve": "approver"}
+ROLE_OF_COMMAND = {"status": "reader", "approve": "approver", "revoke": "approver"}
 REPEAT_S = 60.0  # between two journal entries about one user's refusals, which must not push the rest out
 
 

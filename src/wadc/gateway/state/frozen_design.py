@@ -29,10 +29,16 @@ def load_design(path: Path, site: Site | None = None) -> Design:
     return design
 
 
+def check_units(design: Design, site: Site) -> None:
+    """A law for MW would be taken for one in Mvar or per unit, with nothing to show it. Raises BadInput."""
+    design.check_units({actuator.name: actuator.quantity for actuator in site.actuators}, "the site file")
+
+
 def _check_fits(design: Design, site: Site) -> None:
     if site.generators and (unknown := set(design.inputs) - {generator.name for generator in site.generators}):
         raise BadInput(f"it measures {', '.join(map(repr, sorted(unknown)))}, and no [[generator]] has that name")
     if unknown := set(design.actuators) - {actuator.name for actuator in site.actuators}:
         raise BadInput(f"it drives {', '.join(map(repr, sorted(unknown)))}, and no [[actuator]] has that name")
+    check_units(design, site)
     if design.rate_hz != (site.gateway.rate_hz or round(design.rate_hz)) or not 10 <= design.rate_hz <= 120:
         raise BadInput(f"it is for {design.rate_hz:g} frames/s, which [gateway] rate_hz does not allow")

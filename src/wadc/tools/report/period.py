@@ -4,11 +4,12 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 from heapq import nsmallest
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from wadc.controller.supervision.supervisor import State
-from wadc.gateway.archive.damping import damping_steps, step_for, steps_in_loop
+from wadc.gateway.archive.damping import WorstStep, damping_steps, step_for, steps_in_loop, worst_steps
 from wadc.gateway.archive.reader import extent
 from wadc.gateway.state.journal import each_entry
 from wadc.gateway.state.layout import StatePaths
@@ -26,7 +27,7 @@ MOST_STEPS = 750
 MAX_EVENTS = 2000
 UNWRITTEN_S = 15.0  # the archive's newest rows are still in memory
 # The events that decide whether power may move. They are listed first, and are the last to give way.
-GRAVE_KINDS = {"trip", "arm", "disarm", "approve", "identify", "actuator_test"}
+GRAVE_KINDS = {"trip", "arm", "disarm", "approve", "revoke", "identify", "actuator_test"}
 GRAVE_KINDS |= {"start", "stop", "restart", "reload", "pair", "gap"}
 
 
@@ -42,6 +43,7 @@ class Period:
     probes: list[ActuatorWork]
     step_s: int
     modes: list[ModeHistory]
+    worst: WorstStep | None  # also of a mode in alarm whose estimates are too unsure for `modes`
     steps_in_loop: set[float]
     event_counts: Counter[str]
     events: list[dict[str, Any]]  # in order of time
@@ -69,6 +71,7 @@ def gather(site: Site, from_s: float, to_s: float, now_s: float) -> Period:
     from_s, to_s = max(from_s, held[0]), min(to_s, present_s)
     step_s = step_for(to_s - from_s, MOST_STEPS)
     operation = sum_up(folder, from_s, to_s)
+    known = [step for step in worst_steps(folder, from_s, to_s, step_s) if step.now_pct is not None]
     return Period(
         site,
         from_s,
@@ -79,6 +82,7 @@ def gather(site: Site, from_s: float, to_s: float, now_s: float) -> Period:
         *actuator_work(folder, from_s, to_s, operation.probes),
         step_s,
         mode_histories(damping_steps(folder, from_s, to_s, step_s)),
+        min(known, key=attrgetter("now_pct"), default=None),
         steps_in_loop(folder, from_s, to_s, step_s),
         counts,
         events,
@@ -86,7 +90,7 @@ def gather(site: Site, from_s: float, to_s: float, now_s: float) -> Period:
 
 
 def to_json(period: Period) -> dict[str, Any]:
-    operation = period.operation
+    operation, worst = period.operation, period.worst
 
     def by_cause(wanted: State) -> list[dict[str, Any]]:
         return [
@@ -120,6 +124,8 @@ def to_json(period: Period) -> dict[str, Any]:
         "probes": [_work(work) for work in period.probes],
         "step_s": period.step_s,
         "modes": [mode.summary() | {"steps": [step._asdict() for step in mode.steps]} for mode in period.modes],
+        "least_damping": worst
+        and {"time_s": worst.time_s, "frequency_hz": worst.frequency_hz, "damping_pct": worst.now_pct},
         "event_counts": dict(period.event_counts.most_common()),
         "events": period.events,
     }

@@ -105,9 +105,9 @@ def _facts(document: Document) -> dict[str, str]:
     for name, key in (("Moved by control", "actuators"), ("Moved by probes", "probes")):
         if moved_mwh := [each["moved_mwh"] for each in document[key] if each["moved_mwh"] is not None]:
             found[name] = f"{_amount(sum(moved_mwh))} MWh, both directions counted"
-    if weakest := min(document["modes"], key=lambda mode: mode["least_damping_now_pct"], default=None):
-        least = f"{weakest['least_damping_now_pct']:.1f} % at {weakest['frequency_hz']:.2f} Hz"
-        found["Least damping"] = f"{least}, around {utc(weakest['least_at_s'], MINUTE)}"
+    if least := document["least_damping"]:
+        when = utc(least["time_s"], MINUTE)
+        found["Least damping"] = f"{least['damping_pct']:.1f} % at {least['frequency_hz']:.2f} Hz, around {when}"
     counts = [f"{_kind(kind)} {count}" for kind, count in document["event_counts"].items()]
     found["Events"] = ", ".join(counts) or "none found"
     return found

@@ -47,6 +47,7 @@ EVENT_KINDS = {
     "approve": "approval",
     "identify": "probe",
     "relearn": "need of a probe",
+    "revoke": "approval revoked",
     "scada": "SCADA",
     "self_check": "self-check",
     "tls": "TLS",

@@ -12,7 +12,10 @@ from wadc.cli.review import review
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.law import Law
 from wadc.controller.runtime.review import ModeChange, Review
+from wadc.gateway.serve.operator.approved import save_approved
 from wadc.gateway.state.folder import StateFolder
+from wadc.gateway.state.frozen_design import frozen_design
+from wadc.site import load_site
 from wadc.support.errors import BadInput, JobFailed
 from wadc.tools.commission.review import chosen
 
@@ -95,6 +98,30 @@ def test_the_exported_law_gives_the_setpoints_of_the_running_one(site_file, tmp_
     continuous = signal.lsim([model["continuous"][name] for name in "ABCD"], signals, time_s)[1]
     assert discrete == pytest.approx(setpoints, abs=1e-12)
     assert continuous[30:] == pytest.approx(setpoints[30:, 0], abs=0.01 * setpoints.max())
+
+
+def test_a_law_in_another_unit_than_the_sites_actuator_is_refused_however_it_comes(site_file, tmp_path, capsys):
+    reviewed(site_file, capsys, export=tmp_path / "law.json")
+    (tmp_path / "stored.json").write_text(design().to_json())
+    site_file.write_text(SITE.replace("limit_mw = 20", "limit_pu = 0.05"))
+    refusal = "drives '<b>' in MW, but the site file has that actuator in pu"
+    for wanted in (str(tmp_path / "law.json"), str(tmp_path / "stored.json"), design().digest, None):
+        with pytest.raises(BadInput, match=refusal):
+            review(site_file, wanted)
+    site_file.write_text('[control]\nfrozen_design = "law.json"\n' + site_file.read_text())
+    with pytest.raises(BadInput, match=f"frozen_design: .*{refusal}"):
+        frozen_design(load_site(site_file))
+    (tmp_path / "law.json").write_text((tmp_path / "law.json").read_text().replace("rad/s", "Hz"))
+    with pytest.raises(BadInput, match="takes 'B5' in Hz, and must take it in rad/s or MW"):
+        review(site_file, str(tmp_path / "law.json"))
+
+
+def test_the_review_says_who_approved_this_design(site_file, capsys):
+    site_file.write_text("[control]\napproval = true\n" + SITE)
+    save_approved(load_site(site_file), 1e9, "the approver", design())
+    for wanted, words in ((design().digest, "given by the approver at 2001-09-09"), (None, "not given")):
+        review(site_file, wanted)
+        assert words in capsys.readouterr().out
 
 
 def test_a_design_stored_without_a_review_says_so(site_file, tmp_path, capsys):

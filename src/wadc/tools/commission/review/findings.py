@@ -93,6 +93,7 @@ def to_json(chosen: ChosenDesign) -> dict[str, Any]:
     document = {
         "hash": design.digest,
         "role": chosen.role,
+        "approval": chosen.approval and {"who": chosen.approval.who, "time": chosen.approval.time},
         "verdict": verdict(chosen),
         "concerns": concerns(chosen),
         "design": design.summary(),

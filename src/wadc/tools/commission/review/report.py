@@ -42,7 +42,7 @@ def review_report(chosen: ChosenDesign, site_file: Path) -> Report:
         section.table(_fallback_table(chosen))
         section.paragraph("The approval of this design covers these laws too.")
     if chosen.role == "proposed":
-        report.section("Approval").facts({"To let it run": f"wadc approve SITE.toml {design.digest}"})
+        report.section("Next step").facts({"To let it run": f"wadc approve SITE.toml {design.digest}"})
     return report
 
 
@@ -57,8 +57,10 @@ def _facts(chosen: ChosenDesign) -> dict[str, str]:
     design = chosen.design
     ranges = {each.name: f" ({each.minimum:g} to {each.maximum:g} {each.quantity})" for each in chosen.site.actuators}
     made = f", made {utc(design.made_s, MINUTE)} UTC" if design.made_s else ""
+    approval = f"given by {chosen.approval.who} at {chosen.approval.time}" if chosen.approval else "not given"
     return {
         "Hash": design.digest,
+        "Approval": approval if chosen.site.control.approval else "",
         "Design": f"number {design.version}, by the {design.method} method{made}",
         "Reason": design.reason,
         "Limits": limits_text(limits(chosen.site)),

@@ -140,6 +140,7 @@ def _check_fits(design: Design, case: PlanningCase) -> None:
     for verb, used, known in (("measures", design.inputs, model.names), ("drives", design.actuators, model.actuators)):
         if unknown := [name for name in used if name not in known]:
             raise BadInput(f"the law {verb} {shown(unknown[0])}, and {case.name} has {listed(list(known), 12)}")
+    design.check_units({each.name: each.unit for each in case.actuations}, case.name)
     if mistaken := mistaken_inputs(design, model):
         raise BadInput(f"the law takes {shown(mistaken[0])} as another kind of signal than {case.name} gives")
     if abs(design.rate_hz / model.rate_hz - 1) > 1e-6:
