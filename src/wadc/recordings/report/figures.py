@@ -15,6 +15,7 @@ from wadc.recordings.report.digest import FREQUENCIES_HZ, Digest
 from wadc.recordings.summary import has_interval, moment
 from wadc.recordings.survey import Survey
 from wadc.support.plots import COLOURS, GREY, label, new_figure
+from wadc.support.text import SECOND, utc
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +32,7 @@ class TimeAxis:
 
     def __init__(self, survey: Survey) -> None:
         self._first_s = survey.recording.first_s
+        self._origin = utc(self._first_s, f"{SECOND} UTC") if survey.recording.dated else "the first row"
         self._span_s = survey.windows[0].start_s, survey.windows[-1].end_s
         length_s = self._span_s[1] - self._span_s[0]
         self._unit, self._unit_s = ("s", 1) if length_s < 1800 else ("min", 60) if length_s < 14_400 else ("h", 3600)
@@ -39,7 +41,7 @@ class TimeAxis:
         return (np.asarray(time_s) - self._first_s) / self._unit_s
 
     def label(self, axes: Axes) -> None:
-        axes.set(xlim=tuple(self.at(self._span_s)), xlabel=f"time since the first row, {self._unit}")
+        axes.set(xlim=tuple(self.at(self._span_s)), xlabel=f"time since {self._origin}, {self._unit}")
 
 
 def signals(survey: Survey, digest: Digest, names: list[str]) -> Figure:

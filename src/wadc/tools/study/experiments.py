@@ -107,7 +107,7 @@ def experiments_report(results: list[Result], grid: Grid) -> Report:
         for table in result.tables:
             section.table(table)
         for label, study in (each for each in result.studies if each[1].proposal.design):
-            caption = f"{label}, {study.case.method}. {report.conclusion(study)}"
+            caption = f"Case: {label}. Method: {study.case.method}. {report.conclusion(study)}"
             section.plot(partial(figures.eigenvalues, study), caption)
     return told
 

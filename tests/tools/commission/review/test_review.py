@@ -116,6 +116,13 @@ def test_a_law_in_another_unit_than_the_sites_actuator_is_refused_however_it_com
         review(site_file, str(tmp_path / "law.json"))
 
 
+def test_the_verdict_follows_limits_that_were_raised_since_the_design(site_file, capsys):
+    assert reviewed(site_file, capsys)["verdict"].startswith("It meets the limits")
+    site_file.write_text("[control]\nmin_damping_pct = 20\n" + SITE)
+    found = reviewed(site_file, capsys)
+    assert "misses those of the site file: the 0.57 Hz mode gets 16.4 %" in found["verdict"] == found["concerns"][0]
+
+
 def test_the_review_says_who_approved_this_design(site_file, capsys):
     site_file.write_text("[control]\napproval = true\n" + SITE)
     save_approved(load_site(site_file), 1e9, "the approver", design())

@@ -30,9 +30,25 @@ class Crossing(NamedTuple):
     value: float
 
 
+def meets_limits(chosen: ChosenDesign) -> bool:
+    """Those that it was made for, and today's too: the site file may have been edited since."""
+    return chosen.design.meets_limits and _short_of_todays_target(chosen) is None
+
+
+def _short_of_todays_target(chosen: ChosenDesign) -> ModeChange | None:
+    review, wanted = chosen.design.review, limits(chosen.site)
+    targeted = [mode for mode in review.modes if mode.targeted] if review else []
+    return next((m for m in targeted if m.closed_damping_pct < (wanted.target_pct(m.closed_frequency_hz) or 0)), None)
+
+
 def verdict(chosen: ChosenDesign) -> str:
     """The one sentence that says whether the design meets the limits."""
     design = chosen.design
+    if design.meets_limits and (mode := _short_of_todays_target(chosen)):
+        return (
+            "It met the limits that it was made for, but misses those of the site file: "
+            f"the {mode.frequency_hz:.2f} Hz mode gets {mode.closed_damping_pct:.1f} %."
+        )
     if design.meets_limits:
         return "It meets the limits, on the model and on nine in ten of the grids that the model's errors allow."
     if not (design.review and design.review.poles):
@@ -51,7 +67,7 @@ def verdict(chosen: ChosenDesign) -> str:
 def concerns(chosen: ChosenDesign) -> list[str]:
     """What a signer should see first."""
     design, review = chosen.design, chosen.design.review
-    found = [] if design.meets_limits else [verdict(chosen)]
+    found = [] if meets_limits(chosen) else [verdict(chosen)]
     if unknown := sorted(set(design.actuators) - {actuator.name for actuator in chosen.site.actuators}):
         found.append(f"The site file no longer has the actuator {', '.join(unknown)}.")
     if not chosen.site.supervisor.watermark:

@@ -20,7 +20,7 @@ def review_report(chosen: ChosenDesign, site_file: Path) -> Report:
     design, review = chosen.design, chosen.design.review
     headline = f"{chosen.remark} All figures are predictions on the estimated grid."
     report = Report(f"Review of design {design.digest}", headline, {"Site": chosen.site.title(site_file)})
-    if design.meets_limits:
+    if findings.meets_limits(chosen):
         report.summary.finding(findings.verdict(chosen))
     for concern in findings.concerns(chosen):
         report.summary.finding(concern, warning=True)
@@ -161,13 +161,14 @@ def _margin_table(review: Review) -> TextTable:
 
 
 def _cost_table(chosen: ChosenDesign) -> TextTable:
+    absent = "unknown" if chosen.site.supervisor.watermark else "off"
     rows = [
         (
             cost["actuator"],
             "unknown" if cost["rms"] is None else f"{cost['rms']:.3g} {cost['unit']}",
             cell(cost["limit_pct"], ".1f"),
             cell(cost["moved_mwh_per_day"], ".3g"),
-            cell(cost["watermark_rms"], ".2g", "unknown" if chosen.site.supervisor.watermark else "off"),
+            absent if cost["watermark_rms"] is None else f"{cost['watermark_rms']:.2g} {cost['unit']}",
             cell(cost["watermark_swing_pct"], ".0f"),
         )
         for cost in findings.costs(chosen)
