@@ -118,3 +118,4 @@ def test_an_event_tells_who_disarmed_and_hides_the_watermarks_key(printed, tmp_p
         assert folder.flush()
     written, text = printed("replay", max(folder.layout.events.iterdir()), "--report", about=SITE)
     assert packed("disarmed by the night shift") in text and key not in written and "`" not in text
+    assert str(tmp_path) not in written

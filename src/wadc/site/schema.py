@@ -281,9 +281,9 @@ class Site(Table):
         """Whether it controls from PMUs on buses, with no machine data."""
         return self.gateway.mode != "monitor" and not self.generators
 
-    def title(self, place: Path) -> str:
-        """How a report names the site: by its name, if it has one, and by the `place` of its file or folder."""
-        return f"{self.gateway.name} ({place.absolute()})" if self.gateway.name else str(place.absolute())
+    def title(self, file: Path) -> str:
+        """How a report names the site: by its name, if it has one, and by its file."""
+        return f"{self.gateway.name} ({file.absolute()})" if self.gateway.name else str(file.absolute())
 
     def links(self) -> Iterator[tuple[str, bool]]:
         """Each table that stands for a link, and whether that uses TLS."""

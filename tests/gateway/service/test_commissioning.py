@@ -14,6 +14,7 @@ from tests.actuator_bridge.simulated import until
 from tests.gateway.service.unplugged import operate
 from tests.gateway.service.wired import confirmed
 from tests.gateway.worker.field import RATE, field_site, grid, probed
+from wadc.cli.identify import approve
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.probe import Probe
 from wadc.controller.runtime.readback import Following
@@ -229,6 +230,13 @@ def test_a_slow_reading_of_the_disk_does_not_bring_a_revoked_approval_back(tmp_p
 
     save_approved(site(tmp_path), 0, "ann", DESIGN)
     asyncio.run(run())
+
+
+def test_the_command_line_revokes_with_a_command_that_no_gateway_can_take_for_an_approval(monkeypatch, capsys):
+    asked, answer = [], {"hash": DESIGN.digest, "paired": True}
+    monkeypatch.setattr("wadc.cli.identify.ask_gateway", lambda _, command, *__, **___: asked.append(command) or answer)
+    approve("site.toml", DESIGN.digest, revoke=True)
+    assert asked == ["revoke"] and "no longer approved" in capsys.readouterr().out
 
 
 def test_an_approval_lapses_when_its_actuator_changes_its_unit(tmp_path):

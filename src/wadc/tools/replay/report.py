@@ -7,6 +7,7 @@ import numpy as np
 
 from wadc.gateway.messages import quality
 from wadc.gateway.state.event_record import TRIP, Change, Event, PipelineRecord
+from wadc.recordings.readers.column import listed
 from wadc.support.plots import by_figure
 from wadc.support.report import Report, Section
 from wadc.support.tables import TextTable
@@ -41,8 +42,13 @@ def to_json(event: Event, replay: Replay | None) -> dict[str, Any]:
 
 
 def event_report(event: Event, replay: Replay | None) -> Report:
+    """It shows no path, since the gateway's page serves it to anyone who can reach that."""
     zero_s, site, take = event.triggers[0].time_s, recorded_site(event), event.take
-    origin = {"Site": site.title(site.gateway.state_dir), "Record": f"{event.path.name}, by wadc {event.release}"}
+    origin = {"Site": site.gateway.name} if site.gateway.name else {}
+    origin |= {
+        "Sources": listed([source.name for source in site.sources]),
+        "Record": f"{event.path.name}, by wadc {event.release}",
+    }
     title = f"Event of {utc(zero_s, SECOND)} UTC"
     report = Report(title, f"Recorded in {site.gateway.mode} mode, and first triggered at {utc(zero_s)}.", origin)
     _summary(report.summary, event, replay)
