@@ -29,6 +29,7 @@ class FleetSetup:
     conditions: Conditions = field(default_factory=Conditions)
     faults: LinkFaults = field(default_factory=LinkFaults)
     history_s: float | None = None  # by default HISTORY_S, or less on an unstable grid
+    history_speed: int = 30  # times real time, at which a new client gets it
     pdc: bool = False
     no_pmu: tuple[str, ...] = ()
     no_actuator: tuple[str, ...] = ()
@@ -78,6 +79,7 @@ class Fleet:
             grid.nominal_hz,
             rate_hz,
             history_s=self.history_s,
+            history_speed=setup.history_speed,
             pdc=setup.pdc,
             faults=setup.faults,
             seed=setup.seed,

@@ -53,10 +53,19 @@ def drive(inputs: Drive, setpoints: np.ndarray, draws: np.ndarray) -> None:
 
 
 @jit
+def _product(matrix: np.ndarray, x: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """matrix·[x, inputs]. It joins them by hand, since `np.concatenate` takes a second to compile."""
+    joined = np.empty(len(x) + len(inputs))
+    for i in range(len(joined)):
+        joined[i] = x[i] if i < len(x) else inputs[i - len(x)]
+    return matrix @ joined
+
+
+@jit
 def advance_linear(network: Network, x: np.ndarray, inputs: Drive) -> np.ndarray:
-    for i, value in enumerate(network.transition @ np.concatenate((x, inputs.held))):
+    for i, value in enumerate(_product(network.transition, x, inputs.held)):
         x[i] = value
-    change = network.output @ np.concatenate((x, inputs.at_end))
+    change = _product(network.output, x, inputs.at_end)
     count = len(network.frame_index)
     phasors = np.empty((2, count), np.complex128)
     for i in range(count):

@@ -12,7 +12,6 @@ from wadc.c37118.server import Subscriber
 from wadc.emulator.plants import Frame
 
 VOLTAGE, CURRENT = "V1", "I1"
-HISTORY_SPEED = 30  # times real time
 GATHER_S = 0.5  # clients that connect within this long get their history in step, as a gateway's aligner needs
 NO_DATA = 0x8000  # STAT of a PMU whose values are absent
 PDC_IDCODE = 1
@@ -126,12 +125,13 @@ class Pmus:
         rate_hz: float,
         *,
         history_s: float,
+        history_speed: int,
         pdc: bool,
         faults: LinkFaults,
         seed: int,
     ) -> None:
         self._faults, self._random = faults, np.random.default_rng([seed, 1])
-        self._replayed_frames = round(history_s * rate_hz)
+        self._replayed_frames, self._history_speed = round(history_s * rate_hz), history_speed
         in_flight_frames = round((faults.delay_s + faults.jitter_s + 10) * rate_hz)
         self.history = FrameBacklog(self._replayed_frames + in_flight_frames, len(names), rate_hz)
         self._replays: list[_Replay] = []
@@ -173,7 +173,7 @@ class Pmus:
                 continue
             if replay.next_frame is None:
                 replay.next_frame = max(self.history.count - self._replayed_frames, 0)
-            numbers = range(replay.next_frame, replay.next_frame + HISTORY_SPEED)
+            numbers = range(replay.next_frame, replay.next_frame + self._history_speed)
             replay.next_frame = numbers.stop
             replay.clients = [
                 (stream, client) for stream, client in replay.clients if not stream.replay(client, numbers)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from wadc.gateway.host.server_process import end_with_parent
+from wadc.gateway.service.warm_up import warm_up_monitoring
 from wadc.support.errors import JobFailed
 
 HOST, USUAL_PORT = "127.0.0.1", 9118
@@ -39,6 +40,12 @@ class GatewayProcess:
             return None
         finally:
             connection.close()
+
+
+def compile_ahead() -> None:
+    """Fills the cache with much of the gateway's code, in a process beside the one that compiles the emulator's."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the demo's
+    warm_up_monitoring()
 
 
 def free_port() -> int:

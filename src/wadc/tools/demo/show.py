@@ -1,6 +1,7 @@
 """The demo's course: history, the gateway's estimate, the loop closing, and a ringdown of each weak mode."""
 
 import asyncio
+import multiprocessing
 import signal
 import tempfile
 import time
@@ -29,6 +30,7 @@ from wadc.tools.demo.tap import Tap
 
 LOAD_NOISE_PCT = 0.1  # a quiet grid, so that one short ringdown measures the damping well
 HISTORY_S = 500.0  # gives a damping of 2 % to about a third of a point
+HISTORY_SPEED = 150  # times real time; a gateway that is slower only takes longer
 KICK_HZ = 0.04
 AFTER_KICK_S, RINGDOWN_S = 0.5, 6.5
 SAME_MODE = 0.15  # of its frequency
@@ -54,9 +56,13 @@ def run_demo(grid: Grid, seconds: float, seed: int) -> DemoResult:
     equipment = f"{len(grid.stations)} PMUs and {', '.join(each.name for each in grid.actuators)}"
     equipment = "each with a PMU and an actuator" if grid.has_shaft_actuators else f"with {equipment}"
     _say(printable(f"Simulating {grid.name}: {len(grid.names)} machines, {equipment}."))
+    other_core = multiprocessing.Process(target=gateway.compile_ahead, daemon=True)
+    other_core.start()
     when_compiling(lambda: _say(f"It is {COMPILING}."))
     history_s = lasting_s(grid.linearise(), HISTORY_S)
-    fleet = Fleet(grid, FleetSetup(Conditions(load_noise_pct=LOAD_NOISE_PCT), history_s=history_s, pdc=True, seed=seed))
+    quiet = Conditions(load_noise_pct=LOAD_NOISE_PCT)
+    fleet = Fleet(grid, FleetSetup(quiet, history_s=history_s, history_speed=HISTORY_SPEED, pdc=True, seed=seed))
+    other_core.join()
     outcome = DemoResult()
     with tempfile.TemporaryDirectory(prefix="wadc-demo-") as folder, suppress(asyncio.CancelledError):
         asyncio.run(_stage(fleet, Path(folder) / "site.toml", outcome, seconds))
@@ -151,7 +157,7 @@ class _Show:
             return f"the gateway is {COMPILING}"
         read_s = status["sources"][0]["frames"] / self._fleet.plant.rate_hz
         if read_s < self._fleet.history_s:
-            return f"reading history at 30 times real time: {read_s:.0f} of {self._fleet.history_s:g} s"
+            return f"reading history: {read_s:.0f} of {self._fleet.history_s:g} s"
         return f"{status['control']['state']}: {status['control']['reason']}"
 
     async def _measure(self, frequency_hz: float, closed: bool) -> Mode:
