@@ -49,7 +49,7 @@ Band = Annotated[
 
 
 class Gateway(Table):
-    name: Name | None = Field(default=None, description="What reports call this site.")
+    name: Name | None = Field(default=None, description="What the page and the reports call this site.")
     mode: Literal["monitor", "shadow", "control"] = Field(
         default="monitor",
         description='"monitor" opens no link to an actuator, "shadow" computes setpoints, and "control" writes them.',

@@ -190,6 +190,7 @@ class Status:
     sources: list[SourceStatus] = field(default_factory=list)
     generators: list[GeneratorStatus] = field(default_factory=list)
     actuators: list[ActuatorStatus] = field(default_factory=list)
+    site_name: str | None = None
     is_field: bool = False  # then `generators` are the feedback signals
     monitored_signals: int = 0
     shed: dict[str, int] = field(default_factory=dict)  # by what: frames, samples, snapshots

@@ -25,6 +25,7 @@ def report(path: FramePath, status: Status) -> None:
     status.loop_delay_s = json_number(pipeline.interlocks.delay_s + feedback.transit_s)
     status.sources = [feed.status for feed in path.intake.feeds]
     status.is_field, status.archive_dir = path.site.is_field, path.site.archive.dir if path.site.archive else None
+    status.site_name = path.site.gateway.name
     path.rater.report(status)
     status.ready = not status.data_lost and not status.estimate_reason
     status.generators, status.actuators = _generators(path, now_s), _actuators(path)

@@ -47,6 +47,7 @@ def test_from_start_through_trouble_to_silence(browser, served):
         sources=[SourceStatus(HOSTILE, detail=HOSTILE)],
         actuators=[ActuatorStatus(HOSTILE, -10, 29, detail=HOSTILE)],
         storage_error="No space left on device",
+        site_name=HOSTILE,
         events=[
             {"time_s": NOW_S - 9, "kind": "actuator", "text": HOSTILE, "available": False},
             {"time_s": NOW_S - 8, "kind": "actuator", "text": "back", "available": True},
@@ -55,6 +56,7 @@ def test_from_start_through_trouble_to_silence(browser, served):
     )
     served.send(trouble)
     expect(page.locator("#loop strong")).to_have_text("Open: tripped")
+    assert HOSTILE in page.locator("#identity").text_content() and page.title().endswith(HOSTILE)
     expect(page.locator("#loop a")).to_have_attribute("href", "records/")
     expect(page.locator("#events .tag")).to_have_class(["tag alarm", "tag warning"])
     expect(page.locator("#modes")).to_contain_text("never")

@@ -17,6 +17,7 @@ def status_json(status: Status) -> dict[str, Any]:
         "release": RELEASE,
         "time_s": status.time_s,
         "started_s": status.started_s,
+        "site": status.site_name,
         "mode": status.mode,
         "field_site": status.is_field,
         "ready": status.ready,

@@ -78,7 +78,7 @@ function drawPanels() {
   showTraces(past.traces, status, spanS);
   followArchive();
   showTrend(past.trend, archived, trendSpanS, chosenMode(), status);
-  show("identity", `${status.mode} mode · ${location.host} · ${status.release}`);
+  show("identity", status.site && [html("b", {}, status.site), " · "], `${status.mode} mode · ${location.host} · ${status.release}`);
 }
 
 function drawState() {
@@ -94,7 +94,7 @@ function drawState() {
   const { grid, loop } = live ? status.verdicts : { grid: UNKNOWN, loop: UNKNOWN };
   show("verdicts", verdict("grid", "Grid", grid, live ? gridFacts() : ""), verdict("loop", "Control loop", loop, live ? loopFacts() : ""));
   show("notices", live ? notices().map(([level, text]) => html("li", { class: level }, icon(level), html("span", {}, prose(text)))) : []);
-  document.title = live ? `${grid.title} · ${loop.title} · wadc` : "Stale data · wadc";
+  document.title = `${live ? `${grid.title} · ${loop.title}` : "Stale data"} · ${status?.site ?? "wadc"}`;
 }
 
 function verdict(id, subject, { level, title, text }, facts) {
