@@ -17,7 +17,7 @@ from tests.gateway.worker.rating import DESIGN
 from wadc.estimator import Alarm
 from wadc.gateway.archive.store import Store
 from wadc.gateway.archive.tables import MODES
-from wadc.gateway.messages.status import ActuatorStatus, Handling, RelearningStatus, SourceStatus, Status
+from wadc.gateway.messages.status import ActuatorStatus, Handling, RelearningStatus, SourceStatus, Status, Trace
 from wadc.gateway.serve.web import listing, records
 from wadc.gateway.state.folder import StateFolder
 from wadc.site.archive import Archive
@@ -27,9 +27,16 @@ FITS = "[...document.querySelectorAll('.scroll')].every((box) => box.scrollWidth
 
 
 @pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
+def started():
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def browser(started):
+    yield started
+    for context in started.contexts:  # or their pages would go on polling through the later tests
+        context.close()
 
 
 def test_from_start_through_trouble_to_silence(browser, served):
@@ -116,7 +123,7 @@ def test_a_field_site_from_probe_to_approval(browser, served):
     probed = [replace(each, probed=True) for each in unprobed.actuators]
     served.send(replace(unprobed, state="probing", probe=0.4, probe_stage="testing AVR", actuators=probed))
     expect(page.locator("#loop strong")).to_have_text("Open: probing, 40 % done")
-    expect(page.locator("#actuators .tag.warning")).to_have_text(["being probed"] * 2)
+    expect(page.locator("#actuators .tag.warning")).to_have_text(["probing"] * 2)
     assert "wadc identify" not in page.locator("body").inner_text()
     served.send(replace(unprobed, state="disarmed", probe_stage="fitting the model"))
     expect(page.locator("#loop p")).to_have_text("Fitting the model.")
@@ -126,6 +133,15 @@ def test_a_field_site_from_probe_to_approval(browser, served):
     expect(page.locator("#loop")).to_contain_text(DESIGN.digest)
     expect(page.locator("#model tbody tr")).to_contain_text(["100\u00a0%, \u221275°", "too weak"])
     assert page.evaluate(FITS)
+    assert faults == []
+
+
+def test_setpoints_in_different_units_are_ranked_by_the_share_of_their_limits(browser, served):
+    actuators = [ActuatorStatus(f"B{k}", -100, 100) for k in range(9)] + [ActuatorStatus("AVR", -0.05, 0.05, "pu")]
+    setpoints = {each.name: [0.04 if each.unit == "pu" else 5.0] for each in actuators}
+    served.send(closed_loop(actuators=actuators, trace=Trace([NOW_S], {}, setpoints)))
+    page, faults = visit(browser, served.url)
+    expect(page.locator("#setpoints text.name").last).to_have_text("AVR")
     assert faults == []
 
 

@@ -41,7 +41,7 @@ function showActuators(actuators, shadow) {
 
 function actuatorState(actuator, shadow) {
   if (!actuator.available) return withDetail(tag("warning", "unavailable"), actuator.detail);
-  if (actuator.probed) return tag("warning", "being probed");
+  if (actuator.probed) return tag("warning", "probing");
   if (actuator.saturated) return tag("warning", "at its limit");
   return actuator.in_loop ? tag("good", shadow ? "would act" : "in the loop") : tag("idle", "ready");
 }
@@ -58,17 +58,17 @@ function rangeBar({ min, max, wanted, unit }) {
   );
 }
 
-// Each actuator's hold on the chosen mode, as the probe measured it.
+// Each actuator's effect on the chosen mode, as the probe measured it.
 function showModel({ model, control, field_site: isField, time_s: nowS }, chosen) {
   byId("model-section").hidden = !model && !isField;
-  show("model-note", model ? `${duration(Math.max(0, nowS - model.made_s))} old; predicts ${number(model.prediction_pct, 0, "%")}` : "");
+  show("model-note", model ? `${duration(Math.max(0, nowS - model.made_s))} old; predicts ${number(model.prediction_pct, 0, "%")} of a swing` : "");
   if (!model) return show("model", empty(control.probe_stage ? "None yet. A probe is under way." : "None yet. Run `wadc identify` on the gateway's host."));
   const distance = (effect) => Math.abs(effect.frequency_hz / chosen?.frequency_hz - 1);
   const headings = [
     { text: "Name", kind: "strong" },
     { text: "State" },
     { text: "Lag", kind: "number" },
-    { text: chosen ? `Hold on ${number(chosen.frequency_hz, 2, "Hz")}` : "", kind: "number" },
+    { text: chosen ? `Effect at ${number(chosen.frequency_hz, 2, "Hz")}` : "", kind: "number" },
   ];
   const rows = model.actuators.map(({ name, reason, lag_s: lagS, modes }) => {
     const [effect] = modes.filter((each) => distance(each) < SAME_MODE).sort((a, b) => distance(a) - distance(b));

@@ -11,7 +11,7 @@ const gaugeX = (percent) => clamp(scale(GAUGE.lowPct, GAUGE.highPct, 0, GAUGE.wi
 
 export function showModes({ modes, estimate, limits, control, mode: gatewayMode }, chosen) {
   const age = ageText(modes.length ? modes.map((mode) => mode.age_s) : [estimate.age_s]);
-  const order = modes.length > 1 ? `${modes.length}, the weakest first; choose one for its shape and trend; ` : "";
+  const order = modes.length > 1 ? `${modes.length} in all, weakest first; choose one for its shape and trend; ` : "";
   show("modes-note", order, modes.some((mode) => mode.stale) || estimate.stale ? tag("warning", age) : age);
   const controls = gatewayMode === "control";
   show("modes-legend", chosen ? legend(limits, chosen, controls) : []);

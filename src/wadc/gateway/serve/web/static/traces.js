@@ -4,7 +4,7 @@ import { empty, shorten, show, svg } from "./dom.js";
 import { actingBands, chart, clamp, curve, label, line, roomFor, roundUp, scale, timeAxis } from "./plot.js";
 
 const MAX_LANES = 8;
-const MIN_LANE_REM = 1.4;
+const MIN_LANE_REM = 1.2;
 const MAX_GAP_S = 1;
 const shownBefore = { swings: new Set(), setpoints: new Set() };
 
@@ -24,7 +24,10 @@ export function showTraces(traces, status, spanS) {
   const about = status.field_site ? "bus frequency about the mean" : status.generators.length ? "speed about the centre of inertia" : "frequency about its recent mean";
   showLanes("swings", swings, view, "mHz", about, "No data in this time.");
   const setpoints = collect(visible, "setpoints", 1, startS).filter((series) => series.peak > 0);
-  for (const series of setpoints) series.unit = status.actuators.find(({ name }) => name === series.name)?.unit;
+  for (const series of setpoints) {
+    const { unit, min, max } = status.actuators.find(({ name }) => name === series.name) ?? {};
+    Object.assign(series, { unit, limit: Math.max(-min, max) });
+  }
   const meaning = status.mode === "shadow" ? "would-be, not written" : "added to the schedule";
   showLanes("setpoints", setpoints, view, "MW", meaning, "All zero in this time.");
 }
@@ -46,11 +49,12 @@ function collect(traces, key, factor, startS) {
   return [...byName.values()];
 }
 
-// The largest, in the site file's order. Those on show have a head start, or the lanes would keep changing.
+// The largest, in the site file's order. Setpoints have different units, so they count as shares of their limits.
+// Those on show have a head start, or the lanes would keep changing.
 function choose(id, all) {
   const { rem, height } = roomFor(id);
   const count = clamp(Math.floor((height / rem - 2.6) / MIN_LANE_REM), 1, MAX_LANES);
-  const merit = (series) => series.peak * (shownBefore[id].has(series.name) ? 1.5 : 1);
+  const merit = (series) => (series.peak / (series.limit || 1)) * (shownBefore[id].has(series.name) ? 1.5 : 1);
   const largest = [...all].sort((a, b) => merit(b) - merit(a)).slice(0, count);
   shownBefore[id] = new Set(largest.map((series) => series.name));
   return all.filter((series) => shownBefore[id].has(series.name));
