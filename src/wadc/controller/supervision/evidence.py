@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from wadc.controller.supervision.readout import FILTER_S, Readout, Readouts
 from wadc.models.window import SampledSeries
 
 SWING_SPAN_S = 3.0  # the swing is judged from two of these
+LULL_MEMORY_S = 12.0  # longer than a ringdown, so that a kick does not end a lull
 STEADY_RISES = (1.3, 10.0)  # of its energy in half of one: growth of about 0.1 to 0.75 a second
 LEAST_S = 3.0  # of watermarked data, for any estimate
 BURST_S = 1.5  # over which the noise's size is taken
@@ -123,6 +125,16 @@ class Evidence:
             return math.sqrt(squares[-1])
         earlier, later = squares.reshape(2, 2).mean(axis=1)
         return math.sqrt(min(earlier, later**2 / earlier))
+
+    @property
+    def quietest_loads(self) -> float:
+        """How hard the loads stirred the modes in the quietest of the last few seconds, over how hard they usually do."""
+        rows, span = self.times_s >= self.times_s[-1] - LULL_MEMORY_S, round(SWING_SPAN_S / self._step_s)
+        # A mean over half a period takes out the PMUs' noise, which lies higher and never falls.
+        half_period = max(round(math.pi / self.loop.poles.imag.max() / self._step_s), 1)
+        stirring = ndimage.uniform_filter1d(self._in_time(self._surprise(self._readouts.law))[:, rows], half_period)
+        squares = np.where(self._usable[:, rows].any(axis=0), half_period * np.mean(stirring**2, axis=0), np.inf)
+        return math.sqrt(sliding_window_view(squares, min(span, len(squares))).mean(axis=1).min())
 
     def typical_swing(self, since_s: float) -> float:
         """The same with the loop closed, by the median, which a kick does not move: two thirds of the rms."""

@@ -75,6 +75,8 @@ class Readout:
         """From frequency responses: of the combination of whitened signals, of those to setpoints, and to signals."""
         power = np.sum(np.abs(combining) ** 2, axis=2)
         combining = combining / _causal_root(power + DEEPEST * np.median(power, axis=0))[:, :, None]
+        # Cut short while it acts on white noise. Cut later, it would let the swing through, which is far larger.
+        combining = response_of(taps_of(combining, step_s)[: -round(NOISE_MEMORY_S / step_s)])
         return cls(taps_of(combining @ whitener, step_s), taps_of(combining @ whitened, step_s))
 
     @property
@@ -88,13 +90,14 @@ class Readouts:
         hertz = np.maximum(fft.rfftfreq(POINTS, step_s), 1e-3)  # an angle has no finite response at zero
         whitener, grid, law = response_of(noise.taps), loop.grid(hertz), loop.law(1j * math.tau * hertz)
         whitened, colouring = whitener @ grid, np.linalg.inv(whitener)
-        self.law = Readout.of(law @ colouring * _delay(hertz, step_s), whitened, whitener, step_s)
+        self.law = Readout.of(law @ colouring * _delay(hertz, LEAD * step_s), whitened, whitener, step_s)
         self.each_signal = Readout.of(np.eye(len(loop.rows)) * _delay(hertz, LEAD * step_s), whitened, whitener, step_s)
 
-        # Machine data is sure only of how a rotor first gives way. What comes later rests on vague local modes.
+        # Machine data is sure only of how the pushed rotor first gives way. The rest depends on vague local modes.
         trusted_s = MEASURED_RESPONSE_S if loop.is_measured else TYPED_RESPONSE_S
+        known = whitened if loop.is_measured else _of_own_rotors(loop, whitened, noise.taps[0])
         lags_s = fft.fftfreq(POINTS, 1 / POINTS)[:, None, None] * step_s
-        first = response_of(fft.irfft(whitened, POINTS, axis=0) * np.exp(-((lags_s / trusted_s) ** 4)))
+        first = response_of(fft.irfft(known, POINTS, axis=0) * np.exp(-((lags_s / trusted_s) ** 4)))
         # The matched filter: that response, backwards in time, and so late that it is causal.
         density = spectrum(hertz, loop.top_hz) ** 2
         marked = first * density[:, None, None] * _delay(hertz, LEAD * step_s)
@@ -120,6 +123,16 @@ def response_of(taps: np.ndarray) -> np.ndarray:
 
 def taps_of(response: np.ndarray, step_s: float) -> np.ndarray:
     return np.asarray(fft.irfft(response, POINTS, axis=0)[: round(FILTER_S / step_s)])
+
+
+def _of_own_rotors(loop: ModelledLoop, whitened: np.ndarray, scaling: np.ndarray) -> np.ndarray:
+    """Of each whitened response, the part by which the actuator's own rotor departs from its predicted course."""
+    grid, each = loop.model.grid, np.arange(len(loop.columns))
+    rotors = np.abs(grid.c[loop.rows] @ grid.b[:, loop.columns]).argmax(axis=0)
+    alone = loop.seen[:, loop.rows][:, rotors]
+    return np.asarray(
+        scaling @ alone * (np.linalg.solve(scaling, whitened)[:, None, rotors, each] / alone[rotors, each])
+    )
 
 
 def _delay(hertz: np.ndarray, seconds: float) -> np.ndarray:

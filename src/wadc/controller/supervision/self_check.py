@@ -8,7 +8,7 @@ import numpy as np
 
 from wadc.controller.runtime.design import Actuation, Design
 from wadc.controller.runtime.watermark import Watermark
-from wadc.controller.supervision.evidence import SWING_SPAN_S, Evidence
+from wadc.controller.supervision.evidence import LULL_MEMORY_S, Evidence
 from wadc.controller.supervision.loop_test import SPANS, LoopTest
 from wadc.controller.supervision.measurement import measure
 from wadc.controller.supervision.modelled_loop import ModelledLoop, size_watermark
@@ -21,6 +21,7 @@ from wadc.support.checkpoint import Arrays
 NOISE_S, NOISE_REFIT_S = 300.0, 60.0  # of data from which the ambient noise is learnt, and how often
 MOST_RAISE = 4  # of the watermark. At that it is as large as a probe
 FAINT_RAISE = 2 * MOST_RAISE  # which moves the grid no more, through an actuator with under half its effect
+LULL, QUIET = 0.35, 0.25  # of the loads' usual stirring, which chance seldom goes below; and of the watermark then
 RAISED_S = 4.0  # after the last hint of a fault
 OUT_WITHIN_S = 10.0  # an actuator that was found faulty shows in the blocks as taken out by then
 
@@ -32,8 +33,11 @@ class Report(NamedTuple):
 
 
 class SelfCheck:
-    """It sizes the watermark, tests the loop and measures it. The watermark rises with a swing that lasts, of which it
-    then stays a small share, and for some seconds on a hint of a fault, so that the test is soon decided."""
+    """It sizes the watermark, tests the loop and measures it.
+
+    The watermark stays a small share of the swing: it rises with a swing that lasts, and falls in a lull. It also rises
+    for some seconds on a hint of a fault, so that the test is soon decided.
+    """
 
     def __init__(
         self, signals: Sequence[Signal], actuations: Sequence[Actuation], rate_hz: float, band_top_hz: float
@@ -46,8 +50,8 @@ class SelfCheck:
         self._noise: Noise | None = None
         self._readouts: Readouts | None = None
         self._sizes: dict[str, float] = {}  # of the watermarks, before any raise
-        self._raised: dict[str, int] = {}
-        self._swing = 1.0  # that lasts, over what the design should leave
+        self._raised: dict[str, float] = {}
+        self._level = 1.0  # of the watermarks, as the swing has it
         self._now_s = self._noise_s = -math.inf
         self._looked_s = dict.fromkeys(SPANS, -math.inf)
         self._measurement: Measurement | None = None
@@ -64,7 +68,7 @@ class SelfCheck:
             loop = ModelledLoop(model, design)
             self._loop = loop if len(loop.poles) else None
         if not (before and self._loop and before.devices == self._loop.devices):
-            self._noise, self._noise_s, self._measurement, self._swing, self._sizes = None, -math.inf, None, 1.0, {}
+            self._noise, self._noise_s, self._measurement, self._level, self._sizes = None, -math.inf, None, 1.0, {}
         self._prepare()
 
     def forget(self, before_s: float) -> None:
@@ -87,8 +91,7 @@ class SelfCheck:
         self._prepare()
         if self._readouts and watermark.any() and not self._fault:
             self._fault = fault = self._look(self._readouts)
-        with_swing = min(int(max(self._swing, 1)), MOST_RAISE)
-        raised = dict.fromkeys(self._sizes, with_swing)
+        raised = dict.fromkeys(self._sizes, self._level)
         for times_s, times in ((test.suspect_s, MOST_RAISE), (test.faint_s, FAINT_RAISE)):
             raised |= {name: times for name, time_s in times_s.items() if abs(now_s - time_s) < RAISED_S}
         self._raised, self.urgent = raised, self.urgent or bool(fault) or raised != self._raised
@@ -135,10 +138,11 @@ class SelfCheck:
             return None
         self._looked_s |= dict.fromkeys(due, now_s)
         since_s = max(now_s - due[-1].seconds, test.since_s)
-        evidence = Evidence(readouts, self._series(readouts.loop, min(since_s, now_s - 2 * SWING_SPAN_S) - FILTER_S))
+        evidence = Evidence(readouts, self._series(readouts.loop, min(since_s, now_s - LULL_MEMORY_S) - FILTER_S))
         if not evidence.has_enough(since_s):
             return None
-        self._swing = evidence.lasting_swing
+        loads = evidence.quietest_loads
+        self._level = QUIET if loads < LULL else min(int(max(evidence.lasting_swing, 1)), MOST_RAISE)
         fault, gains = test.look(evidence, due, now_s)
         if test.since_s == now_s:
             self._measurement = None
