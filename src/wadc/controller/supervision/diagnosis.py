@@ -84,7 +84,7 @@ def _cause(loop: ModelledLoop, gain: float, is_late: bool, leftover: float, erro
         is_other = misfit > max(SAME_SHAPE, SAME_SHAPE / 2 + SUSPICIOUS_SIGMAS * UNDERSTATED * error)
         if is_other and gain > FAINT - 1:  # what may be a reversal is never put down to the grid, and probed away
             return Cause.GRID_CHANGED
-        if misfit + error > SAME_SHAPE:
+        if misfit + error > SAME_SHAPE and error > SAME_SHAPE / 4:  # more data will tell. If it cannot, a person must
             return Cause.NONE
     if is_late and gain > FAINT:
         return Cause.DELAYED

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from wadc.controller.supervision.readout import FILTER_S, Readout, Readouts
+from wadc.controller.supervision.swaps import swapped_signals
 from wadc.models.window import SampledSeries
 
 SWING_SPAN_S = 3.0  # the swing is judged from two of these
@@ -29,7 +30,7 @@ DELAY_STEPS = 2  # in a sample
 EARLIEST_S, LATEST_S = -0.15, 1.5  # of the delays that are tried
 MODE_WIDTH_HZ = 0.25  # to each side, of the band that speaks for a mode
 BAND_HZ = 4 * MODE_WIDTH_HZ  # all that such a band lets through
-LEAST_EFFECT_S = 20.0  # of watermarked data
+LEAST_EFFECT_S = 10.0  # of watermarked data
 ANSWER_S = 2.5  # for which the answer to the watermark is followed; the notch takes out what rings on
 EFFECT_PRIOR = 1.0  # the standard deviation of an effect's change, before any data
 REST_PRIOR = 0.3  # the same, of all that the law sees of an actuator besides the modes
@@ -75,7 +76,7 @@ class Evidence:
         self._hertz = fft.rfftfreq(self._points, series.step_s)
         spectra = fft.rfft(np.hstack([series.signals, series.setpoints]), self._points, axis=0)
         self._signals, self._setpoints, self._marks = np.split(spectra, [-2 * count, -count], axis=1)
-        self._mark_squares = series.setpoints[:, count:] ** 2
+        self._levels, self._mark_squares = series.signals, series.setpoints[:, count:] ** 2
         self._usable = (series.good[:, None] & series.moved[:, count:]).T
         self._latest = series.times_s >= series.times_s[-1] - 2 * SWING_SPAN_S
         self.times_s, self.loop = series.times_s, readouts.loop
@@ -163,6 +164,24 @@ class Evidence:
         freedom = _freedom(usable, 0) * 2 * band_hz * self._step_s - marks.shape[2]
         misfits, modelled = energies.sum(axis=1).T * (freedom > marks.shape[2])
         return Misfits(misfits, modelled, marks.shape[2] * energies.shape[1], energies.shape[1], np.maximum(freedom, 1))
+
+    def swapped(self, since_s: float) -> list[str]:
+        """The signals that stand in another's place, if any surely do."""
+        readout, usable = self._readouts.each_signal, self._usable.any(axis=0) & (self.times_s >= since_s)
+        if not self._is_enough(usable[None])[0]:
+            return []
+        found = swapped_signals(readout.of_signals, self._levels, self._in_time(self._surprise(readout)).T, usable)
+        return [self.loop.design.inputs[k] for k in found]
+
+    def damping_share(self, since_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each mode, the damping that the loop adds over the modelled one, and the error of that."""
+        found, shifts = self.effects(since_s), self.loop.shifts.T
+        weights = shifts / np.abs(shifts.real.sum(axis=0)).clip(1e-9) * np.sign(shifts.real.sum(axis=0))
+        parts = np.concatenate(
+            [weights.real[:, None] * np.eye(len(shifts.T)), -weights.imag[:, None] * np.eye(len(shifts.T))], axis=1
+        )
+        variances = np.einsum("kim,kij,kjm->m", parts, found.covariances, parts)
+        return np.sum(weights * found.effects, axis=0).real, np.sqrt(variances)
 
     def effects(self, since_s: float) -> Effects:
         """By instrumental variables: the watermark near each mode stands in for the setpoint."""

@@ -69,7 +69,8 @@ class LoopTest:
             latest = latest or found
             self._remember(dict(zip(names, found, strict=True)), span, now_s, gains)
             borne_out = {name: each.borne_out_by(now) for name, each, now in zip(names, found, latest, strict=True)}
-            fault = self._device_fault(borne_out, since_s)
+            fault = _swapped(evidence, since_s) if span == SPANS[1] else None
+            fault = fault or self._device_fault(borne_out, since_s)
             if fault and fault.cause == Cause.GRID_CHANGED and now_s > self.since_s + FRESH_S:
                 # Data from both sides of a device's fault fits no device, so it takes fresh data to blame the grid.
                 self.since_s = now_s
@@ -159,6 +160,13 @@ class LoopTest:
         # has a variance of one half, and signals about their mean are one fewer.
         changed = sigmas > math.sqrt(max((misfits.signals - 1) / 2, 1)) * threshold(risk / DISTURBED, misfits.freedom)
         return _grid_changed(names[changed].tolist(), since_s) if changed.any() else None
+
+
+def _swapped(evidence: Evidence, since_s: float) -> Fault | None:
+    if not (names := evidence.swapped(since_s)):
+        return None
+    text = f"the PMU data of {', '.join(names)} has changed places: check how the stations are named and wired"
+    return Fault(Cause.UNANSWERED, evidence.loop.design.actuators, text, since_s)
 
 
 def _grid_changed(actuators: list[str], since_s: float) -> Fault:

@@ -91,7 +91,8 @@ class Readouts:
         whitener, grid, law = response_of(noise.taps), loop.grid(hertz), loop.law(1j * math.tau * hertz)
         whitened, colouring = whitener @ grid, np.linalg.inv(whitener)
         self.law = Readout.of(law @ colouring * _delay(hertz, LEAD * step_s), whitened, whitener, step_s)
-        self.each_signal = Readout.of(np.eye(len(loop.rows)) * _delay(hertz, LEAD * step_s), whitened, whitener, step_s)
+        late = _delay(hertz, LEAD * step_s)
+        self.each_signal = Readout(np.pad(noise.taps, ((LEAD, 0), (0, 0), (0, 0))), taps_of(whitened * late, step_s))
 
         # Machine data is sure only of how the pushed rotor first gives way. The rest depends on vague local modes.
         trusted_s = MEASURED_RESPONSE_S if loop.is_measured else TYPED_RESPONSE_S

@@ -93,7 +93,9 @@ class SelfCheck:
             self._fault = fault = self._look(self._readouts)
         raised = dict.fromkeys(self._sizes, self._level)
         for times_s, times in ((test.suspect_s, MOST_RAISE), (test.faint_s, FAINT_RAISE)):
-            raised |= {name: times for name, time_s in times_s.items() if abs(now_s - time_s) < RAISED_S}
+            raised |= {
+                name: max(times, self._level) for name, time_s in times_s.items() if abs(now_s - time_s) < RAISED_S
+            }
         self._raised, self.urgent = raised, self.urgent or bool(fault) or raised != self._raised
         return fault
 
@@ -142,7 +144,7 @@ class SelfCheck:
         if not evidence.has_enough(since_s):
             return None
         loads = evidence.quietest_loads
-        self._level = QUIET if loads < LULL else min(int(max(evidence.lasting_swing, 1)), MOST_RAISE)
+        self._level = QUIET if loads < LULL else int(max(evidence.lasting_swing, 1))
         fault, gains = test.look(evidence, due, now_s)
         if test.since_s == now_s:
             self._measurement = None

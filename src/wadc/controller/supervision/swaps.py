@@ -1,0 +1,46 @@
+"""Finds signals that have changed places, as after a mistake in a concentrator's settings.
+
+A loop on swapped signals may be barely unstable, and the watermark then needs minutes to show it. The ambient motion
+shows it in seconds: it no longer follows its model, and does again once the signals are put back.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+UNUSUAL = 2.0  # times the usual power of the prediction errors
+EXPLAINED = 0.9  # of the errors' excess. A forcing, a kick or another grid leaves far more, in any order of the signals
+MOST_SWAPS = 4
+
+
+def swapped_signals(taps: np.ndarray, signals: np.ndarray, errors: np.ndarray, usable: np.ndarray) -> list[int]:
+    """Which signals stand in another's place, if any surely do.
+
+    `errors` are `signals` through the whitening `taps`, less the actuators' part. Both have a row for each sample.
+    """
+    rows = np.flatnonzero(usable)
+    rows = rows[rows >= len(taps) - 1]
+    if not len(rows) or (before := _power(errors[rows])) < UNUSUAL:
+        return []
+    pasts = sliding_window_view(signals, len(taps), axis=0)[rows - len(taps) + 1, :, ::-1].swapaxes(0, 1).copy()
+    errors, order = errors[rows], np.arange(len(pasts))
+    for _ in range(MOST_SWAPS):
+        powers = np.full((len(order), len(order)), np.inf)
+        for one in range(len(order) - 1):
+            powers[one, one + 1 :] = _power(_after_swaps(taps, pasts, errors, one))
+        one, other = divmod(int(powers.argmin()), len(order))
+        errors, pair = _after_swaps(taps, pasts, errors, one)[other - one - 1], [one, other]
+        pasts[pair], order[pair] = pasts[pair[::-1]], order[pair[::-1]]
+        if _power(errors) - 1 < (1 - EXPLAINED) * (before - 1):
+            return np.flatnonzero(order != np.arange(len(order))).tolist()
+    return []
+
+
+def _after_swaps(taps: np.ndarray, pasts: np.ndarray, errors: np.ndarray, one: int) -> np.ndarray:
+    """The errors if this signal changed places with each later one: [those signals, samples, errors]."""
+    gained = taps[:, :, one] - taps[:, :, one + 1 :].transpose(2, 0, 1)
+    return np.asarray(errors + (pasts[one + 1 :] - pasts[one]) @ gained)
+
+
+def _power(errors: np.ndarray) -> np.ndarray:
+    """By the median over the samples, which a kick does not move."""
+    return np.asarray(np.median(np.mean(errors**2, axis=-1), axis=-1))
