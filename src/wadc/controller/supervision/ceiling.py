@@ -10,6 +10,8 @@ DAMPED = 1.6  # a loop that brings a swing down by this factor is stable
 # Rises within half a period. An instability grows at one pace, while a kick rises all at once and a forcing levels off.
 SUDDEN, STEADY = 1.5, 1.1  # one of the first, next to none of the second, may be a disturbance: the next will tell
 STRUCK, UNEVEN = 2.6, 1 / 3  # one of the first, next to this share of it on a logarithmic scale, surely is
+STEEP = 3.0  # a rise by more within a period may be a kick that passes between modes, so only a second one trips
+AGAIN_S = 120.0  # within which a check is the second
 DRAIN_S = 0.5  # until the last setpoints have left the actuators
 LONGEST_CHECK_S = 20.0  # a mode with 1 % damping at 0.4 Hz falls to DIED_DOWN in this time
 DIED_DOWN, REBOUND = 0.6, 1.25  # of the amplitude that the loop left
@@ -22,7 +24,7 @@ class Ceiling(Checkpointed):
     The ceiling makes room for a swing that is plainly not the loop's, and sinks back with it.
     """
 
-    STATE = ADDED = ("_room", "_unfolding_s", "_closed_s", "_checked_s", "_left")
+    STATE = ADDED = ("_room", "_unfolding_s", "_closed_s", "_checked_s", "_left", "_warned_s")
 
     def __init__(self, swing: SwingMonitor) -> None:
         self._swing = swing
@@ -30,6 +32,7 @@ class Ceiling(Checkpointed):
         self._unfolding_s = 0.0  # left of the time in which a disturbance may still rise
         self._closed_s = 0.0  # since the loop was last open
         self._checked_s = self._left = 0.0  # how long the loop has been held open, and the amplitude that it left
+        self._warned_s = 0.0  # left of the time in which a swing that falls without the loop trips it
 
     @property
     def check(self) -> Finding | None:
@@ -47,6 +50,7 @@ class Ceiling(Checkpointed):
         if self._left:
             return self._go_on_checking()
         self._room, self._unfolding_s = min(self._room, ROOM * swing.highest()), max(self._unfolding_s - BIN_S, 0.0)
+        self._warned_s = max(self._warned_s - BIN_S, 0.0)
         if DAMPED * swing.amplitude < (highest := swing.highest(self._closed_s)):
             self._room = max(self._room, ROOM * highest)
         if not self._unfolding_s and swing.amplitude > max(swing.times_ambient(CEILING), self._room):
@@ -63,6 +67,7 @@ class Ceiling(Checkpointed):
             self._unfolding_s = 2 * span_s
         elif last > 1 and not (faster > SUDDEN and slower < STEADY):
             self._checked_s, self._left = 0.0, swing.amplitude
+            self._warned_s = AGAIN_S if swing.growth(2 * span_s) < STEEP else self._warned_s
 
     def _go_on_checking(self) -> Finding | None:
         swing, amplitude = self._swing, self._swing.amplitude
@@ -71,7 +76,9 @@ class Ceiling(Checkpointed):
             self._left = max(self._left, amplitude)
         left = self._left
         if amplitude < DIED_DOWN * left:
-            self._left = 0.0
+            self._left, was_warned, self._warned_s = 0.0, self._warned_s > 0, AGAIN_S
+            if not was_warned:
+                return None
             times = left / max(swing.ambient, 1e-30)
             return Finding(
                 Cause.GROWTH, f"the swing grew to {times:.0f} times ambient under control, and fell without it"

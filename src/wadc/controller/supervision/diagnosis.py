@@ -16,8 +16,7 @@ FAINT = 0.3  # of the modelled response. A model's errors can make so much of it
 PROMPT_S = 0.1  # about as well as the model knows when a response comes
 SAME_SHAPE = 0.25  # of the modelled response: a faulty device leaves no more of it unexplained
 LATE_LEAD = 1.3  # by which a late response must beat one in time, where machine data gives only its start
-# The rms error of the answer to the watermark, over that answer, that each kind of model may have.
-MEASURED_MISFIT, TYPED_MISFIT = 0.3, 0.9
+MISFIT = 0.3  # the rms error of the answer to the watermark, over that answer, that a measured model may have
 SUSPICIOUS_SIGMAS = 3.0
 
 
@@ -65,9 +64,9 @@ def diagnose(loop: ModelledLoop, found: Gains, least_gains: list[float], risk: f
     return diagnoses
 
 
-def misfit_sigmas(loop: ModelledLoop, found: Misfits) -> np.ndarray:
+def misfit_sigmas(found: Misfits) -> np.ndarray:
     """For each actuator: by how many standard errors the answer to its watermark lies beyond the model's errors."""
-    allowed = (MEASURED_MISFIT if loop.is_measured else TYPED_MISFIT) ** 2 * found.modelled + found.terms
+    allowed = MISFIT**2 * found.modelled + found.terms
     return np.asarray(np.sqrt(np.maximum(found.misfits, 0)) - np.sqrt(allowed))
 
 

@@ -10,13 +10,14 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 from wadc.controller.supervision.readout import FILTER_S, Readout, Readouts
 from wadc.controller.supervision.swaps import swapped_signals
 from wadc.models.window import SampledSeries
 
 SWING_SPAN_S = 3.0  # the swing is judged from two of these
+LULL, LULL_RISK = 0.4, 1e-3  # of the loads' usual rms; and the chance that usual loads pass for a lull
 LULL_MEMORY_S = 12.0  # longer than a ringdown, so that a kick does not end a lull
 STEADY_RISES = (1.3, 10.0)  # of its energy in half of one: growth of about 0.1 to 0.75 a second
 LEAST_S = 3.0  # of watermarked data, for any estimate
@@ -29,7 +30,6 @@ PASSES = 2  # of the notch and the fit
 DELAY_STEPS = 2  # in a sample
 EARLIEST_S, LATEST_S = -0.15, 1.5  # of the delays that are tried
 MODE_WIDTH_HZ = 0.25  # to each side, of the band that speaks for a mode
-BAND_HZ = 4 * MODE_WIDTH_HZ  # all that such a band lets through
 LEAST_EFFECT_S = 10.0  # of watermarked data
 ANSWER_S = 2.5  # for which the answer to the watermark is followed; the notch takes out what rings on
 EFFECT_PRIOR = 1.0  # the standard deviation of an effect's change, before any data
@@ -64,6 +64,16 @@ class Effects:
 
     effects: np.ndarray  # complex, [actuators, modes]
     covariances: np.ndarray  # [actuators, 2·modes, 2·modes]: of the real parts, and then the imaginary ones
+
+    def damping_share(self, shifts: np.ndarray) -> tuple[float, float]:
+        """The decay that the loop adds to all its modes over the modelled one, and the error of that.
+
+        `shifts` are how far each actuator should move each pole: [modes, actuators].
+        """
+        weights = shifts.T / min(shifts.real.sum(), -1e-9)
+        axes = np.hstack([weights.real, -weights.imag])
+        variance = np.einsum("ki,kij,kj->", axes, self.covariances, axes)
+        return 1 + float(np.sum(weights * (self.effects - 1)).real), math.sqrt(variance)
 
 
 class Evidence:
@@ -128,14 +138,16 @@ class Evidence:
         return math.sqrt(min(earlier, later**2 / earlier))
 
     @property
-    def quietest_loads(self) -> float:
-        """How hard the loads stirred the modes in the quietest of the last few seconds, over how hard they usually do."""
+    def is_lull(self) -> bool:
+        """Whether the loads have lately stirred the modes far less than they usually do, and not by chance."""
         rows, span = self.times_s >= self.times_s[-1] - LULL_MEMORY_S, round(SWING_SPAN_S / self._step_s)
         # A mean over half a period takes out the PMUs' noise, which lies higher and never falls.
         half_period = max(round(math.pi / self.loop.poles.imag.max() / self._step_s), 1)
         stirring = ndimage.uniform_filter1d(self._in_time(self._surprise(self._readouts.law))[:, rows], half_period)
         squares = np.where(self._usable[:, rows].any(axis=0), half_period * np.mean(stirring**2, axis=0), np.inf)
-        return math.sqrt(sliding_window_view(squares, min(span, len(squares))).mean(axis=1).min())
+        freedom = len(stirring) * span / half_period
+        least = min(LULL**2, special.chdtri(freedom, 1 - LULL_RISK) / freedom)
+        return bool(sliding_window_view(squares, min(span, len(squares))).mean(axis=1).min() < least)
 
     def typical_swing(self, since_s: float) -> float:
         """The same with the loop closed, by the median, which a kick does not move: two thirds of the rms."""
@@ -143,18 +155,11 @@ class Evidence:
         return float(np.median(np.abs(self._swing(closed)), axis=1).mean() / 0.6745) if closed.any() else 0.0
 
     def misfits(self, since_s: float) -> Misfits:
-        """A measured model is held to all signals, at all frequencies. One from machine data is right only in what
-        the law sees near the modes, so it is held to that, around the damped mode that swings most."""
-        rows, readouts, count = self.times_s >= since_s, self._readouts, len(self._usable)
-        if readouts.loop.is_measured:
-            readout, band_hz = readouts.each_signal, readouts.loop.top_hz
-            actuators, channels = np.nonzero(np.ones((count, readout.of_signals.shape[1])))
-            lagged = np.exp(-1j * math.tau * self._hertz[:, None] * np.arange(0, ANSWER_S, 0.5 / band_hz))
-        else:
-            readout, band_hz, actuators, channels = readouts.law, BAND_HZ, np.arange(count), np.arange(count)
-            band = np.exp(-(((self._hertz - self._swinging_hz()) / MODE_WIDTH_HZ) ** 2) / 4)[:, None]
-            lagged = band * np.exp(-1j * math.tau * self._hertz[:, None] * np.arange(0, ANSWER_S, 1 / band_hz))
-            lagged = np.hstack([lagged, 1j * lagged])
+        """In all signals, at all frequencies. Only a measured model can be held to that."""
+        rows, readout, count = self.times_s >= since_s, self._readouts.each_signal, len(self._usable)
+        actuators, channels = np.nonzero(np.ones((count, readout.of_signals.shape[1])))
+        band_hz = self.loop.top_hz
+        lagged = np.exp(-1j * math.tau * self._hertz[:, None] * np.arange(0, ANSWER_S, 0.5 / band_hz))
         marks = self._marks[:, actuators, None] * lagged[:, None]
         modelled = self._response(readout.of_setpoints)[:, channels, actuators] * self._marks[:, actuators]
         columns = self._in_time(np.dstack([self._surprise(readout)[:, channels], modelled, marks]))
@@ -170,24 +175,14 @@ class Evidence:
         readout, usable = self._readouts.each_signal, self._usable.any(axis=0) & (self.times_s >= since_s)
         if not self._is_enough(usable[None])[0]:
             return []
-        found = swapped_signals(readout.of_signals, self._levels, self._in_time(self._surprise(readout)).T, usable)
+        errors, size = self._in_time(self._surprise(readout)).T, self._readouts.usual_error
+        found = swapped_signals(readout.of_signals / size, self._levels, errors / size, usable)
         return [self.loop.design.inputs[k] for k in found]
 
-    def damping_share(self, since_s: float) -> tuple[np.ndarray, np.ndarray]:
-        """For each mode, the damping that the loop adds over the modelled one, and the error of that."""
-        found, shifts = self.effects(since_s), self.loop.shifts.T
-        weights = shifts / np.abs(shifts.real.sum(axis=0)).clip(1e-9) * np.sign(shifts.real.sum(axis=0))
-        parts = np.concatenate(
-            [weights.real[:, None] * np.eye(len(shifts.T)), -weights.imag[:, None] * np.eye(len(shifts.T))], axis=1
-        )
-        variances = np.einsum("kim,kij,kjm->m", parts, found.covariances, parts)
-        return np.sum(weights * found.effects, axis=0).real, np.sqrt(variances)
-
     def effects(self, since_s: float) -> Effects:
-        """By instrumental variables: the watermark near each mode stands in for the setpoint."""
+        """By instrumental variables: the watermark stands in for the setpoint."""
         rows, size = self.times_s >= since_s, self._readouts.modal.shape[2]
-        usable = self._usable[:, rows]
-        products, spread = _scores(self._modal[:, rows], size, usable, self._step_s)
+        products, spread = _scores(self._modal[:, rows], size + 2, self._usable[:, rows], self._step_s)
         scores, slopes = products[:, :, :1], products[:, :, 1:]
         prior = np.diag([EFFECT_PRIOR**-2] * size + [REST_PRIOR**-2] * (slopes.shape[2] - size))
         informed = np.linalg.solve(spread, slopes).mT * (self.marked_s(since_s) >= LEAST_EFFECT_S)[:, None, None]
@@ -205,11 +200,6 @@ class Evidence:
         readouts = self._readouts
         squares = readouts.usual_squares + readouts.squares_per_watermark @ self._mark_squares[rows].mean(axis=0)
         return np.asarray(self._feedback[:, rows] / np.sqrt(squares)[:, None])
-
-    def _swinging_hz(self) -> float:
-        swing, hertz = self._swing(self._latest), self.loop.poles.imag / math.tau
-        waves = np.exp(-1j * math.tau * self._step_s * np.outer(np.arange(swing.shape[1]), hertz))
-        return float(hertz[np.sum(np.abs(swing @ waves) ** 2, axis=0).argmax()])
 
     @cached_property
     def _wide(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -240,9 +230,11 @@ class Evidence:
         rest = self._response(readouts.law.of_own_setpoint) - modal[:, :, :modes].sum(axis=2)
         earlier = rest * np.exp(-1j * math.tau * self._hertz * self._step_s)[:, None]
         turned = (rest - earlier) / (self._step_s * readouts.loop.poles.imag.mean())
-        parts = np.dstack([modal, rest, turned]) * self._setpoints[:, :, None]
+        paths = np.dstack([modal, rest, turned])
+        # A mode is measured near its own frequency. The rest, mostly the direct path, is measured at all of them.
         apart = (self._hertz[:, None] - np.tile(readouts.loop.poles.imag, 2) / math.tau) / MODE_WIDTH_HZ
-        instruments = modal * self._marks[:, :, None] * np.exp(-(apart**2) / 2)[:, None]
+        bands = np.pad(np.exp(-(apart**2) / 2), ((0, 0), (0, 2)), constant_values=1)
+        parts, instruments = paths * self._setpoints[:, :, None], paths * self._marks[:, :, None] * bands[:, None]
         return self._in_time(np.dstack([self._surprise(readouts.law), parts, instruments]))
 
     def _is_enough(self, usable: np.ndarray) -> np.ndarray:

@@ -37,6 +37,7 @@ LOOKS_A_YEAR = 2 * sum(365 * 86400 / span.stride_s for span in SPANS)  # for eac
 
 SOUND_SHARE = 0.5  # of its known response, that a sound actuator has at least
 LEAST_GAIN = 0.2  # of the response that machine data gives it. A battery on its station's bus shows about twice this
+TYPED_SHARE = 0.6  # of the damping that machine data promises: what a design allows for
 AS_MODELLED = Diagnosis(1.0, 0.0, 0.0, 0.0, Cause.NONE)
 SHOWN_RISK = 1e-3  # that an actuator is credited with more than its true gain
 UNDAMPED = 1.7  # a swing so many times the design's is about that of the grid without the loop
@@ -76,7 +77,9 @@ class LoopTest:
                 self.since_s = now_s
                 return None, gains
             if not fault and span != SPANS[0] and all(each.sigmas < SUSPICIOUS_SIGMAS for each in found + latest):
-                fault = self._changed_grid(evidence, max(since_s, self.refitted_s), now_s, risk)
+                since_s = max(since_s, self.refitted_s)
+                fault = self._lost_damping(evidence, since_s, now_s, risk) if span.is_modal else None
+                fault = fault or self._other_answer(evidence, since_s, now_s, risk)
             if fault:
                 self.since_s, self.suspect_s, self.faint_s = now_s, {}, {}
                 self.is_unanswered |= fault.cause in (Cause.DEAD, Cause.DELAYED)
@@ -149,12 +152,23 @@ class LoopTest:
             return Fault(Cause.UNANSWERED, tuple(diagnoses), text, since_s)
         return Fault(worst.cause, (name,), text, since_s)
 
-    def _changed_grid(self, evidence: Evidence, since_s: float, now_s: float, risk: float) -> Fault | None:
-        """With sound devices, a grid that has left its model matters only if the loop no longer damps it."""
-        if evidence.typical_swing(since_s) < UNDAMPED:
+    def _lost_damping(self, evidence: Evidence, since_s: float, now_s: float, risk: float) -> Fault | None:
+        """Whether sound devices no longer damp the modes. Their direct path can stay as it was, and hide that."""
+        loop, names = evidence.loop, list(evidence.loop.design.actuators)
+        share, error = evidence.effects(since_s).damping_share(loop.shifts)
+        expected = 1.0 if loop.is_measured else TYPED_SHARE
+        sigmas = (expected - share) / (UNDERSTATED * error)
+        if share < SOUND_SHARE * expected and sigmas > threshold(HINT_RISK, math.inf):
+            self.suspect_s |= dict.fromkeys(names, now_s)
+        is_lost = share + error < SOUND_SHARE * expected and sigmas > threshold(risk / DISTURBED, math.inf)
+        return _grid_changed(names, since_s) if is_lost else None
+
+    def _other_answer(self, evidence: Evidence, since_s: float, now_s: float, risk: float) -> Fault | None:
+        """Whether the grid has left its model. With sound devices, that matters only if the swing is not damped."""
+        if not evidence.loop.is_measured or evidence.typical_swing(since_s) < UNDAMPED:
             return None
         misfits, names = evidence.misfits(since_s), np.array(evidence.loop.design.actuators)
-        sigmas = misfit_sigmas(evidence.loop, misfits)
+        sigmas = misfit_sigmas(misfits)
         self.suspect_s |= dict.fromkeys(names[sigmas > threshold(HINT_RISK, misfits.freedom)].tolist(), now_s)
         # A forcing shows in all signals at once, so chance may err in all of them alike. The root of a chi-square
         # has a variance of one half, and signals about their mean are one fewer.

@@ -32,6 +32,7 @@ class Noise:
 
     taps: np.ndarray  # [lags, signals, signals]
     step_s: float
+    usual_error: float  # the rms of that, which is under one by the floor that the fit assumes
 
     def stirring(self, hertz: np.ndarray) -> np.ndarray:
         """A root of the signals' one-sided spectral density in open loop: [frequencies, signals, signals]."""
@@ -60,7 +61,8 @@ class Noise:
         past = solved[: lags * both.shape[1]].reshape(lags, -1, count)[:, :count].mT
         taps = np.concatenate([np.eye(count)[None], -past])
         covariance = errors.T @ errors / len(rows) + floor * np.sum(taps @ taps.mT, axis=0)
-        return cls(np.linalg.inv(np.linalg.cholesky(covariance)) @ taps / scales, series.step_s)
+        scaling = np.linalg.inv(np.linalg.cholesky(covariance))
+        return cls(scaling @ taps / scales, series.step_s, float(np.sqrt(np.mean((errors @ scaling.T) ** 2))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ class Readout:
 
 class Readouts:
     def __init__(self, loop: ModelledLoop, noise: Noise, step_s: float) -> None:
-        self.loop, self.step_s = loop, step_s
+        self.loop, self.step_s, self.usual_error = loop, step_s, noise.usual_error
         hertz = np.maximum(fft.rfftfreq(POINTS, step_s), 1e-3)  # an angle has no finite response at zero
         whitener, grid, law = response_of(noise.taps), loop.grid(hertz), loop.law(1j * math.tau * hertz)
         whitened, colouring = whitener @ grid, np.linalg.inv(whitener)

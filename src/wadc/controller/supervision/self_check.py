@@ -21,7 +21,7 @@ from wadc.support.checkpoint import Arrays
 NOISE_S, NOISE_REFIT_S = 300.0, 60.0  # of data from which the ambient noise is learnt, and how often
 MOST_RAISE = 4  # of the watermark. At that it is as large as a probe
 FAINT_RAISE = 2 * MOST_RAISE  # which moves the grid no more, through an actuator with under half its effect
-LULL, QUIET = 0.35, 0.25  # of the loads' usual stirring, which chance seldom goes below; and of the watermark then
+QUIET = 0.25  # of the watermark, in a lull
 RAISED_S = 4.0  # after the last hint of a fault
 OUT_WITHIN_S = 10.0  # an actuator that was found faulty shows in the blocks as taken out by then
 
@@ -143,8 +143,7 @@ class SelfCheck:
         evidence = Evidence(readouts, self._series(readouts.loop, min(since_s, now_s - LULL_MEMORY_S) - FILTER_S))
         if not evidence.has_enough(since_s):
             return None
-        loads = evidence.quietest_loads
-        self._level = QUIET if loads < LULL else int(max(evidence.lasting_swing, 1))
+        self._level = QUIET if evidence.is_lull else int(max(evidence.lasting_swing, 1))
         fault, gains = test.look(evidence, due, now_s)
         if test.since_s == now_s:
             self._measurement = None

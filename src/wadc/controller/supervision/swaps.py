@@ -7,7 +7,7 @@ shows it in seconds: it no longer follows its model, and does again once the sig
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-UNUSUAL = 2.0  # times the usual power of the prediction errors
+UNUSUAL = 3.0  # times the usual power of the prediction errors
 EXPLAINED = 0.9  # of the errors' excess. A forcing, a kick or another grid leaves far more, in any order of the signals
 MOST_SWAPS = 4
 
@@ -15,7 +15,8 @@ MOST_SWAPS = 4
 def swapped_signals(taps: np.ndarray, signals: np.ndarray, errors: np.ndarray, usable: np.ndarray) -> list[int]:
     """Which signals stand in another's place, if any surely do.
 
-    `errors` are `signals` through the whitening `taps`, less the actuators' part. Both have a row for each sample.
+    `errors` are `signals` through the whitening `taps`, less the actuators' part, and usually have a power of one.
+    Both have a row for each sample.
     """
     rows = np.flatnonzero(usable)
     rows = rows[rows >= len(taps) - 1]

@@ -14,7 +14,7 @@ from wadc.site import Site
 DAY_S = 86_400.0
 # For which nothing may stand in the way. A switching sequence can finish, the swing that the old loop left dies out,
 # and the probe has ambient data of the new grid to be sized against.
-STEADY_S = 60.0
+STEADY_S = 90.0
 MOST_SWING = 4.0  # over the ambient amplitude. A probe adds to the swing, and stops itself at twice this
 
 
