@@ -23,10 +23,10 @@ def frames_per_sample(rate_hz: float, top_hz: float) -> int:
     return max(min(round(rate_hz / MODEL_HZ), int(rate_hz / (SAMPLES_PER_CYCLE * top_hz))), 1)
 
 
-def washout(hertz: np.ndarray, step_s: float) -> np.ndarray:
+def washout(hertz: np.ndarray, step_s: float, corner_hz: float = WASHOUT_HZ) -> np.ndarray:
     """The response of the filter that every column of a Series has been through."""
     back = np.exp(-1j * math.tau * hertz * step_s)
-    return (1 - back) / (1 - math.exp(-math.tau * WASHOUT_HZ * step_s) * back)
+    return (1 - back) / (1 - math.exp(-math.tau * corner_hz * step_s) * back)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,9 @@ class ProbeWindow:
         recent = self.times_s() >= since_s
         return np.isfinite(self._rows[recent, : len(self.signals)])
 
-    def series(self, signals: Sequence[Signal], since_s: float = -math.inf) -> SampledSeries:
+    def series(
+        self, signals: Sequence[Signal], since_s: float = -math.inf, washout_hz: float = WASHOUT_HZ
+    ) -> SampledSeries:
         times_s, count = self.times_s(), len(signals)
         columns = [*map(self.signals.index, signals), *range(len(self.signals), len(self._is_rate))]
         rows, is_rate = self._rows[times_s >= since_s][:, columns], self._is_rate[columns]
@@ -85,7 +87,7 @@ class ProbeWindow:
         lost = np.asarray(~np.isfinite(changes).all(axis=1))
         changes[lost], lost[:1] = 0.0, True
         changes[:, :count] = changes[:, :count] @ about_mean(signals)
-        levels = scipy.signal.lfilter([1], [1, -math.exp(-math.tau * WASHOUT_HZ * self.step_s)], changes, axis=0)
+        levels = scipy.signal.lfilter([1], [1, -math.exp(-math.tau * washout_hz * self.step_s)], changes, axis=0)
         good = ~lately(lost, round(SETTLE_S / self.step_s))
         moved = np.abs(rows[:, count:]) > 1e-9
         return SampledSeries(

@@ -100,14 +100,21 @@ class Evidence:
     def gains(self, since_s: float, by_law: bool = False) -> Gains:
         """What the feedback and the other actuators explain is fitted too, and counts as no evidence. Else a plain
         fault would leave so much unexplained that it passed for noise, and hid itself."""
-        rows, (delays_s, shown, parts) = self.times_s >= since_s, self._by_law if by_law else self._wide
-        usable, shown, parts = self._usable[:, rows], shown[:, rows], parts[:, :, rows]
-        modelled, each = parts[:, int(np.abs(delays_s).argmin())], np.arange(len(usable))
+        rows, (shown, finely) = self.times_s >= since_s, self._by_law if by_law else self._wide
+        step_s, usable, shown = self._step_s / DELAY_STEPS, self._usable[:, rows], shown[:, rows]
+        steps, samples = np.arange(round(EARLIEST_S / step_s), round(LATEST_S / step_s)), np.flatnonzero(rows)
+        finely = finely[:, np.arange(DELAY_STEPS * samples[0] - steps[-1], DELAY_STEPS * samples[-1] - steps[0] + 1)]
+
+        def delayed(finely: np.ndarray) -> np.ndarray:
+            """[actuators, delays, samples, parts], as a view."""
+            return sliding_window_view(finely, len(steps), axis=1)[:, ::DELAY_STEPS, :, ::-1].transpose(0, 3, 1, 2)
+
         # The notch and the fit take turns. The notch begins, so that a forcing is not put down to the feedback.
-        noise, unfiltered = shown - modelled.sum(axis=2), (shown, parts)
+        unfiltered, each = (shown, delayed(finely)), np.arange(len(usable))
+        noise = shown - unfiltered[1][:, -steps[0]].sum(axis=2)
         for _ in range(PASSES):
             notch = _Notch(noise, usable)
-            shown, parts = notch(unfiltered[0][:, :, None])[:, :, 0], notch(unfiltered[1])
+            shown, parts = notch(unfiltered[0][:, :, None])[:, :, 0], delayed(notch(finely, DELAY_STEPS))
             calm = _calm(notch(noise[:, :, None])[:, :, 0], notch.usable)[:, None]
             shares = _fit(parts, shown[:, None, :, None], calm)
             best = np.sum(calm * (shown[:, None] - (parts @ shares)[..., 0]) ** 2, axis=2).argmin(axis=1)
@@ -123,7 +130,7 @@ class Evidence:
         noise = np.sum(weighted**2 * variances[:, :, None], axis=1) / energies
         errors = np.sqrt(noise[each, best, None] / energies)
         errors = np.where(self._is_enough(usable)[:, None] & (errors > 0), errors, np.inf)
-        return Gains(delays_s, gains, leftovers, errors, _freedom(usable, fitted.shape[2]))
+        return Gains(step_s * steps, gains, leftovers, errors, _freedom(usable, fitted.shape[2]))
 
     @property
     def lasting_swing(self) -> float:
@@ -202,25 +209,22 @@ class Evidence:
         return np.asarray(self._feedback[:, rows] / np.sqrt(squares)[:, None])
 
     @cached_property
-    def _wide(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._delayed(self._readouts.wide)
+    def _wide(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._shown(self._readouts.wide)
 
     @cached_property
-    def _by_law(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._delayed(self._readouts.law)
+    def _by_law(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._shown(self._readouts.law)
 
-    def _delayed(self, readout: Readout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The delays; what the readout shows; and, as [actuators, delays, samples, parts], what it should show
-        of the actuator's watermark, of its feedback, and of the other actuators."""
-        step_s = self._step_s / DELAY_STEPS
-        steps = np.arange(round(EARLIEST_S / step_s), round(LATEST_S / step_s))
+    def _shown(self, readout: Readout) -> tuple[np.ndarray, np.ndarray]:
+        """What the readout shows; and, in steps of the delay, what it should show of the actuator's watermark, of its
+        feedback, and of the other actuators: [actuators, steps, parts]."""
         paths = self._response(readout.of_setpoints)
         own, whole = np.einsum("fkk->fk", paths), (paths @ self._setpoints[:, :, None])[:, :, 0]
         parts = np.dstack([own * self._marks, own * (self._setpoints - self._marks), whole - own * self._setpoints])
         finely = DELAY_STEPS * fft.irfft(parts, DELAY_STEPS * self._points, axis=0).swapaxes(0, 1)
         shown = self._response(readout.of_signals) @ self._signals[:, :, None]
-        delayed = finely[:, DELAY_STEPS * np.arange(self._rows) - steps[:, None]]
-        return step_s * steps, self._in_time(shown[:, :, 0]), delayed
+        return self._in_time(shown[:, :, 0]), finely
 
     @cached_property
     def _modal(self) -> np.ndarray:
@@ -261,11 +265,11 @@ class _Notch:
         past = np.dstack([_earlier(noise[:, :, None], lag + 1) for lag in range(NOTCH_LAGS)])
         self._taps = _fit(past, noise[:, :, None], _calm(noise, self.usable))[:, :, 0].T
 
-    def __call__(self, series: np.ndarray) -> np.ndarray:
-        """`series` is [actuators, ..., samples, columns]."""
+    def __call__(self, series: np.ndarray, steps: int = 1) -> np.ndarray:
+        """`series` is [actuators, samples, columns], or has so many `steps` for each sample."""
         filtered = series.copy()
         for lag, taps in enumerate(self._taps, 1):
-            filtered[..., lag:, :] -= taps.reshape(-1, *[1] * (series.ndim - 1)) * series[..., :-lag, :]
+            filtered[:, lag * steps :] -= taps[:, None, None] * series[:, : -lag * steps]
         return filtered
 
 

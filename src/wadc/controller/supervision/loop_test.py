@@ -70,7 +70,7 @@ class LoopTest:
             latest = latest or found
             self._remember(dict(zip(names, found, strict=True)), span, now_s, gains)
             borne_out = {name: each.borne_out_by(now) for name, each, now in zip(names, found, latest, strict=True)}
-            fault = _swapped(evidence, since_s) if span == SPANS[1] else None
+            fault = _swapped(evidence, max(since_s, now_s - SPANS[0].seconds)) if span == SPANS[1] else None
             fault = fault or self._device_fault(borne_out, since_s)
             if fault and fault.cause == Cause.GRID_CHANGED and now_s > self.since_s + FRESH_S:
                 # Data from both sides of a device's fault fits no device, so it takes fresh data to blame the grid.

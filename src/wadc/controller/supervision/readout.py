@@ -13,8 +13,9 @@ from scipy import fft, linalg
 
 from wadc.controller.runtime.watermark import spectrum
 from wadc.controller.supervision.modelled_loop import ModelledLoop
-from wadc.models.window import SampledSeries
+from wadc.models.window import SampledSeries, washout
 
+WASHOUT_HZ = 0.3  # of all data here. A gap leaves a step in the angles, which is then gone within two seconds
 POINTS = 512  # of the frequency grid on which the filters are made: over a minute, so that resonances do not fold
 FILTER_S = 10.0  # the length of each filter
 NOISE_MEMORY_S = 2.0  # of the autoregression
@@ -37,7 +38,8 @@ class Noise:
     def stirring(self, hertz: np.ndarray) -> np.ndarray:
         """A root of the signals' one-sided spectral density in open loop: [frequencies, signals, signals]."""
         delays = np.exp(-1j * math.tau * np.outer(hertz, np.arange(len(self.taps))) * self.step_s)
-        return math.sqrt(2 * self.step_s) * np.linalg.inv(np.tensordot(delays, self.taps, 1))
+        whitener = np.tensordot(delays, self.taps, 1) * washout(hertz, self.step_s, WASHOUT_HZ)[:, None, None]
+        return math.sqrt(2 * self.step_s) * np.linalg.inv(whitener)
 
     @classmethod
     def fit(cls, series: SampledSeries, scales: np.ndarray) -> "Noise | None":
@@ -109,9 +111,10 @@ class Readouts:
 
         # The variance of the law's setpoints in the closed loop, if the grid is as modelled and as noisy as it was.
         closed = np.linalg.solve(np.eye(law.shape[1]) - law @ grid, law)
+        washed = density * np.abs(washout(hertz, step_s, WASHOUT_HZ)) ** 2
         self.feedback = taps_of(law, step_s)
         self.usual_squares = np.sum(np.abs(closed @ colouring) ** 2, axis=2).mean(axis=0)
-        self.squares_per_watermark = np.average(np.abs(closed @ grid) ** 2, axis=0, weights=density)
+        self.squares_per_watermark = np.average(np.abs(closed @ grid) ** 2, axis=0, weights=washed)
 
         # What each mode adds to the law's readout of the actuator's own setpoint, and the same a quarter turn ahead.
         reading = response_of(self.law.of_signals)

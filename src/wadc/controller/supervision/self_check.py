@@ -12,7 +12,7 @@ from wadc.controller.supervision.evidence import LULL_MEMORY_S, Evidence
 from wadc.controller.supervision.loop_test import SPANS, LoopTest
 from wadc.controller.supervision.measurement import measure
 from wadc.controller.supervision.modelled_loop import ModelledLoop, size_watermark
-from wadc.controller.supervision.readout import FILTER_S, Noise, Readouts
+from wadc.controller.supervision.readout import FILTER_S, WASHOUT_HZ, Noise, Readouts
 from wadc.controller.supervision.results import Fault, Measurement
 from wadc.models.model import Model, Signal
 from wadc.models.window import ProbeWindow, SampledSeries, frames_per_sample
@@ -155,5 +155,5 @@ class SelfCheck:
     def _series(self, loop: ModelledLoop, since_s: float) -> SampledSeries:
         columns = np.array([self._names.index(name) for name in loop.design.actuators])
         signals = {each.name: each for each in self._window.signals}
-        series = self._window.series([signals[name] for name in loop.design.inputs], since_s)
+        series = self._window.series([signals[name] for name in loop.design.inputs], since_s, WASHOUT_HZ)
         return series.of([*columns, *(columns + len(self._names))])

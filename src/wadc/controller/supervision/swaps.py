@@ -8,7 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 UNUSUAL = 3.0  # times the usual power of the prediction errors
-EXPLAINED = 0.9  # of the errors' excess. A forcing, a kick or another grid leaves far more, in any order of the signals
+EXPLAINED = 0.8  # of the errors' excess, that the right order takes away
+BROADLY = 0.9  # of their power between the lines. A wrong order may cancel one line by chance, but raises the rest
 MOST_SWAPS = 4
 
 
@@ -20,10 +21,11 @@ def swapped_signals(taps: np.ndarray, signals: np.ndarray, errors: np.ndarray, u
     """
     rows = np.flatnonzero(usable)
     rows = rows[rows >= len(taps) - 1]
-    if not len(rows) or (before := _power(errors[rows])) < UNUSUAL:
+    if not len(rows) or _power(errors[rows]) < UNUSUAL:
         return []
     pasts = sliding_window_view(signals, len(taps), axis=0)[rows - len(taps) + 1, :, ::-1].swapaxes(0, 1).copy()
-    errors, order = errors[rows], np.arange(len(pasts))
+    given = errors = errors[rows]
+    order, tried = np.arange(len(pasts)), []
     for _ in range(MOST_SWAPS):
         powers = np.full((len(order), len(order)), np.inf)
         for one in range(len(order) - 1):
@@ -31,9 +33,10 @@ def swapped_signals(taps: np.ndarray, signals: np.ndarray, errors: np.ndarray, u
         one, other = divmod(int(powers.argmin()), len(order))
         errors, pair = _after_swaps(taps, pasts, errors, one)[other - one - 1], [one, other]
         pasts[pair], order[pair] = pasts[pair[::-1]], order[pair[::-1]]
-        if _power(errors) - 1 < (1 - EXPLAINED) * (before - 1):
-            return np.flatnonzero(order != np.arange(len(order))).tolist()
-    return []
+        tried.append((errors, np.flatnonzero(order != np.arange(len(order)))))
+    errors, moved = min(tried, key=lambda each: float(_power(each[0])))
+    is_explained = _power(errors) - 1 < (1 - EXPLAINED) * (_power(given) - 1)
+    return moved.tolist() if is_explained and _broad_power(errors) < BROADLY * _broad_power(given) else []
 
 
 def _after_swaps(taps: np.ndarray, pasts: np.ndarray, errors: np.ndarray, one: int) -> np.ndarray:
@@ -45,3 +48,9 @@ def _after_swaps(taps: np.ndarray, pasts: np.ndarray, errors: np.ndarray, one: i
 def _power(errors: np.ndarray) -> np.ndarray:
     """By the median over the samples, which a kick does not move."""
     return np.asarray(np.median(np.mean(errors**2, axis=-1), axis=-1))
+
+
+def _broad_power(errors: np.ndarray) -> float:
+    """The geometric mean of the spectrum, which a line hardly moves."""
+    lines = np.fft.rfft(errors * np.hanning(len(errors))[:, None], axis=0)
+    return float(np.exp(np.log(np.mean(np.abs(lines) ** 2, axis=1) + 1e-300).mean()))
