@@ -17,6 +17,7 @@ PROMPT_S = 0.1  # about as well as the model knows when a response comes
 SAME_SHAPE = 0.25  # of the modelled response: a faulty device leaves no more of it unexplained
 LATE_LEAD = 1.3  # by which a late response must beat one in time, where machine data gives only its start
 MISFIT = 0.3  # the rms error of the answer to the watermark, over that answer, that a measured model may have
+PATIENCE = 1.7  # times the evidence that opens the loop. If that cannot tell the grid from the device, a person must
 SUSPICIOUS_SIGMAS = 3.0
 
 
@@ -57,9 +58,9 @@ def diagnose(loop: ModelledLoop, found: Gains, least_gains: list[float], risk: f
         sigmas = math.copysign(math.sqrt(abs(faulty.max() - sound)), faulty.max() - sound)
         best = int((handicap * _likelihoods(gains, errors, lowest, np.inf)).argmax())
         gain, error, cause = float(gains[best]), float(errors[best]), Cause.NONE
-        if sigmas > threshold(risk, found.freedom[k]):
+        if sigmas > (enough := threshold(risk, found.freedom[k])):
             leftover = float(np.max(np.abs(found.leftovers[k]) / errors)) * error
-            cause = _cause(loop, gain, not in_time[best], leftover, error)
+            cause = _cause(loop, gain, not in_time[best], leftover, error, can_wait=bool(sigmas < PATIENCE * enough))
         diagnoses.append(Diagnosis(gain, float(found.delays_s[best]), error, sigmas, cause))
     return diagnoses
 
@@ -75,7 +76,7 @@ def _likelihoods(gains: np.ndarray, errors: np.ndarray, lowest: ArrayLike, highe
     return np.asarray((gains**2 - (gains - np.clip(gains, lowest, highest)) ** 2) / errors**2)
 
 
-def _cause(loop: ModelledLoop, gain: float, is_late: bool, leftover: float, error: float) -> Cause:
+def _cause(loop: ModelledLoop, gain: float, is_late: bool, leftover: float, error: float, can_wait: bool) -> Cause:
     """A faulty device gives the modelled response whole, reversed or late, or else little of it. A response of any
     other shape means that the grid has changed. Only a measured model knows the shape well enough to tell."""
     if loop.is_measured and gain + 2 * error > FAINT - 1:
@@ -83,7 +84,7 @@ def _cause(loop: ModelledLoop, gain: float, is_late: bool, leftover: float, erro
         is_other = misfit > max(SAME_SHAPE, SAME_SHAPE / 2 + SUSPICIOUS_SIGMAS * UNDERSTATED * error)
         if is_other and gain > FAINT - 1:  # what may be a reversal is never put down to the grid, and probed away
             return Cause.GRID_CHANGED
-        if misfit + error > SAME_SHAPE and error > SAME_SHAPE / 4:  # more data will tell. If it cannot, a person must
+        if misfit + error > SAME_SHAPE and can_wait:
             return Cause.NONE
     if is_late and gain > FAINT:
         return Cause.DELAYED

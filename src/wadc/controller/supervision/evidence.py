@@ -20,6 +20,7 @@ SWING_SPAN_S = 3.0  # the swing is judged from two of these
 LULL, LULL_RISK = 0.4, 1e-3  # of the loads' usual rms; and the chance that usual loads pass for a lull
 LULL_MEMORY_S = 12.0  # longer than a ringdown, so that a kick does not end a lull
 STEADY_RISES = (1.3, 10.0)  # of its energy in half of one: growth of about 0.1 to 0.75 a second
+LARGE = 3.0  # over the swing that the design should leave
 LEAST_S = 3.0  # of watermarked data, for any estimate
 BURST_S = 1.5  # over which the noise's size is taken
 NOTCH_LAGS = 4  # of the filter that takes out a forcing and a swing that the model does not explain
@@ -136,13 +137,16 @@ class Evidence:
     def lasting_swing(self) -> float:
         """The swing that the law sees, over that which it should leave. One that grows steadily counts in full, and
         one that has just been kicked or is dying out for what will be left of it."""
-        swing = self._swing(self._latest)
-        squares = np.array([np.mean(part**2) for part in np.array_split(swing, 4, axis=1)]) + 1e-100
-        rises = squares[2:] / squares[1:-1]
-        if STEADY_RISES[0] < rises.min() and rises.max() < STEADY_RISES[1]:
+        squares = self._swing_squares
+        if self._grows_steadily:
             return math.sqrt(squares[-1])
         earlier, later = squares.reshape(2, 2).mean(axis=1)
         return math.sqrt(min(earlier, later**2 / earlier))
+
+    @property
+    def is_running_away(self) -> bool:
+        """Whether that swing is large, and grows steadily."""
+        return self._grows_steadily and self.lasting_swing > LARGE
 
     @property
     def is_lull(self) -> bool:
@@ -180,7 +184,7 @@ class Evidence:
     def swapped(self, since_s: float) -> list[str]:
         """The signals that stand in another's place, if any surely do."""
         readout, usable = self._readouts.each_signal, self._usable.any(axis=0) & (self.times_s >= since_s)
-        if not self._is_enough(usable[None])[0]:
+        if usable.sum() * self._step_s < 2 * LEAST_S:
             return []
         errors, size = self._in_time(self._surprise(readout)).T, self._readouts.usual_error
         found = swapped_signals(readout.of_signals / size, self._levels, errors / size, usable)
@@ -201,6 +205,15 @@ class Evidence:
     def _feedback(self) -> np.ndarray:
         """What the law makes of the signals at full gain: [actuators, samples]."""
         return self._in_time((self._response(self._readouts.feedback) @ self._signals[:, :, None])[:, :, 0])
+
+    @cached_property
+    def _swing_squares(self) -> np.ndarray:
+        return np.array([np.mean(part**2) for part in np.array_split(self._swing(self._latest), 4, axis=1)]) + 1e-100
+
+    @property
+    def _grows_steadily(self) -> bool:
+        rises = self._swing_squares[2:] / self._swing_squares[1:-1]
+        return bool(STEADY_RISES[0] < rises.min() and rises.max() < STEADY_RISES[1])
 
     def _swing(self, rows: np.ndarray) -> np.ndarray:
         """The same, over the rms that the usual noise and these watermarks should give it."""

@@ -42,6 +42,7 @@ AS_MODELLED = Diagnosis(1.0, 0.0, 0.0, 0.0, Cause.NONE)
 SHOWN_RISK = 1e-3  # that an actuator is credited with more than its true gain
 UNDAMPED = 1.7  # a swing so many times the design's is about that of the grid without the loop
 DISTURBED = 0.01  # the share of the time for which disturbances keep a sound loop's swing as large, at most
+RUNAWAY = 1e-4  # the share of the time for which a large swing grows steadily under a sound loop, at most
 HINT_RISK = 0.01  # that a look at such a swing raises the watermark for nothing
 FRESH_S = 24.0  # for which evidence that has begun anew counts as of one state of the devices
 
@@ -62,15 +63,16 @@ class LoopTest:
         """At these spans, the shortest first. Gives the gains of the last that it came to."""
         names, latest = evidence.loop.design.actuators, None
         risk = FALSE_OPENINGS_A_YEAR / LOOKS_A_YEAR / len(names)
+        device_risk = risk / RUNAWAY if evidence.is_running_away else risk
         self._marked_s = {name: self._marked_s.get(name, now_s) for name in names}
         for span in spans:
             since_s = max(now_s - span.seconds, self.since_s)
             gains = evidence.gains(since_s)
-            found = self._diagnose(evidence, gains, span, since_s, risk)
+            found = self._diagnose(evidence, gains, span, since_s, device_risk)
             latest = latest or found
             self._remember(dict(zip(names, found, strict=True)), span, now_s, gains)
             borne_out = {name: each.borne_out_by(now) for name, each, now in zip(names, found, latest, strict=True)}
-            fault = _swapped(evidence, max(since_s, now_s - SPANS[0].seconds)) if span == SPANS[1] else None
+            fault = _swapped(evidence, since_s) if span == SPANS[1] else None
             fault = fault or self._device_fault(borne_out, since_s)
             if fault and fault.cause == Cause.GRID_CHANGED and now_s > self.since_s + FRESH_S:
                 # Data from both sides of a device's fault fits no device, so it takes fresh data to blame the grid.

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 UNUSUAL = 3.0  # times the usual power of the prediction errors
-EXPLAINED = 0.8  # of the errors' excess, that the right order takes away
-BROADLY = 0.9  # of their power between the lines. A wrong order may cancel one line by chance, but raises the rest
+EXPLAINED, MOST_LEFT = 0.9, 10.0  # of the errors' excess, that the right order takes away; and the power that it leaves
+BROADLY = 0.75  # of their power between the lines. A wrong order may cancel one line by chance, but raises the rest
 MOST_SWAPS = 4
 
 
@@ -35,7 +35,7 @@ def swapped_signals(taps: np.ndarray, signals: np.ndarray, errors: np.ndarray, u
         pasts[pair], order[pair] = pasts[pair[::-1]], order[pair[::-1]]
         tried.append((errors, np.flatnonzero(order != np.arange(len(order)))))
     errors, moved = min(tried, key=lambda each: float(_power(each[0])))
-    is_explained = _power(errors) - 1 < (1 - EXPLAINED) * (_power(given) - 1)
+    is_explained = _power(errors) < min(1 + (1 - EXPLAINED) * (_power(given) - 1), MOST_LEFT)
     return moved.tolist() if is_explained and _broad_power(errors) < BROADLY * _broad_power(given) else []
 
 
