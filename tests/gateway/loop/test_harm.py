@@ -93,6 +93,19 @@ def test_a_kick_after_a_lull_is_a_disturbance():
         assert ceiling.update(closed=True) is None and ceiling.check is None
 
 
+def test_a_steep_rise_that_falls_without_the_loop_trips_it_only_the_second_time():
+    swing = SwingMonitor()
+    ceiling, trips = Ceiling(swing), []
+    rise = [1.0] * 80 + np.geomspace(1, 10, 12).tolist() + [10.0] * 6 + np.geomspace(10, 1, 20).tolist()
+    for _ in range(2):
+        findings = []
+        for amplitude in rise:
+            swing.update(BIN_S, 2 * amplitude**2, driven=swing.learnt_s > 15 and not ceiling.check)
+            findings.append(ceiling.update(closed=not ceiling.check) or ceiling.check)
+        trips.append({finding.cause for finding in findings if finding})
+    assert trips == [{"growth_check"}, {"growth_check", "growth"}]
+
+
 @pytest.mark.parametrize("hertz", [0.57, 1.02])
 def test_a_forcing_that_builds_up_is_checked_and_the_loop_stays(hertz):
     loop = watching().closed()

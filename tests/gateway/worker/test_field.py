@@ -18,8 +18,9 @@ from wadc.gateway.state.recorder import Recorder
 from wadc.gateway.worker.analyst import Analyst
 from wadc.site import Actuator
 from wadc.support.errors import JobFailed
+from wadc.support.html import write_page
 from wadc.tools.replay.export import export_csv
-from wadc.tools.replay.report import write_report
+from wadc.tools.replay.report import event_report
 from wadc.tools.replay.rerun import recorded_site, replay
 
 
@@ -65,7 +66,7 @@ def test_nothing_moves_until_a_probe_and_then_a_backwards_late_actuator_damps(tm
     (event,) = map(load_event, folder.layout.events.iterdir())
     result = replay(event, recorded_site(event))
     assert result.same and [change.state for change in result.changes][::3] == ["probing", "active"]
-    write_report(tmp_path / "event.html", event, result)
+    write_page(event_report(event, result), tmp_path / "event.html")
     assert "Mvar" in export_csv(event, tmp_path / "event.csv")[0].read_text()[:2000]
 
 

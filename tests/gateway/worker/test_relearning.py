@@ -27,9 +27,9 @@ def starts(policy, times_s, site=None, supervisor=None, situation=WANTED):
 
 def test_probes_keep_their_distance_and_their_number_in_any_day():
     policy = Relearning()
-    assert starts(policy, range(0, 20_000, 10)) == [60, 720, 1380, 2040]
+    assert starts(policy, range(0, 20_000, 10)) == [90, 780, 1470, 2160]
     assert policy.status.needs_person and policy.status.probes_left == 0
-    assert starts(Relearning(policy.started_s), range(20_000, int(DAY_S) + 600, 10)) == [DAY_S + 120]
+    assert starts(Relearning(policy.started_s), range(20_000, int(DAY_S) + 600, 10)) == [DAY_S + 180]
 
 
 def test_a_clock_that_was_set_back_frees_no_probe_and_blocks_none_for_more_than_a_day():
@@ -64,7 +64,7 @@ def test_no_probe_answers_a_fault_or_a_person(spoil, why):
     ],
 )
 def test_nothing_moves_unless_all_conditions_hold(case):
-    assert not starts(Relearning(), range(120), **case)
+    assert not starts(Relearning(), range(150), **case)
 
 
 def test_in_the_loop_an_outdated_model_is_probed_anew_once_and_the_loop_closes_again():
@@ -75,6 +75,6 @@ def test_in_the_loop_an_outdated_model_is_probed_anew_once_and_the_loop_closes_a
     loop.analyst.planning.planner.source.forget(loop.time_s)
     loop.run(10)
     assert not loop.pipeline.in_loop
-    loop.run(135)
+    loop.run(165)
     assert len(loop.relearning.started_s) == 1 and not loop.failed_probes
     assert loop.pipeline.in_loop == ["HVDC"] and loop.analyst.commissioned.model != probed().model

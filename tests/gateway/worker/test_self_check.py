@@ -110,6 +110,38 @@ def test_a_sound_loop_stays_closed_through_a_kick_and_a_forcing_and_measures_its
     measurement = loop.assessment.measurement
     assert [each.actuator for each in measurement.responses] == list(loop.assessment.design.actuators)
     assert all(0.5 < each.gain < 1.5 and abs(each.later_s) < 0.1 for each in measurement.responses)
+    surest = min(measurement.effects, key=lambda each: np.ptp(each.gain_interval))
+    assert 0.6 < surest.gain < 1.5 and abs(surest.phase_deg) < 30
+
+
+def test_a_turn_of_the_effect_on_the_mode_is_found_behind_an_unchanged_direct_path():
+    loop, faults = closed("field")
+    plant = loop.plant.plant
+    plant._network.transition[:, len(plant.model.a) :][:, plant.model.dynamics.actuator_inputs] *= -0.1
+    assert run_until(loop, lambda: faults, 60)
+    assert faults[0].cause == "grid_changed" and not loop.pipeline.supervisor.harm
+
+
+@pytest.mark.parametrize("kind", ["field", "generators"])
+def test_swapped_pmus_trip_and_are_named(kind):
+    loop, faults = closed(kind)
+    inputs = loop.assessment.design.inputs
+    pair = [loop.pipeline.names.index(name) for name in (inputs[0], inputs[-1])]
+    loop._metered[pair] = loop._metered[pair[::-1]]
+    assert run_until(loop, lambda: faults, 20)
+    assert loop.pipeline.supervisor.harm == "unanswered" and f"{inputs[0]}, {inputs[-1]} has" in faults[0].text
+
+
+def test_the_watermark_falls_in_a_lull_stays_low_through_a_kick_and_comes_back():
+    loop, faults = closed("generators")
+    plant, usual = loop.plant.plant, loop.pipeline.watermark.rms.sum()
+    stir, plant._drive.stir[:] = plant._drive.stir.copy(), 0
+    loop.run(8)
+    plant.kick(hertz=0.01)
+    loop.run(4)
+    assert loop.pipeline.watermark.rms.sum() < 0.4 * usual
+    plant._drive.stir[:] = stir
+    assert run_until(loop, lambda: loop.pipeline.watermark.rms.sum() > 0.7 * usual, 20) and not faults
 
 
 def test_a_watermarked_loop_replays_exactly_from_its_checkpoint():

@@ -88,6 +88,7 @@ class Evidence:
         spectra = fft.rfft(np.hstack([series.signals, series.setpoints]), self._points, axis=0)
         self._signals, self._setpoints, self._marks = np.split(spectra, [-2 * count, -count], axis=1)
         self._levels, self._mark_squares = series.signals, series.setpoints[:, count:] ** 2
+        self._good = series.good
         self._usable = (series.good[:, None] & series.moved[:, count:]).T
         self._latest = series.times_s >= series.times_s[-1] - 2 * SWING_SPAN_S
         self.times_s, self.loop = series.times_s, readouts.loop
@@ -183,7 +184,7 @@ class Evidence:
 
     def swapped(self, since_s: float) -> list[str]:
         """The signals that stand in another's place, if any surely do."""
-        readout, usable = self._readouts.each_signal, self._usable.any(axis=0) & (self.times_s >= since_s)
+        readout, usable = self._readouts.each_signal, self._good & (self.times_s >= since_s)
         if usable.sum() * self._step_s < 2 * LEAST_S:
             return []
         errors, size = self._in_time(self._surprise(readout)).T, self._readouts.usual_error

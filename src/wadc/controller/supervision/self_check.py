@@ -52,7 +52,7 @@ class SelfCheck:
         self._sizes: dict[str, float] = {}  # of the watermarks, before any raise
         self._raised: dict[str, float] = {}
         self._level = 1.0  # of the watermarks, as the swing has it
-        self._now_s = self._noise_s = -math.inf
+        self._now_s = self._noise_s = self._marked_s = -math.inf
         self._looked_s = dict.fromkeys(SPANS, -math.inf)
         self._measurement: Measurement | None = None
         self._fault: Fault | None = None
@@ -89,7 +89,8 @@ class SelfCheck:
         test.since_s = min(test.since_s, now_s)  # the clock may have been set back
         test.is_unanswered &= taken_out or now_s < test.since_s + OUT_WITHIN_S
         self._prepare()
-        if self._readouts and watermark.any() and not self._fault:
+        self._marked_s = now_s if watermark.any() else self._marked_s
+        if self._readouts and abs(now_s - self._marked_s) < SPANS[0].seconds and not self._fault:
             self._fault = fault = self._look(self._readouts)
         raised = dict.fromkeys(self._sizes, self._level)
         for times_s, times in ((test.suspect_s, MOST_RAISE), (test.faint_s, FAINT_RAISE)):

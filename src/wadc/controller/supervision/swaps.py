@@ -8,8 +8,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 UNUSUAL = 3.0  # times the usual power of the prediction errors
-EXPLAINED, MOST_LEFT = 0.9, 10.0  # of the errors' excess, that the right order takes away; and the power that it leaves
+EXPLAINED = 0.9  # of the errors' excess, that the right order takes away
 BROADLY = 0.75  # of their power between the lines. A wrong order may cancel one line by chance, but raises the rest
+BURST = 6.0  # times the median power of a sample
 MOST_SWAPS = 4
 
 
@@ -35,7 +36,7 @@ def swapped_signals(taps: np.ndarray, signals: np.ndarray, errors: np.ndarray, u
         pasts[pair], order[pair] = pasts[pair[::-1]], order[pair[::-1]]
         tried.append((errors, np.flatnonzero(order != np.arange(len(order)))))
     errors, moved = min(tried, key=lambda each: float(_power(each[0])))
-    is_explained = _power(errors) < min(1 + (1 - EXPLAINED) * (_power(given) - 1), MOST_LEFT)
+    is_explained = _power(errors) - 1 < (1 - EXPLAINED) * (_power(given) - 1)
     return moved.tolist() if is_explained and _broad_power(errors) < BROADLY * _broad_power(given) else []
 
 
@@ -51,6 +52,7 @@ def _power(errors: np.ndarray) -> np.ndarray:
 
 
 def _broad_power(errors: np.ndarray) -> float:
-    """The geometric mean of the spectrum, which a line hardly moves."""
-    lines = np.fft.rfft(errors * np.hanning(len(errors))[:, None], axis=0)
+    """The geometric mean of the spectrum, which a line hardly moves. Nor does a step, as at the swap itself."""
+    weights = np.hanning(len(errors)) / np.maximum(np.mean(errors**2, axis=1) / (BURST * _power(errors)), 1)
+    lines = np.fft.rfft(errors * weights[:, None], axis=0)
     return float(np.exp(np.log(np.mean(np.abs(lines) ** 2, axis=1) + 1e-300).mean()))
