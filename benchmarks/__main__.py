@@ -20,6 +20,7 @@ SPEED = (
     "planning",
     "recordings",
     "scan",
+    "commands",
     "startup",
 )
 

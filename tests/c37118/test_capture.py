@@ -12,6 +12,7 @@ from tests.c37118.samples import CHANGING, T0, cfg, data, every_format, simple
 from tests.needs import shared
 from wadc.c37118 import FrameError, FrameType
 from wadc.c37118.capture.decoder import NO_CONFIG, Decoder
+from wadc.c37118.capture.network import ETHERNET, NetworkLayer, _usual_segment
 from wadc.c37118.capture.reader import read_frames
 
 FRAMES = [cfg(simple()), *(data(simple(), T0 + k / 50, first=k) for k in range(20))]
@@ -157,3 +158,16 @@ def test_data_after_an_unseen_change_is_marked():
     assert [record.get("doubtful") for record in records_of(b"".join(frames))[0]] == [None, True, None]
     decoder = Decoder(Counter())
     assert [bool(decoder.data(None, frame)) for frame in frames] == [False, True, False, False, True]
+
+
+def test_the_short_way_through_the_headers_agrees_with_dpkt_on_any_packet():
+    draw, taken = random.Random(1), 0
+    for _ in range(4000):
+        packet = bytearray(draw.choice([tcp(7, FRAMES[1]), udp(FRAMES[1])]) + bytes(draw.choice([0, 6])))
+        for _ in range(draw.randrange(3)):
+            packet[draw.randrange(12, 54)] = draw.choice([0, 1, 2, 4, 6, 17, 0x20, 0x60, 0xF0, draw.randrange(256)])
+        packet = bytes(packet[: draw.choice([len(packet), len(packet), draw.randrange(len(packet))])])
+        if short := _usual_segment(packet):
+            taken += 1
+            assert short == NetworkLayer()._any_segment(ETHERNET, packet), packet.hex()
+    assert taken > 1000

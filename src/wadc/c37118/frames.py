@@ -56,13 +56,16 @@ class Prefix(NamedTuple):
     flags: int
 
 
+_TYPES = tuple(FrameType)  # by number; calling the enum takes as long as the rest of `read_prefix`
+
+
 def read_prefix(frame: bytes) -> Prefix:
     if len(frame) < MIN_FRAME_BYTES:
         raise FrameError(f"a frame has at least {MIN_FRAME_BYTES} bytes, not {len(frame)}")
     sync, kind, size, idcode, second, fracsec = PREFIX.unpack_from(frame)
     if sync != 0xAA or kind >> 4 > FrameType.CFG3:
         raise FrameError(f"0x{frame[:2].hex()} is not a SYNC word")
-    return Prefix(FrameType(kind >> 4), kind & 0x0F, size, idcode, second, fracsec & 0xFFFFFF, fracsec >> 24)
+    return Prefix(_TYPES[kind >> 4], kind & 0x0F, size, idcode, second, fracsec & 0xFFFFFF, fracsec >> 24)
 
 
 def body_of(frame: bytes) -> bytes:

@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,7 +39,7 @@ def events(
     folder = layout.journal if journal else layout.events
     if folder.exists():
         os.listdir(folder)  # a folder that may not be read must not pass for an empty one
-    rows = (read_journal(folder) if journal else list(_records(folder)))[-(last or 0) :]
+    rows = read_journal(folder, last) if journal else list(islice(_records(folder), last))[::-1]
     for row in rows:
         line = f"{utc(row['time_s'])}  {row['kind']:<10}  {row['text']}" + ("" if journal else f"  ({row['file']})")
         print(json.dumps(plain(row)) if as_json else printable(line))
@@ -47,10 +48,11 @@ def events(
 
 
 def _records(folder: Path) -> Iterator[dict[str, Any]]:
+    """Newest first."""
     from wadc.gateway.state.event_record import SUFFIX, chief_trigger, load_triggers
     from wadc.support.disk import numbered
 
-    for _, path in numbered(folder, SUFFIX):
+    for _, path in reversed(numbered(folder, SUFFIX)):
         try:
             triggers = load_triggers(path)
         except BadInput as error:

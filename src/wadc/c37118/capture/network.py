@@ -1,5 +1,6 @@
 """From a captured packet to the payload of its TCP segment or UDP datagram."""
 
+import struct
 from ipaddress import ip_address
 from typing import Any, NamedTuple
 
@@ -11,6 +12,9 @@ LINK_HEADER_BYTES = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0, 113: 16
 TRANSPORTS = {dpkt.ip.IP_PROTO_TCP: dpkt.tcp.TCP, dpkt.ip.IP_PROTO_UDP: dpkt.udp.UDP}
 MAX_UNFINISHED_DATAGRAMS = 64
 MAX_DATAGRAM_BYTES = 0xFFFF
+# From Ethernet's type on: IPv4's version, length, fragment word, protocol and addresses, and the start of a TCP header.
+USUAL_HEADERS = struct.Struct(">12x3sxH2xHxB2x4s4sHHI4xBB")
+IPV4_WITHOUT_OPTIONS, FRAGMENT_BITS, IP_AT, TRANSPORT_AT = b"\x08\x00\x45", 0x3FFF, 14, 34
 
 
 class Flow(NamedTuple):
@@ -49,6 +53,10 @@ class NetworkLayer:
         self._unfinished: dict[tuple[bytes, bytes, int], dict[int, tuple[bytes, bool]]] = {}
 
     def segment(self, link_type: int, packet: bytes) -> IpSegment | None:
+        """None for a packet that is neither TCP nor UDP, or only a piece of one."""
+        return (link_type == ETHERNET and _usual_segment(packet)) or self._any_segment(link_type, packet)
+
+    def _any_segment(self, link_type: int, packet: bytes) -> IpSegment | None:
         try:
             ip = _ip_layer(link_type, packet)
             fragment = _fragment_of(ip) if ip is not None else None
@@ -80,6 +88,24 @@ class NetworkLayer:
         elif len(self._unfinished) > MAX_UNFINISHED_DATAGRAMS:
             del self._unfinished[next(iter(self._unfinished))]
         return None
+
+
+def _usual_segment(packet: bytes) -> IpSegment | None:
+    """TCP data or UDP, whole, over plain IPv4. Nearly all packets are, and dpkt takes several times as long."""
+    if len(packet) < USUAL_HEADERS.size:
+        return None
+    kind, length, fragment, protocol, *ends, sequence, words, flags = USUAL_HEADERS.unpack_from(packet)
+    (source, destination, source_port, destination_port), end = ends, IP_AT + length
+    if kind != IPV4_WITHOUT_OPTIONS or fragment & FRAGMENT_BITS or not USUAL_HEADERS.size <= end <= len(packet):
+        return None
+    if protocol == dpkt.ip.IP_PROTO_UDP:
+        return IpSegment(
+            Flow("udp", source, source_port, destination, destination_port), packet[TRANSPORT_AT + 8 : end]
+        )
+    start, opens_or_resets = TRANSPORT_AT + 4 * (words >> 4), flags & (dpkt.tcp.TH_SYN | dpkt.tcp.TH_RST)
+    if protocol == dpkt.ip.IP_PROTO_TCP and TRANSPORT_AT + 20 <= start <= end and not opens_or_resets:
+        return IpSegment(Flow("tcp", source, source_port, destination, destination_port), packet[start:end], sequence)
+    return None
 
 
 def _ip_layer(link_type: int, packet: bytes) -> Any:

@@ -1,11 +1,13 @@
 """The journal: one JSON object a line, only ever appended, in numbered files of which the oldest go."""
 
 import json
+import math
 import os
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -54,8 +56,9 @@ def each_entry(folder: Path) -> Iterator[dict[str, Any]]:
     return (entry for _, path in numbered(folder, SUFFIX) for entry in _entries(path))
 
 
-def read_journal(folder: Path) -> list[dict[str, Any]]:
-    return list(each_entry(folder))
+def read_journal(folder: Path, last: int | None = None) -> list[dict[str, Any]]:
+    """All entries, or the `last` so many, oldest first."""
+    return [entry for _, entry in islice(entries_before(folder, math.inf), last)][::-1]
 
 
 class Journal:
