@@ -32,7 +32,7 @@ LINK = {
     "send_window_size": 12,
     "receive_window_size": 8,
 }
-MAX_UNSENT = 5000  # ASDUs for one master: four interrogations of the largest site
+MAX_UNSENT = 6000  # ASDUs for one master: four interrogations of the largest site
 MAX_UNREAD = 16  # requests of one master; beyond that, TCP holds it back
 WATCH_S = 0.25
 
