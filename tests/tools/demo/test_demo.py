@@ -1,13 +1,16 @@
 import asyncio
 import time
+from unittest.mock import AsyncMock, Mock
 
 import pytest
 
 from tests.actuator_bridge.simulated import running, simulated
+from tests.gateway.serve.web.snapshots import field_site, mode
 from wadc.emulator.fleet import Fleet, FleetSetup
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions
 from wadc.emulator.streams import LinkFaults
+from wadc.gateway.serve.web.document import status_json
 from wadc.support.errors import JobFailed
 from wadc.tools.demo import gateway, show
 from wadc.tools.demo.tap import Tap
@@ -37,6 +40,17 @@ def test_a_ringdown_in_the_stream_gives_the_true_damping(grid_name, true_pct):
 
 def test_a_ringdown_with_gaps_is_not_used():
     assert ringdown("two-area", LinkFaults(loss_pct=5)) == ()
+
+
+@simulated
+async def test_a_loop_on_actuators_that_belong_to_no_generator_counts_as_closed(monkeypatch, capsys):
+    monkeypatch.setattr(show._Show, "_identify", AsyncMock())
+    watched = Mock(status=AsyncMock(return_value=status_json(field_site(active=True, in_loop=["STATCOM"]))))
+    tap, outcome = Mock(ringdown=lambda *span: [mode(0.57, 15)]), show.DemoResult()
+    fleet = Fleet(load_grid("two-area-field"), FleetSetup(history_s=0))
+    await show._Show(fleet, watched, tap, "", None).run(outcome, 0)
+    assert (outcome.generators, outcome.after[0]["damping_pct"]) == (["STATCOM"], 15)
+    assert "closed the loop on STATCOM." in capsys.readouterr().out
 
 
 def test_a_gateway_that_ends_is_reported_in_its_own_words(tmp_path):

@@ -48,7 +48,7 @@ Json = dict[str, Any]
 class DemoResult:
     before: list[Json] = field(default_factory=list)
     after: list[Json] = field(default_factory=list)
-    generators: list[str] = field(default_factory=list)
+    generators: list[str] = field(default_factory=list)  # the actuators in the loop, by name
 
 
 def run_demo(grid: Grid, seconds: float, seed: int) -> DemoResult:
@@ -110,17 +110,17 @@ class _Show:
         data = "ambient data alone" if self._fleet.grid.has_shaft_actuators else "ambient data and the probe"
         _say(f"From {data}, it finds " + ", ".join(_described(mode) for mode in shown) + ".")
         if control["active"]:
-            _say(f"It has closed the loop on {', '.join(control['generators'])}.")
+            _say(f"It has closed the loop on {', '.join(control['actuators'])}.")
         else:
             _say(f"It leaves the loop open: {control['reason']}.")
 
         for _ in range(ATTEMPTS):
-            outcome.generators = control["generators"]
+            outcome.generators = control["actuators"]
             after = [await self._measure(mode["frequency_hz"], bool(outcome.generators)) for mode in shown]
             control = (await self._status())["control"]
-            if control["generators"] == outcome.generators:
+            if control["actuators"] == outcome.generators:
                 break
-            _say(f"Meanwhile it has changed to {', '.join(control['generators']) or 'no actuator'}.")
+            _say(f"Meanwhile it has changed to {', '.join(control['actuators']) or 'no actuator'}.")
         outcome.after = [mode.to_json() for mode in after]
         rows = [_row(before, mode) for before, mode in zip(shown, after, strict=True)]
         first, second = ("before", "after") if outcome.generators else ("from ambient", "from ringdown")
