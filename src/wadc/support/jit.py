@@ -1,6 +1,7 @@
 """Compiles numerical loops with numba, and keeps the machine code for the next start.
 
 In a compiled function, copy arrays with a loop: `a[k] = b` alone adds three seconds to a first start.
+On the frame path, sum and compare with a loop too: `a.sum()` or `a.max()` makes the process load SciPy.
 Import by name the compiled functions that it calls in other modules, so that the cache sees them change.
 """
 

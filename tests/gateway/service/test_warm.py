@@ -34,3 +34,14 @@ def test_nothing_is_compiled_after_the_warm_up():
     code = "from tests.gateway.service.test_warm import *; print(compiled_after_warming_up())"
     done = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[3], capture_output=True, text=True)
     assert done.stdout == "set()\n", done.stderr
+
+
+def test_the_frame_path_loads_no_scipy_once_its_code_is_in_the_cache():
+    code = """
+import pathlib, sys, wadc.gateway.service.appliance as gateway, wadc.site
+for name in ("control", "field"):
+    gateway.warm_up(wadc.site.load_site(pathlib.Path(f"deploy/sites/{name}.toml")))
+sys.exit("scipy.linalg" in sys.modules)
+"""
+    runs = (subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[3]) for _ in range(2))
+    assert any(done.returncode == 0 for done in runs)  # the first may have to compile

@@ -22,7 +22,7 @@ from wadc.gateway.archive.parquet import ArchiveSeries
 from wadc.gateway.archive.store import Store
 from wadc.gateway.archive.summaries import Summaries
 from wadc.gateway.archive.tables import ArchiveTable
-from wadc.gateway.host.processes import ParentLink, go_without
+from wadc.gateway.host.processes import ParentLink
 from wadc.gateway.intake.copies import CopyReceiver
 from wadc.gateway.messages.status import ArchiveStatus
 from wadc.support.errors import BadInput, JobFailed
@@ -180,9 +180,7 @@ def _keep_merging(archiver: Archiver) -> None:
 
 
 def archive(channel: ParentLink) -> None:
-    """The target of the gateway's `Child`. When the gateway goes, however that is, it writes what it has and ends."""
-    go_without("pandas")  # pyarrow would load it to see whether an array is a Series
-    pa.set_memory_pool(pa.system_memory_pool())  # its own allocator keeps tens of megabytes in hand
+    """Archives what the gateway sends. When the gateway goes, however that is, it writes what it has and ends."""
     first: Delivery = channel.receive()
     assert first.terms is not None
     archiver = Archiver(Store(first.terms.limits, first.terms.readers))

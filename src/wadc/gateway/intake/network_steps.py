@@ -39,8 +39,8 @@ def is_stepping(
 ) -> bool:
     """Whether this frame lies in a step or a dip, so that its change of angle is no speed."""
     stepping = grid[SINCE_STEP_S] == 0
-    witnesses, largest, turned = _steps(values, trusted, speed_rad_s, period_s, stepping, stations)
-    if witnesses < max(FEWEST_WITNESSES, WITNESS_SHARE * trusted.sum()):
+    stations_seen, witnesses, largest, turned = _steps(values, trusted, speed_rad_s, period_s, stepping, stations)
+    if witnesses < max(FEWEST_WITNESSES, WITNESS_SHARE * stations_seen):
         stepping = False
     elif stepping:
         stepping = angle_jumps or largest > max(STILL_STEPPING_PER_S * period_s, LEAST_STILL_STEPPING)
@@ -70,13 +70,16 @@ def _steps(
     period_s: float,
     stepping: bool,
     stations: np.ndarray,
-) -> tuple[int, float, bool]:
-    """At how many stations the magnitude leaves its course, its largest change, and whether an angle steps with it."""
-    witnesses, largest, turned = 0, 0.0, False
+) -> tuple[int, int, float, bool]:
+    """How many stations are trusted, at how many of them the magnitude leaves its course, its largest change there,
+    and whether an angle steps with it.
+    """
+    seen, witnesses, largest, turned = 0, 0, 0.0, False
     for m, station in enumerate(stations):
         station[BUS_ANGLE] += speed_rad_s[m] * period_s
         if not trusted[m]:
             continue
+        seen += 1
         volts = complex(values[m, VOLTS_RE], values[m, VOLTS_IM])
         magnitude, angle = abs(volts), math.atan2(volts.imag, volts.real)
         change = (magnitude - station[MAGNITUDE]) / max(magnitude, station[MAGNITUDE], 1e-30)
@@ -89,7 +92,7 @@ def _steps(
         station[VARIANCE] += period_s / NOISE_MEMORY_S * (min(surprise, least / 2) ** 2 - station[VARIANCE])
         station[CHANGE] = change if station[MAGNITUDE] > 0 else 0.0
         station[MAGNITUDE], station[BUS_ANGLE] = magnitude, angle
-    return witnesses, largest, turned
+    return seen, witnesses, largest, turned
 
 
 @jit

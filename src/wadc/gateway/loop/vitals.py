@@ -42,9 +42,16 @@ def _update(
         state[SLOW_SLIP] = min(max(slip, -MAX_SLIP_RAD * 1.2), MAX_SLIP_RAD * 1.2)  # so that it clears soon after
         swing[m] = state[SMOOTH]
         energy += inertia[m] / total * (state[SMOOTH] - state[MEAN]) ** 2
-    fast, slow = states[:, FAST_SLIP], states[:, SLOW_SLIP]
     moved, pull = _movement(speed, centre, power_mw, inertia, period_s, states)
-    return centre, energy, (fast.max() - fast.min()) / FAST_SLIP_S, slow.max() - slow.min(), moved, pull
+    return centre, energy, _spread(states[:, FAST_SLIP]) / FAST_SLIP_S, _spread(states[:, SLOW_SLIP]), moved, pull
+
+
+@jit
+def _spread(values: np.ndarray) -> float:
+    least = most = values[0]
+    for value in values:
+        least, most = min(least, value), max(most, value)
+    return most - least
 
 
 @jit

@@ -16,7 +16,7 @@ from wadc.gateway.service.part import Part, PartContext, Setpoints
 from wadc.site import Site
 from wadc.support.access import group_ids
 
-TARGET = "wadc.gateway.archive.archiver:archive"
+TARGET = "wadc.gateway.archive.process:run"
 SEND_S, SEND_FRAMES = 0.25, 100  # whichever comes first, so that no one message holds up a frame
 SILENCE_S = 30.0
 EFFECTS_S = 30.0  # between rows of the self-check, which rests on minutes of data
