@@ -20,13 +20,14 @@ from wadc.controller.runtime.probe import Probe
 from wadc.controller.runtime.readback import Following
 from wadc.gateway.loop.pipeline import Feedback
 from wadc.gateway.messages.assessment import Assessment
-from wadc.gateway.messages.commissioning import ProbeOrder
+from wadc.gateway.messages.commissioning import ProbeNews, ProbeOrder
 from wadc.gateway.messages.feedback import FeedbackSignal
 from wadc.gateway.messages.instant import Instant
 from wadc.gateway.serve.operator import tested
 from wadc.gateway.serve.operator.approved import save_approved
 from wadc.gateway.serve.operator.identified import load_identification, save_identification
 from wadc.gateway.serve.operator.objections import clearance
+from wadc.gateway.service import commissioning
 from wadc.gateway.service.appliance import Appliance
 from wadc.gateway.service.archive_link import ArchiveLink
 from wadc.gateway.service.commissioning import load_commissioned
@@ -112,6 +113,26 @@ def test_a_model_outlasts_a_restart_but_not_another_address(tmp_path):
     moved = site(tmp_path).actuators[0].model_copy(update={"url": "modbus://127.0.0.1:9"})
     other = site(tmp_path).model_copy(update={"actuators": [moved]})
     assert "HVDC was probed with another url" in stored_objections(other)[0] and not load_commissioned(other).identified
+
+
+def test_a_probe_waits_for_ambient_data_but_not_for_ever(tmp_path, monkeypatch):
+    async def too_early(gateway):
+        await until(lambda: gateway.orders)
+        gateway.worker._on_message(ProbeNews(gateway.orders.pop().seed, failure="too little data", too_early=True))
+
+    async def run():
+        async with fed(site(tmp_path)) as gateway:
+            job = asyncio.create_task(confirmed(gateway, "identify", seconds=30))
+            await too_early(gateway)
+            task, news = await probing(gateway, asyncio.wait_for(job, None))
+            gateway.step(3)
+            gateway.worker._on_message(news)
+            assert (await task)["report"]
+            monkeypatch.setattr(commissioning, "AMBIENT_S", 0.0)
+            with pytest.raises(JobFailed, match="too little data"):
+                await asyncio.gather(confirmed(gateway, "identify", seconds=30), too_early(gateway))
+
+    asyncio.run(run())
 
 
 def test_a_stored_model_counts_as_the_test_until_a_later_one_fails(tmp_path):

@@ -40,6 +40,10 @@ LINES = 300
 FLATTENED = 1.0  # the ambient spectrum, over its mean in the band, above which the probe is notched
 
 
+class TooLittleHistory(NotIdentified):
+    """There is too little ambient data to size a probe against. More may come."""
+
+
 class Probing:
     """`probe` is what the frame path is to play now."""
 
@@ -66,7 +70,7 @@ class Probing:
         self._signals = sound_signals(window, start_s - HISTORY_S)
         history = self._series(start_s - HISTORY_S)
         if history.good.sum() * window.step_s < LEAST_HISTORY_S or not history.signals.any():
-            raise NotIdentified(
+            raise TooLittleHistory(
                 f"a probe is sized against the ambient swing, so it first needs {LEAST_HISTORY_S:.0f} s of good data "
                 "from two stations, or from a listed signal"
             )

@@ -34,6 +34,7 @@ class ProbeNews:
     model: ProbedModel | None = None
     following: dict[str, Following] = field(default_factory=dict)
     failure: str = ""
+    too_early: bool = False  # the failure is a lack of ambient data, which waiting may cure
 
     @property
     def identified(self) -> dict[str, Following]:

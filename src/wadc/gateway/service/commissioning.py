@@ -236,6 +236,7 @@ class Commissioning:
     async def _probe(self, order: ProbeOrder, progress: Progress) -> ProbeNews:
         """Plays the probe as the worker sizes it, until the worker has fitted the model."""
         heard_s, started, mailbox = time.monotonic(), False, self._worker.order_probe(order)
+        give_up_s = heard_s + AMBIENT_S
         while True:
             news = ProbeNews(-1)
             with suppress(TimeoutError):
@@ -245,6 +246,13 @@ class Commissioning:
             self.prober.check()
             if time.monotonic() - heard_s > ANSWER_S:
                 raise JobFailed("the worker does not answer")
+            if news.too_early and heard_s < give_up_s:  # as just after a start, or a change from monitor mode
+                self._stage = "gathering ambient data to size the probe"
+                progress({"doing": self._stage})
+                await asyncio.sleep(PROGRESS_S)
+                self.prober.check()
+                mailbox = self._worker.order_probe(order)
+                continue
             if news.seed == order.seed:
                 if news.failure:
                     raise JobFailed(news.failure)

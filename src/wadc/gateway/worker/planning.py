@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from wadc.controller.design.planner import Plan, Planner, machine_planner
-from wadc.controller.design.probing import Probing
+from wadc.controller.design.probing import Probing, TooLittleHistory
 from wadc.controller.design.problem import DesignSettings
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.readback import Following, fit_following
@@ -153,7 +153,7 @@ class Planning:
         try:
             probing = Probing(self._probed, self._actuations, order.actuators, self._end_s, order.seconds, order.seed)
         except (JobFailed, BadInput) as failure:
-            return ProbeNews(order.seed, failure=str(failure))
+            return ProbeNews(order.seed, failure=str(failure), too_early=isinstance(failure, TooLittleHistory))
         self._order, self._probing, self._probe_blocks = order, probing, []
         self._resized_s, self.probed_until_s, self._must_plan = self._end_s, probing.probe.end_s + RINGING_S, True
         return ProbeNews(order.seed, probing.probe)
