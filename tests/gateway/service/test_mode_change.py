@@ -40,6 +40,7 @@ def test_control_mode_comes_back_disarmed_whatever_start_armed_says(tmp_path):
                 await bench.reload(mode("control"))
 
             (note,) = (await bench.reload(mode("control")))["notes"]
+            assert bench.unanswered[-1].keep_design  # the one that was watched in shadow mode
             assert "writes zero and a heartbeat to G1, G2, G3, G4" in note
             bench.plan(bench.design)
             bench.run(1.5)

@@ -68,16 +68,19 @@ def test_a_lost_actuator_and_then_a_lost_pmu_are_designed_out(loop):
     assert loop.pipeline.supervisor.state == "active" and lost not in loop.pipeline.law.design.inputs
 
 
-def restart(loop, new_site):
+def restart(loop, new_site, seconds=4):
     loop.analyst = Analyst(new_site, stored=loop.analyst.snapshot())
     loop.analyst.set_up(loop.setup)
-    loop.run(4)
+    loop.run(seconds)
 
 
 def test_a_restart_keeps_the_window_and_the_design(loop):
     loop.run(8)
     design, frequency_hz = loop.assessment.design, slowest(loop).frequency_hz
-    restart(loop, loop.site)
+    loop.available[:] = False  # while the links listen for another writer
+    restart(loop, loop.site, 3)
+    loop.available[:] = True
+    loop.run(2)
     assert loop.analyst.plan.design == design
     assert slowest(loop).frequency_hz == pytest.approx(frequency_hz, rel=0.02)
 

@@ -109,11 +109,15 @@ class FramePath:
     ) -> None:
         """Between two frames. Unless something stands against the design, the loop goes on as it was."""
         self._tick()  # what has gathered belongs to the old site
+        changes_mode = site.gateway.mode != self.site.gateway.mode
         if against_design:
             self.command(Command("drop", f"waiting for a new design, since {against_design}"))
+        elif changes_mode:  # the loop starts afresh, and the worker gives it the same design again
+            self.command(Command("drop", f"starting in {site.gateway.mode} mode"))
+        afresh = bool(against_design) or changes_mode
         before, self.site, self.frozen = self.site, site, frozen
         self.pipeline.gatherer.flush()
-        if before.gateway.mode != site.gateway.mode:
+        if changes_mode:
             self._supervisor.change_mode(site.gateway.mode)
             self._event_log.follow_state(time.time())
         self.actuators.follow_site(site)
@@ -122,8 +126,8 @@ class FramePath:
             self.traces, self.instant = Traces(site), None
             self.traces.name_signals(self._signal_units)
         with self._worker.reloading(site, frozen, keep_design=not against_design):
-            if against_design or (before.supervisor, before.actuators) != (site.supervisor, site.actuators):
-                self._renew_pipeline(carry_on=not against_design)
+            if afresh or (before.supervisor, before.actuators) != (site.supervisor, site.actuators):
+                self._renew_pipeline(carry_on=not afresh)
             self._recorder.follow_site(site)
             self.intake.follow_site(site, feeds, round(frozen.rate_hz) if frozen else None, hold_feedback)
             self._end_lanes_that_are_gone()

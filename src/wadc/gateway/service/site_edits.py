@@ -39,7 +39,7 @@ def link_settings(actuator: Actuator) -> tuple[str, str]:
 
 def against_design(before: Site, after: Site, fed_back: Collection[str], design: Design | None) -> Iterator[str]:
     """Why a design for `before` is none for `after`. `fed_back` are the signals that a field site has in its loop."""
-    if before.gateway.mode != after.gateway.mode:
+    if (before.gateway.mode == "monitor") != (after.gateway.mode == "monitor"):
         yield "the mode has changed"
     if before.generators != after.generators:
         yield "the generators have changed"

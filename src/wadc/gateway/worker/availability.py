@@ -9,6 +9,7 @@ from wadc.gateway.loop.interlocks import MAX_EARLY_S
 
 GIVE_UP_S = 8.0  # a shorter fault only pauses the loop
 FORGIVE = 0.25  # a good second makes up for this much of a bad one, so a flapping device stays out
+FIRST_LOOK_S = 4.0  # a new link listens for another writer for up to 2 s before its actuator is available
 DELAY_BLOCKS, MIN_DELAY_BLOCKS = 12, 4
 
 
@@ -17,7 +18,7 @@ class Availability:
 
     def __init__(self, names: Sequence[str]) -> None:
         self._names = np.array(names, dtype=object)
-        self._debt_s = np.zeros(len(names))
+        self._debt_s, self._watched_s = np.zeros(len(names)), 0.0
         self._seen, self._counts = np.zeros((2, len(names)), dtype=bool)
 
     def push(self, good: np.ndarray, rate_hz: float) -> bool:
@@ -25,11 +26,17 @@ class Availability:
         good_s, all_s = good.sum(axis=0) / rate_hz, len(good) / rate_hz
         self._debt_s = np.clip(self._debt_s + (all_s - good_s) - FORGIVE * good_s, 0, GIVE_UP_S) * self._seen
         self._seen |= good_s > 0
+        self._watched_s += all_s
         before, self._counts = (
             self._counts,
             self._seen & np.where(self._counts, self._debt_s < GIVE_UP_S, self._debt_s == 0),
         )
         return bool((before != self._counts).any())
+
+    @property
+    def is_known(self) -> bool:
+        """False at first, while a device that has not shown yet may only be connecting."""
+        return bool(self._seen.all()) or self._watched_s >= FIRST_LOOK_S
 
     @property
     def names(self) -> set[str]:

@@ -111,10 +111,10 @@ class Planning:
     @property
     def urgent(self) -> bool:
         waited = self._delay.seconds is not None and self._end_s - self._planned_s >= MIN_URGENT_S
-        return waited and (self._must_plan or self.planner.source.urgent)
+        return waited and self._available.is_known and (self._must_plan or self.planner.source.urgent)
 
     def make_plan(self, now_s: float, observed: tuple[Mode, ...]) -> bool:
-        if (delay_s := self._delay.seconds) is None:
+        if (delay_s := self._delay.seconds) is None or not self._available.is_known:
             return False
         self._must_plan, self._planned_s = False, now_s
         available, planner = self._available.names - self._taken_out, self.planner
