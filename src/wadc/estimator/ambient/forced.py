@@ -38,10 +38,14 @@ NEARLY_STEADY_PCT = 0.7  # a free swing with less damping can pass for a line
 SAME_SWING = 0.06  # of its frequency, which falls as a swing grows
 EXACT_FIT_PCT = 99.99  # only a simulator's output is explained so well
 SUSPECT_PCT = 2.0  # a model's pole with less damping is tried as a forced oscillation
-MAX_MULTIPLE = 5  # a harmonic can be found first, since the grid may resonate with it
+MAX_MULTIPLE, MAX_HARMONIC = 5, 7  # a harmonic can be found first, since the grid may resonate with it
+HARMONIC_BINS = 0.6  # of a spectrum of the line's length: how far it may lie from a multiple of its fundamental
 FUNDAMENTAL_OVER_BESIDE = 120.0  # more than for a harmonic, since a false one would rename the oscillation
+LOCKED_BINS = 0.06  # two lines so near to a simple ratio are harmonics of one fundamental
+LEAST_CYCLES = 5  # of a fundamental
 MAX_BLUR = 0.7  # a pole's error times the length of the data
 LEAST_SHARE = 0.15  # of some channel's rms: instruments leave smaller lines than that
+USUAL_OVER_QUIETEST = 1.3  # ambient data's rms, over that in its quietest third
 
 
 @dataclass(frozen=True)
@@ -96,26 +100,26 @@ class LineSearch:
         self.bumps_hz: tuple[float, ...] = ()  # where the smoothed spectrum has a peak of any kind
         self.spread = np.zeros(len(is_speed))  # each channel's rms in the band
         self._found: list[ForcedLine] = []
-        self._earlier_cycles_hz, self._rate_hz = limit_cycles_hz, rate_hz
+        self._earlier_cycles_hz, self._rate_hz, self._is_speed = limit_cycles_hz, rate_hz, is_speed
         self._steps = np.zeros((0, 0))
         present = np.flatnonzero(np.isfinite(signals).any(axis=1))
         if len(present) < SHORTEST_S * rate_hz:
             return
         self._signals, self._start_s = signals[present[0] : present[-1] + 1], start_s + int(present[0]) / rate_hz
-        top_hz = min(1.02 * BAND_HZ[1], 0.45 * rate_hz)
-        spectrum = band_spectrum(self._signals, rate_hz, lambda hertz: 1.0 * (hertz >= BAND_HZ[0]) * (hertz <= top_hz))
+        self._top_hz = min(1.02 * BAND_HZ[1], 0.45 * rate_hz)
+        spectrum = band_spectrum(self._signals, rate_hz, self._in_band)
         self.spread = band_rms(spectrum)
         basis, _ = choose_basis(spectrum, self.spread > 0, is_speed, COMPONENTS, keep_noise=True)
         del spectrum  # as large as the window
         if basis.shape[1]:
-            columns = self._components = project(self._signals, basis, is_speed)
+            columns = project(self._signals, basis, is_speed)
             if len(is_speed) <= EACH_CHANNEL_UP_TO or self._signals.size <= EACH_VALUE_UP_TO:
                 # A local source may show on one small machine alone, and so in no leading component.
                 columns = np.column_stack([columns, self._signals])
             # Differences take the drift out, which would otherwise leak over the whole spectrum.
             self._steps = np.diff(columns, axis=0)
             self._weights = fault_weights(self._signals, rate_hz)
-            self._search(top_hz)
+            self._search()
             if len(self._signals) < BRIEF_S * rate_hz:
                 for sinusoid in self._sinusoids:
                     self._admit_sinusoid(sinusoid)
@@ -126,8 +130,11 @@ class LineSearch:
 
         def is_harmonic(line: ForcedLine) -> bool:
             fundamentals_hz = [*(other.frequency_hz for other in self._found if other.reported), *self.limit_cycles_hz]
-            ratios = [line.frequency_hz / hertz for hertz in fundamentals_hz]
-            return any(r > 1.5 and abs(r / round(r) - 1) < (0.004 if line.coherent else 0.01) for r in ratios)
+            blur_hz = max(
+                HARMONIC_BINS / (line.end_s - line.start_s), (0.004 if line.coherent else 0.01) * line.frequency_hz
+            )
+            multiples_hz = [hertz * max(2, round(line.frequency_hz / hertz)) for hertz in fundamentals_hz]
+            return any(abs(line.frequency_hz - hertz) < blur_hz for hertz in multiples_hz)
 
         lines = sorted(self._found, key=lambda line: line.frequency_hz)
         return [replace(line, reported=False) if is_harmonic(line) else line for line in lines]
@@ -170,7 +177,7 @@ class LineSearch:
 
     @cached_property
     def _sinusoids(self) -> list[Sinusoid]:
-        return steady_sinusoids(self._components, self._rate_hz)
+        return steady_sinusoids(self._signals, self._rate_hz, self._is_speed)
 
     def _clearest(self, hertz: float) -> np.ndarray:
         """The column in which that frequency stands out most."""
@@ -188,8 +195,8 @@ class LineSearch:
         grew = grew_before(column, cycles, sinusoid.first)
         return self._admit(Steadiness(hertz, sinusoid.first, len(self._steps), True, True, sinusoid.onset, grew))
 
-    def _search(self, top_hz: float) -> None:
-        candidates, self.bumps_hz = _peaks(self._steps * self._weights, self._rate_hz, top_hz)
+    def _search(self) -> None:
+        candidates, self.bumps_hz = _peaks(self._steps * self._weights, self._rate_hz, self._top_hz)
         tried_hz: list[float] = []
         swells_hz: list[float] = []
         while candidates and len(tried_hz) < MAX_CANDIDATES:
@@ -202,7 +209,7 @@ class LineSearch:
                 if self._admit(found) and found.coherent:
                     # Its side lobes would pass for further peaks.
                     self._steps = without_forced(self._steps, self._start_s, self._rate_hz, self._found[known:])
-                    candidates, self.bumps_hz = _peaks(self._steps * self._weights, self._rate_hz, top_hz)
+                    candidates, self.bumps_hz = _peaks(self._steps * self._weights, self._rate_hz, self._top_hz)
                 if not found.coherent or found.onset or not found.standing:
                     swells_hz.append(found.frequency_hz)
 
@@ -212,25 +219,55 @@ class LineSearch:
         if found.grew or any(abs(hertz / known - 1) < 0.03 for known in self._earlier_cycles_hz):
             self.limit_cycles_hz.append(hertz)
             return False
-        family_hz, seconds = [hertz], (found.end - found.first) / self._rate_hz
-        if found.coherent:
-            during = centred(self._steps[found.first : found.end])
-            lower_hz = [hertz / k for k in range(MAX_MULTIPLE, 1, -1) if hertz / k > max(BAND_HZ[0], 6 / seconds)]
-            lowest_hz = next(
-                (each for each in lower_hz if has_line_at(during, each / self._rate_hz, FUNDAMENTAL_OVER_BESIDE)), hertz
-            )
-            multiples_hz = lowest_hz * np.arange(1, 12)
-            family_hz += [each for each in multiples_hz.tolist() if has_line_at(during, each / self._rate_hz)]
+        seconds = (found.end - found.first) / self._rate_hz
+        during = centred(self._steps[found.first : found.end])
+        lowest_hz = self._fundamental_hz(hertz, during)
+        multiples_hz = [lowest_hz * multiple for multiple in range(2, 12)]
+        family_hz = [hertz, lowest_hz, *(each for each in multiples_hz if has_line_at(during, each / self._rate_hz))]
         start_s, end_s, onset_s = (self._start_s + k / self._rate_hz for k in (found.first, found.end, found.onset))
         swings = {each: self._swing(replace(found, frequency_hz=each)) for each in family_hz}
         # An instrument's own lines are small, and always there.
-        large = found.onset > 0 or any(np.any(abs(rms) > LEAST_SHARE * self.spread) for rms in swings.values())
+        large = found.onset > 0 or any(map(self._stands_out, swings.values()))
         for each, rms in swings.items():
             if all(abs(each - known.frequency_hz) > min(1.5 / seconds, 0.05 * each) for known in self._found):
                 self._found.append(
                     ForcedLine(each, start_s, end_s, onset_s, found.coherent, found.standing, large, rms)
                 )
         return True
+
+    def _fundamental_hz(self, hertz: float, during: np.ndarray) -> float:
+        """The lowest whole fraction of a line's frequency that is a line too, or of which a known line is a harmonic."""
+        seconds = len(during) / self._rate_hz
+        known_hz = np.array([line.frequency_hz for line in self._found if line.reported])
+        for multiple in range(MAX_MULTIPLE, 1, -1):
+            lower_hz = hertz / multiple
+            if lower_hz < max(BAND_HZ[0], LEAST_CYCLES / seconds):
+                continue
+            others = [k for k in range(2, MAX_HARMONIC + 1) if math.gcd(k, multiple) == 1]
+            apart_hz = abs(np.subtract.outer(known_hz, lower_hz * np.array(others)))
+            if np.any(apart_hz * seconds < LOCKED_BINS) or has_line_at(
+                during, lower_hz / self._rate_hz, FUNDAMENTAL_OVER_BESIDE
+            ):
+                return lower_hz
+        return hertz
+
+    def _stands_out(self, rms: np.ndarray) -> bool:
+        """Whether a line is a fair share of what some channel shows when no disturbance rings."""
+        size = abs(rms) / LEAST_SHARE
+        return bool(np.any(size > self.spread) or np.any(size > USUAL_OVER_QUIETEST * self._quiet_spread))
+
+    @cached_property
+    def _quiet_spread(self) -> np.ndarray:
+        """Each channel's rms in the band, in its quietest third of the window."""
+        spreads = []
+        for third in np.array_split(self._signals, 3):
+            share = np.isfinite(third).mean(axis=0)
+            rms = band_rms(band_spectrum(third, self._rate_hz, self._in_band))
+            spreads.append(np.where((share > 0.9) & (rms > 0), rms, np.inf))
+        return np.min(spreads, axis=0)
+
+    def _in_band(self, hertz: np.ndarray) -> np.ndarray:
+        return 1.0 * (hertz >= BAND_HZ[0]) * (hertz <= self._top_hz)
 
     def _swing(self, steadiness: Steadiness) -> np.ndarray:
         """In stretches of a few cycles, each turned to the phase of the first, as the frequency may wander."""

@@ -20,12 +20,12 @@ LINE_OVER_SKIRTS = 32.0
 ENVELOPE_CYCLES = 1.5  # the standard deviation of its smoothing
 PLATEAU_HEIGHTS = (0.65, 1.5)  # of the height that the envelope keeps for LEAST_CYCLES
 SWELL_OVER_BEFORE = 6.0
-LEAST_CYCLES, HARMONIC_CYCLES, SWELL_CYCLES, PLATEAU_CYCLES = 9, 14, 30, 150
+LEAST_CYCLES, UNDAMPED_CYCLES, SWELL_CYCLES, PLATEAU_CYCLES = 9, 14, 30, 150
 MAX_SAG = 0.002  # of a plateau, as the damping ratio that would explain it
 WANDER_PER_CYCLE = 0.004  # rms, of a sinusoid's height: a free swing with 0.2 % damping strays as far from one
 MAX_WANDER = 0.15
 LINE_OVER_BESIDE = 40.0  # at a frequency that is known beforehand
-GROWTH_CYCLES = 6  # from an eighth of the plateau to half of it
+DOUBLING_CYCLES = 3  # the least for an unstable mode, from a quarter of the plateau to half of it
 
 
 @dataclass(frozen=True)
@@ -101,17 +101,12 @@ def _switched_on(
         for part, wander in zip(parts, wanders, strict=True)
     )
     sag = abs(np.polyfit(np.arange(first, end) * math.tau * cycles, np.log(envelope[first:end]), 1)[0])
-    throughout = end - first > 0.85 * len(signal)
-    # Among a natural mode's ups and downs, some stretch is always level.
-    alone = rose or throughout or np.median(np.append(envelope[:first], envelope[end:])) < top / 3
     swelled = rose and len(before) > 8 * period and envelope[end:].max(initial=0) < PLATEAU_HEIGHTS[1] * top
-    inner = parts[0] if parts and alone and held >= HARMONIC_CYCLES and (sag < MAX_SAG or level) else None
     if not (
         pole is Pole.SINUSOID
-        or (pole is Pole.MAY_BE_UNDAMPED and swelled and held >= HARMONIC_CYCLES)
+        or (pole is Pole.MAY_BE_UNDAMPED and swelled and held >= UNDAMPED_CYCLES)
         or (rose and level and (standing or held >= SWELL_CYCLES))
         or (sag < MAX_SAG and held >= (SWELL_CYCLES if swelled else PLATEAU_CYCLES))
-        or (inner and (_has_harmonic(signal[inner], cycles) or _is_line(signal[inner], present[inner], cycles)))
     ):
         return None
     quiet = np.flatnonzero(envelope[:first] < top / 4)
@@ -225,10 +220,6 @@ def _longest_run(marks: np.ndarray) -> tuple[int, int]:
     return int(starts[longest]), int(ends[longest])
 
 
-def _has_harmonic(signal: np.ndarray, cycles: float) -> bool:
-    return any(has_line_at(signal[:, None], order * cycles) for order in (2, 3))
-
-
 def keeps_growing(signal: np.ndarray, cycles: float) -> bool:
     """Whether an oscillation rises to the end, as an unstable mode does. A resonance that builds up levels off."""
     envelope = abs(_envelope(np.nan_to_num(signal), np.isfinite(signal), cycles))
@@ -251,4 +242,4 @@ def _grew(rise: np.ndarray, cycles: float) -> bool:
     risen = rise[eighth : half + 1]
     if np.any(risen < 0.7 * np.maximum.accumulate(risen)):  # the beats of a fault's ringdown
         return False
-    return bool((half - eighth) * cycles >= GROWTH_CYCLES and quarter - eighth >= 0.7 * (half - quarter))
+    return bool((half - quarter) * cycles >= DOUBLING_CYCLES and quarter - eighth >= 0.7 * (half - quarter))

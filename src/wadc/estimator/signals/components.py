@@ -14,6 +14,8 @@ OVER_NOISE = 1.6  # a component's power over the mean of those behind it
 LEAST_REPRODUCED = 0.45  # of its power, on data that it was not picked from
 MAX_LOST = 0.25  # of a component's weight, in channels that are missing
 LOUD_S = 12.0  # what is twice as loud as any stretch of this length is a disturbance
+NOISE_SAMPLES = 300  # enough to know a channel's noise to a tenth
+LEAST_NOISE = 0.01  # of a channel's rms: one that is coarsely rounded mostly stands still, and only looks clean
 BATCH = 128  # channels: more are taken in batches and in single precision, to spare memory
 
 
@@ -102,6 +104,23 @@ def choose_basis(
     size = np.linalg.norm(matmul(spectrum, basis), axis=0)
     real = size > 1e-5 * (spread @ abs(basis))  # not just what rounding leaves of channels that cancel
     return basis[:, real] / size[real], (np.arange(len(size)) < relative.shape[1])[real]
+
+
+def clearest_components(
+    signals: np.ndarray, rate_hz: float, is_speed: np.ndarray, band_hz: tuple[float, float], count: int
+) -> np.ndarray:
+    """The combinations of channels that stand highest above the instruments' noise, as [samples, components].
+
+    Unlike `choose_basis`, it favours no kind of channel: a line's power is often far cleaner than a bus's frequency.
+    """
+    spectrum = band_spectrum(signals, rate_hz, lambda hertz: hertz * (hertz >= band_hz[0]) * (hertz <= band_hz[1]))
+    spread = band_rms(spectrum)
+    # Fourth differences leave little of a swing, and their median nothing of a fault.
+    rough = np.sort(abs(np.diff(signals[-NOISE_SAMPLES:], 4, axis=0)), axis=0)
+    middle = rough[np.isfinite(rough).sum(axis=0) // 2, np.arange(len(spread))]
+    noise = np.hypot(np.where(np.isnan(middle), 10 * spread, middle), LEAST_NOISE * spread)
+    gains = np.divide(1, noise, out=np.zeros_like(spread), where=spread > 0)
+    return project(signals, _principal(spectrum, gains, count, about=np.zeros((len(spread), 1))), is_speed)
 
 
 def _above_noise(spectrum: np.ndarray, gains: np.ndarray, count: int, about: np.ndarray) -> np.ndarray:
