@@ -17,6 +17,7 @@ from tests.estimator.synthetic import (
     wave,
 )
 from wadc.estimator import Limits, Machine, Mode, estimate_modes
+from wadc.estimator.ambient.natural import is_overtone_of_any
 from wadc.estimator.ambient.statespace import canonical_variates, refine
 from wadc.estimator.signals.accumulator import LagAccumulator
 from wadc.support.errors import BadInput
@@ -208,3 +209,13 @@ def test_limits_and_json():
     assert not Mode(0.5, 0, (0, 0), "forced").is_critical()
     growing = json.loads(json.dumps(Mode.from_pole(pole(0.5, -1), math.nan).to_json(), allow_nan=False))
     assert (growing["settling_s"], growing["critical"], growing["damping_interval_pct"]) == (None, True, [None, None])
+
+
+@pytest.mark.parametrize(
+    ("hertz", "rms_hz", "overtone"),
+    [(1.138, 3e-6, True), (1.707, 3e-6, True), (1.138, 1e-4, False), (1.06, 3e-6, False)],
+)
+def test_a_faint_pole_at_a_multiple_of_a_swing_is_its_overtone_whatever_its_decay(hertz, rms_hz, overtone):
+    swing = Mode(0.569, 2.1, (1.5, 2.7), amplitude=2.4e-3, unit="Hz")
+    weak = Mode(hertz, -0.4, (-0.9, 0.2), amplitude=rms_hz, unit="Hz")
+    assert is_overtone_of_any(weak, [swing, weak]) == overtone

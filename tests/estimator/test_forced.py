@@ -74,6 +74,24 @@ def test_a_resonance_that_builds_up_slowly_is_no_growing_mode():
     assert all(mode.damping_pct > 0 for mode in found.modes if mode.kind == "natural")
 
 
+@pytest.mark.parametrize("hertz", [0.3, 0.5, 0.85])
+def test_a_forcing_that_begins_in_half_a_minute_of_data_is_found_from_its_few_cycles(hertz):
+    modes = ((hertz, 8.0, INTER_AREA), (1.2, 8.0, LOCAL))
+    found = [estimate(ambient(28, seed, modes) + 0.1 * resonance(28, 6, hertz, 8.0)) for seed in range(10)]
+    assert sum(any(abs(mode.frequency_hz / hertz - 1) < 0.03 for mode in forced(each)) for each in found) >= 8
+
+
+def test_two_harmonics_name_a_fundamental_that_hardly_shows():
+    found = estimate(ambient(60) + 0.05 * wave(60, 3 * 0.66, LOCAL) + 0.03 * wave(60, 5 * 0.66, LOCAL))
+    assert [round(mode.frequency_hz, 2) for mode in forced(found)] == [0.66]
+
+
+def test_a_large_ringdown_does_not_make_a_line_look_like_an_instruments():
+    found = estimate(ambient(150) + 3 * wave(150, 0.5, INTER_AREA, 4, from_s=5) + 0.01 * wave(150, 1.7, LOCAL))
+    assert [round(mode.frequency_hz, 2) for mode in forced(found)] == [1.7]
+    assert not forced(estimate(ambient(150) + 0.0005 * wave(150, 1.7, LOCAL)))
+
+
 def test_a_fast_line_in_a_short_record_has_no_alias():
     found = estimate(ambient(40) + 0.5 * wave(40, 2.95, LOCAL))
     assert [round(mode.frequency_hz, 2) for mode in forced(found)] == [2.95]

@@ -236,7 +236,7 @@ class LineSearch:
         return True
 
     def _fundamental_hz(self, hertz: float, during: np.ndarray) -> float:
-        """The lowest whole fraction of a line's frequency that is a line too, or of which a known line is a harmonic."""
+        """The lowest whole fraction of a line's frequency that is a line too, or has a known line as a harmonic."""
         seconds = len(during) / self._rate_hz
         known_hz = np.array([line.frequency_hz for line in self._found if line.reported])
         for multiple in range(MAX_MULTIPLE, 1, -1):

@@ -19,7 +19,7 @@ from wadc.estimator.ambient.subspace import (
 )
 from wadc.estimator.modes import Z_90, Mode, is_narrow
 from wadc.estimator.results import Estimate
-from wadc.estimator.sightings import is_overtone
+from wadc.estimator.sightings import SAME_FREQUENCY, is_overtone
 from wadc.estimator.signals.channels import Channels, move_together
 from wadc.estimator.signals.filters import Decimator
 from wadc.estimator.signals.history import Ring
@@ -84,7 +84,7 @@ class AmbientEstimator:
         modes = [mode for mode in modes if not lines.explains(mode, modes, found.used_s)]
         if sum(line.coherent for line in lines.forced) > len(forced):  # a line that was left in has bent the model
             return self.estimate(fast, lines)
-        modes = [mode for mode in modes if not is_overtone(mode, _large_beside(mode, modes))]
+        modes = [mode for mode in modes if not is_overtone_of_any(mode, modes)]
         modes = [replace(mode, valid=False) if lines.may_explain(mode) else mode for mode in modes]
         modes = [mode for mode in modes if _shows_in_spectrum(mode, ring.rate_hz, lines.bumps_hz)]
         names = tuple(name for name, chosen in zip(self._channels.names, found.chosen, strict=True) if chosen)
@@ -137,11 +137,22 @@ def _shows_in_spectrum(mode: Mode, rate_hz: float, bumps_hz: Sequence[float]) ->
     return mode.frequency_hz < rate_hz / 3 or any(abs(hertz - mode.frequency_hz) < 0.06 for hertz in bumps_hz)
 
 
-def _large_beside(mode: Mode, others: Sequence[Mode]) -> list[Mode]:
-    """The swings of a degree or more, of which `mode` is small enough to be an overtone. The largest comes first."""
-    large = [other for other in others if other.unit == "Hz" and other.amplitude / other.frequency_hz > NONLINEAR_RAD]
-    large = [other for other in large if mode.unit != "Hz" or mode.amplitude < 0.1 * other.amplitude]
-    return sorted(large, key=lambda other: -other.amplitude)
+def is_overtone_of_any(mode: Mode, others: Sequence[Mode]) -> bool:
+    """Whether a pole is only what the bent power-angle curve makes of larger swings.
+
+    A swing of θ radians has overtones of about θ times its size. One no larger than that is too faint for its decay
+    to be told, so its frequency alone counts. That of a swing of a degree or more must also decay as an overtone does.
+    """
+    speeds = sorted((other for other in others if other.unit == "Hz"), key=lambda other: -other.amplitude)
+    large = []
+    for other in speeds:
+        swing_rad, ratio = other.amplitude / other.frequency_hz, mode.frequency_hz / other.frequency_hz
+        faint = mode.unit == "Hz" and mode.amplitude < min(swing_rad, 0.1) * other.amplitude
+        if faint and any(abs(ratio / multiple - 1) < SAME_FREQUENCY for multiple in (2, 3)):
+            return True
+        if swing_rad > NONLINEAR_RAD and (mode.unit != "Hz" or mode.amplitude < 0.1 * other.amplitude):
+            large.append(other)
+    return is_overtone(mode, large)
 
 
 def with_interval(swing: FittedPole, seconds: float) -> Mode:
