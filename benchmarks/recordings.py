@@ -23,7 +23,8 @@ print(time.process_time() - start)
 # What the time goes to. The rest of it is the mode meter's.
 PARTS = {
     "starting Python, NumPy, SciPy and numba": """
-import time, wadc.cli.modes, wadc.recordings.job
+import gc, time; gc.disable()  # as good as off in the command too
+import wadc.cli.modes, wadc.recordings.job
 print(time.process_time())
 """,
     "reading the file": """

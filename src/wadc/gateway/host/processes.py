@@ -46,10 +46,13 @@ def fork_ahead(names: Iterable[str]) -> None:
     for name in names:
         ours, theirs = socket.socketpair()
         if not (pid := os.fork()):
-            for end in (ours, *(end for _, _, end in _forked)):
-                end.close()  # or no child would see the gateway go
-            _show_name(name)
-            _run(theirs.detach(), name)
+            try:
+                for end in (ours, *(end for _, _, end in _forked)):
+                    end.close()  # or no child would see the gateway go
+                _show_name(name)
+                _run(theirs.detach(), name)
+            finally:
+                os._exit(1)  # whatever happens, it must never go on as a second gateway
         theirs.close()
         _forked.append((name, pid, ours))
 
@@ -122,7 +125,7 @@ def _run(descriptor: int, name: str) -> NoReturn:
         status = 1
     finally:
         logging.shutdown()
-        os._exit(status)  # a forked process must never return into the gateway's own code
+        os._exit(status)  # without the exit handlers that a forked process has inherited
 
 
 if __name__ == "__main__":
