@@ -1,13 +1,12 @@
 """Contingencies and other events, as they are written on the command line: SECONDS:KIND[:DETAIL...]."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from wadc.emulator.consistency import buses_cut_off
 from wadc.emulator.dynamics import Topology
-from wadc.emulator.grids import Grid
+from wadc.emulator.grids import Grid, blaming
 from wadc.emulator.tables import rows, suggestion
 from wadc.support.errors import BadInput
 
@@ -61,7 +60,7 @@ def schedule(texts: Iterable[str], grid: Grid) -> list[Contingency]:
     steps = []
     for text in texts:
         when, _, what = text.partition(":")
-        with _blaming(label := f"--event {text!r}"):
+        with blaming(label := f"--event {text!r}"):
             if not what.strip():
                 raise BadInput("write SECONDS:KIND[:DETAIL], such as 30:line-out:58-63")
             time_s = _number(when, "the time in seconds", 0, LATEST_S)
@@ -73,7 +72,7 @@ def insert(
     text: str, now_s: float, pending: Iterable[Contingency], topology: Topology, grid: Grid
 ) -> tuple[list[Contingency], list[Contingency]]:
     """The steps of the event KIND[:DETAIL] if it happens now, and the `pending` ones with those among them."""
-    with _blaming(label := repr(text)):
+    with blaming(label := repr(text)):
         added = _parse(text, now_s, grid)
     later = [(step, f"{label} would spoil the event at {step.time_s:g} s") for step in pending]
     return added, _in_order([*((step, label) for step in added), *later], topology, grid)
@@ -83,19 +82,11 @@ def _in_order(steps: list[tuple[Contingency, str]], topology: Topology, grid: Gr
     """Gives each step the network that it leaves, starting from `topology`. A step's label names it in an error."""
     events = []
     for step, label in sorted(steps, key=lambda pair: pair[0].time_s):
-        with _blaming(label):
+        with blaming(label):
             after = _network_after(step, topology, grid)
         events.append(replace(step, topology=after if after != topology else None))
         topology = after
     return events
-
-
-@contextmanager
-def _blaming(label: str) -> Iterator[None]:
-    try:
-        yield
-    except BadInput as error:
-        raise BadInput(f"{label}: {error}") from None
 
 
 def final_topology(events: Iterable[Contingency]) -> Topology:

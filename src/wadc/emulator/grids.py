@@ -21,7 +21,7 @@ INTACT = Topology()
 class Grid:
     def __init__(self, name: str, model: Any) -> None:
         self.name = name
-        with _named(name):
+        with blaming(name):
             self.model = checked_model(model)
             self.dynamics = dynamics = Dynamics(self.model)
         self.names, self.nominal_hz = dynamics.names, dynamics.nominal_hz
@@ -42,7 +42,7 @@ class Grid:
     def linearise(self, topology: Topology = INTACT) -> LinearModel:
         """About the steady state that the machines settle to on that network, with their setpoints unchanged."""
         if topology not in self._linear:
-            with _named(self.name):
+            with blaming(self.name):
                 self._linear[topology] = linearise(self.dynamics.switched(topology))
         return self._linear[topology]
 
@@ -118,7 +118,7 @@ def load_grid(name_or_path: str | Path) -> Grid:
         exists = False
     if not exists:
         raise BadInput(f"{name!r} is neither a file nor a built-in grid ({', '.join(BUILT_IN)})")
-    with _named(name):
+    with blaming(name):
         model = read_model(Path(name))
     return Grid(name, model)
 
@@ -133,7 +133,8 @@ def _bus_number(name: str) -> str:
 
 
 @contextmanager
-def _named(name: str) -> Iterator[None]:
+def blaming(name: str) -> Iterator[None]:
+    """Puts the name of what is at fault before the message of any BadInput."""
     try:
         yield
     except BadInput as error:

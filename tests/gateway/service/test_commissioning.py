@@ -33,6 +33,7 @@ from wadc.gateway.service.archive_link import ArchiveLink
 from wadc.gateway.service.commissioning import load_commissioned
 from wadc.gateway.state.folder import StateFolder
 from wadc.gateway.state.layout import StatePaths
+from wadc.gateway.worker.relearning import STEADY_S
 from wadc.support.errors import BadInput, JobFailed
 from wadc.tools.commission.identification import result_json, result_lines
 
@@ -335,14 +336,14 @@ async def outdated(site, looks_s):
 
 def test_its_own_probes_are_journalled_and_a_restart_gives_it_no_more(tmp_path):
     once = field_site(gateway={"state_dir": str(tmp_path)}, relearn={"max_per_day": 1})
-    status, asked = asyncio.run(outdated(once, [0, 61]))
+    status, asked = asyncio.run(outdated(once, [0, STEADY_S + 1]))
     steps = [event["text"] for event in status.events if event["kind"] == "relearn"]
     assert asked == [("the gateway", 120)] and len(steps) == 3 and "too little response" in steps[-1]
-    status, asked = asyncio.run(outdated(once, [1000, 1061]))
+    status, asked = asyncio.run(outdated(once, [1000, 1001 + STEADY_S]))
     assert not asked and [alarm.name for alarm in status.alarms] == ["model:outdated"]
 
 
 def test_a_damaged_record_of_its_own_probes_counts_as_all_used(tmp_path):
     (tmp_path / "own-probes.json").write_text("{")
-    status, asked = asyncio.run(outdated(field_site(gateway={"state_dir": str(tmp_path)}), [1000, 1061]))
+    status, asked = asyncio.run(outdated(field_site(gateway={"state_dir": str(tmp_path)}), [1000, 1001 + STEADY_S]))
     assert not asked and status.relearning.needs_person

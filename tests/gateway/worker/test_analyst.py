@@ -78,6 +78,7 @@ def test_a_restart_keeps_the_window_and_the_design(loop):
     loop.run(8)
     design, frequency_hz = loop.assessment.design, slowest(loop).frequency_hz
     loop.available[:] = False  # while the links listen for another writer
+    loop.run(1)
     restart(loop, loop.site, 3)
     loop.available[:] = True
     loop.run(2)
