@@ -125,6 +125,14 @@ def test_pscad_with_steps_of_250_microseconds(tmp_path):
         assert_is_the_swing(found, "P 11 (MW)")
 
 
+@pytest.mark.parametrize("given", ["CASE.INF", "CASE_01.OUT"])
+def test_pscad_files_named_in_capitals(tmp_path, given):
+    time_s = np.arange(200) * 0.01
+    saved(tmp_path, 'PGB(1)  Output  Desc="P"  Group="Main"  Max=2.0  Min=-2.0  Units="MW"\n', "CASE.INF")
+    saved(tmp_path, table([[" "]], swing(time_s)[:, None], time_s, "  "), "CASE_01.OUT")
+    assert_is_the_swing(read(tmp_path / given), "P (MW)")
+
+
 @pytest.mark.parametrize(
     "steps_s",
     [

@@ -16,7 +16,7 @@ from wadc.recordings.readers.numbers import Numbers
 from wadc.recordings.readers.reading import Reading, Series, Spool
 from wadc.recordings.readers.table import Wanted
 from wadc.recordings.readers.text import text_table
-from wadc.recordings.readers.unpack import CHUNK_BYTES, Lines, open_bytes
+from wadc.recordings.readers.unpack import CHUNK_BYTES, Lines, companion, open_bytes
 from wadc.support.errors import BadInput
 
 SECTION = re.compile(rb"^(?:\xef\xbb\xbf)?--- *file type: *([a-z]+)[^\r\n]*---[ \t]*\r?\n", re.I | re.M)
@@ -27,13 +27,6 @@ OPEN_COUNT = 2**31 - 1  # from here on, a count stands for "not known when the C
 ERROR_BITS = (12, 13, 14, 15)  # of STAT: all that is needed of it
 
 Samples = tuple[np.ndarray, np.ndarray, np.ndarray]  # [rows, (number, ticks)], [rows, analogs], [rows, STAT words]
-
-
-def companion(path: Path, suffix: str) -> Path | None:
-    """The DAT of a CFG or the CFG of a DAT, in any letter case, gzipped or not."""
-    stem = Path(re.sub(r"(?i)\.gz$", "", path.name)).stem
-    names = (f"{stem}{ending}{packed}" for ending in (suffix, suffix.upper()) for packed in ("", ".gz", ".GZ"))
-    return next((other for other in map(path.with_name, names) if other != path and other.is_file()), None)
 
 
 def read_pair(path: Path, file: BufferedReader, reading: Reading) -> list[Series]:

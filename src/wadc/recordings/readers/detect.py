@@ -15,7 +15,7 @@ from wadc.recordings.readers.reading import NoRecording, Reading, Series, left_o
 from wadc.recordings.readers.series import series_of
 from wadc.recordings.readers.table import Table
 from wadc.recordings.readers.text import text_table
-from wadc.recordings.readers.unpack import head_text, open_bytes
+from wadc.recordings.readers.unpack import companion, head_text, open_bytes
 from wadc.recordings.readers.workbook import OLD_MAGIC, workbook_tables
 from wadc.support.errors import BadInput
 
@@ -81,7 +81,7 @@ def main_files(paths: Sequence[Path], reading: Reading) -> list[Path]:
 
 def _main_file(path: Path, reading: Reading) -> Path:
     """A DAT stands for its CFG and an OUT for its INF, so that naming either of them, or both, reads them once."""
-    if re.search(r"(?i)\.dat(\.gz)?$", path.name) and (cfg := comtrade.companion(path, ".cfg")):
+    if re.search(r"(?i)\.dat(\.gz)?$", path.name) and (cfg := companion(path, ".cfg")):
         with suppress(BadInput), open_bytes(cfg, reading) as file:
             return cfg if is_cfg(head_text(file.peek(), reading)) else path
     return pscad.inf_beside(path) or path

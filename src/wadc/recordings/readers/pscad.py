@@ -10,7 +10,7 @@ from wadc.recordings.readers.header import named_header
 from wadc.recordings.readers.reading import Reading, Series
 from wadc.recordings.readers.series import series_of
 from wadc.recordings.readers.text import text_table
-from wadc.recordings.readers.unpack import Lines, open_bytes
+from wadc.recordings.readers.unpack import Lines, companion, open_bytes
 from wadc.support.errors import BadInput
 
 CHANNEL = re.compile(r'^\s*PGB\(\d+\).*?Desc="([^"]*)".*?Group="([^"]*)".*?Units="([^"]*)"', re.M)
@@ -20,7 +20,7 @@ PER_FILE = 10
 
 def inf_beside(path: Path) -> Path | None:
     name = OUT_NAME.fullmatch(path.name)
-    return inf if name and (inf := path.with_name(f"{name[1]}.inf")).is_file() else None
+    return companion(path.with_name(f"{name[1]}.out"), ".inf") if name else None
 
 
 def read_pscad(path: Path, file: io.BufferedReader, reading: Reading) -> list[Series]:
@@ -30,10 +30,9 @@ def read_pscad(path: Path, file: io.BufferedReader, reading: Reading) -> list[Se
     headings = [f"{name} ({unit})" if unit else name for name, (*_, unit) in zip(names, channels, strict=True)]
     found = []
     for number, first in enumerate(range(0, len(channels), PER_FILE), 1):
-        out = path.with_name(f"{path.stem}_{number:02}.out")
-        out = next((other for other in (out, Path(f"{out}.gz")) if other.is_file()), out)
-        if not out.is_file():
-            raise BadInput(f"{path}: it names {len(channels)} channels, but {out.name} is not beside it")
+        stem = f"{path.stem}_{number:02}"
+        if not (out := companion(path.with_name(f"{stem}.inf"), ".out")):
+            raise BadInput(f"{path}: it names {len(channels)} channels, but {stem}.out is not beside it")
         header = named_header("PSCAD", ["Time", *headings[first : first + PER_FILE]], (), [])
         with open_bytes(out, reading) as samples:
             table = text_table(out, samples, reading, header)

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
@@ -120,3 +121,10 @@ class Lines:
                 raise BadInput(f"{self._path}: a line is longer than {MAX_LINE_CHARACTERS:,} characters, the limit")
             if end:
                 yield text[:end]
+
+
+def companion(path: Path, suffix: str) -> Path | None:
+    """The file of the same name with that suffix, such as the DAT of a CFG: in either letter case, gzipped or not."""
+    stem = Path(re.sub(r"(?i)\.gz$", "", path.name)).stem
+    names = (f"{stem}{ending}{packed}" for ending in (suffix, suffix.upper()) for packed in ("", ".gz", ".GZ"))
+    return next((other for other in map(path.with_name, names) if other != path and other.is_file()), None)

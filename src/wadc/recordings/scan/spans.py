@@ -8,11 +8,11 @@ from tempfile import SpooledTemporaryFile
 
 import numpy as np
 
-from wadc.recordings.readers import comtrade
 from wadc.recordings.readers.date_order import date_order, readings_of, under
 from wadc.recordings.readers.detect import is_archive, main_files, read_file
 from wadc.recordings.readers.reading import Options, Reading, left_out
 from wadc.recordings.readers.recording import BREAK_S, chosen_range_s, total_bytes
+from wadc.recordings.readers.unpack import companion
 from wadc.recordings.scan.workers import Task, Workers, load
 from wadc.recordings.survey import OVERLAP_S
 from wadc.support.errors import BadInput
@@ -135,4 +135,4 @@ def _runs(time_s: np.ndarray) -> np.ndarray:
 
 
 def _with_samples(path: Path) -> list[Path]:
-    return [path, *filter(None, [comtrade.companion(path, ".dat")])]
+    return [path, *filter(None, [companion(path, ".dat")])]
