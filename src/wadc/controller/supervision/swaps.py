@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 UNUSUAL = 3.0  # times the usual power of the prediction errors
-EXPLAINED = 0.9  # of the errors' excess, that the right order takes away
+EXPLAINED = 0.93  # of the errors' excess, that the right order takes away
 BROADLY = 0.75  # of their power between the lines. A wrong order may cancel one line by chance, but raises the rest
 BURST = 6.0  # times the median power of a sample
 MOST_SWAPS = 4
