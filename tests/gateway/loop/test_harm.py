@@ -93,11 +93,18 @@ def test_a_kick_after_a_lull_is_a_disturbance():
         assert ceiling.update(closed=True) is None and ceiling.check is None
 
 
-def test_a_steep_rise_that_falls_without_the_loop_trips_it_only_the_second_time():
+@pytest.mark.parametrize(
+    "rises",
+    [
+        2 * [[1.0] * 80 + np.geomspace(1, 10, 12).tolist() + [10.0] * 6 + np.geomspace(10, 1, 20).tolist()],
+        [[1.0] * 80 + np.geomspace(1, 8, 40).tolist() + [8.0] * 90, np.geomspace(8, 18, 16).tolist() + [18.0] * 90],
+    ],
+    ids=["steep, and then it falls", "steady, and then it stays"],
+)
+def test_a_rise_that_leaves_a_doubt_trips_the_loop_only_the_second_time(rises):
     swing = SwingMonitor()
     ceiling, trips = Ceiling(swing), []
-    rise = [1.0] * 80 + np.geomspace(1, 10, 12).tolist() + [10.0] * 6 + np.geomspace(10, 1, 20).tolist()
-    for _ in range(2):
+    for rise in rises:
         findings = []
         for amplitude in rise:
             swing.update(BIN_S, 2 * amplitude**2, driven=swing.learnt_s > 15 and not ceiling.check)
