@@ -12,6 +12,7 @@ FASTEST_ROOT = 1e-4  # a smaller root counts as this, so that every pole is fini
 MOST_DAMPING = 0.3  # a pole with more is no mode to speak of
 VAGUE = 0.04  # the error of a damping ratio, beyond which its pole may be spurious
 FOLDED_PER_S = 0.8  # the least decay that a pole beyond the model's end is given
+ON_AXIS_PER_S = 0.1  # a pole with less decay than this, and than its own error, may as well grow
 MODEL_END = 0.4  # of the sampling rate
 
 
@@ -175,13 +176,14 @@ class Dynamics:
         system[: self.order] += (right[:, modes] * pairs * (ratios - 1) @ left[modes] @ system[: self.order]).real
         return replace(self, system=system)
 
-    def stabilised(self) -> "Dynamics":
-        """A grid that has stood an open-loop probe is stable, so a growing pole is the fit's own. So is a sharp one
-        beyond the model's end, where the probe folds over."""
-        least = np.where(self.poles.imag > math.tau * self.top_hz, FOLDED_PER_S, 0.0)
-        wrong = np.flatnonzero(-self.poles.real <= least)
+    def stabilised(self, among: np.ndarray | bool = True) -> "Dynamics":
+        """For a grid that is known to be stable. There a pole on the axis or past it is the fit's own, and any law that
+        touched it would seem to have no margin. So is a sharp one beyond the model's end, where a probe folds over."""
+        is_folded = self.poles.imag > math.tau * self.top_hz
+        least = np.where(is_folded, FOLDED_PER_S, np.minimum(self.errors, ON_AXIS_PER_S) * (self.poles.imag > 0))
+        wrong = np.flatnonzero(among & (-self.poles.real <= least))
         decays = np.maximum(least, self.errors + 1e-3)[wrong]
-        return self.moved(wrong, 1j * self.poles.imag[wrong] - decays)
+        return self.moved(wrong, 1j * self.poles.imag[wrong] - decays) if len(wrong) else self
 
     def draws(self, pairs: int, random: np.random.Generator) -> list["Dynamics"]:
         """Other grids that the data allows, in pairs that err in opposite ways."""

@@ -17,7 +17,7 @@ from wadc.controller.supervision.swaps import swapped_signals
 from wadc.models.window import SampledSeries
 
 SWING_SPAN_S = 3.0  # the swing is judged from two of these
-LULL, LULL_RISK = 0.4, 1e-3  # of the loads' usual rms; and the chance that usual loads pass for a lull
+LULL_RISK = 1e-3  # that the loads are taken for quieter than they are
 LULL_MEMORY_S = 12.0  # longer than a ringdown, so that a kick does not end a lull
 STEADY_RISES = (1.3, 10.0)  # of its energy in half of one: growth of about 0.1 to 0.75 a second
 LARGE = 3.0  # over the swing that the design should leave
@@ -150,16 +150,22 @@ class Evidence:
         return self._grows_steadily and self.lasting_swing > LARGE
 
     @property
-    def is_lull(self) -> bool:
-        """Whether the loads have lately stirred the modes far less than they usually do, and not by chance."""
-        rows, span = self.times_s >= self.times_s[-1] - LULL_MEMORY_S, round(SWING_SPAN_S / self._step_s)
-        # A mean over half a period takes out the PMUs' noise, which lies higher and never falls.
+    def quietest_loads(self) -> float:
+        """How hard the loads stirred the grid in the quietest of the last few seconds, at most, over the usual.
+
+        All signals show a lull soonest, but the PMUs' own noise goes on. What the law sees near the modes has little of
+        that, but still holds the model's error for as long as a swing lasts.
+        """
+        readouts, rows = self._readouts, self.times_s >= self.times_s[-1] - LULL_MEMORY_S
+        span = min(round(SWING_SPAN_S / self._step_s), rows.sum())
         half_period = max(round(math.pi / self.loop.poles.imag.max() / self._step_s), 1)
-        stirring = ndimage.uniform_filter1d(self._in_time(self._surprise(self._readouts.law))[:, rows], half_period)
-        squares = np.where(self._usable[:, rows].any(axis=0), half_period * np.mean(stirring**2, axis=0), np.inf)
-        freedom = len(stirring) * span / half_period
-        least = min(LULL**2, special.chdtri(freedom, 1 - LULL_RISK) / freedom)
-        return bool(sliding_window_view(squares, min(span, len(squares))).mean(axis=1).min() < least)
+        bounds = []
+        for errors, samples in ((self._errors, 1), (self._in_time(self._surprise(readouts.law)), half_period)):
+            squares = samples * np.mean(ndimage.uniform_filter1d(errors[:, rows], samples) ** 2, axis=0)
+            quietest = sliding_window_view(np.where(self._good[rows], squares, np.inf), span).mean(axis=1).min()
+            freedom = len(errors) * span / samples
+            bounds.append(quietest * freedom / special.chdtri(freedom, 1 - LULL_RISK))
+        return math.sqrt(min(bounds))
 
     def typical_swing(self, since_s: float) -> float:
         """The same with the loop closed, by the median, which a kick does not move: two thirds of the rms."""
@@ -187,8 +193,7 @@ class Evidence:
         readout, usable = self._readouts.each_signal, self._good & (self.times_s >= since_s)
         if usable.sum() * self._step_s < 2 * LEAST_S:
             return []
-        errors, size = self._in_time(self._surprise(readout)).T, self._readouts.usual_error
-        found = swapped_signals(readout.of_signals / size, self._levels, errors / size, usable)
+        found = swapped_signals(readout.of_signals / self._readouts.usual_error, self._levels, self._errors.T, usable)
         return [self.loop.design.inputs[k] for k in found]
 
     def effects(self, since_s: float) -> Effects:
@@ -201,6 +206,11 @@ class Evidence:
         covariances = np.linalg.inv(informed @ slopes + prior)
         real, imaginary = np.split((covariances @ informed @ scores)[:, :size, 0], 2, axis=1)
         return Effects(1 + real + 1j * imaginary, covariances[:, :size, :size])
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        """Of each signal's prediction, over their usual size: [signals, samples]."""
+        return self._in_time(self._surprise(self._readouts.each_signal)) / self._readouts.usual_error
 
     @cached_property
     def _feedback(self) -> np.ndarray:

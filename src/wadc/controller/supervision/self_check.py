@@ -21,7 +21,7 @@ from wadc.support.checkpoint import Arrays
 NOISE_S, NOISE_REFIT_S = 300.0, 60.0  # of data from which the ambient noise is learnt, and how often
 MOST_RAISE = 4  # of the watermark. At that it is as large as a probe
 FAINT_RAISE = 2 * MOST_RAISE  # which moves the grid no more, through an actuator with under half its effect
-QUIET = 0.25  # of the watermark, in a lull
+QUIET = 0.25  # of the watermark, at least, however quiet the loads are
 RAISED_S = 4.0  # after the last hint of a fault
 OUT_WITHIN_S = 10.0  # an actuator that was found faulty shows in the blocks as taken out by then
 
@@ -144,7 +144,8 @@ class SelfCheck:
         evidence = Evidence(readouts, self._series(readouts.loop, min(since_s, now_s - LULL_MEMORY_S) - FILTER_S))
         if not evidence.has_enough(since_s):
             return None
-        self._level = QUIET if evidence.is_lull else int(max(evidence.lasting_swing, 1))
+        lowered = 2.0 ** round(math.log2(min(max(evidence.quietest_loads, QUIET), 1)))
+        self._level = lowered if lowered < 1 else int(max(evidence.lasting_swing, 1))
         fault, gains = test.look(evidence, due, now_s)
         if test.since_s == now_s:
             self._measurement = None

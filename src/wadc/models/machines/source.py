@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from wadc.models.machines.model import VAGUE, RotorActuator, SwingFit
 from wadc.models.machines.onset import has_lost_damping
 from wadc.models.machines.signs import GROWTH, Misfit, is_growing, steady_lines_hz
 from wadc.models.machines.window import Swings, SwingWindow
+from wadc.models.model import Model
 from wadc.models.source import Knowledge, Samples, Source
 from wadc.support.checkpoint import Arrays, nest, unnest
 
@@ -90,6 +92,8 @@ class MachineSource(Source):
                 sharpest = np.flatnonzero(near)[fit.vagueness[near].argmin()]
                 real[sharpest] = fit.vagueness[sharpest] <= 2 * VAGUE
         model = fit.model(self._actuators, self._window.rate_hz, real)
+        if not self._growing:
+            model = _at_rest(model, damped_hz)
         doubt = self._doubt(fit, real, lacks_a_mode=not damped[real].any(axis=0).all())
         return Knowledge(model, doubt, growing=self._growing and not closed, forced_hz=self._lines_hz)
 
@@ -163,6 +167,14 @@ class MachineSource(Source):
             return trusted.of(names).complete_s * len(names) ** 2
 
         return swings.of(choices[0] if choices[0] == choices[1] else max(choices, key=worth))
+
+
+def _at_rest(model: Model, damped_hz: Sequence[float]) -> Model:
+    """The model of a grid whose swing does not grow. There a mode that the loop leaves alone must be stable."""
+    poles = model.grid.poles
+    is_damped = (np.abs(poles.imag[:, None] / math.tau / np.array(damped_hz) - 1) < SAME_MODE).any(axis=1)
+    grid = model.grid.stabilised(among=(poles.imag > 0) & (poles.real < 3 * model.grid.errors) & ~is_damped)
+    return replace(model, grid=grid, modes=grid.indices_of(poles)[model.modes])
 
 
 def shows_growth(swings: Swings, closed: bool) -> bool:
