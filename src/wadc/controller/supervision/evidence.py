@@ -137,12 +137,8 @@ class Evidence:
     @property
     def lasting_swing(self) -> float:
         """The swing that the law sees, over that which it should leave. One that grows steadily counts in full, and
-        one that has just been kicked or is dying out for what will be left of it."""
-        squares = self._swing_squares
-        if self._grows_steadily:
-            return math.sqrt(squares[-1])
-        earlier, later = squares.reshape(2, 2).mean(axis=1)
-        return math.sqrt(min(earlier, later**2 / earlier))
+        any other by its least of the last seconds, so that a ringdown does not count."""
+        return math.sqrt(self._swing_squares[-1] if self._grows_steadily else self._swing_squares.min())
 
     @property
     def is_running_away(self) -> bool:

@@ -129,7 +129,8 @@ class LoopTest:
             usual = self._usual.get(name, AS_MODELLED)
             delay, gain = np.abs(gains.delays_s - usual.later_s).argmin(), min(usual.gain, 1)
             fall, error = gain - gains.gains[k, delay], gains.errors[k, delay]
-            has_fallen = name not in self._hidden and fall > max(SOUND_SHARE * gain, hint * error)
+            # In the shortest span chance alone would raise the watermark for a tenth of the time.
+            has_fallen = span != SPANS[0] and name not in self._hidden and fall > max(SOUND_SHARE * gain, hint * error)
             if has_fallen or each.sigmas > hint or self.is_unanswered:
                 self.suspect_s[name] = now_s
                 if abs(each.gain) + SUSPICIOUS_SIGMAS * each.error < SOUND_SHARE:
