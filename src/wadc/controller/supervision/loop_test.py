@@ -42,7 +42,9 @@ AS_MODELLED = Diagnosis(1.0, 0.0, 0.0, 0.0, Cause.NONE)
 SHOWN_RISK = 1e-3  # that an actuator is credited with more than its true gain
 UNDAMPED = 1.7  # a swing so many times the design's is about that of the grid without the loop
 DISTURBED = 0.01  # the share of the time for which disturbances keep a sound loop's swing as large, at most
-RUNAWAY = 1e-4  # the share of the time for which a large swing grows steadily under a sound loop, at most
+# The share of the time, at most, for which a large swing grows steadily under a sound loop, or for which a sound
+# actuator has just taken a failed one's place. So little time may use a share of the year's risk.
+RARE = 1e-4
 HINT_RISK = 0.01  # that a look at such a swing raises the watermark for nothing
 FRESH_S = 24.0  # for which evidence that has begun anew counts as of one state of the devices
 
@@ -63,7 +65,7 @@ class LoopTest:
         """At these spans, the shortest first. Gives the gains of the last that it came to."""
         names, latest = evidence.loop.design.actuators, None
         risk = FALSE_OPENINGS_A_YEAR / LOOKS_A_YEAR / len(names)
-        device_risk = risk / RUNAWAY if evidence.is_running_away else risk
+        device_risk = risk / RARE if self.is_unanswered or evidence.is_running_away else risk
         self._marked_s = {name: self._marked_s.get(name, now_s) for name in names}
         for span in spans:
             since_s = max(now_s - span.seconds, self.since_s)
@@ -90,8 +92,8 @@ class LoopTest:
 
     def _diagnose(self, evidence: Evidence, gains: Gains, span: Span, since_s: float, risk: float) -> list[Diagnosis]:
         """Machine data takes an actuator to push its rotor. One on the station's bus may hardly show on that rotor,
-        and still move the modes. And with dozens of machines the model errs on how the other rotors answer.
-        So an actuator is held to what it has shown, and is called dead only if the law's readout agrees."""
+        and still move the modes. So an actuator is held to what it has shown, and where its rotor shows next to
+        nothing, the law's readout has its say."""
         loop, names = evidence.loop, evidence.loop.design.actuators
         if loop.is_measured:
             return diagnose(loop, gains, [SOUND_SHARE] * len(names), risk)
@@ -102,16 +104,23 @@ class LoopTest:
             [-FAINT if name in self._hidden else gain for name, gain in zip(names, least, strict=True)],
             risk,
         )
-        is_faint = [each.sigmas > SUSPICIOUS_SIGMAS and abs(each.gain) < FAINT for each in found]
-        unsure = [k for k, name in enumerate(names) if (span.is_modal if name in self._hidden else is_faint[k])]
-        by_law = diagnose(loop, evidence.gains(since_s, by_law=True), [FAINT] * len(names), risk) if unsure else []
+        unsure = [
+            k for k, name in enumerate(names) if (span.is_modal if name in self._hidden else abs(found[k].gain) < FAINT)
+        ]
+        least = [SOUND_SHARE] * len(names)
+        by_law = diagnose(loop, evidence.gains(since_s, by_law=True), least, risk) if unsure else []
         for k in unsure:
-            if by_law[k].sigmas < 0 and by_law[k].gain > UNDERSTATED * SUSPICIOUS_SIGMAS * by_law[k].error:
+            on_rotor, in_law = found[k], by_law[k]
+            # One that has shown on its rotor is not hidden. Nor does a failure hide it: that shows in both readouts.
+            may_hide = span != SPANS[0] and self._shown.get(names[k], 0) < FAINT
+            if may_hide and in_law.gain > max(FAINT, max(on_rotor.gain, 0) + SUSPICIOUS_SIGMAS * in_law.error):
                 self._hidden.add(names[k])
-            if names[k] in self._hidden:
-                found[k] = by_law[k] if is_faint[k] or by_law[k].sigmas > found[k].sigmas else found[k]
-            elif by_law[k].sigmas < SUSPICIOUS_SIGMAS and not self.is_unanswered:
-                found[k] = found[k]._replace(cause=Cause.NONE)
+            if in_law.cause == Cause.DEAD and in_law.gain > FAINT:
+                in_law = in_law._replace(cause=Cause.NONE, sigmas=0.0)
+            if in_law.sigmas > on_rotor.sigmas and (in_law.cause or names[k] in self._hidden):
+                found[k] = in_law
+            elif abs(on_rotor.gain) < FAINT and in_law.sigmas < SUSPICIOUS_SIGMAS and not self.is_unanswered:
+                found[k] = on_rotor._replace(cause=Cause.NONE)
         return found
 
     def _remember(self, found: dict[str, Diagnosis], span: Span, now_s: float, gains: Gains) -> None:
