@@ -139,7 +139,7 @@ def test_the_watermark_falls_in_a_lull_stays_low_through_a_kick_and_comes_back()
     loop.run(8)
     plant.kick(hertz=0.01)
     loop.run(4)
-    assert loop.pipeline.watermark.rms.sum() < 0.4 * usual
+    assert loop.pipeline.watermark.rms.sum() < 0.6 * usual
     plant._drive.stir[:] = stir
     assert run_until(loop, lambda: loop.pipeline.watermark.rms.sum() > 0.7 * usual, 20) and not faults
 

@@ -76,7 +76,10 @@ def finished(design: Design, judge: Judge) -> Design:
 
 
 def _search(judges: Sequence[Judge], settings: DesignSettings) -> Search:
-    """Shaping serves any model, but with fifty machines it is too slow. There the inertias let poles be placed."""
+    """Shaping serves any model, but with fifty machines it is slow, and leaves modes near 3 % with twelve generators.
+
+    There the inertias let poles be placed.
+    """
     problems = [judge.problem for judge in judges if len(judge.problem.targets)]
     tuner: Tuner
     if problems[0].model.inertia_mw is None:
