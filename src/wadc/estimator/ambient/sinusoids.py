@@ -31,8 +31,8 @@ TAPS_PER_S, MAX_TAPS = 2.0, 72  # with more, a filter fits the noise
 LEAST_LAGS, MAX_LAGS = 4, 48
 MAX_TRIED = 6  # frequencies in each tail
 
-# At 1 Hz, where a mode with 0.7 % damping has 23 s, and shows this much in about one short record of fifty. Slower
-# modes ring for longer, though for fewer cycles, so the limit goes with the square root of the period.
+# At 1 Hz. Modes with 0.7 to 2 % damping, whose time constants are under 25 s there, pass it in about one short record
+# of fifty. Slower modes ring for longer, though for fewer cycles, so the limit goes with the square root of the period.
 FORCED_COHERENCE_S = 620.0
 SWELL_CREDIT = (0.5, 4.0)  # the least and the most: see `_swell_credit`
 # Of what a filter misses, the slow part is surely wander, and the fast part mostly the instruments' noise.
