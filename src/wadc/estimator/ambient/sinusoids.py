@@ -21,6 +21,7 @@ from scipy import fft
 
 from wadc.estimator.signals.components import centred, clearest_components
 from wadc.estimator.signals.filters import Decimator
+from wadc.estimator.signals.screening import with_ridge
 
 RATE_HZ = 7.0  # faster lines have cycles enough to show in the spectrum
 LOWEST_HZ, TOP_CYCLES = 0.12, 0.32  # above that many cycles a sample, decimation lets aliases through
@@ -141,4 +142,6 @@ def _filter_outputs(signals: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np
     inputs = np.lib.stride_tricks.sliding_window_view(signals @ directions, min(MAX_LAGS, taps // width), axis=0)
     inputs = inputs.reshape(len(inputs), -1)
     times = np.flatnonzero(np.isfinite(inputs).all(axis=1))
-    return times, np.linalg.qr(np.column_stack([np.ones(len(times)), times, inputs[times]]))[0]
+    columns = np.column_stack([np.ones(len(times)), centred(np.column_stack([times, inputs[times]]))])
+    root = np.linalg.cholesky(with_ridge(columns.T @ columns, 1e-12))  # several times quicker than QR
+    return times, columns @ np.linalg.inv(root).T
