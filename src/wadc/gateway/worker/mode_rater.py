@@ -184,7 +184,8 @@ class ModeRater:
         name, text = f"damping:{mode.id}", mode.describe().removeprefix("The ")
         low_pct = (mode.damping_interval_pct if mode.basis == Basis.INFERRED else mode.now_interval_pct)[0]
         if low_pct < mode.now_pct >= self._levels.at(mode.frequency_hz).warning_pct + self._levels.hysteresis_pct:
-            text += f", but may have as little as {low_pct:.1f} %"
+            name_hz, _, estimate = text.partition(" mode ")
+            text = f"{name_hz} mode may have as little as {low_pct:.1f} %: by a rough estimate it {estimate}"
         if mode.basis == Basis.INFERRED and self.closed:
             text += "; with control it has not been measured yet"
         since_s = next((each.since_s for each in self.alarms if (each.name, each.level) == (name, level)), now_s)
