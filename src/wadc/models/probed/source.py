@@ -18,7 +18,9 @@ REFITS_S = (300.0, 900.0, 2400.0)  # after a probe, when the model is fitted aga
 LEAD_S = 30.0  # of a probe, in which it finds its size
 SETTLED_S = 40.0  # of data since a change of the grid, before a design rests on it
 ASTRAY_S = 25.0  # for which the model may not fit, before it is given up
-LOST_MODE = 0.3  # the shift of a mode's frequency, beyond which its shape and drives cannot be as probed
+# The shift of a mode's frequency beyond which its shape and drives cannot be as probed: stiffness or inertia has then
+# changed by over a third, which is more than the self-check lets a measured model err.
+LOST_MODE = 0.2
 MISFIT = 0.3  # of the swing, in shapes that the model lacks
 FOREIGN_SHAPES = "the signals no longer move as the model says"
 NO_MODEL = "no actuator has been identified: run `wadc identify`"
