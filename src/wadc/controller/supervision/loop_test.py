@@ -140,7 +140,8 @@ class LoopTest:
             fall, error = gain - gains.gains[k, delay], gains.errors[k, delay]
             # In the shortest span chance alone would raise the watermark for a tenth of the time.
             has_fallen = span != SPANS[0] and name not in self._hidden and fall > max(SOUND_SHARE * gain, hint * error)
-            if has_fallen or each.sigmas > hint or self.is_unanswered:
+            # A kick can make any response seem to be there. An error that large shows it.
+            if (each.error < SOUND_SHARE and (has_fallen or each.sigmas > hint)) or self.is_unanswered:
                 self.suspect_s[name] = now_s
                 if abs(each.gain) + SUSPICIOUS_SIGMAS * each.error < SOUND_SHARE:
                     self.faint_s[name] = now_s

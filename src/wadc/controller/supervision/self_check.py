@@ -93,7 +93,7 @@ class SelfCheck:
         if self._readouts and abs(now_s - self._marked_s) < SPANS[0].seconds and not self._fault:
             self._fault = fault = self._look(self._readouts)
         raised = dict.fromkeys(self._sizes, self._level)
-        for times_s, times in ((test.suspect_s, MOST_RAISE), (test.faint_s, FAINT_RAISE)):
+        for times_s, times in ((test.suspect_s, MOST_RAISE * min(self._level, 1)), (test.faint_s, FAINT_RAISE)):
             raised |= {
                 name: max(times, self._level) for name, time_s in times_s.items() if abs(now_s - time_s) < RAISED_S
             }
