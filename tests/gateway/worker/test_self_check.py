@@ -9,6 +9,7 @@ import pytest
 
 from wadc.controller.runtime.design import Actuation
 from wadc.controller.runtime.watermark import CREST, Watermark, WatermarkPlayer
+from wadc.controller.supervision.swaps import swapped_signals
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
 from wadc.gateway.loop.pipeline import Command, Pipeline
@@ -130,6 +131,19 @@ def test_swapped_pmus_trip_and_are_named(kind):
     loop._metered[pair] = loop._metered[pair[::-1]]
     assert run_until(loop, lambda: faults, 20)
     assert loop.pipeline.supervisor.harm == "unanswered" and f"{inputs[0]}, {inputs[-1]} has" in faults[0].text
+
+
+def test_the_laws_readout_lets_none_of_the_swing_through():
+    check = _closed("generators").analyst.planning._check
+    series = check._series(check._loop, -np.inf)
+    taps = check._readouts.law.of_signals[:, 0]
+    shown = sum(np.convolve(signal, own, "valid") for signal, own in zip(series.signals.T, taps.T, strict=True))
+    assert 0.5 < shown[: round(100 / series.step_s)].std() < 1.2
+
+
+def test_a_lone_signal_cannot_be_swapped():
+    signal = 10 * np.random.default_rng(0).standard_normal((60, 1))
+    assert swapped_signals(np.ones((1, 1, 1)), signal, signal, np.ones(60, dtype=bool)) == []
 
 
 def test_the_watermark_falls_in_a_lull_stays_low_through_a_kick_and_comes_back():

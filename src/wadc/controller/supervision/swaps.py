@@ -22,7 +22,7 @@ def swapped_signals(taps: np.ndarray, signals: np.ndarray, errors: np.ndarray, u
     """
     rows = np.flatnonzero(usable)
     rows = rows[rows >= len(taps) - 1]
-    if not len(rows) or _power(errors[rows]) < UNUSUAL:
+    if signals.shape[1] < 2 or not len(rows) or _power(errors[rows]) < UNUSUAL:
         return []
     pasts = sliding_window_view(signals, len(taps), axis=0)[rows - len(taps) + 1, :, ::-1].swapaxes(0, 1).copy()
     given = errors = errors[rows]
