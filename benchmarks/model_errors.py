@@ -16,6 +16,7 @@ from benchmarks.harness.random_grids import FAMILIES, RATE_HZ, draw_grid
 from benchmarks.harness.truth import Truth
 from wadc.emulator.plants import Conditions, LinearPlant
 from wadc.emulator.random_sites import random_field_plant
+from wadc.estimator.modes import DEFAULT_LIMITS
 from wadc.estimator.signals.machines import angle_speed_rad_s, rotor_angle_rad
 from wadc.models.machines.model import RotorActuator
 from wadc.models.machines.source import MachineSource
@@ -32,7 +33,7 @@ def from_machines(seed: int) -> tuple[Model | None, Truth]:
     volts, amperes, _ = plant.run(WINDOW_S)
     speeds = angle_speed_rad_s(rotor_angle_rad(volts, amperes, [m.reactance_ohm for m in grid.machines]), RATE_HZ)
     pushing = [RotorActuator(name, name, lag_s, 0.0) for name, lag_s in zip(grid.names, plant.lag_s, strict=True)]
-    source = MachineSource(grid.machines, pushing, RATE_HZ, grid.nominal_hz, WINDOW_S)
+    source = MachineSource(grid.machines, pushing, RATE_HZ, grid.nominal_hz, WINDOW_S, DEFAULT_LIMITS.band_hz[1])
     source.push(Samples(0.0, speeds, *np.zeros((2, *speeds.shape))))
     return source.update(WINDOW_S, grid.names, (), ()).model, Truth.of(plant, 0.0)
 

@@ -18,7 +18,7 @@ from wadc.cli.identify import approve
 from wadc.controller.runtime.design import Design
 from wadc.controller.runtime.probe import Probe
 from wadc.controller.runtime.readback import Following
-from wadc.gateway.loop.pipeline import Feedback
+from wadc.gateway.loop.pipeline import Command, Feedback
 from wadc.gateway.messages.assessment import Assessment
 from wadc.gateway.messages.commissioning import ProbeNews, ProbeOrder
 from wadc.gateway.messages.feedback import FeedbackSignal
@@ -228,6 +228,22 @@ def test_a_revocation_during_a_probe_counts_at_once_and_reaches_the_worker_after
             await task
             assert told[-1].model and not told[-1].approved
 
+    asyncio.run(run())
+
+
+def test_a_revocation_that_cannot_be_stored_disarms_and_says_so(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    async def run():
+        async with fed(site(tmp_path, approval=True)) as gateway:
+            monkeypatch.setattr("wadc.gateway.service.commissioning.save_approved", full)
+            gateway.path.command(Command("arm"))
+            with pytest.raises(JobFailed, match=r"the loop is open, but the approval will come back.*No space"):
+                await operate(gateway, "revoke", hash=DESIGN.digest)
+            assert not gateway.commissioning.in_force.approved and not gateway.path.pipeline.supervisor.armed
+
+    save_approved(site(tmp_path), 0, "ann", DESIGN)
     asyncio.run(run())
 
 

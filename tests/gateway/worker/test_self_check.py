@@ -133,6 +133,26 @@ def test_swapped_pmus_trip_and_are_named(kind):
     assert loop.pipeline.supervisor.harm == "unanswered" and f"{inputs[0]}, {inputs[-1]} has" in faults[0].text
 
 
+def test_a_raised_watermark_is_not_kept_for_the_next_closing():
+    loop, _ = closed("generators")
+    usual = loop.pipeline.watermark.rms.sum()
+    loop.plant.plant.forcing = Forcing("G1", 0.57, 5.0)
+    assert run_until(loop, lambda: loop.pipeline.watermark.rms.sum() > 1.8 * usual, 30)
+    loop.command(Command("disarm"))
+    loop.plant.plant.forcing = None
+    loop.run(7)
+    assert loop.analyst.planning.report().watermark.rms and loop.pipeline.watermark.rms.sum() < 1.3 * usual
+
+
+def test_a_refit_that_leaves_no_data_is_no_evidence():
+    loop, faults = closed("generators")
+    check = loop.analyst.planning._check
+    check.note_refit = lambda since_s: None
+    check._test.refitted_s = loop.time_s + 10
+    loop.run(5)
+    assert not faults
+
+
 def test_the_laws_readout_lets_none_of_the_swing_through():
     check = _closed("generators").analyst.planning._check
     series = check._series(check._loop, -np.inf)

@@ -346,7 +346,7 @@ def machine_planner(
 ) -> Planner:
     """A planner whose model comes from machine data."""
     pushing = [RotorActuator(a.name, a.generator or a.name, a.lag_s, a.dead_time_s) for a in actuations]
-    source = MachineSource(machines, pushing, rate_hz, nominal_hz, window_s)
+    source = MachineSource(machines, pushing, rate_hz, nominal_hz, window_s, limits.band_hz[1])
     return Planner(source, actuations, window_s, limits, settings, approval)
 
 

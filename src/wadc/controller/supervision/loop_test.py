@@ -38,7 +38,7 @@ LOOKS_A_YEAR = 2 * sum(365 * 86400 / span.stride_s for span in SPANS)  # for eac
 SOUND_SHARE = 0.5  # of its known response, that a sound actuator has at least
 LEAST_GAIN = 0.2  # of the response that machine data gives it. A battery on its station's bus shows about twice this
 TYPED_SHARE = 0.6  # of the damping that machine data promises: what a design allows for
-AS_MODELLED = Diagnosis(1.0, 0.0, 0.0, 0.0, Cause.NONE)
+AS_MODELLED, UNSEEN = (Diagnosis(gain, 0.0, 0.0, 0.0, Cause.NONE) for gain in (1.0, 0.0))
 SHOWN_RISK = 1e-3  # that an actuator is credited with more than its true gain
 UNDAMPED = 1.7  # a swing so many times the design's is about that of the grid without the loop
 DISTURBED = 0.01  # the share of the time for which disturbances keep a sound loop's swing as large, at most
@@ -72,7 +72,7 @@ class LoopTest:
             gains = evidence.gains(since_s)
             found = self._diagnose(evidence, gains, span, since_s, device_risk)
             latest = latest or found
-            self._remember(dict(zip(names, found, strict=True)), span, now_s, gains)
+            self._remember(dict(zip(names, found, strict=True)), span, now_s, gains, evidence.loop.is_measured)
             borne_out = {name: each.borne_out_by(now) for name, each, now in zip(names, found, latest, strict=True)}
             fault = _swapped(evidence, since_s) if span == SPANS[1] else None
             fault = fault or self._device_fault(borne_out, since_s)
@@ -123,19 +123,22 @@ class LoopTest:
                 found[k] = on_rotor._replace(cause=Cause.NONE)
         return found
 
-    def _remember(self, found: dict[str, Diagnosis], span: Span, now_s: float, gains: Gains) -> None:
+    def _remember(self, found: dict[str, Diagnosis], span: Span, now_s: float, gains: Gains, is_measured: bool) -> None:
         """What each actuator has shown that it can do, and whether it now seems to do less."""
         hint = SUSPICIOUS_SIGMAS * (1 if span.is_modal else UNDERSTATED)  # a short span has many more chances
         for k, (name, each) in enumerate(found.items()):
             surely = each.gain - float(threshold(SHOWN_RISK, gains.freedom[k])) * UNDERSTATED * each.error
-            if each.sigmas < 0 and surely > LEAST_GAIN:
-                self.is_unanswered = False
-                # Only a span with all the data may say so: a short one would sooner or later, by chance.
-                has_all = span == SPANS[-1] or now_s - self._marked_s[name] <= span.seconds
-                if has_all and name not in self._hidden and min(surely, 1) >= self._shown.get(name, 0):
+            self.is_unanswered &= not (each.sigmas < 0 and surely > LEAST_GAIN)
+            # Only a span with all the data may say so: a short one would sooner or later, by chance.
+            has_all = span == SPANS[-1] or now_s - self._marked_s[name] <= span.seconds
+            if each.sigmas < 0 and has_all and name not in self._hidden:
+                if surely > LEAST_GAIN and min(surely, 1) >= self._shown.get(name, 0):
                     self._shown[name], self._usual[name] = min(surely, 1), each
+                elif each.gain > LEAST_GAIN + SUSPICIOUS_SIGMAS * each.error:
+                    self._usual.setdefault(name, each)
 
-            usual = self._usual.get(name, AS_MODELLED)
+            # Machine data does not say how much of a battery shows on the rotor. Only a fall from what it was is news.
+            usual = self._usual.get(name, AS_MODELLED if is_measured else UNSEEN)
             delay, gain = np.abs(gains.delays_s - usual.later_s).argmin(), min(usual.gain, 1)
             fall, error = gain - gains.gains[k, delay], gains.errors[k, delay]
             # In the shortest span chance alone would raise the watermark for a tenth of the time.
@@ -167,6 +170,8 @@ class LoopTest:
 
     def _lost_damping(self, evidence: Evidence, since_s: float, now_s: float, risk: float) -> Fault | None:
         """Whether sound devices no longer damp the modes. Their direct path can stay as it was, and hide that."""
+        if not evidence.has_enough(since_s):
+            return None
         loop, names = evidence.loop, list(evidence.loop.design.actuators)
         share, error = evidence.effects(since_s).damping_share(loop.shifts)
         expected = 1.0 if loop.is_measured else TYPED_SHARE

@@ -90,7 +90,9 @@ class SelfCheck:
         test.is_unanswered &= taken_out or now_s < test.since_s + OUT_WITHIN_S
         self._prepare()
         self._marked_s = now_s if watermark.any() else self._marked_s
-        if self._readouts and abs(now_s - self._marked_s) < SPANS[0].seconds and not self._fault:
+        if abs(now_s - self._marked_s) >= SPANS[0].seconds:
+            self._level = 1.0  # the loop is open, and the swing may be another when it closes
+        elif self._readouts and not self._fault:
             self._fault = fault = self._look(self._readouts)
         raised = dict.fromkeys(self._sizes, self._level)
         for times_s, times in ((test.suspect_s, MOST_RAISE * min(self._level, 1)), (test.faint_s, FAINT_RAISE)):
@@ -141,14 +143,14 @@ class SelfCheck:
             return None
         self._looked_s |= dict.fromkeys(due, now_s)
         since_s = max(now_s - due[-1].seconds, test.since_s)
-        evidence = Evidence(readouts, self._series(readouts.loop, min(since_s, now_s - LULL_MEMORY_S) - FILTER_S))
-        if not evidence.has_enough(since_s):
+        series = self._series(readouts.loop, min(since_s, now_s - LULL_MEMORY_S) - FILTER_S)
+        if not series.good.any() or not (evidence := Evidence(readouts, series)).has_enough(since_s):
             return None
         lowered = 2.0 ** round(math.log2(min(max(evidence.quietest_loads, QUIET), 1)))
         self._level = lowered if lowered < 1 else int(max(evidence.lasting_swing, 1))
         fault, gains = test.look(evidence, due, now_s)
         if test.since_s == now_s:
-            self._measurement = None
+            self._measurement, self._level = None, 1.0
         elif due[-1] == SPANS[-1]:
             seconds = float(evidence.marked_s(since_s).max())
             self._measurement = measure(readouts.loop, gains, evidence.effects(since_s), now_s, seconds)

@@ -148,8 +148,7 @@ class Pipeline(Checkpointed):
         self.supervisor = supervisor or make_supervisor(site)
         self.output = Output(actuations(site, rate_hz))
         self.swing = SwingMonitor()
-        self._ceiling = Ceiling(self.swing)
-        self._saturation = SaturationWatch(self.swing, site.supervisor.max_saturation_s)
+        self.start_watches()
         self._follow = FollowWatch(actuations(site), site.supervisor.readback_tolerance_pct)
         count, self._points = len(site.actuators), len(self.sensing.places)
         columns: dict[str, tuple[int, type]] = {"signals": (len(self.names), float), "delay_s": (1, float)}
@@ -279,6 +278,11 @@ class Pipeline(Checkpointed):
             part.restore(unnest(name, stored))
         self.output.follow_measured()
         self._follow_law()
+
+    def start_watches(self) -> None:
+        """Also at a change of mode: what a shadow loop seemed to do says nothing of a real one."""
+        self._ceiling = Ceiling(self.swing)
+        self._saturation = SaturationWatch(self.swing, self.site.supervisor.max_saturation_s)
 
     def memory(self) -> Arrays:
         """What a restart must not forget, or it would give a harmful loop a fresh start."""

@@ -120,12 +120,18 @@ class Commissioning:
         if digest not in approved.digests:
             raise JobFailed(f"nothing was revoked: the approved design is {approved.digest}")
         text = f"the approval of design {approved.digest} was revoked by {request.who}"
-        await self._journal("revoke", f"{text} ({reason})" if reason else text, who=request.who, hash=approved.digest)
-        await self._store("the revocation", save_approved, site, time.time(), request.who, None)
-        self.in_force = replace(self.in_force, approved=None)
+        self.in_force = replace(self.in_force, approved=None)  # at once, however long the disk takes
         self._path.command(Command("drop", text))
         if not self._worker_probes:  # or else it is told when the probe has ended
             self.put_in_force(self.in_force)
+        entry = f"{text} ({reason})" if reason else text
+        self._event_log.note(time.time(), "revoke", entry, who=request.who, hash=approved.digest)
+        try:
+            await self._store("the revocation", save_approved, site, time.time(), request.who, None)
+        except JobFailed as failure:
+            if site.gateway.mode == "control":
+                self._arming.withdraw("a revocation could not be stored")
+            raise JobFailed(f"the loop is open, but the approval will come back: {failure}") from None
         return {"hash": approved.digest, "paired": site.is_paired}
 
     async def announce_test(self, request: Request) -> Answer:

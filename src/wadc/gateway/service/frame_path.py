@@ -119,6 +119,7 @@ class FramePath:
         self.pipeline.gatherer.flush()
         if changes_mode:
             self._supervisor.change_mode(site.gateway.mode)
+            self.pipeline.start_watches()
             self._event_log.follow_state(time.time())
         self.actuators.follow_site(site)
         self.rater.follow_site(site)

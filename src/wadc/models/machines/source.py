@@ -45,7 +45,9 @@ class MachineSource(Source):
         rate_hz: float,
         nominal_hz: float,
         window_s: float,
+        band_top_hz: float,
     ) -> None:
+        self._band_top_hz = band_top_hz
         self._machines, self._actuators, self._nominal_hz = machines, actuators, nominal_hz
         names, inertia_mw = [each.name for each in machines], [each.inertia_mw(nominal_hz) for each in machines]
         self._pushes = np.array([[each.machine == name for name in names] for each in actuators]).reshape(
@@ -93,7 +95,7 @@ class MachineSource(Source):
                 real[sharpest] = fit.vagueness[sharpest] <= 2 * VAGUE
         model = fit.model(self._actuators, self._window.rate_hz, real)
         if not self._growing:
-            model = _at_rest(model, damped_hz)
+            model = _at_rest(model, self._band_top_hz)
         doubt = self._doubt(fit, real, lacks_a_mode=not damped[real].any(axis=0).all())
         return Knowledge(model, doubt, growing=self._growing and not closed, forced_hz=self._lines_hz)
 
@@ -169,11 +171,10 @@ class MachineSource(Source):
         return swings.of(choices[0] if choices[0] == choices[1] else max(choices, key=worth))
 
 
-def _at_rest(model: Model, damped_hz: Sequence[float]) -> Model:
-    """The model of a grid whose swing does not grow. There a mode that the loop leaves alone must be stable."""
+def _at_rest(model: Model, band_top_hz: float) -> Model:
+    """The model of a grid whose swing does not grow. There a mode above the band, which no law damps, is stable."""
     poles = model.grid.poles
-    is_damped = (np.abs(poles.imag[:, None] / math.tau / np.array(damped_hz) - 1) < SAME_MODE).any(axis=1)
-    grid = model.grid.stabilised(among=(poles.imag > 0) & (poles.real < 3 * model.grid.errors) & ~is_damped)
+    grid = model.grid.stabilised(among=(poles.imag > math.tau * band_top_hz) & (poles.real < 3 * model.grid.errors))
     return replace(model, grid=grid, modes=grid.indices_of(poles)[model.modes])
 
 
