@@ -152,11 +152,11 @@ class Evidence:
         All signals show a lull soonest, but the PMUs' own noise goes on. What the law sees near the modes has little of
         that, but still holds the model's error for as long as a swing lasts.
         """
-        readouts, rows = self._readouts, self.times_s >= self.times_s[-1] - LULL_MEMORY_S
+        rows = self.times_s >= self.times_s[-1] - LULL_MEMORY_S
         span = min(round(SWING_SPAN_S / self._step_s), rows.sum())
         half_period = max(round(math.pi / self.loop.poles.imag.max() / self._step_s), 1)
         bounds = []
-        for errors, samples in ((self._errors, 1), (self._in_time(self._surprise(readouts.law)), half_period)):
+        for errors, samples in ((self._errors, 1), (self._in_time(self._law_surprise), half_period)):
             squares = samples * np.mean(ndimage.uniform_filter1d(errors[:, rows], samples) ** 2, axis=0)
             quietest = sliding_window_view(np.where(self._good[rows], squares, np.inf), span).mean(axis=1).min()
             freedom = len(errors) * span / samples
@@ -164,7 +164,7 @@ class Evidence:
         return math.sqrt(min(bounds))
 
     def typical_swing(self, since_s: float) -> float:
-        """The same with the loop closed, by the median, which a kick does not move: two thirds of the rms."""
+        """The law's swing in closed loop over that which it should leave, by the median, which no kick moves."""
         closed = (self.times_s >= since_s) & self._usable.any(axis=0)
         return float(np.median(np.abs(self._swing(closed)), axis=1).mean() / 0.6745) if closed.any() else 0.0
 
@@ -209,6 +209,10 @@ class Evidence:
         return self._in_time(self._surprise(self._readouts.each_signal)) / self._readouts.usual_error
 
     @cached_property
+    def _law_surprise(self) -> np.ndarray:
+        return self._surprise(self._readouts.law)
+
+    @cached_property
     def _feedback(self) -> np.ndarray:
         """What the law makes of the signals at full gain: [actuators, samples]."""
         return self._in_time((self._response(self._readouts.feedback) @ self._signals[:, :, None])[:, :, 0])
@@ -223,7 +227,7 @@ class Evidence:
         return bool(STEADY_RISES[0] < rises.min() and rises.max() < STEADY_RISES[1])
 
     def _swing(self, rows: np.ndarray) -> np.ndarray:
-        """The same, over the rms that the usual noise and these watermarks should give it."""
+        """The law's output, over the rms that the usual noise and these watermarks should give it."""
         readouts = self._readouts
         squares = readouts.usual_squares + readouts.squares_per_watermark @ self._mark_squares[rows].mean(axis=0)
         return np.asarray(self._feedback[:, rows] / np.sqrt(squares)[:, None])
@@ -259,7 +263,7 @@ class Evidence:
         apart = (self._hertz[:, None] - np.tile(readouts.loop.poles.imag, 2) / math.tau) / MODE_WIDTH_HZ
         bands = np.pad(np.exp(-(apart**2) / 2), ((0, 0), (0, 2)), constant_values=1)
         parts, instruments = paths * self._setpoints[:, :, None], paths * self._marks[:, :, None] * bands[:, None]
-        return self._in_time(np.dstack([self._surprise(readouts.law), parts, instruments]))
+        return self._in_time(np.dstack([self._law_surprise, parts, instruments]))
 
     def _is_enough(self, usable: np.ndarray) -> np.ndarray:
         return np.asarray(usable.sum(axis=1) * self._step_s >= LEAST_S)

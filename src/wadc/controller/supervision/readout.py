@@ -94,8 +94,8 @@ class Readouts:
         hertz = np.maximum(fft.rfftfreq(POINTS, step_s), 1e-3)  # an angle has no finite response at zero
         whitener, grid, law = response_of(noise.taps), loop.grid(hertz), loop.law(1j * math.tau * hertz)
         whitened, colouring = whitener @ grid, np.linalg.inv(whitener)
-        self.law = Readout.of(law @ colouring * _delay(hertz, LEAD * step_s), whitened, whitener, step_s)
         late = _delay(hertz, LEAD * step_s)
+        self.law = Readout.of(law @ colouring * late, whitened, whitener, step_s)
         self.each_signal = Readout(np.pad(noise.taps, ((LEAD, 0), (0, 0), (0, 0))), taps_of(whitened * late, step_s))
 
         # Machine data is sure only of how the pushed rotor first gives way. The rest depends on vague local modes.
@@ -105,7 +105,7 @@ class Readouts:
         first = response_of(fft.irfft(known, POINTS, axis=0) * np.exp(-((lags_s / trusted_s) ** 4)))
         # The matched filter: that response, backwards in time, and so late that it is causal.
         density = spectrum(hertz, loop.top_hz) ** 2
-        marked = first * density[:, None, None] * _delay(hertz, LEAD * step_s)
+        marked = first * density[:, None, None] * late
         early = fft.irfft(marked, POINTS, axis=0)[: LEAD + round(MATCHED_S / step_s)]
         self.wide = Readout.of(response_of(early[::-1].mT), first, whitener, step_s)
 
