@@ -10,7 +10,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
+from scipy.signal import fftconvolve
 
 from wadc.models.dynamics import simulate
 from wadc.models.model import Model
@@ -22,7 +23,7 @@ FOLLOWED_DAMPING = 0.22  # a pole with more may stand for noise, and is left whe
 # The predictor assumes this much white noise, over a signal's usual size. It then heeds only the resonances, and not
 # the quiet parts of the spectrum between them, which change with the network.
 DISTRUST = 1.2
-IMPULSE_S = 12.0
+PREDICTOR_MEMORY_S = 30.0  # after which it has forgotten a sample
 LOUDEST = 4.0  # no sample counts for more than one with this much of the ambient energy
 WARM_S = 5.0
 SPAN_S = 4.0  # a change of the grid is dated to within this
@@ -30,7 +31,7 @@ LEAST_SPANS = 2  # after a change, before it is believed
 SURPRISE = 20.0  # the chi-squared of one pole's shift that shows a change
 DRIFT_PER_S, DRIFT_S = 0.03, 600.0  # a pole wanders about this far in this time
 UNKNOWN = (0.06, 0.1)  # and by these shares of its size, in decay and in frequency, when the grid changes
-MOST_STEP_PER_S, SETTLED_PER_S, MOST_STEPS = 0.4, 0.02, 6
+MOST_STEP_PER_S, MOST_STEPS = 0.4, 6
 
 
 class Evidence(NamedTuple):
@@ -99,7 +100,7 @@ class PoleTracker:
             moved = self.poles + step[:count] + 1j * step[count:]
             self.poles = moved.real + 1j * np.maximum(moved.imag, self.probed.imag / 3)
             self.errors = np.sqrt(np.diag(covariance)[:count])
-            if np.abs(step).max() < SETTLED_PER_S:
+            if (step**2 < np.diag(covariance)).all():  # within the errors: the next update goes on from here
                 return
 
     def _unknown(self) -> np.ndarray:
@@ -130,16 +131,24 @@ class PoleTracker:
         surprise = np.max(squared[:, :count] + squared[:, count:], axis=1)
         return int(splits[surprise.argmax()]) if surprise.max() > SURPRISE else 0
 
-    def _sensitivities(
-        self, predictor: Predictor, signals: np.ndarray, setpoints: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The modes' squared coordinates, the innovations, and how the predictions move with the poles."""
-        grid, (_, left, right) = predictor.grid, self._model.grid.eigen
-        left, right = left[self.modes], right[:, self.modes]
-        states, innovations = predictor.run(signals, setpoints)
-        nudges = 2 * grid.step_s * right * ((states @ grid.a.T + setpoints @ grid.b.T) @ left.T)[:, None]
-        slopes = predictor.whitener @ grid.c @ simulate(predictor.step, np.dstack([nudges.real, -nudges.imag]))
-        return np.abs(states @ left.T) ** 2, innovations, slopes
+    def _slopes(self, predictor: Predictor, coordinates: np.ndarray) -> np.ndarray:
+        """How the whitened predictions move with the poles, given each mode's next `coordinates`."""
+        grid, right = predictor.grid, self._model.grid.eigen[2][:, self.modes]
+        nudge = np.zeros((round(PREDICTOR_MEMORY_S / grid.step_s), *right.shape), complex)
+        nudge[0] = 2 * grid.step_s * right
+        echoes = predictor.whitener @ grid.c @ simulate(predictor.step, nudge.view(float))
+        slopes = fftconvolve(echoes.view(complex).T, coordinates.T[:, None], axes=2)[:, :, : len(coordinates)]
+        return np.vstack([slopes.real, -slopes.imag]).T
+
+    def _assumed_noise(self, predictor: Predictor, rms: np.ndarray) -> tuple[np.ndarray, float]:
+        """What white noise of this size on the signals would add to each sample's score and squared innovations."""
+        grid, step, (_, left, right) = predictor.grid, predictor.step, self._model.grid.eigen
+        driven, seen = predictor.gain * rms, predictor.whitener @ grid.c
+        states = linalg.solve_discrete_lyapunov(step, driven @ driven.T)
+        echoes = linalg.solve_discrete_lyapunov(step.T, seen.T @ seen)
+        score = -2 * grid.step_s * np.diag(left[self.modes] @ grid.a @ states @ step.T @ echoes @ right[:, self.modes])
+        squares = np.sum((predictor.whitener * rms) ** 2) + np.trace(seen @ states @ seen.T)
+        return np.concatenate([score.real, -score.imag]), float(squares)
 
     def _evidence(self, series: SampledSeries, rows: list[int], since_s: float) -> Evidence | None:
         model, span = self._model, round(SPAN_S / series.step_s)
@@ -150,17 +159,16 @@ class PoleTracker:
         moved, scales = replace(model, grid=model.grid.moved(self.modes, self.poles)), model.scales[rows]
         grid = moved.between([model.names[k] for k in rows], model.actuators)
         predictor = Predictor(grid, scales, DISTRUST)
-        coordinates, innovations, slopes = self._sensitivities(predictor, series.signals, series.setpoints)
-        # The noise that the predictor assumes is not in the data, which biases the score. Impulses show by how much.
-        impulses = np.kron(np.diag(DISTRUST * scales), np.eye(round(IMPULSE_S / series.step_s), 1))
-        _, assumed, assumed_slopes = self._sensitivities(
-            predictor, impulses, np.zeros((len(impulses), len(model.actuators)))
-        )
-        missing, expected = np.einsum("tsp,ts->p", assumed_slopes, assumed), len(rows) - np.sum(assumed**2)
-        level = np.sum(innovations**2, axis=1) / max(expected, 1e-3)
+        left = model.grid.eigen[1][self.modes]
+        states, innovations = predictor.run(series.signals, series.setpoints)
+        slopes = self._slopes(predictor, states @ (left @ grid.a).T + series.setpoints @ (left @ grid.b).T)
+        # The noise that the predictor assumes is not in the data, which biases the score.
+        missing, assumed = self._assumed_noise(predictor, DISTRUST * scales)
+        level = np.sum(innovations**2, axis=1) / max(len(rows) - assumed, 1e-3)
 
         # A kick or a fault is loud in the innovations, and a large swing is not linear. Neither may outweigh the rest.
-        swing = ndimage.uniform_filter1d(np.mean(coordinates / model.grid.variances[self.modes], axis=1), span)
+        energies = np.abs(states @ left.T) ** 2 / model.grid.variances[self.modes]
+        swing = ndimage.uniform_filter1d(energies.mean(axis=1), span)
         loudness = np.maximum(ndimage.uniform_filter1d(level, span // 2), swing)
         weights = np.sqrt(counted / np.maximum(loudness / LOUDEST, 1))
 
