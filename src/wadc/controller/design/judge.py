@@ -245,7 +245,9 @@ def _verdict(trials: Sequence[Trial], excused: int) -> Verdict:
     """From the estimate's trial and then the drawn grids', of which the `excused` worst do not count."""
     slacks, harms = trials[0].slacks, trials[0].harms
     if len(drawn := trials[1:]) > excused:
-        slacks = np.minimum(slacks, np.sort([trial.slacks for trial in drawn], axis=0)[excused])
+        # Whole grids are excused. If each target could excuse its own, the risk would grow with their number.
+        counted = sorted((trial.slacks for trial in drawn), key=np.min)[excused:]
+        slacks = np.min([slacks, *counted], axis=0)
         harms = np.maximum(harms, np.sort([trial.harms for trial in drawn], axis=0)[-1 - excused])
     return Verdict(tuple(slacks.tolist()), float(harms.max()))
 
