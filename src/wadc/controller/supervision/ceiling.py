@@ -10,8 +10,7 @@ DAMPED = 1.6  # a loop that brings a swing down by this factor is stable
 # Rises within half a period. An instability grows at one pace, while a kick rises all at once and a forcing levels off.
 SUDDEN, STEADY = 1.5, 1.1  # one of the first, next to none of the second, may be a disturbance: the next will tell
 STRUCK, UNEVEN = 2.6, 1 / 3  # one of the first, next to this share of it on a logarithmic scale, surely is
-STEEP = 3.0  # a rise by more within a period may be a kick that passes between modes
-AGAIN_S = 120.0  # a check so soon after another leaves no room for such doubts
+AGAIN_S = 120.0  # within which a check counts as the second one
 DRAIN_S = 0.5  # until the last setpoints have left the actuators
 LONGEST_CHECK_S = 20.0  # a mode with 1 % damping at 0.4 Hz falls to DIED_DOWN in this time
 DIED_DOWN, REBOUND = 0.6, 1.25  # of the amplitude that the loop left
@@ -20,16 +19,14 @@ DIED_DOWN, REBOUND = 0.6, 1.25  # of the amplitude that the loop left
 class Ceiling(Checkpointed):
     """When the swing climbs through the ceiling under control, the loop opens for a check.
 
-    | without the loop, the swing | the first time | again |
-    | --- | --- | --- |
-    | dies down: the loop fed it | trips, unless the rise was steep | trips |
-    | stays: it is forced, or the grid has no damping of its own | closes | trips |
-    | grows: it is forced, or the grid is unstable | closes | closes |
+    Once is no proof: a kick, a forcing that ends or a spell of noisy loads also rises and then falls. So the loop closes
+    again, and trips if the same happens before it has brought a swing down. A swing that grows on without the loop is
+    forced, or the grid is unstable, and never counts.
 
     The ceiling makes room for a swing that is plainly not the loop's, and sinks back with it.
     """
 
-    STATE = ADDED = ("_room", "_unfolding_s", "_closed_s", "_checked_s", "_left", "_was_steep", "_again_s")
+    STATE = ADDED = ("_room", "_unfolding_s", "_closed_s", "_checked_s", "_left", "_again_s")
 
     def __init__(self, swing: SwingMonitor) -> None:
         self._swing = swing
@@ -37,7 +34,6 @@ class Ceiling(Checkpointed):
         self._unfolding_s = 0.0  # left of the time in which a disturbance may still rise
         self._closed_s = 0.0  # since the loop was last open
         self._checked_s = self._left = 0.0  # how long the loop has been held open, and the amplitude that it left
-        self._was_steep = False  # the rise that led to this check
         self._again_s = 0.0  # left of the time in which a check counts as a second one
 
     @property
@@ -58,7 +54,7 @@ class Ceiling(Checkpointed):
         self._room, self._unfolding_s = min(self._room, ROOM * swing.highest()), max(self._unfolding_s - BIN_S, 0.0)
         self._again_s = max(self._again_s - BIN_S, 0.0)
         if DAMPED * swing.amplitude < (highest := swing.highest(self._closed_s)):
-            self._room = max(self._room, ROOM * highest)
+            self._room, self._again_s = max(self._room, ROOM * highest), 0.0
         if not self._unfolding_s and swing.amplitude > max(swing.times_ambient(CEILING), self._room):
             self._meet_ceiling()
         if self._unfolding_s:
@@ -72,7 +68,7 @@ class Ceiling(Checkpointed):
         if swing.since_driven_s > DRAIN_S + swing.hold_s or (faster > STRUCK and slower < faster**UNEVEN):
             self._unfolding_s = 2 * span_s
         elif last > 1 and not (faster > SUDDEN and slower < STEADY):
-            self._checked_s, self._left, self._was_steep = 0.0, swing.amplitude, swing.growth(2 * span_s) > STEEP
+            self._checked_s, self._left = 0.0, swing.amplitude
 
     def _go_on_checking(self) -> Finding | None:
         swing, amplitude = self._swing, self._swing.amplitude
@@ -84,9 +80,9 @@ class Ceiling(Checkpointed):
         if not (fell or grew or self._checked_s >= LONGEST_CHECK_S):
             return None
         self._left, self._again_s, self._room = 0.0, 0.0 if grew else AGAIN_S, 0.0 if fell else ROOM * amplitude
-        if grew or not (is_again or (fell and not self._was_steep)):
+        if grew or not is_again:
             return None
         times, without = left / max(swing.ambient, 1e-30), "fell" if fell else "stopped growing"
         return Finding(
-            Cause.GROWTH, f"the swing grew to {times:.0f} times ambient under control, and {without} without it"
+            Cause.GROWTH, f"the swing grew twice to {times:.0f} times ambient under control, and {without} without it"
         )
