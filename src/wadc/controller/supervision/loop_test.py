@@ -33,6 +33,7 @@ class Span:
 
 # A plain fault shows in the shortest, and a faint one in the longest, which also gives the measurement.
 SPANS = (Span(5, 0.5), Span(10, 1), Span(24, 2, is_modal=True), Span(64, 4, is_modal=True), Span(240, 8, is_modal=True))
+SWAP_SPANS = SPANS[1:3]  # the longer one, since gaps may leave too little of the other
 LOOKS_A_YEAR = 2 * sum(365 * 86400 / span.stride_s for span in SPANS)  # for each actuator: at its path, and at the loop
 
 SOUND_SHARE = 0.5  # of its known response, that a sound actuator has at least
@@ -74,7 +75,7 @@ class LoopTest:
             latest = latest or found
             self._remember(dict(zip(names, found, strict=True)), span, now_s, gains, evidence.loop.is_measured)
             borne_out = {name: each.borne_out_by(now) for name, each, now in zip(names, found, latest, strict=True)}
-            fault = _swapped(evidence, since_s) if span == SPANS[1] else None
+            fault = _swapped(evidence, since_s) if span in SWAP_SPANS else None
             fault = fault or self._device_fault(borne_out, since_s)
             if fault and fault.cause == Cause.GRID_CHANGED and now_s > self.since_s + FRESH_S:
                 # Data from both sides of a device's fault fits no device, so it takes fresh data to blame the grid.
