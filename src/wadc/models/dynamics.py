@@ -216,13 +216,19 @@ def s_plane(roots: np.ndarray, step_s: float) -> np.ndarray:
 
 def simulate(step: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """The states of x⁺ = step·x + drive, from rest. `drive` is [samples, states] or [samples, states, cases]."""
-    states = np.zeros_like(drive)
     if drive.ndim > 2:
+        states = np.zeros_like(drive)
         for k in range(1, len(drive)):
             states[k] = step @ states[k - 1] + drive[k - 1]
         return states
-    states[1:], span = drive[:-1], 1
-    while span < len(drive) and np.abs(step).max() > 1e-12:  # each pass doubles the past that every state has summed
-        states[span:] += states[:-span] @ step.T
-        step, span = step @ step, 2 * span
-    return states
+    # A loop over the samples would be slow. All blocks of them are stepped at once: from rest, and then from their starts.
+    length = math.isqrt(len(drive)) + 1
+    blocks = np.pad(drive, ((0, length**2 - len(drive)), (0, 0))).reshape(length, length, len(step)).swapaxes(0, 1)
+    ends, states, leap = blocks[0], np.zeros_like(blocks), np.linalg.matrix_power(step, length)
+    for driven in blocks[1:]:
+        ends = ends @ step.T + driven
+    for k in range(1, length):
+        states[0, k] = leap @ states[0, k - 1] + ends[k - 1]
+    for k in range(1, length):
+        states[k] = states[k - 1] @ step.T + blocks[k - 1]
+    return states.swapaxes(0, 1).reshape(-1, len(step))[: len(drive)]
