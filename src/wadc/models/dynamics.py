@@ -221,7 +221,7 @@ def simulate(step: np.ndarray, drive: np.ndarray) -> np.ndarray:
         for k in range(1, len(drive)):
             states[k] = step @ states[k - 1] + drive[k - 1]
         return states
-    # A loop over the samples would be slow. All blocks of them are stepped at once: from rest, and then from their starts.
+    # One sample at a time would be slow. All blocks are stepped at once: from rest, and then from their true starts.
     length = math.isqrt(len(drive)) + 1
     blocks = np.pad(drive, ((0, length**2 - len(drive)), (0, 0))).reshape(length, length, len(step)).swapaxes(0, 1)
     ends, states, leap = blocks[0], np.zeros_like(blocks), np.linalg.matrix_power(step, length)

@@ -93,15 +93,20 @@ def test_a_kick_after_a_lull_is_a_disturbance():
         assert ceiling.update(closed=True) is None and ceiling.check is None
 
 
+FIRST_RISE = [1.0] * 80 + np.geomspace(1, 8, 40).tolist() + [8.0] * 6
+FALL, SECOND_RISE = np.geomspace(8, 4, 20).tolist(), np.geomspace(4, 8, 16).tolist() + [8.0] * 6
+
+
 @pytest.mark.parametrize(
-    "rises",
+    ("rises", "trips_at_last"),
     [
-        2 * [[1.0] * 80 + np.geomspace(1, 10, 12).tolist() + [10.0] * 6 + np.geomspace(10, 1, 20).tolist()],
-        [[1.0] * 80 + np.geomspace(1, 8, 40).tolist() + [8.0] * 90, np.geomspace(8, 18, 16).tolist() + [18.0] * 90],
+        ([FIRST_RISE + FALL, SECOND_RISE + FALL], True),
+        ([FIRST_RISE + [8.0] * 84, np.geomspace(8, 18, 16).tolist() + [18.0] * 90], True),
+        ([FIRST_RISE + FALL, np.geomspace(4, 1, 20).tolist() + FIRST_RISE + FALL], False),
     ],
-    ids=["steep, and then it falls", "steady, and then it stays"],
+    ids=["it falls without the loop", "it stays without the loop", "the loop damps it in between"],
 )
-def test_a_rise_that_leaves_a_doubt_trips_the_loop_only_the_second_time(rises):
+def test_the_ceiling_trips_only_the_second_time_running(rises, trips_at_last):
     swing = SwingMonitor()
     ceiling, trips = Ceiling(swing), []
     for rise in rises:
@@ -110,7 +115,7 @@ def test_a_rise_that_leaves_a_doubt_trips_the_loop_only_the_second_time(rises):
             swing.update(BIN_S, 2 * amplitude**2, driven=swing.learnt_s > 15 and not ceiling.check)
             findings.append(ceiling.update(closed=not ceiling.check) or ceiling.check)
         trips.append({finding.cause for finding in findings if finding})
-    assert trips == [{"growth_check"}, {"growth_check", "growth"}]
+    assert trips == [{"growth_check"}, {"growth_check", "growth"} if trips_at_last else {"growth_check"}]
 
 
 @pytest.mark.parametrize("hertz", [0.57, 1.02])

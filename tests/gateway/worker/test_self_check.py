@@ -133,6 +133,15 @@ def test_swapped_pmus_trip_and_are_named(kind):
     assert loop.pipeline.supervisor.harm == "unanswered" and f"{inputs[0]}, {inputs[-1]} has" in faults[0].text
 
 
+@pytest.mark.parametrize("order", [[1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
+def test_two_swaps_at_once_are_found_though_frequent_gaps_keep_the_loop_open(order):
+    loop, faults = closed("field")
+    loop._metered[:4] = loop._metered[order]
+    loop.spoil = lambda instant: instant if instant.tick % (7 * RATE) >= 1.5 * RATE else None
+    assert run_until(loop, lambda: faults, 35)
+    assert f"{', '.join(loop.pipeline.names[:4])} has changed places" in faults[0].text
+
+
 def test_a_raised_watermark_is_not_kept_for_the_next_closing():
     loop, _ = closed("generators")
     usual = loop.pipeline.watermark.rms.sum()

@@ -19,9 +19,9 @@ DIED_DOWN, REBOUND = 0.6, 1.25  # of the amplitude that the loop left
 class Ceiling(Checkpointed):
     """When the swing climbs through the ceiling under control, the loop opens for a check.
 
-    Once is no proof: a kick, a forcing that ends or a spell of noisy loads also rises and then falls. So the loop closes
-    again, and trips if the same happens before it has brought a swing down. A swing that grows on without the loop is
-    forced, or the grid is unstable, and never counts.
+    Once is no proof: a kick, a forcing that ends or a spell of noisy loads also rises and then falls. So the loop
+    closes again, and trips if the same happens before it has brought a swing down. A swing that grows on without the
+    loop is forced, or the grid is unstable, and never counts.
 
     The ceiling makes room for a swing that is plainly not the loop's, and sinks back with it.
     """

@@ -38,10 +38,13 @@ def swapped_signals(taps: np.ndarray, signals: np.ndarray, errors: np.ndarray, u
 
 
 def _best_swap(taps: np.ndarray, pasts: np.ndarray, errors: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """Two signals, and the errors with them swapped. It looks one swap ahead: half a remedy may seem worse than none."""
+    """Two signals, and the errors with them swapped. It looks one swap ahead: half a cure may seem worse than none."""
     pairs = np.transpose(np.triu_indices(len(pasts), 1))
     changes = np.vstack(
-        [(pasts[k + 1 :] - pasts[k]) @ (taps[:, :, k] - taps.transpose(2, 0, 1)[k + 1 :]) for k in range(len(pasts) - 1)]
+        [
+            (pasts[k + 1 :] - pasts[k]) @ (taps[:, :, k] - taps.transpose(2, 0, 1)[k + 1 :])
+            for k in range(len(pasts) - 1)
+        ]
     )
     weights = np.sqrt(_calm(errors))[:, None]
     moves, left = (changes * weights).reshape(len(pairs), -1), (errors * weights).ravel()
