@@ -7,9 +7,10 @@ from scipy import linalg
 from tests.controller.probing import DELAY_S, LIMITS, identified
 from tests.controller.springs import Springs
 from wadc.controller.design import designer
-from wadc.controller.design.judge import RISK, Judge, variants
+from wadc.controller.design.judge import RISK, Judge, Trial, Verdict, _verdict, variants
 from wadc.controller.design.loop import closed_poles
 from wadc.controller.design.problem import DesignSettings, Path, Problem, damping_ratios, modes_to_damp
+from wadc.controller.design.search import Choice
 from wadc.models.dynamics import Dynamics
 
 
@@ -35,6 +36,19 @@ def test_a_design_misses_the_verdicts_slack_on_about_the_stated_share_of_fresh_g
             Judge(Problem(model, grid.indices_of(problem.target_poles), LIMITS, path)).nominal(scaled).slack < slack
         )
     assert 0 < np.mean(missed) < 2.5 * RISK
+
+
+def test_targets_that_fail_on_different_grids_are_not_each_excused():
+    def slack(*grids):
+        return _verdict([Trial(np.zeros(0), np.array(each), np.zeros(1)) for each in ((2, 2), *grids)], 1).slack
+
+    assert slack((0.8, 0.9), (1.2, 1.3), (1.4, 1.4)) == 1.2 and slack((0.8, 1.3), (1.2, 0.9), (1.4, 1.4)) == 0.9
+
+
+@pytest.mark.parametrize(("slack", "wanted"), [(0.9, True), (1.05, True), (1.3, False)])
+def test_a_narrow_pass_is_worth_more_probing(judged, slack, wanted):
+    judge, design = judged
+    assert designer.wants_surer_model(Choice(design, Verdict((slack,), 0.0)), judge) == wanted
 
 
 def test_the_review_lists_every_closed_loop_pole_in_the_band_with_its_worst_case(judged):

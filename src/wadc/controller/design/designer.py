@@ -15,6 +15,7 @@ from wadc.controller.runtime.probe import LONG_PROBE_S
 
 MOST_ACTUATORS = 24
 PROMPT_S = 0.05  # the delay of a good link, against which a longer one is blamed
+CLEAR = 1.15  # the slack on the drawn grids under which a pass is narrow, and more probing is worth its time
 HOPEFUL = 0.7  # the slack on the estimate itself, from which a surer model may bring a design within the limits
 
 
@@ -47,8 +48,9 @@ def make(judges: Sequence[Judge], settings: DesignSettings, incumbent: Collectio
 
 
 def wants_surer_model(choice: Choice, judge: Judge) -> bool:
-    """Whether the design falls short for the model's errors, rather than for its devices."""
-    return not choice.verdict.meets_limits and judge.nominal(choice.design).slack >= HOPEFUL
+    """Whether the design falls short, or passes narrowly, for the model's errors rather than for its devices."""
+    nominal = judge.nominal(choice.design).slack
+    return choice.verdict.slack < CLEAR <= nominal if choice.verdict.meets_limits else nominal >= HOPEFUL
 
 
 def passing(judges: Sequence[Judge], settings: DesignSettings, all_actuators: bool = False) -> Choice | None:
