@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from itertools import groupby
 
 import pytest
@@ -124,6 +125,13 @@ def test_short_pauses_raise_no_alarm(closed):
 def test_a_loop_that_stops_damping_is_not_left_green(closed, measured_pct, last):
     closed.modes = [mode(closed_loop_damping_pct=measured_pct)]
     assert set(headlines(closed.run(30)[22:])) == {last}
+
+
+def test_a_mode_whose_interval_reaches_under_the_warning_level_is_not_green(closed):
+    found = closed.rater._assessment
+    closed.rater.take(replace(found, with_control={"m1": mode(0.57, 16.0, 13.0, time_s=closed.now_s)}))
+    closed.modes = None
+    assert {each.rating for status in closed.run(2) for each in status.modes} == {"controlled"}
 
 
 def test_a_weak_mode_that_the_design_does_not_damp_has_its_alarm_and_comes_first():

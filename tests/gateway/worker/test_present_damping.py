@@ -29,11 +29,11 @@ def swings(seed, *spells):
     return 1e-3 * (np.outer(swing, SHAPE) + 0.3 * random.standard_normal((len(swing), len(SHAPE))))
 
 
-def follow(samples, from_s, spans=ALWAYS):
+def follow(samples, from_s, spans=ALWAYS, damped_hz=(HERTZ,)):
     """The swing's weakest pole under control, every 10 s from that time on."""
     meter = ModeMeter(list("ABCD"), RATE, units=["rad/s"] * 4)
     present = PresentDamping(meter, AlarmLevels())
-    present.damped_hz = [HERTZ]
+    present.damped_hz = damped_hz
     for now_s in range(from_s, len(samples) // RATE + 1, 10):
         meter.push(0.0, samples[: now_s * RATE])
         poles = present.estimate(meter.estimate(), spans, closed=True, seek_change=True).modes
@@ -50,6 +50,14 @@ def test_a_fall_shows_within_forty_seconds_as_a_rule_though_the_window_is_full_o
 def test_a_sound_loop_is_never_shown_as_weak(percent):
     poles = [pole for pole in follow(swings(percent, (300, percent)), 100) if pole]
     assert min(pole.damping_interval_pct[1] for pole in poles) > 10
+
+
+@pytest.mark.parametrize(("percent", "share"), [(18, 0.5), (2, 1)])
+def test_among_close_modes_a_broad_pole_may_hide_a_weaker_one(percent, share):
+    samples = swings(1, (200, percent))
+    alone, far, crowded = (next(follow(samples, 200, damped_hz=(HERTZ, *more))) for more in ((), (0.9,), (0.65,)))
+    low_pct, high_pct = alone.damping_interval_pct
+    assert far == alone and crowded.damping_interval_pct == pytest.approx((share * low_pct, high_pct))
 
 
 def test_a_mode_that_has_recovered_is_not_blackened_by_its_past():

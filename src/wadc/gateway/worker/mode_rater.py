@@ -176,7 +176,9 @@ class ModeRater:
         if mode.now_interval_pct[1] < mode.target_pct or mode.now_pct < FAR_SHORT * mode.target_pct:
             return "warning", Rating.CRITICAL
         was_good = any(before.id == mode.id and before.level == "good" for before in self.modes)
-        if mode.now_pct < mode.target_pct * (1 - HYSTERESIS * was_good):
+        leeway = 1 - HYSTERESIS * was_good
+        may_be_weak = mode.now_interval_pct[0] < self._levels.at(mode.frequency_hz).warning_pct * leeway
+        if may_be_weak or mode.now_pct < mode.target_pct * leeway:
             return "idle", Rating.CONTROLLED
         return "good", Rating.DAMPED if mode.is_critical(self._limits) else Rating.SOUND
 

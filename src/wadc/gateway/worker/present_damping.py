@@ -51,7 +51,7 @@ class PresentDamping:
         modes = list(present.modes)
         for recent in reversed(looks if closed else ()):  # a long fit may split a broad pole, and keep neither half
             modes += [mode for mode in recent.modes if mode.valid and not _weakest_near(mode, modes)]
-        return replace(present, modes=tuple(modes))
+        return replace(present, modes=tuple(map(self._among_others, modes) if closed else modes))
 
     def _during(self, spans: Sequence[Span], closed: bool) -> Estimate:
         estimate = self._meter.estimate_during(spans, SHORTEST_S)
@@ -73,6 +73,14 @@ class PresentDamping:
         if not is_surely_low(pole, self._levels):
             high_pct = max(high_pct, 2 * pole.damping_pct)
         return replace(pole, damping_interval_pct=(low_pct, high_pct), valid=valid)
+
+    def _among_others(self, pole: Mode) -> Mode:
+        """Where the loop damps several close modes, a broad pole may hide a faint one that has half its damping."""
+        is_crowded = sum(1 / NEAR < pole.frequency_hz / hertz < NEAR for hertz in self.damped_hz) > 1
+        if not is_crowded or is_surely_low(pole, self._levels):
+            return pole
+        low_pct, high_pct = pole.damping_interval_pct
+        return replace(pole, damping_interval_pct=(min(low_pct / 2, low_pct), high_pct))
 
     def _has_changed(
         self, recent: Estimate, present: Estimate, spans: Sequence[Span], now_s: float, seconds: float, closed: bool
