@@ -9,7 +9,6 @@ The "pair" is the generator site with a standby on the same host, and TLS to it,
 import argparse
 import asyncio
 import math
-import os
 import shutil
 import sys
 import tempfile
@@ -83,8 +82,7 @@ async def time_pair(seconds):
         shutil.copy(Path(folder, "design.json"), second)
         with run_gateway(folder, "control", own + room.tables(watch.stations)) as gateway, beside(room.attend):
             await asyncio.to_thread(gateway.wait_for, lambda status: status["pair"]["role"] == "active")
-            with run_gateway(second, "control", other) as standby:
-                os.setpriority(os.PRIO_PROCESS, standby.process.pid, 10)  # at a site it has a host of its own
+            with run_gateway(second, "control", other, gives_way=True):
                 percentiles_ms = await time_instants(watch, seconds, HISTORY_S, gateway.status, clients=2)
                 if (pair := gateway.status()["pair"])["role"] != "active" or not pair["peer_heard"]:
                     sys.exit(f"the pair did not keep its roles: {pair}")

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -107,12 +107,13 @@ def write_site(folder, mode, tables, listen="127.0.0.1:9118"):
 
 
 @contextmanager
-def run_gateway(folder, mode, tables):
+def run_gateway(folder, mode, tables, gives_way=False):
+    """One that `gives_way` stands for a gateway on another host: it runs only where a core is idle."""
     site = write_site(folder, mode, tables, listen := free_address())
-    process = subprocess.Popen([sys.executable, "-m", "wadc", "run", site])
+    process = subprocess.Popen([*["chrt", "--idle", "0"] * gives_way, sys.executable, "-m", "wadc", "run", site])
     print(f"the gateway is process {process.pid}, at http://{listen}/", file=sys.stderr)
     try:
-        with beside(scrape, listen):
+        with nullcontext() if gives_way else beside(scrape, listen):
             yield Gateway(process, listen)
     finally:
         process.terminate()

@@ -17,6 +17,7 @@ from wadc.support.errors import BadInput, JobFailed
 from wadc.support.tls import explain
 
 REDIAL_S = 0.25
+EARLY = 0.75  # of the time between two words
 COMMAND_SILENCE_S = 14.0  # a little less than the operator's own end waits
 FORWARDED = ("command", "who", "arguments", "local")  # the host that was asked has checked the caller's groups
 
@@ -41,7 +42,7 @@ class Peer:
         self._stream: Connection | None = None
         self._told: Message = {}
         self._their_stamp: tuple[str, float] = "", -math.inf
-        self._heard_s = -math.inf
+        self._heard_s = self._told_s = -math.inf
 
     async def run(self) -> None:
         serving, talking = asyncio.create_task(self._wire.serve(self._attend)), asyncio.create_task(self._talk())
@@ -52,6 +53,11 @@ class Peer:
             talking.cancel()
             await asyncio.gather(serving, talking, return_exceptions=True)
 
+    @property
+    def is_word_due(self) -> bool:
+        """The caller chooses the moment, so that a word does not hold up a frame. It asks several times a word."""
+        return time.monotonic() - self._told_s > EARLY * WORD_S
+
     def tell(self) -> None:
         """Sends a word now. It echoes the other's last stamp, so the other can tell its age with no common clock."""
         if self._stream:
@@ -59,7 +65,7 @@ class Peer:
             news = {
                 key: fact for key, fact in self.facts.items() if key not in self._told or self._told[key] is not fact
             }
-            self._told |= news
+            self._told, self._told_s = self._told | news, now_s
             echo = [run, stamp_s + now_s - self._heard_s] if run else None
             self._stream.send({"stamp": [self._run, now_s], "echo": echo, "facts": news, "word": self._speak()})
 
@@ -86,11 +92,11 @@ class Peer:
             try:
                 async with self._wire.dial("words") as self._stream:
                     self._told, self.fault, began_s = {}, "", time.monotonic()
+                    self.tell()
                     # After a cut, a new connection is there long before TCP would try the old one again.
                     while time.monotonic() - max(self._heard_s, began_s) < PATIENCE_S:
                         if self._stream.writer.is_closing() or self._stream.reader.at_eof():
                             raise EOFError("the other gateway has closed the connection")
-                        self.tell()
                         await asyncio.sleep(WORD_S)
             except BROKEN as error:
                 self.fault = _cause(error)

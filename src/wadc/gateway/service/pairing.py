@@ -86,7 +86,7 @@ class Pairing:
                 actuators.grant(name, carry_on=bool(reason))
         self.mirror.follow(member, self._their.get("state") == State.PROBING)
         self._put_into_effect()
-        if self._essence() != before:
+        if self._essence() != before or self._peer.is_word_due:
             self._peer.tell()
 
     def leave(self) -> None:
