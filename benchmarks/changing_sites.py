@@ -31,6 +31,7 @@ MOST_DELAY = 4  # frames
 LATE_S, WEAK_GAIN = (0.15, 0.5), (0.2, 0.6)
 BAND_HZ = (0.15, 1.0)
 SAME_MODE = 0.1  # of frequency
+NO_SWING_PCT = 50.0  # a pole with more, such as one of the law's filters, may lie at any frequency
 LOW_PCT, WEAK_PCT, HARM = 5.0, 10.0, 1 / 3
 COLUMNS = (
     "change",
@@ -105,7 +106,8 @@ def harms(opened: np.ndarray, closed: np.ndarray) -> bool:
 
 
 def true_pct(mode: RatedMode, poles: np.ndarray) -> float:
-    """Of the weakest pole near the frequency that is shown, or of the nearest pole if there is none."""
+    """Of the weakest swing near the frequency that is shown, or of the nearest one if there is none."""
+    poles = poles[damping_pct(poles) < NO_SWING_PCT]
     apart = np.abs(hertz(poles) / mode.now_hz - 1)
     near = poles[apart <= max(SAME_MODE, apart.min())]
     return float(damping_pct(near).min())

@@ -9,6 +9,7 @@ from tests.controller.springs import Springs
 from wadc.controller.design import designer
 from wadc.controller.design.judge import RISK, Judge, Trial, Verdict, _verdict, variants
 from wadc.controller.design.loop import closed_poles
+from wadc.controller.design.planner import _is_materially_better
 from wadc.controller.design.problem import DesignSettings, Path, Problem, damping_ratios, modes_to_damp
 from wadc.controller.design.search import Choice
 from wadc.models.dynamics import Dynamics
@@ -49,6 +50,15 @@ def test_targets_that_fail_on_different_grids_are_not_each_excused():
 def test_a_narrow_pass_is_worth_more_probing(judged, slack, wanted):
     judge, design = judged
     assert designer.wants_surer_model(Choice(design, Verdict((slack,), 0.0)), judge) == wanted
+
+
+def test_a_law_that_serves_on_the_estimate_does_not_give_way_to_one_that_does_nothing(judged):
+    judge, design = judged
+    problem, grid = judge.problem, judge.problem.model.grid
+    vague = replace(problem.model, grid=grid.widened(problem.targets, np.full(len(problem.targets), 0.4)))
+    judge, idle = Judge(replace(problem, model=vague)), replace(design, c=0.01 * design.c)
+    assert judge.nominal(design).meets_limits and not judge.verdict(design).meets_limits
+    assert not _is_materially_better(Choice(idle, Verdict((0.99,), 0.0)), design, judge, stale=True)
 
 
 def test_the_review_lists_every_closed_loop_pole_in_the_band_with_its_worst_case(judged):

@@ -245,7 +245,7 @@ class Planner:
             choice = self._search(now_s, judge)
         except NoDesign:
             return None
-        if _is_materially_better(choice, Choice(design, judge.verdict(design)), stale):
+        if _is_materially_better(choice, design, judge, stale):
             self._adopt(now_s, choice.design, judge)
         return None
 
@@ -327,10 +327,14 @@ class Planner:
         return tuple(sorted(modes, key=lambda mode: mode.frequency_hz))
 
 
-def _is_materially_better(new: Choice, old: Choice, stale: bool) -> bool:
-    """Whether a change of design is worth its disturbance, and perhaps an engineer's approval."""
+def _is_materially_better(new: Choice, design: Design, judge: Judge, stale: bool) -> bool:
+    """Whether a change from `design` is worth its disturbance, and perhaps an engineer's approval."""
     if new.verdict.meets_limits:
-        return stale or not old.design.meets_limits or len(new.design.actuators) < len(old.design.actuators)
+        return stale or not design.meets_limits or len(new.design.actuators) < len(design.actuators)
+    # On a vague model every law fails some drawn grids, and the safest is the one that does nothing.
+    if judge.nominal(design).meets_limits and not judge.nominal(new.design).meets_limits:
+        return False
+    old = Choice(design, judge.verdict(design))
     return stale and (not old.verdict.safe or new.merit > old.merit + MATERIALLY_BETTER)
 
 
