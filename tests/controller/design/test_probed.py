@@ -62,6 +62,12 @@ def test_it_follows_a_weaker_tie_without_opening_the_loop():
     assert site.weakest_pct(plans[-1].design) > 10
 
 
+def test_an_actuator_that_damps_more_than_modelled_is_not_taken_for_a_changed_grid():
+    site = identified()
+    design, site.polarity = site.plan().design, 2 * site.polarity
+    assert all(plan.grid_changed_s is None and plan.design == design for plan in site.run(120))
+
+
 def test_it_redesigns_without_a_lost_actuator_or_station_and_never_takes_one_that_it_does_not_know():
     site = identified()
     site.available -= set(site.plan().design.actuators)

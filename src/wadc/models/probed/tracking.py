@@ -90,7 +90,7 @@ class PoleTracker:
             evidence = self._evidence(series, rows, max(since_s, self.changed_s))
             if evidence is None:
                 return
-            first = self._change(evidence, now_s)
+            first = self._change(evidence, now_s, closed=bool(series.moved.any()))
             if first:
                 self.changed_s = float(evidence.starts_s[first])
             precision, pull = self._prior(now_s)
@@ -117,7 +117,7 @@ class PoleTracker:
         )
         return np.diag(precision), precision * np.concatenate([back.real, back.imag])
 
-    def _change(self, evidence: Evidence, now_s: float) -> int:
+    def _change(self, evidence: Evidence, now_s: float, closed: bool) -> int:
         """The span from which the data disagrees most with what came before, or 0 if it does not."""
         count, (precision, pull) = len(self.modes), self._prior(now_s)
         after, later = (np.cumsum(each[::-1], axis=0)[::-1] for each in (evidence.information, evidence.score))
@@ -127,6 +127,8 @@ class PoleTracker:
         old = np.linalg.inv(after[0] - after[splits] + precision)
         new = np.linalg.inv(after[splits] + np.diag(1 / (9 * self._unknown())))
         shift = (new @ later[splits, :, None] - old @ (later[0] - later[splits] + pull)[..., None])[..., 0]
+        if closed:  # a gain of damping may be the loop's own, which the model knows only roughly
+            shift[:, :count] = np.maximum(shift[:, :count], 0)
         squared = shift**2 / np.einsum("kii->ki", old + new)
         surprise = np.max(squared[:, :count] + squared[:, count:], axis=1)
         return int(splits[surprise.argmax()]) if surprise.max() > SURPRISE else 0
