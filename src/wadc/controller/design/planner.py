@@ -331,10 +331,8 @@ def _is_materially_better(new: Choice, design: Design, judge: Judge, stale: bool
     """Whether a change from `design` is worth its disturbance, and perhaps an engineer's approval."""
     if new.verdict.meets_limits:
         return stale or not design.meets_limits or len(new.design.actuators) < len(design.actuators)
-    # On a vague model every law fails some drawn grids, and the safest is the one that does nothing.
-    if judge.nominal(design).meets_limits and not judge.nominal(new.design).meets_limits:
-        return False
-    old = Choice(design, judge.verdict(design))
+    # By the estimate alone: on a vague model every law fails some drawn grids, and the safest is one that does nothing.
+    old, new = (Choice(each, judge.nominal(each)) for each in (design, new.design))
     return stale and (not old.verdict.safe or new.merit > old.merit + MATERIALLY_BETTER)
 
 
