@@ -1,12 +1,14 @@
 """Which data the damping of the present rests on."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import signal
 
-from tests.gateway.worker.rating import mode
+from tests.gateway.worker.rating import DESIGN, mode
+from wadc.controller.runtime.review import ClosedPole, Review
 from wadc.estimator import AlarmLevels, ModeMeter
 from wadc.gateway.messages.rated_mode import Basis, RatedMode
 from wadc.gateway.worker.loop_history import LoopHistory
@@ -29,11 +31,11 @@ def swings(seed, *spells):
     return 1e-3 * (np.outer(swing, SHAPE) + 0.3 * random.standard_normal((len(swing), len(SHAPE))))
 
 
-def follow(samples, from_s, spans=ALWAYS, damped_hz=(HERTZ,)):
+def follow(samples, from_s, spans=ALWAYS, **design):
     """The swing's weakest pole under control, every 10 s from that time on."""
     meter = ModeMeter(list("ABCD"), RATE, units=["rad/s"] * 4)
     present = PresentDamping(meter, AlarmLevels())
-    present.damped_hz = damped_hz
+    present.design = replace(DESIGN, **design)
     for now_s in range(from_s, len(samples) // RATE + 1, 10):
         meter.push(0.0, samples[: now_s * RATE])
         poles = present.estimate(meter.estimate(), spans, closed=True, seek_change=True).modes
@@ -55,9 +57,20 @@ def test_a_sound_loop_is_never_shown_as_weak(percent):
 @pytest.mark.parametrize(("percent", "share"), [(18, 0.5), (2, 1)])
 def test_among_close_modes_a_broad_pole_may_hide_a_weaker_one(percent, share):
     samples = swings(1, (200, percent))
-    alone, far, crowded = (next(follow(samples, 200, damped_hz=(HERTZ, *more))) for more in ((), (0.9,), (0.65,)))
+    alone, far, crowded = (next(follow(samples, 200, modes_hz=(HERTZ, *more))) for more in ((), (0.9,), (0.65,)))
     low_pct, high_pct = alone.damping_interval_pct
     assert far == alone and crowded.damping_interval_pct == pytest.approx((share * low_pct, high_pct))
+
+
+@pytest.mark.parametrize(("hertz", "worst_pct", "lowers"), [(0.6, 3.0, True), (0.6, 30.0, False), (0.9, 3.0, False)])
+def test_a_weak_pole_that_the_design_expects_nearby_lowers_the_interval(hertz, worst_pct, lowers):
+    samples, expected = (
+        swings(1, (200, 18)),
+        ClosedPole(frequency_hz=hertz, damping_pct=35, worst_damping_pct=worst_pct),
+    )
+    low_pct, high_pct = next(follow(samples, 200)).damping_interval_pct
+    shown = next(follow(samples, 200, review=Review(poles=(expected,), frequency_hz=(), loops=())))
+    assert shown.damping_interval_pct == (worst_pct if lowers else low_pct, high_pct)
 
 
 def test_a_mode_that_has_recovered_is_not_blackened_by_its_past():

@@ -186,7 +186,7 @@ class Analyst:
         if not (self.planning and self.planning.make_plan(watch.end_s, watch.estimate.modes) and self.plan):
             return False
         if self.plan.design:
-            self._loop.damped_hz = self.plan.design.modes_hz
+            self._loop.design = self.plan.design
         # With the loop closed, the meter checks the model, and must not lose its data at the model's word.
         changed_s = None if self._loop.closed else self.plan.grid_changed_s
         if changed_s is not None and changed_s != self._forgotten_s:

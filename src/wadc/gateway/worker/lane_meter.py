@@ -90,7 +90,7 @@ class LaneMeter:
         self._estimated_s = self.end_s
         self.estimate = self.meter.estimate()
         spans, seeks_change = loop.present_spans(self._ramp_s), self._seeks_change and not self._catching_up
-        self._present.damped_hz = loop.damped_hz
+        self._present.design = loop.design
         self.present = self._present.estimate(self.estimate, spans, loop.closed, seeks_change)
         alarmed = {alarm.name.partition(":")[2] for alarm in self.meter.alarms}
         self.known = {key: mode for key, mode in self.known.items() if key in alarmed}

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from wadc.controller.runtime.design import Design
 from wadc.support.checkpoint import Arrays
 
 PAUSE_S = 7.0  # a shorter pause is part of how the closed loop behaves, and is measured with it
@@ -22,7 +23,7 @@ class LoopHistory:
         if "acted_s" in stored and "closed_s" not in stored:  # earlier releases kept only the last setpoint's time
             self._closed = [(-math.inf, float(stored["acted_s"]))]
         self._now_s = -math.inf
-        self.damped_hz: tuple[float, ...] = ()  # the modes of the latest design
+        self.design: Design | None = None  # the latest
 
     @property
     def closed(self) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from wadc.controller.runtime.design import Design
 from wadc.estimator import AlarmLevels, Mode
 from wadc.estimator.alarms import MAX_UNCERTAINTY_PCT
 from wadc.estimator.modes import Z_90, is_narrow
@@ -24,6 +25,7 @@ SHORTEST_S = 20.0  # of good data: enough to tell 2 % from 15, and no more than 
 RECENT_S = (30.0, 50.0, 100.0)  # the shortest shows a large fall soon, the longest a small one
 SECOND_LOOK = 1.25  # times as long: a pole that a short fit has made up does not come back in it
 SAME_POLE = 0.05  # of frequency
+UNRESOLVED = 0.12  # of frequency: about how far a damped pole reaches
 LEAST_CYCLES = 8  # in fewer, the loads' own wander passes for a slow mode
 NEAR = 1.3  # ratio of frequencies: two looks' poles this close tell of one mode
 
@@ -32,7 +34,7 @@ class PresentDamping:
     def __init__(self, meter: "ModeMeter", levels: AlarmLevels) -> None:
         self._meter, self._levels = meter, levels
         self.changed_s = -math.inf  # no data from before this is used
-        self.damped_hz: Sequence[float] = ()  # the modes that the loop acts on when it is closed
+        self.design: Design | None = None  # that runs when the loop is closed
 
     def estimate(self, whole: Estimate, spans: Sequence[Span], closed: bool, seek_change: bool) -> Estimate:
         """`whole` is the meter's estimate of its window, and `spans` are those with the loop as it is now."""
@@ -64,7 +66,7 @@ class PresentDamping:
         The meter fears that any broad pole is several weak modes side by side, but this one is broad by design. The
         loop tends to split its mode into two close poles instead, which look like one of half their damping.
         """
-        if not any(1 / MAX_SHIFT < pole.frequency_hz / hertz < MAX_SHIFT for hertz in self.damped_hz):
+        if not self._damped_within(MAX_SHIFT, pole):
             return pole
         error_pct = 100 * math.tau * pole.frequency_error_hz / abs(pole.pole)
         low_pct, high_pct = pole.damping_interval_pct
@@ -75,12 +77,21 @@ class PresentDamping:
         return replace(pole, damping_interval_pct=(low_pct, high_pct), valid=valid)
 
     def _among_others(self, pole: Mode) -> Mode:
-        """Where the loop damps several close modes, a broad pole may hide a faint one that has half its damping."""
-        is_crowded = sum(1 / NEAR < pole.frequency_hz / hertz < NEAR for hertz in self.damped_hz) > 1
-        if not is_crowded or is_surely_low(pole, self._levels):
+        """A broad pole may hide a faint and weaker one: of half its damping where the loop damps several close modes,
+        or one that the design itself expects. So the model may lower an interval, and never raises one."""
+        if is_surely_low(pole, self._levels):
             return pole
         low_pct, high_pct = pole.damping_interval_pct
-        return replace(pole, damping_interval_pct=(min(low_pct / 2, low_pct), high_pct))
+        lows_pct = [low_pct, low_pct / 2] if self._damped_within(NEAR, pole) > 1 else [low_pct]
+        for expected in self.design.review.poles if self.design and self.design.review else ():
+            if abs(expected.frequency_hz / pole.frequency_hz - 1) < UNRESOLVED:
+                lows_pct.append(expected.worst_damping_pct)
+        return replace(pole, damping_interval_pct=(min(lows_pct), high_pct))
+
+    def _damped_within(self, ratio: float, pole: Mode) -> int:
+        """How many of the modes that the loop acts on lie this near the pole's frequency."""
+        damped_hz = self.design.modes_hz if self.design else ()
+        return sum(1 / ratio < pole.frequency_hz / hertz < ratio for hertz in damped_hz)
 
     def _has_changed(
         self, recent: Estimate, present: Estimate, spans: Sequence[Span], now_s: float, seconds: float, closed: bool
