@@ -247,6 +247,21 @@ def test_a_revocation_that_cannot_be_stored_disarms_and_says_so(tmp_path, monkey
     asyncio.run(run())
 
 
+def test_a_revocation_that_cannot_be_journalled_stands_and_says_so(tmp_path, monkeypatch):
+    def stuck():
+        raise JobFailed("the disk does not answer")
+
+    async def run():
+        async with fed(site(tmp_path, approval=True)) as gateway:
+            monkeypatch.setattr(gateway.folder, "sync_journal", stuck)
+            with pytest.raises(JobFailed, match="is revoked, but that is not in the journal: the disk does not"):
+                await operate(gateway, "revoke", hash=DESIGN.digest)
+
+    save_approved(site(tmp_path), 0, "ann", DESIGN)
+    asyncio.run(run())
+    assert not load_commissioned(site(tmp_path)).approved
+
+
 def test_a_slow_reading_of_the_disk_does_not_bring_a_revoked_approval_back(tmp_path, monkeypatch):
     read, revoked = threading.Event(), threading.Event()
 

@@ -132,6 +132,10 @@ class Commissioning:
             if site.gateway.mode == "control":
                 self._arming.withdraw("a revocation could not be stored")
             raise JobFailed(f"the loop is open, but the approval will come back: {failure}") from None
+        try:
+            await asyncio.to_thread(self._folder.sync_journal)
+        except JobFailed as failure:
+            raise JobFailed(f"the approval is revoked, but that is not in the journal: {failure}") from None
         return {"hash": approved.digest, "paired": site.is_paired}
 
     async def announce_test(self, request: Request) -> Answer:
