@@ -33,7 +33,8 @@ def swapped_signals(taps: np.ndarray, signals: np.ndarray, errors: np.ndarray, u
         pasts[pair], order[pair] = pasts[pair[::-1]], order[pair[::-1]]
         tried.append((errors, np.flatnonzero(order != np.arange(len(order)))))
     errors, moved = min(tried, key=lambda each: float(_power(each[0])))
-    is_explained = _power(errors) - 1 < (1 - EXPLAINED) * (_power(given) - 1)
+    # Of a huge excess, as after a kick, a wrong order may take most away and still leave far more than the usual.
+    is_explained = _power(errors) < min(1 + (1 - EXPLAINED) * (_power(given) - 1), np.sqrt(_power(given)))
     return moved.tolist() if is_explained and _broad_power(errors) < BROADLY * _broad_power(given) else []
 
 
