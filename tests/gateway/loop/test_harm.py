@@ -93,6 +93,17 @@ def test_a_kick_after_a_lull_is_a_disturbance():
         assert ceiling.update(closed=True) is None and ceiling.check is None
 
 
+@pytest.mark.parametrize("growth_per_s", [0.7, 1.4])
+def test_a_violent_instability_is_not_taken_for_a_kick(growth_per_s):
+    swing = SwingMonitor()
+    ceiling = Ceiling(swing)
+    for amplitude in [1.0] * 80 + (0.5 * np.exp(growth_per_s * BIN_S * np.arange(30))).tolist():
+        swing.update(BIN_S, 2 * amplitude**2, driven=swing.learnt_s > 15)
+        if ceiling.update(closed=True) or ceiling.check:
+            break
+    assert 3 < amplitude < 7
+
+
 FIRST_RISE = [1.0] * 80 + np.geomspace(1, 8, 40).tolist() + [8.0] * 6
 FALL, SECOND_RISE = np.geomspace(8, 4, 20).tolist(), np.geomspace(4, 8, 16).tolist() + [8.0] * 6
 

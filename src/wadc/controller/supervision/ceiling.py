@@ -1,5 +1,7 @@
 """The hard ceiling on the swing. It needs neither a model nor the worker, so it stands behind the watermark's test."""
 
+import math
+
 from wadc.controller.supervision.supervisor import Cause, Finding
 from wadc.controller.supervision.swing import BIN_S, SwingMonitor
 from wadc.support.checkpoint import Checkpointed
@@ -10,6 +12,7 @@ DAMPED = 1.6  # a loop that brings a swing down by this factor is stable
 # Rises within half a period. An instability grows at one pace, while a kick rises all at once and a forcing levels off.
 SUDDEN, STEADY = 1.5, 1.1  # one of the first, next to none of the second, may be a disturbance: the next will tell
 STRUCK, UNEVEN = 2.6, 1 / 3  # one of the first, next to this share of it on a logarithmic scale, surely is
+RACING = 1.35  # two like rises of more, each within a quarter period, are too quick to wait for
 AGAIN_S = 120.0  # within which a check counts as the second one
 DRAIN_S = 0.5  # until the last setpoints have left the actuators
 LONGEST_CHECK_S = 20.0  # a mode with 1 % damping at 0.4 Hz falls to DIED_DOWN in this time
@@ -55,20 +58,28 @@ class Ceiling(Checkpointed):
         self._again_s = max(self._again_s - BIN_S, 0.0)
         if DAMPED * swing.amplitude < (highest := swing.highest(self._closed_s)):
             self._room, self._again_s = max(self._room, ROOM * highest), 0.0
-        if not self._unfolding_s and swing.amplitude > max(swing.times_ambient(CEILING), self._room):
-            self._meet_ceiling()
+        slower, faster = self._rises((swing.hold_s + BIN_S) / 2)
+        races = closed and slower > max(RACING, math.sqrt(faster))
+        soon = swing.amplitude * (slower if races else 1)
+        if not self._unfolding_s and soon > max(swing.times_ambient(CEILING), self._room):
+            self._meet_ceiling(races)
         if self._unfolding_s:
             self._room = max(self._room, ROOM * swing.amplitude)
         return None
 
-    def _meet_ceiling(self) -> None:
+    def _meet_ceiling(self, races: bool) -> None:
         swing, span_s = self._swing, self._swing.hold_s + BIN_S
-        last = swing.growth(span_s)
-        slower, faster = sorted((last, swing.growth(2 * span_s) / last))
-        if swing.since_driven_s > DRAIN_S + swing.hold_s or (faster > STRUCK and slower < faster**UNEVEN):
+        slower, faster = self._rises(span_s)
+        is_struck = faster > STRUCK and slower < faster**UNEVEN and not races
+        if is_struck or swing.since_driven_s > DRAIN_S + swing.hold_s:
             self._unfolding_s = 2 * span_s
-        elif last > 1 and not (faster > SUDDEN and slower < STEADY):
+        elif races or (swing.growth(span_s) > 1 and not (faster > SUDDEN and slower < STEADY)):
             self._checked_s, self._left = 0.0, swing.amplitude
+
+    def _rises(self, span_s: float) -> list[float]:
+        """By what factors the swing rose in the last two spans, the smaller first."""
+        last = self._swing.growth(span_s)
+        return sorted((last, self._swing.growth(2 * span_s) / max(last, 1e-30)))
 
     def _go_on_checking(self) -> Finding | None:
         swing, amplitude = self._swing, self._swing.amplitude
