@@ -61,6 +61,20 @@ def test_a_law_that_serves_on_the_estimate_does_not_give_way_to_one_that_does_no
     assert not _is_materially_better(Choice(idle, Verdict((0.99,), 0.0)), design, judge, stale=True)
 
 
+def test_an_undamped_pole_on_a_forced_line_is_a_target_only_in_a_loop_that_closes_for_other_modes(judged):
+    model = judged[0].problem.model
+    modes = model.swings[:2]
+    hertz, limits = model.grid.poles[modes].imag / (2 * np.pi), replace(LIMITS, band_hz=(0.1, 2.0))
+
+    def targets(other_decay_per_s, damped_hz=()):
+        poles = 2j * np.pi * hertz - [other_decay_per_s, 0.01]
+        grid = model.grid.moved(modes, poles)
+        found = modes_to_damp(replace(model, grid=grid, modes=grid.indices_of(poles)), limits, damped_hz, hertz[1:])
+        return len(found)
+
+    assert (targets(0.1), targets(0.1, hertz[:1]), targets(0.9)) == (2, 1, 0)
+
+
 def test_the_review_lists_every_closed_loop_pole_in_the_band_with_its_worst_case(judged):
     judge, design = judged
     closed = closed_poles(judge.problem.model, design, DELAY_S)

@@ -122,7 +122,10 @@ def modes_to_damp(
     doubts = np.where(
         damped, np.hypot(errors, model.gain_error * needed), np.minimum(errors, VAGUE / 2 * np.abs(poles))
     )
-    return model.swings[inside & ~forced & (-poles.real - Z_90 * doubts < needed)]
+    needy = inside & (-poles.real - Z_90 * doubts < needed)
+    # A mode with hardly any damping can pass for a line. A line neither closes a loop nor changes one, but a loop that
+    # closes for other modes takes it on.
+    return model.swings[needy if (needy & ~forced).any() and not len(damped_hz) else needy & ~forced]
 
 
 def damping_ratios(poles: np.ndarray) -> np.ndarray:
