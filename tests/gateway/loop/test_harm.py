@@ -101,7 +101,7 @@ def test_a_violent_instability_is_not_taken_for_a_kick(growth_per_s):
         swing.update(BIN_S, 2 * amplitude**2, driven=swing.learnt_s > 15)
         if ceiling.update(closed=True) or ceiling.check:
             break
-    assert 3 < amplitude < 7
+    assert 7 < amplitude < 12
 
 
 FIRST_RISE = [1.0] * 80 + np.geomspace(1, 8, 40).tolist() + [8.0] * 6

@@ -12,7 +12,7 @@ DAMPED = 1.6  # a loop that brings a swing down by this factor is stable
 # Rises within half a period. An instability grows at one pace, while a kick rises all at once and a forcing levels off.
 SUDDEN, STEADY = 1.5, 1.1  # one of the first, next to none of the second, may be a disturbance: the next will tell
 STRUCK, UNEVEN = 2.6, 1 / 3  # one of the first, next to this share of it on a logarithmic scale, surely is
-RACING = 1.35  # two like rises of more, each within a quarter period, are too quick to wait for
+RACING = 1.35  # two like rises of more, each within a quarter period, are an instability, however steep
 AGAIN_S = 120.0  # within which a check counts as the second one
 DRAIN_S = 0.5  # until the last setpoints have left the actuators
 LONGEST_CHECK_S = 20.0  # a mode with 1 % damping at 0.4 Hz falls to DIED_DOWN in this time
@@ -58,17 +58,16 @@ class Ceiling(Checkpointed):
         self._again_s = max(self._again_s - BIN_S, 0.0)
         if DAMPED * swing.amplitude < (highest := swing.highest(self._closed_s)):
             self._room, self._again_s = max(self._room, ROOM * highest), 0.0
-        slower, faster = self._rises((swing.hold_s + BIN_S) / 2)
-        races = closed and slower > max(RACING, math.sqrt(faster))
-        soon = swing.amplitude * (slower if races else 1)
-        if not self._unfolding_s and soon > max(swing.times_ambient(CEILING), self._room):
-            self._meet_ceiling(races)
+        if not self._unfolding_s and swing.amplitude > max(swing.times_ambient(CEILING), self._room):
+            self._meet_ceiling(closed)
         if self._unfolding_s:
             self._room = max(self._room, ROOM * swing.amplitude)
         return None
 
-    def _meet_ceiling(self, races: bool) -> None:
+    def _meet_ceiling(self, closed: bool) -> None:
         swing, span_s = self._swing, self._swing.hold_s + BIN_S
+        slower, faster = self._rises(span_s / 2)
+        races = closed and slower > max(RACING, math.sqrt(faster))
         slower, faster = self._rises(span_s)
         is_struck = faster > STRUCK and slower < faster**UNEVEN and not races
         if is_struck or swing.since_driven_s > DRAIN_S + swing.hold_s:
