@@ -146,7 +146,7 @@ def test_a_read_only_journal_file_starts_the_next(tmp_path, monkeypatch):
 
 def test_check_says_beforehand_why_arming_would_be_refused(tmp_path, monkeypatch, capsys):
     plant = site(gateway={"state_dir": str(tmp_path)}, control={"start_armed": False})
-    monkeypatch.setattr("wadc.site.load_site", lambda path: plant)
+    monkeypatch.setattr("wadc.tools.commission.site_check.load_site", lambda path: plant)
     (tmp_path / "latch").touch(0o444)
     check(tmp_path / "site.toml")
     said = capsys.readouterr().out

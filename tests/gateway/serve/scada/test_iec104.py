@@ -297,7 +297,7 @@ def test_a_master_that_breaks_the_protocol_or_falls_behind_is_dropped_and_the_ne
 
 def test_check_lists_the_addresses_and_names_a_missing_extra(monkeypatch, capsys, tmp_path):
     plant = site(iec104={"commands": "disarm", "clients": ["192.0.2.7"]})
-    monkeypatch.setattr("wadc.site.load_site", lambda path: plant)
+    monkeypatch.setattr("wadc.tools.commission.site_check.load_site", lambda path: plant)
     check(tmp_path, points=True)
     lines = capsys.readouterr().out.splitlines()
     assert 'input 3,bit 1,armed,10049,"M_SP_NA_1, M_SP_TB_1"' in lines

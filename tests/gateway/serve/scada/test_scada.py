@@ -243,7 +243,7 @@ def test_no_two_points_share_a_bit_or_a_channel():
 
 def test_check_prints_the_point_list(monkeypatch, capsys, tmp_path):
     plant = site(scada={"commands": "disarm", "clients": ["192.0.2.7"]})
-    monkeypatch.setattr("wadc.site.load_site", lambda path: plant)
+    monkeypatch.setattr("wadc.tools.commission.site_check.load_site", lambda path: plant)
     check(tmp_path, points=True)
     lines = capsys.readouterr().out.splitlines()
     assert lines[0] == "register,type,meaning" and "input 106-107,float32,setpoint of G2 in MW" in lines
