@@ -10,6 +10,8 @@ from contextlib import ExitStack, contextmanager
 from wadc.site import Actuator
 from wadc.support.errors import JobFailed
 
+NAMESPACE = "wadc-actuator"
+
 
 class Claims:
     """A claim is a name in Linux's abstract socket namespace: it needs no file, and ends with the process.
@@ -48,7 +50,7 @@ def claim_actuators(actuators: Iterable[Actuator]) -> Iterator[Claims]:
 
 
 def _name(actuator: Actuator) -> str:
-    return f"\0wadc-actuator-{hashlib.sha256(actuator.endpoint.identity.encode()).hexdigest()[:32]}"
+    return f"\0{NAMESPACE}-{hashlib.sha256(actuator.endpoint.identity.encode()).hexdigest()[:32]}"
 
 
 def _claim(name: str, actuator: Actuator) -> socket.socket:
