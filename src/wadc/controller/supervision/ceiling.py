@@ -93,6 +93,5 @@ class Ceiling(Checkpointed):
         if grew or not is_again:
             return None
         times, without = left / max(swing.ambient, 1e-30), "fell" if fell else "stopped growing"
-        return Finding(
-            Cause.GROWTH, f"the swing grew twice to {times:.0f} times ambient under control, and {without} without it"
-        )
+        text = f"the swing grew under control a second time, to {times:.0f} times ambient, and {without} without it"
+        return Finding(Cause.GROWTH, text)
