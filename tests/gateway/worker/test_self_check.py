@@ -9,6 +9,8 @@ import pytest
 
 from wadc.controller.runtime.design import Actuation
 from wadc.controller.runtime.watermark import CREST, Watermark, WatermarkPlayer
+from wadc.controller.supervision.diagnosis import Diagnosis
+from wadc.controller.supervision.supervisor import Cause
 from wadc.controller.supervision.swaps import swapped_signals
 from wadc.emulator.grids import load_grid
 from wadc.emulator.plants import Conditions, Forcing, LinearPlant
@@ -113,6 +115,21 @@ def test_a_sound_loop_stays_closed_through_a_kick_and_a_forcing_and_measures_its
     assert all(0.5 < each.gain < 1.5 and abs(each.later_s) < 0.1 for each in measurement.responses)
     surest = min(measurement.effects, key=lambda each: np.ptp(each.gain_interval))
     assert 0.6 < surest.gain < 1.5 and abs(surest.phase_deg) < 30
+
+
+@pytest.mark.parametrize(("looks", "causes"), [(1, []), (2, ["reversed"])])
+def test_a_fault_that_shows_in_a_single_look_does_not_open_the_loop(looks, causes):
+    loop, faults = closed("field")
+    test, times_s = loop.analyst.planning._check._test, set()
+    truly, backwards = test._diagnose, Diagnosis(-1.0, 0.0, 0.1, 15.0, Cause.REVERSED)
+
+    def by_chance(evidence, *rest):
+        times_s.add(evidence.times_s[-1])
+        return [backwards if len(times_s) <= looks else each for each in truly(evidence, *rest)]
+
+    test._diagnose = by_chance
+    loop.run(6)
+    assert [fault.cause for fault in faults] == causes
 
 
 def test_a_turn_of_the_effect_on_the_mode_is_found_behind_an_unchanged_direct_path():

@@ -30,10 +30,10 @@ class Diagnosis(NamedTuple):
     sigmas: float  # by which the data speaks against every sound actuator; below zero, for one
     cause: Cause  # NONE unless the data is clear on it
 
-    def borne_out_by(self, latest: "Diagnosis") -> "Diagnosis":
+    def borne_out_by(self, latest: "Diagnosis", was_suspect: bool) -> "Diagnosis":
         """With no cause if the latest data shows another: half sound and half reversed would pass for dead."""
         same = abs(abs(self.gain) - abs(latest.gain)) < SUSPICIOUS_SIGMAS * latest.error
-        return self if same else self._replace(cause=Cause.NONE)
+        return self if same and was_suspect else self._replace(cause=Cause.NONE)
 
 
 def threshold(risk: float, freedom: ArrayLike) -> np.ndarray:

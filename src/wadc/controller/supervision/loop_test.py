@@ -47,6 +47,7 @@ DISTURBED = 0.01  # the share of the time for which disturbances keep a sound lo
 # actuator has just taken a failed one's place. So little time may use a share of the year's risk.
 RARE = 1e-4
 HINT_RISK = 0.01  # that a look at such a swing raises the watermark for nothing
+LEAST_ANSWER_S = 15.0  # of data, to tell that the grid answers otherwise. In less, a kick or a forcing can mimic that
 FRESH_S = 24.0  # for which evidence that has begun anew counts as of one state of the devices
 
 
@@ -68,13 +69,18 @@ class LoopTest:
         risk = FALSE_OPENINGS_A_YEAR / LOOKS_A_YEAR / len(names)
         device_risk = risk / RARE if self.is_unanswered or evidence.is_running_away else risk
         self._marked_s = {name: self._marked_s.get(name, now_s) for name in names}
+        suspect_s = self.suspect_s.copy()
         for span in spans:
             since_s = max(now_s - span.seconds, self.since_s)
             gains = evidence.gains(since_s)
             found = self._diagnose(evidence, gains, span, since_s, device_risk)
             latest = latest or found
             self._remember(dict(zip(names, found, strict=True)), span, now_s, gains, evidence.loop.is_measured)
-            borne_out = {name: each.borne_out_by(now) for name, each, now in zip(names, found, latest, strict=True)}
+            # A fault that an earlier look did not even hint at must stand a second one. A chance fit does not last.
+            borne_out = {
+                name: each.borne_out_by(now, now_s - suspect_s.get(name, -math.inf) < 2 * span.stride_s)
+                for name, each, now in zip(names, found, latest, strict=True)
+            }
             fault = _swapped(evidence, since_s) if span in SWAP_SPANS else None
             fault = fault or self._device_fault(borne_out, since_s)
             if fault and fault.cause == Cause.GRID_CHANGED and now_s > self.since_s + FRESH_S:
@@ -184,7 +190,8 @@ class LoopTest:
 
     def _other_answer(self, evidence: Evidence, since_s: float, now_s: float, risk: float) -> Fault | None:
         """Whether the grid has left its model. With sound devices, that matters only if the swing is not damped."""
-        if not evidence.loop.is_measured or evidence.typical_swing(since_s) < UNDAMPED:
+        starts_s = since_s, max(since_s, now_s - SPANS[1].seconds)
+        if not evidence.loop.is_measured or max(map(evidence.typical_swing, starts_s)) < UNDAMPED:
             return None
         misfits, names = evidence.misfits(since_s), np.array(evidence.loop.design.actuators)
         sigmas = misfit_sigmas(misfits)
@@ -192,6 +199,7 @@ class LoopTest:
         # A forcing shows in all signals at once, so chance may err in all of them alike. The root of a chi-square
         # has a variance of one half, and signals about their mean are one fewer.
         changed = sigmas > math.sqrt(max((misfits.signals - 1) / 2, 1)) * threshold(risk / DISTURBED, misfits.freedom)
+        changed &= evidence.marked_s(since_s) >= LEAST_ANSWER_S
         return _grid_changed(names[changed].tolist(), since_s) if changed.any() else None
 
 
