@@ -26,7 +26,7 @@ class Knowledge:
 
     model: Model | None
     doubt: str = ""  # why there is no model, or why this one is no ground for a new design
-    outdated: bool = False  # the grid has moved beyond the model, and only a new probe can follow it
+    outdated: bool = False  # the grid has changed since it was probed: a model has only its poles up to date
     growing: bool = False  # a swing grows with the loop open, so a design cannot wait for a better model
     forced_hz: Sequence[float] = ()  # forced oscillations, which may pass for modes with no damping
 

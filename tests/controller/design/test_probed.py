@@ -57,9 +57,21 @@ def test_it_follows_a_weaker_tie_without_opening_the_loop():
     site.plan()
     site.springs.become(tie=180)
     plans = site.run(150)
-    assert all(plan.design for plan in plans) and plans[-1].grid_changed_s
+    assert all(plan.design for plan in plans) and plans[-1].grid_changed_s and not plans[-1].wants_probe
     assert plans[-1].modes[0].frequency_hz == pytest.approx(site.springs.poles[0].imag / (2 * np.pi), rel=0.05)
     assert site.weakest_pct(plans[-1].design) > 10
+
+
+def test_a_changed_grid_on_which_the_loop_falls_short_wants_a_probe_and_keeps_its_loop_meanwhile():
+    site = identified()
+    site.actuations = [Actuation(each.name, -1.0, 1.0) for each in site.actuations]
+    site.planner = site.new_planner(site.probed)
+    assert not site.plan().design.meets_limits and not site.run(20)[-1].wants_probe
+    site.springs.become(tie=180)
+    last = site.run(100)[-1]
+    assert last.design and "the grid has changed" in last.wants_probe
+    site.available -= {"G1"}
+    assert not site.plan().wants_probe
 
 
 def test_an_actuator_that_damps_more_than_modelled_is_not_taken_for_a_changed_grid():

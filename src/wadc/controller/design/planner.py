@@ -7,7 +7,8 @@
 | has failed two reviews running | the next review | one that is materially better, or that is safe where it is not |
 | any other | the model or the devices have become much better | one that is materially better |
 
-The loop opens when no mode has needed damping for HEALTHY_S.
+The loop opens when no mode has needed damping for HEALTHY_S. A new probe is wanted when the grid has changed since the
+last one, and what runs misses the limits on it.
 """
 
 import math
@@ -49,6 +50,7 @@ KEPT_RISK = 0.35  # a design is made to the judge's risk, and kept until this on
 MORE_DATA = 1.6  # times that of the last search: worth another
 MATERIALLY_BETTER = 0.08  # of merit, between two designs that fall short
 SAME_DELAY_S = 0.02
+PLAINLY_SHORT = 0.9  # the slack under which a changed grid is worth a new probe. It stays so until the limits are met
 
 
 def _source_apart(stored: Document) -> Document:
@@ -74,7 +76,7 @@ class Plan:
     grid_changed_s: float | None = None
     model: Model | None = None  # the last that was no cause for doubt, or else the present one
     proposed: Design | None = None  # a design that awaits approval
-    wants_probe: str = ""  # why only a new probe can close the loop again, if so
+    wants_probe: str = ""  # why it takes a new probe to meet the limits, if it does
 
 
 class Planner:
@@ -98,7 +100,7 @@ class Planner:
         self._trusted: Problem | None = None  # the last that was no cause for doubt
         self._searched: Problem | None = None  # that of the last search
         self._searched_s = self._reviewed_s = self._acted_s = -math.inf
-        self._needed_s, self._failed_reviews = math.inf, 0
+        self._needed_s, self._failed_reviews, self._wants_probe = math.inf, 0, ""
 
     def push(self, samples: Samples) -> None:
         self.source.push(samples)
@@ -154,7 +156,9 @@ class Planner:
         else:
             self._keep_up(now_s, judge, known, self._design)
 
-        plan = Plan(self._modes(now_s, present, closed_loop_data), self._design, self._reason, changed_s, trusted.model)
+        self._wants_probe = self._why_probe(judge) if known.outdated and not frozen else ""
+        modes = self._modes(now_s, present, closed_loop_data)
+        plan = Plan(modes, self._design, self._reason, changed_s, trusted.model, wants_probe=self._wants_probe)
         plan = self._held_for_approval(plan, judge, known) if self._approval else plan
         self._running = plan.design
         return plan
@@ -249,6 +253,16 @@ class Planner:
             self._adopt(now_s, choice.design, judge)
         return None
 
+    def _why_probe(self, judge: Judge) -> str:
+        """For a grid that has changed. While an actuator is missing, a probe is not what the loop lacks."""
+        problem, poles = judge.problem, judge.problem.target_poles
+        if len(problem.path.actuators) < len(problem.model.actuators):
+            return ""
+        slack = np.min(-poles.real / needed_decay(poles, self._limits), initial=np.inf)
+        slack = judge.nominal(self._design).slack if self._design else slack
+        is_short = slack < (1 if self._wants_probe else PLAINLY_SHORT)
+        return "the grid has changed since it was probed, and a mode now misses the limits" if is_short else ""
+
     def _replace(self, now_s: float, judge: Judge) -> None:
         """Takes the best design that is safe, or none."""
         try:
@@ -332,8 +346,8 @@ def _is_materially_better(new: Choice, design: Design, judge: Judge, stale: bool
     if new.verdict.meets_limits:
         return stale or not design.meets_limits or len(new.design.actuators) < len(design.actuators)
     # By the estimate alone: on a vague model every law fails some drawn grids, and the safest is one that does nothing.
-    old, new = (Choice(each, judge.nominal(each)) for each in (design, new.design))
-    return stale and (not old.verdict.safe or new.merit > old.merit + MATERIALLY_BETTER)
+    before, after = (Choice(each, judge.nominal(each)) for each in (design, new.design))
+    return stale and (not before.verdict.safe or after.merit > before.merit + MATERIALLY_BETTER)
 
 
 def machine_planner(

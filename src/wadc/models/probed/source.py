@@ -85,7 +85,8 @@ class ProbedSource(Source):
             self._settled_poles = tracker.poles
             if self._refits_s and now_s >= self._refits_s[0] and not forced_hz:
                 tracker = self._refit(self.probed, tracker, columns, now_s)
-        return Knowledge(tracker.model(closed=bool(damped_hz)), doubt, forced_hz=forced_hz)
+        model = tracker.model(closed=bool(damped_hz))
+        return Knowledge(model, doubt, outdated=tracker.changed_s > -math.inf, forced_hz=forced_hz)
 
     def forget(self, changed_s: float) -> None:
         self.changed_s = max(self.changed_s, changed_s)
