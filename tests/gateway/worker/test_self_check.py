@@ -234,3 +234,14 @@ def test_the_watermark_has_its_size_depends_on_key_and_tick_alone_and_never_repe
     assert np.array_equal(played("one", [7777, 12]), marks[[7777, 12]])
     others = [marks[:, 2], played("two", range(600 * RATE))[:, 0], np.roll(marks[:, 0], 300 * RATE)]
     assert np.abs(np.corrcoef(marks[:, 0], others)[0, 1:]).max() < 0.08
+
+
+@pytest.mark.parametrize(
+    ("gain", "late_frames", "louder", "words"), [(1, 3, 2, "0.1 s later than modelled"), (0.5, 0, 4, "is too weak")]
+)
+def test_a_barely_sound_actuator_that_fails_the_loop_is_named_and_not_probed_away(gain, late_frames, louder, words):
+    loop, faults = closed("field")
+    loop.plant.gains, loop.plant.late_frames = gain * loop.plant.gains, late_frames
+    loop.plant.plant._drive.stir[:] *= louder
+    assert run_until(loop, lambda: faults, 90)
+    assert words in faults[0].text and not loop.assessment.wants_probe

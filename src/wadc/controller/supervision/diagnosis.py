@@ -35,6 +35,12 @@ class Diagnosis(NamedTuple):
         same = abs(abs(self.gain) - abs(latest.gain)) < SUSPICIOUS_SIGMAS * latest.error
         return self if same and was_suspect else self._replace(cause=Cause.NONE)
 
+    def blamed(self) -> "Diagnosis":
+        """For one that passes for sound, but is why the loop fails. With no cause unless it is late or weak."""
+        if self.later_s >= PROMPT_S:
+            return self._replace(cause=Cause.DELAYED)
+        return self._replace(cause=Cause.DEAD if self.gain < 1 - MISFIT else Cause.NONE)
+
 
 def threshold(risk: float, freedom: ArrayLike) -> np.ndarray:
     """In standard errors: chance goes beyond it with this probability."""

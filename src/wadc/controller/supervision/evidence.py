@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage, special
 
 from wadc.controller.supervision.readout import FILTER_S, Readout, Readouts
@@ -168,15 +169,17 @@ class Evidence:
         closed = (self.times_s >= since_s) & self._usable.any(axis=0)
         return float(np.median(np.abs(self._swing(closed)), axis=1).mean() / 0.6745) if closed.any() else 0.0
 
-    def misfits(self, since_s: float) -> Misfits:
-        """In all signals, at all frequencies. Only a measured model can be held to that."""
+    def misfits(self, since_s: float, gains: ArrayLike = 1.0, later_s: ArrayLike = 0.0) -> Misfits:
+        """In all signals, at all frequencies, if each actuator has this share of its response, and so much later.
+        Only a measured model can be held to that."""
         rows, readout, count = self.times_s >= since_s, self._readouts.each_signal, len(self._usable)
         actuators, channels = np.nonzero(np.ones((count, readout.of_signals.shape[1])))
         band_hz = self.loop.top_hz
         lagged = np.exp(-1j * math.tau * self._hertz[:, None] * np.arange(0, ANSWER_S, 0.5 / band_hz))
         marks = self._marks[:, actuators, None] * lagged[:, None]
+        devices = np.asarray(gains) * np.exp(-1j * math.tau * self._hertz[:, None] * np.asarray(later_s))
         modelled = self._response(readout.of_setpoints)[:, channels, actuators] * self._marks[:, actuators]
-        columns = self._in_time(np.dstack([self._surprise(readout)[:, channels], modelled, marks]))
+        columns = self._in_time(np.dstack([self._surprise(readout, devices)[:, channels], modelled, marks]))
         usable = self._usable[:, rows]
         scores, spread = _scores(columns[:, rows], marks.shape[2], usable[actuators], self._step_s)
         energies = np.sum(scores * np.linalg.solve(spread, scores), axis=1).reshape(count, -1, 2)
@@ -268,9 +271,9 @@ class Evidence:
     def _is_enough(self, usable: np.ndarray) -> np.ndarray:
         return np.asarray(usable.sum(axis=1) * self._step_s >= LEAST_S)
 
-    def _surprise(self, readout: Readout) -> np.ndarray:
-        shown = self._response(readout.of_signals) @ self._signals[:, :, None]
-        return np.asarray((shown - self._response(readout.of_setpoints) @ self._setpoints[:, :, None])[:, :, 0])
+    def _surprise(self, readout: Readout, devices: np.ndarray | float = 1.0) -> np.ndarray:
+        shown, delivered = self._response(readout.of_signals) @ self._signals[:, :, None], devices * self._setpoints
+        return np.asarray((shown - self._response(readout.of_setpoints) @ delivered[:, :, None])[:, :, 0])
 
     def _response(self, taps: np.ndarray) -> np.ndarray:
         return np.asarray(fft.rfft(taps, self._points, axis=0))

@@ -91,6 +91,7 @@ class LoopTest:
                 since_s = max(since_s, self.refitted_s)
                 fault = self._lost_damping(evidence, since_s, now_s, risk) if span.is_modal else None
                 fault = fault or self._other_answer(evidence, since_s, now_s, risk)
+                fault = fault and (self._device_fault(_blamed(evidence, found, since_s), since_s) or fault)
             if fault:
                 self.since_s, self.suspect_s, self.faint_s = now_s, {}, {}
                 self.is_unanswered |= fault.cause in (Cause.DEAD, Cause.DELAYED)
@@ -164,9 +165,10 @@ class LoopTest:
         name, worst = max(found.items(), key=lambda item: (item[1].cause == Cause.REVERSED, item[1].sigmas))
         if worst.cause == Cause.GRID_CHANGED:
             return _grid_changed([name], since_s)
+        does = "does nothing" if worst.gain < FAINT else "is too weak"
         text = {
             Cause.REVERSED: f"{name} acts backwards: the PMUs show {100 * worst.gain:.0f} % of its modelled response",
-            Cause.DEAD: f"{name} does nothing: the PMUs show {100 * abs(worst.gain):.0f} % of its modelled response",
+            Cause.DEAD: f"{name} {does}: the PMUs show {100 * abs(worst.gain):.0f} % of its modelled response",
             Cause.DELAYED: f"{name} acts {worst.later_s:.1f} s later than modelled",
         }[worst.cause]
         fail_alike = len(diagnoses) > 1 and all(each.sigmas > SUSPICIOUS_SIGMAS / 2 for each in diagnoses.values())
@@ -201,6 +203,15 @@ class LoopTest:
         changed = sigmas > math.sqrt(max((misfits.signals - 1) / 2, 1)) * threshold(risk / DISTURBED, misfits.freedom)
         changed &= evidence.marked_s(since_s) >= LEAST_ANSWER_S
         return _grid_changed(names[changed].tolist(), since_s) if changed.any() else None
+
+
+def _blamed(evidence: Evidence, found: list[Diagnosis], since_s: float) -> dict[str, Diagnosis]:
+    """The actuators whose own gain and delay explain why the grid seems changed. A probe would learn their fault."""
+    if not evidence.loop.is_measured:
+        return {}
+    as_found = evidence.misfits(since_s, [each.gain for each in found], [each.later_s for each in found])
+    explain = (misfit_sigmas(evidence.misfits(since_s)) > SUSPICIOUS_SIGMAS) & (misfit_sigmas(as_found) < 0)
+    return {evidence.loop.design.actuators[k]: found[k].blamed() for k in np.flatnonzero(explain)}
 
 
 def _swapped(evidence: Evidence, since_s: float) -> Fault | None:
