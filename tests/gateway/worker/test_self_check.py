@@ -245,3 +245,14 @@ def test_a_barely_sound_actuator_that_fails_the_loop_is_named_and_not_probed_awa
     loop.plant.plant._drive.stir[:] *= louder
     assert run_until(loop, lambda: faults, 90)
     assert words in faults[0].text and not loop.assessment.wants_probe
+
+
+def test_a_grid_that_answers_otherwise_keeps_its_loop_through_a_ringdown_but_not_a_lasting_swing(monkeypatch):
+    loop, faults = closed("field")
+    loop.plant.plant.kick(hertz=0.05)
+    loop.run(6)
+    monkeypatch.setattr("wadc.controller.supervision.loop_test.misfit_sigmas", lambda found: 0 * found.misfits + 50)
+    loop.run(8)
+    assert not faults
+    loop.plant.plant._drive.stir[:] *= 4
+    assert run_until(loop, lambda: faults, 30) and faults[0].cause == "grid_changed"

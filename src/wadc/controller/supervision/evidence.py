@@ -22,6 +22,7 @@ LULL_RISK = 1e-3  # that the loads are taken for quieter than they are
 LULL_MEMORY_S = 12.0  # longer than a ringdown, so that a kick does not end a lull
 STEADY_RISES = (1.3, 10.0)  # of its energy in half of one: growth of about 0.1 to 0.75 a second
 LARGE = 3.0  # over the swing that the design should leave
+RINGDOWN_S = 24.0  # for which a large swing that has fallen is remembered
 LEAST_S = 3.0  # of watermarked data, for any estimate
 BURST_S = 1.5  # over which the noise's size is taken
 NOTCH_LAGS = 4  # of the filter that takes out a forcing and a swing that the model does not explain
@@ -145,6 +146,13 @@ class Evidence:
     def is_running_away(self) -> bool:
         """Whether that swing is large, and grows steadily."""
         return self._grows_steadily and self.lasting_swing > LARGE
+
+    @property
+    def has_rung_down(self) -> bool:
+        """Whether that swing has lately been very large, as after a short circuit, and has halved since."""
+        squares = np.mean(self._swing(self.times_s >= self.times_s[-1] - RINGDOWN_S) ** 2, axis=0)
+        sizes = np.sqrt(np.abs(ndimage.uniform_filter1d(squares, round(SWING_SPAN_S / self._step_s))))
+        return bool(sizes.max() > 2 * max(sizes[-1], LARGE))
 
     @property
     def quietest_loads(self) -> float:

@@ -192,8 +192,8 @@ class LoopTest:
 
     def _other_answer(self, evidence: Evidence, since_s: float, now_s: float, risk: float) -> Fault | None:
         """Whether the grid has left its model. With sound devices, that matters only if the swing is not damped."""
-        starts_s = since_s, max(since_s, now_s - SPANS[1].seconds)
-        if not evidence.loop.is_measured or max(map(evidence.typical_swing, starts_s)) < UNDAMPED:
+        swings = map(evidence.typical_swing, (since_s, max(since_s, now_s - SPANS[1].seconds)))
+        if not evidence.loop.is_measured or max(swings) < UNDAMPED or evidence.has_rung_down:
             return None
         misfits, names = evidence.misfits(since_s), np.array(evidence.loop.design.actuators)
         sigmas = misfit_sigmas(misfits)
