@@ -66,7 +66,9 @@ def diagnose(loop: ModelledLoop, found: Gains, least_gains: list[float], risk: f
         gain, error, cause = float(gains[best]), float(errors[best]), Cause.NONE
         if sigmas > (enough := threshold(risk, found.freedom[k])):
             leftover = float(np.max(np.abs(found.leftovers[k]) / errors)) * error
-            cause = _cause(loop, gain, not in_time[best], leftover, error, can_wait=bool(sigmas < PATIENCE * enough))
+            # A gain below zero speaks against a sound actuator sooner, but tells the grid from the device no better.
+            can_wait = bool(sigmas + min(gain, 0) / error < PATIENCE * enough)
+            cause = _cause(loop, gain, not in_time[best], leftover, error, can_wait)
         diagnoses.append(Diagnosis(gain, float(found.delays_s[best]), error, sigmas, cause))
     return diagnoses
 
