@@ -3,13 +3,15 @@
 import copy
 from collections import deque
 from functools import cache
+from itertools import cycle
 
 import numpy as np
 import pytest
 
 from wadc.controller.runtime.design import Actuation
 from wadc.controller.runtime.watermark import CREST, Watermark, WatermarkPlayer
-from wadc.controller.supervision.diagnosis import Diagnosis
+from wadc.controller.supervision.diagnosis import Diagnosis, diagnose
+from wadc.controller.supervision.evidence import Gains
 from wadc.controller.supervision.supervisor import Cause
 from wadc.controller.supervision.swaps import swapped_signals
 from wadc.emulator.grids import load_grid
@@ -256,3 +258,25 @@ def test_a_grid_that_answers_otherwise_keeps_its_loop_through_a_ringdown_but_not
     assert not faults
     loop.plant.plant._drive.stir[:] *= 4
     assert run_until(loop, lambda: faults, 30) and faults[0].cause == "grid_changed"
+
+
+@pytest.mark.parametrize(
+    ("gain", "error", "cause"),
+    [(-0.33, 0.06, ""), (-0.33, 0.04, "grid_changed"), (-1.0, 0.06, "reversed"), (0.0, 0.06, "dead")],
+)
+def test_a_response_between_dead_and_reversed_waits_until_it_tells_the_grid_from_the_device(gain, error, cause):
+    only = np.ones((1, 1))
+    found = Gains(np.zeros(1), gain * only, 0 * only, error * only, freedom=np.array([200]))
+    assert diagnose(_closed("field").analyst.planning._check._loop, found, [0.5], 1e-9)[0].cause == cause
+
+
+@pytest.mark.parametrize(("later_s", "sigmas", "is_hidden"), [(0.0, -4.0, True), (1.3, 2.0, False)])
+def test_only_a_timely_response_in_the_law_excuses_a_rotor_that_shows_none(monkeypatch, later_s, sigmas, is_hidden):
+    loop, _ = closed("generators")
+    test, count = loop.analyst.planning._check._test, len(loop.assessment.design.actuators)
+    on_rotor, in_law = Diagnosis(0.1, 0.0, 0.1, 1.0, Cause.NONE), Diagnosis(2.0, later_s, 0.4, sigmas, Cause.NONE)
+    readouts = cycle([on_rotor, in_law])
+    monkeypatch.setattr("wadc.controller.supervision.loop_test.diagnose", lambda *_: [next(readouts)] * count)
+    test._shown.clear()
+    loop.run(2)
+    assert bool(test._hidden) == is_hidden

@@ -41,6 +41,7 @@ LEAST_GAIN = 0.2  # of the response that machine data gives it. A battery on its
 TYPED_SHARE = 0.6  # of the damping that machine data promises: what a design allows for
 AS_MODELLED, UNSEEN = (Diagnosis(gain, 0.0, 0.0, 0.0, Cause.NONE) for gain in (1.0, 0.0))
 SHOWN_RISK = 1e-3  # that an actuator is credited with more than its true gain
+LIKELY_SIGMAS = 2.0  # enough to note a first response, since a fall from it only raises the watermark
 UNDAMPED = 1.7  # a swing so many times the design's is about that of the grid without the loop
 DISTURBED = 0.01  # the share of the time for which disturbances keep a sound loop's swing as large, at most
 # The share of the time, at most, for which a large swing grows steadily under a sound loop, or for which a sound
@@ -121,7 +122,9 @@ class LoopTest:
             on_rotor, in_law = found[k], by_law[k]
             # One that has shown on its rotor is not hidden. Nor does a failure hide it: that shows in both readouts.
             may_hide = span != SPANS[0] and self._shown.get(names[k], 0) < FAINT
-            if may_hide and in_law.gain > max(FAINT, max(on_rotor.gain, 0) + SUSPICIOUS_SIGMAS * in_law.error):
+            # Among so many delays, one fits by chance.
+            beyond = max(on_rotor.gain, 0) + SUSPICIOUS_SIGMAS * UNDERSTATED * in_law.error
+            if may_hide and in_law.sigmas < 0 and in_law.gain > max(FAINT, beyond):
                 self._hidden.add(names[k])
             if in_law.cause == Cause.DEAD and in_law.gain > FAINT:
                 in_law = in_law._replace(cause=Cause.NONE, sigmas=0.0)
@@ -142,7 +145,7 @@ class LoopTest:
             if each.sigmas < 0 and has_all and name not in self._hidden:
                 if surely > LEAST_GAIN and min(surely, 1) >= self._shown.get(name, 0):
                     self._shown[name], self._usual[name] = min(surely, 1), each
-                elif each.gain > LEAST_GAIN + SUSPICIOUS_SIGMAS * each.error:
+                elif each.gain > LEAST_GAIN + LIKELY_SIGMAS * each.error:
                     self._usual.setdefault(name, each)
 
             # Machine data does not say how much of a battery shows on the rotor. Only a fall from what it was is news.
